@@ -1,0 +1,17 @@
+"""Errors that a user can fix. The command line prints their message and no traceback."""
+
+
+class MriReconError(Exception):
+    """Base of every error whose message names the cause and the fix."""
+
+
+class ConfigError(MriReconError):
+    """A key or value is wrong, or two settings do not go together."""
+
+
+class DataError(MriReconError):
+    """A file cannot be read or written, or could be read in more than one way."""
+
+
+class ReconstructionError(MriReconError):
+    """A method cannot use the measurement, or its optimisation failed."""

@@ -1,0 +1,1 @@
+"""One reconstruction method a file."""

@@ -1,0 +1,1 @@
+"""Fourier transforms, coils, operators, regularisers and solvers."""

@@ -1,0 +1,1 @@
+"""Masks and trajectories, and their application to a scan."""

@@ -1,0 +1,135 @@
+"""The frozen types that everything passes around.
+
+A `Scan` is what a data set holds, and may include a reference. Sampling turns it into a `Measurement`, which has no
+field that could carry the reference or an unsampled value: that is all a method is handed.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrirecon.errors import DataError
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The samples of one slice or volume. Exactly one of `mask` and `trajectory` says where they lie.
+
+    Attributes:
+        kspace: complex, centred. `(coil, *shape)` and zero where unsampled, or `(coil, spoke, sample)`.
+        shape: the image grid that the samples encode, `([z,] y, x)`.
+        mask: bool `shape`, true where sampled.
+        trajectory: float `(spoke, sample, axis)` in cycles per field of view, component i for image axis i.
+        maps: complex coil sensitivities `(coil, *shape)`, if they are known.
+        calibration: Cartesian calibration lines acquired apart from the image, `(coil, *shape)` and zero elsewhere.
+        extent: bool `shape`, the part of the grid that a full scan would sample, if not all of it. The rest (zero
+            padding, partial Fourier) is neither measured nor missing.
+    """
+
+    kspace: Tensor
+    shape: tuple[int, ...]
+    mask: Tensor | None = None
+    trajectory: Tensor | None = None
+    maps: Tensor | None = None
+    calibration: Tensor | None = None
+    extent: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if (self.mask is None) == (self.trajectory is None):
+            raise DataError("A measurement needs either a mask or a trajectory, and not both.")
+        if not self.kspace.is_complex():
+            raise DataError(f"k-space must be complex, not {self.kspace.dtype}.")
+        samples = tuple(self.kspace.shape[1:])
+        if self.trajectory is not None:
+            wanted = (*samples, len(self.shape))
+            if len(samples) != 2 or tuple(self.trajectory.shape) != wanted:
+                raise DataError(
+                    f"The trajectory has shape {tuple(self.trajectory.shape)}, but k-space (coil, spoke, sample) of "
+                    f"shape {tuple(self.kspace.shape)} needs one of shape {wanted}."
+                )
+        elif self.mask is not None and not samples == tuple(self.mask.shape) == self.shape:
+            raise DataError(
+                f"k-space (coil, ...) of shape {tuple(self.kspace.shape)} and its mask of shape "
+                f"{tuple(self.mask.shape)} must both lie on the grid {self.shape}."
+            )
+        if self.maps is not None and tuple(self.maps.shape) != (self.coils, *self.shape):
+            raise DataError(
+                f"The coil maps have shape {tuple(self.maps.shape)}, but the scan needs {(self.coils, *self.shape)}."
+            )
+
+    @property
+    def coils(self) -> int:
+        return len(self.kspace)
+
+    @property
+    def device(self) -> torch.device:
+        return self.kspace.device
+
+    @property
+    def acceleration(self) -> float:
+        """The achieved R: samples of a full scan over samples taken."""
+        if self.mask is None:
+            return full_spoke_count(self.shape) / self.kspace.shape[1]
+        full = self.mask.numel() if self.extent is None else int(self.extent.sum())
+        return full / max(int(self.mask.sum()), 1)
+
+    @property
+    def fully_sampled(self) -> bool:
+        """Whether this is Cartesian k-space with nothing missing."""
+        return self.mask is not None and self.acceleration <= 1
+
+    def to(self, device: torch.device | str) -> Measurement:
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        moved: dict[str, Any] = {name: value.to(device) for name, value in values.items() if isinstance(value, Tensor)}
+        return replace(self, **moved)
+
+
+def full_spoke_count(shape: tuple[int, ...]) -> int:
+    """Spokes through the centre that meet the Nyquist rate at the edge of k-space: πN/2 in 2D, πN²/2 in 3D."""
+    return int(math.pi / 2 * max(shape) ** (len(shape) - 1))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One slice or volume as a data set holds it.
+
+    Attributes:
+        acquired: every sample there is.
+        output_shape: the centre crop of `acquired.shape` that is stored and scored, if not all of it.
+        reference: the data set's own magnitude image of `output_shape`. Without one, a fully sampled scan is its own.
+        noise: standard deviation of the real and the imaginary noise that sampling adds to a simulated scan.
+        readout_axis: the image axis along which Cartesian lines run. Masks undersample the other axes.
+        name: the file's name, from which fastMRI's masks are seeded.
+    """
+
+    acquired: Measurement
+    output_shape: tuple[int, ...] | None = None
+    reference: Tensor | None = None
+    noise: float = 0.0
+    readout_axis: int = -2
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """What a method returns.
+
+    Attributes:
+        image: complex, on the measurement's grid.
+        maps: the coil sensitivities that the method used or estimated.
+        coil_images: `(coil, *shape)`, where they hold more than `maps * image` does.
+        field: the coordinate network behind the image, which can be drawn at any resolution.
+        details: plain values that the method chose for this scan, recorded with the result.
+    """
+
+    image: Tensor
+    maps: Tensor | None = None
+    coil_images: Tensor | None = None
+    field: torch.nn.Module | None = None
+    details: dict[str, float | str] = dataclasses.field(default_factory=dict)

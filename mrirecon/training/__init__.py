@@ -1,0 +1,1 @@
+"""The loops that fit one scan or train on a data set."""
