@@ -1,0 +1,19 @@
+# @package _global_
+# Your own scans: fastMRI, ISMRMRD, Siemens twix, SKM-TEA, BART, MATLAB, NumPy, HDF5, NIfTI or DICOM.
+dataset:
+  name: file
+  _target_: mrirecon.data.files.Files
+  path: null  # a file, a folder or a glob
+  slices: null  # 7, [3,5,8], 10:20, middle; null is all
+  key: null  # the variable or HDF5 path, if the file holds several arrays
+  axes: null  # in the file's order, from: y x z coil slice echo time repetition spoke sample complex
+  domain: null  # kspace or image; null infers it
+  centred: null  # which origins lie in the middle: both, kspace, image, neither (plain fft2); null infers it
+  maps: null  # coil sensitivities: FILE, VARIABLE or FILE:VARIABLE
+  trajectory: null  # radial coordinates: FILE (array or text table), VARIABLE or FILE:VARIABLE
+  trajectory_units: null  # cycles_per_fov (±N/2, as in BART), cycles_per_pixel (±0.5) or radians_per_pixel (±π)
+  image_size: null  # a radial scan's grid, 256 or [256,192]; null takes it from the trajectory
+  angle_step: null  # degrees from spoke to spoke, or golden; describes a radial scan without a trajectory
+  angle_start: null  # degrees of the first spoke, from image axis y towards x; null is 0
+  oversampling: null  # of the radial readout; null is 1
+  delay: null  # samples by which the centre of k-space follows the middle of a spoke; null is 0

@@ -1,0 +1,99 @@
+"""What the values of an unlabelled array say about it: k-space or images, and where their origins lie."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrirecon.data.formats.options import choices, override
+from mrirecon.errors import DataError
+from mrirecon.physics.fourier import fft, ifft, last_axes
+
+RADIAL_HINT = (
+    "If these are radial spokes, give dataset.trajectory=FILE, or their angles as in dataset.angle_step=golden"
+)
+
+
+def energy_profile(values: Tensor, axis: int) -> Tensor:
+    """The energy at each index of one axis, with a mean of 1."""
+    profile = _unit_peak(values).abs().square().movedim(axis, 0).reshape(values.shape[axis], -1).sum(1)
+    return profile / profile.mean()
+
+
+def _unit_peak(values: Tensor) -> Tensor:
+    parts = torch.view_as_real(values)
+    return torch.view_as_complex(parts / parts.abs().max())
+
+
+def infer_domain(values: Tensor) -> str:
+    """`kspace` or `image` for `(coil, *shape)` values.
+
+    Nearly all the energy of k-space lies in a few samples, so along each axis a Fourier transform flattens k-space
+    and sharpens an image. The sum of fourth powers measures that.
+    """
+    values = _unit_peak(values)
+    axes = last_axes(values.ndim - 1)
+    sharpness = _sharpness(values)
+    ratios = [sharpness / _sharpness(torch.fft.fft(values, dim=axis, norm="ortho")) for axis in axes]
+    if min(ratios) > 1 and math.prod(ratios) > 2:
+        return "kspace"
+    if max(ratios) < 1 and math.prod(ratios) < 1 / 2:
+        return "image"
+    state = f"State which with {choices('domain', ['kspace', 'image'])}."
+    if max(ratios) > 2:
+        raise DataError(
+            f"it looks like k-space along one axis but not along another. {RADIAL_HINT}. If an axis counts slices or "
+            f"coils, name the axes with dataset.axes. Or is it Cartesian k-space, or images, after all? {state}"
+        )
+    raise DataError(f"its values do not show whether they are k-space or coil images. {state}")
+
+
+def _sharpness(values: Tensor) -> float:
+    return float((values.real.square() + values.imag.square()).square().sum())
+
+
+def infer_centring(kspace: Tensor) -> str:
+    """The value of `dataset.centred`: which of k-space and its image have their origin in the middle."""
+    axes = last_axes(kspace.ndim - 1)
+    in_corner = [_peaks_at_edge(energy_profile(kspace, axis)) for axis in axes]
+    if any(in_corner) and not all(in_corner):
+        raise DataError(
+            "its k-space peaks at the edge of one axis and inside another. Centre every axis (fftshift), check "
+            f"dataset.axes, or take it as it is with {override('centred', 'both')}."
+        )
+    image = ifft(_unit_peak(recentre(kspace, "image" if all(in_corner) else "both")), axes)
+    ratios = [_middle_over_edge(energy_profile(image, axis)) for axis in axes]
+    # Undersampling folds the object onto the edges of one axis, so one clear axis decides if no other contradicts it.
+    split = min(ratios) < 1 / 10 and max(ratios) < 1
+    if not all(in_corner):
+        return "kspace" if split else "both"
+    if split or (max(ratios) > 10 and min(ratios) > 1):
+        return "neither" if split else "image"
+    raise DataError(
+        f"its k-space is not centred. Use {override('centred', 'neither')} if it is fft2(image), or "
+        f"{override('centred', 'image')} if it is fft2(ifftshift(image))."
+    )
+
+
+def _peaks_at_edge(profile: Tensor) -> bool:
+    peak, size = int(profile.argmax()), len(profile)
+    return min(peak, size - peak) <= size // 16 and float(profile[peak]) > 2
+
+
+def _middle_over_edge(profile: Tensor) -> float:
+    size, width = len(profile), max(len(profile) // 16, 1)
+    middle, edge = profile.roll(width - size // 2)[: 2 * width], profile.roll(width)[: 2 * width]
+    return float((middle.mean() + 1e-3) / (edge.mean() + 1e-3))
+
+
+def recentre(kspace: Tensor, centred: str) -> Tensor:
+    """Move whichever origin `centred` leaves out to the middle. Zeros stay exactly zero."""
+    axes = last_axes(kspace.ndim - 1)
+    if centred in ("image", "neither"):
+        kspace = torch.fft.fftshift(kspace, axes)
+    if centred in ("kspace", "neither"):
+        # The image moves by N // 2, so k-space is multiplied by the transform of a point that has moved as far.
+        point = torch.zeros(kspace.shape[1:], dtype=kspace.dtype)
+        point[(0,) * len(axes)] = math.sqrt(point.numel())
+        kspace = kspace * fft(point, axes).conj()
+    return kspace

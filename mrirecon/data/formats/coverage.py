@@ -1,0 +1,64 @@
+"""Tell samples that are missing from those that a full scan would not have measured either."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrirecon.scan import Measurement
+
+_CHANCE_ZEROS = 0.02  # the share of scattered samples that may be exactly zero by rounding
+_LEAST_FILL = 0.7  # of its bounding box; an ellipse fills π/4
+
+
+def cartesian_measurement(kspace: Tensor, mask: np.ndarray | None = None) -> Measurement:
+    """`(coil, *shape)` k-space with its mask (by default, wherever any coil is not zero) and extent."""
+    mask, extent = find_extent(kspace.numpy().any(axis=0) if mask is None else mask)
+    return Measurement(
+        kspace, mask.shape, mask=torch.from_numpy(mask), extent=None if extent.all() else torch.from_numpy(extent)
+    )
+
+
+def find_extent(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mask, with chance zeros filled in, and the region that a full scan would cover.
+
+    Samples that fill a box or an ellipse around the centre are a full scan of it. Otherwise the scan is undersampled,
+    and only a margin much wider than the gaps between its lines is taken for padding.
+    """
+    if mask.all() or not mask.any():
+        return mask, np.ones_like(mask)
+    lines = [np.flatnonzero(mask.any(axis=_other_axes(mask, axis))) for axis in range(mask.ndim)]
+    extent = np.zeros_like(mask)
+    extent[tuple(_covered_range(found, size) for found, size in zip(lines, mask.shape, strict=True))] = True
+    if all((np.diff(found) == 1).all() for found in lines):
+        hull = np.logical_or.reduce([_between_samples(mask, axis) for axis in range(mask.ndim)])
+        around_centre = hull[tuple(size // 2 for size in mask.shape)]
+        if around_centre and mask.sum() >= (1 - _CHANCE_ZEROS) * hull.sum() >= _LEAST_FILL * extent.sum():
+            return hull, hull
+    return mask, extent
+
+
+def _other_axes(mask: np.ndarray, axis: int) -> tuple[int, ...]:
+    return tuple(other for other in range(mask.ndim) if other != axis)
+
+
+def _covered_range(lines: np.ndarray, size: int) -> slice:
+    if not lines[0] < size // 2 < lines[-1]:
+        return slice(None)
+    widest_gap = np.diff(lines).max() - 1
+    start, stop = lines[0], lines[-1] + 1
+    return slice(start if start > 2 * widest_gap else 0, stop if size - stop > 2 * widest_gap else size)
+
+
+def _between_samples(mask: np.ndarray, axis: int) -> np.ndarray:
+    from_end = np.flip(np.logical_or.accumulate(np.flip(mask, axis), axis), axis)
+    return np.logical_or.accumulate(mask, axis) & from_end
+
+
+def coverage_notes(measured: Measurement) -> list[str]:
+    if measured.extent is None:
+        return []
+    share = 1 - float(measured.extent.float().mean())
+    return [
+        f"The empty outer {share:.1%} of k-space counts as zero padding, partial Fourier or elliptical scanning, "
+        "not as undersampling."
+    ]

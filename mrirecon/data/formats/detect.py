@@ -1,0 +1,90 @@
+"""Tell a file's format from its first bytes, and from its extension only where the format has no signature."""
+
+import gzip
+import struct
+from enum import StrEnum
+from pathlib import Path
+
+from mrirecon.errors import DataError
+
+
+class Format(StrEnum):
+    CFL = "BART cfl"
+    HDF5 = "HDF5"
+    MATLAB = "MATLAB v5"
+    MATLAB_HDF5 = "MATLAB v7.3"
+    NPY = "NumPy npy"
+    NPZ = "NumPy npz"
+    TWIX = "Siemens twix"
+    NIFTI = "NIfTI"
+    DICOM = "DICOM"
+
+
+EXTENSIONS = (
+    *(".cfl", ".hdr", ".h5", ".hdf5", ".hdf", ".mrd", ".mat", ".npy", ".npz"),
+    *(".dat", ".nii", ".nii.gz", ".dcm", ".ima"),
+)
+GZIP_SIGNATURE = b"\x1f\x8b"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def extension(path: Path) -> str:
+    """The known extension that the name ends in, in lower case, or the empty string."""
+    return next((ending for ending in EXTENSIONS if path.name.lower().endswith(ending)), "")
+
+
+def stem(path: Path) -> str:
+    return path.name[: -len(extension(path))] if extension(path) else path.stem
+
+
+def sniff(path: Path) -> Format | None:
+    if extension(path) == ".cfl":
+        return Format.CFL
+    with path.open("rb") as file:
+        start = file.read(4104)
+    if start.startswith(GZIP_SIGNATURE):
+        with gzip.open(path) as unpacked:
+            return Format.NIFTI if _is_nifti(unpacked.read(348)) else None
+    if any(start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
+        return Format.MATLAB_HDF5 if start.startswith(b"MATLAB") else Format.HDF5
+    found = {
+        Format.NPY: start.startswith(b"\x93NUMPY"),
+        Format.NPZ: start.startswith(b"PK\x03\x04") and (b".npy" in start[:300] or extension(path) == ".npz"),
+        Format.MATLAB: start[124:128] in (b"\0\1IM", b"\1\0MI"),
+        Format.NIFTI: _is_nifti(start),
+        Format.DICOM: start[128:132] == b"DICM",
+        Format.TWIX: _is_twix(start, path),
+    }
+    return next((kind for kind, matches in found.items() if matches), None)
+
+
+def detect(path: Path) -> Format:
+    if path.stat().st_size == 0:
+        raise DataError("it is empty (0 bytes). Copy or export it again.")
+    if kind := sniff(path):
+        return kind
+    if extension(path) == ".hdr":
+        raise DataError(f"the samples that go with it are in {path.with_suffix('.cfl').name}, which is missing.")
+    with path.open("rb") as file:
+        if file.read(24).startswith(b"version https://git-lfs"):
+            raise DataError("it is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    raise DataError(
+        "it is damaged, or in none of the formats that can be read: fastMRI, ISMRMRD, SKM-TEA or other HDF5, "
+        "Siemens twix, BART cfl, MATLAB, NumPy, NIfTI and DICOM. Unpack archives first."
+    )
+
+
+def _is_nifti(start: bytes) -> bool:
+    return start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0"
+
+
+def _is_twix(start: bytes, path: Path) -> bool:
+    """VB files open with a protocol named Config. Later ones open with a table that points to such protocols."""
+    if len(start) < 32:
+        return False
+    first, measurements, _, _, offset = struct.unpack_from("<4IQ", start)
+    if first != 0 or not 1 <= measurements <= 64 or offset > path.stat().st_size:
+        offset = 0
+    with path.open("rb") as file:
+        file.seek(offset + 8)
+        return file.read(7) == b"Config\0"

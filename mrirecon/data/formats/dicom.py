@@ -1,0 +1,137 @@
+"""DICOM images, grouped into series and sorted by position. No header text leaves this module."""
+
+import hashlib
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrirecon.data.formats.detect import Format, stem
+from mrirecon.data.formats.guards import check_count, check_size, import_extra, reading, voxel_size
+from mrirecon.data.formats.stack import ImageStack
+from mrirecon.data.source import SourceInfo
+from mrirecon.errors import DataError
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One image of a file. Frames with equal `series` form a stack, and `position` runs along the slice normal."""
+
+    path: Path
+    index: int
+    series: tuple[object, ...]
+    series_number: int
+    instance: int
+    position: float | None
+    shape: tuple[int, int]
+    spacing: tuple[float, float, float]
+    slope: float
+    intercept: float
+    subject: str | None
+
+
+@dataclass
+class DicomStack(ImageStack):
+    info: SourceInfo
+    frames: list[Frame]
+
+    def load(self, index: int) -> np.ndarray:
+        frame = self.frames[index]
+        with reading(frame.path), warnings.catch_warnings(action="ignore"):
+            try:
+                pixels = import_extra("pydicom.pixels", "dicom").pixel_array(frame.path, index=frame.index)
+            except (RuntimeError, NotImplementedError) as error:
+                raise DataError(
+                    "its pixels are compressed in a way that cannot be decoded here. Export it uncompressed, or run "
+                    '`pip install "pylibjpeg[all]"`.'
+                ) from error
+        return pixels * frame.slope + frame.intercept
+
+
+def read_frames(path: Path) -> list[Frame]:
+    """The frames of a file; none for a report, a colour screenshot or the like."""
+    pydicom = import_extra("pydicom", "dicom")
+    with warnings.catch_warnings(action="ignore"):  # pydicom's warnings quote header values
+        header = pydicom.dcmread(path, defer_size=1024)
+        if "PixelData" not in header and ("Rows" in header or "SeriesInstanceUID" not in header or _is_image(header)):
+            raise DataError("it is cut short before its pixels. Copy or export it again.")
+        if "PixelData" not in header or header.get("SamplesPerPixel", 1) != 1:
+            return []
+        check_size((header.Rows, header.Columns))
+        check_count(count := int(header.get("NumberOfFrames") or 1))
+        return [_frame(path, header, index) for index in range(count)]
+
+
+def _is_image(header: Any) -> bool:
+    return "SOPClassUID" in header and "Image Storage" in header.SOPClassUID.name
+
+
+def _frame(path: Path, header: Any, index: int) -> Frame:
+    def value(group: str, name: str, default: Any = None) -> Any:
+        """Enhanced files keep in functional groups what classic ones keep at the top."""
+        owners = [*header.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1]]
+        owners += header.get("SharedFunctionalGroupsSequence", [])
+        places = [*(item for owner in owners for item in owner.get(group, [])), header]
+        return next((place.get(name) for place in places if place.get(name) not in (None, "")), default)
+
+    orientation = np.array(value("PlaneOrientationSequence", "ImageOrientationPatient", [1, 0, 0, 0, 1, 0]), float)
+    corner = value("PlanePositionSequence", "ImagePositionPatient")
+    normal = np.cross(orientation[:3], orientation[3:])
+    shape = (int(header.Rows), int(header.Columns))
+    y, x = map(float, value("PixelMeasuresSequence", "PixelSpacing", (0, 0)))
+    echo = value("MREchoSequence", "EffectiveEchoTime", header.get("EchoNumbers"))
+    contrast = (str(echo), str(value("MRImageFrameTypeSequence", "FrameType", header.get("ImageType"))))
+    patient = str(header.get("PatientID") or header.get("PatientName") or "")
+    return Frame(
+        path,
+        index,
+        series=(str(header.get("SeriesInstanceUID")), shape, contrast, tuple(orientation.round(2))),
+        series_number=int(header.get("SeriesNumber") or 0),
+        instance=int(header.get("InstanceNumber") or 0),
+        position=None if corner is None else round(float(normal @ np.array(corner, float)), 3),
+        shape=shape,
+        spacing=(float(value("PixelMeasuresSequence", "SliceThickness", 0)), y, x),
+        slope=float(value("PixelValueTransformationSequence", "RescaleSlope", 1)),
+        intercept=float(value("PixelValueTransformationSequence", "RescaleIntercept", 0)),
+        subject=hashlib.sha256(patient.encode()).hexdigest()[:16] if patient else None,
+    )
+
+
+def group_series(frames: Sequence[Frame]) -> list[DicomStack]:
+    series = defaultdict(list)
+    for frame in frames:
+        series[frame.series].append(frame)
+    return [_stack(members) for members in series.values()]
+
+
+def _stack(frames: list[Frame]) -> DicomStack:
+    """Sort by position. Where positions repeat, as in a time series, each pass through them follows the last."""
+    seen: Counter[float | None] = Counter()
+    order = {}
+    for frame in sorted(frames, key=lambda frame: (frame.instance, frame.index)):
+        order[frame] = (seen[frame.position], frame.position or 0.0)
+        seen[frame.position] += 1
+    frames = sorted(frames, key=order.__getitem__)
+    first, files = frames[0], tuple(dict.fromkeys(frame.path for frame in frames))
+    gaps = np.diff(sorted(position for position in seen if position is not None))
+    notes = []
+    if len(frames) > len(seen):
+        notes.append("Slice positions repeat or are missing, so instance numbers decide the order among them.")
+    if len(gaps) and gaps.max() > 1.5 * gaps.min():
+        notes.append(f"The slices lie {gaps.min():g} to {gaps.max():g} mm apart: some files may be missing.")
+    info = SourceInfo(
+        stem(first.path) if len(files) == 1 else f"series{first.series_number}",
+        str(Format.DICOM),
+        len(frames),
+        files,
+        (("slice", len(frames)), ("y", first.shape[0]), ("x", first.shape[1])),
+        tuple(notes),
+        voxel_size(float(np.median(gaps)) if len(gaps) else first.spacing[0], *first.spacing[1:]),
+        first.subject,
+        simulated=True,
+    )
+    return DicomStack(info, frames)

@@ -1,0 +1,67 @@
+"""The `dataset.*` settings that say what a file does not, and how to type them."""
+
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Literal
+
+from mrirecon.config.kinds import Count, Positive
+from mrirecon.errors import ConfigError
+
+RADIAL_KEYS = ("trajectory", "trajectory_units", "image_size", "angle_step", "angle_start", "oversampling", "delay")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file. `None` leaves a setting to the file, or to inference where that is unambiguous.
+
+    `configs/dataset/file.yaml` explains each key.
+    """
+
+    key: str | None = None
+    axes: list[str] | None = None
+    domain: Literal["kspace", "image"] | None = None
+    centred: Literal["both", "kspace", "image", "neither"] | None = None
+    maps: str | None = None
+    trajectory: str | None = None
+    trajectory_units: Literal["cycles_per_fov", "cycles_per_pixel", "radians_per_pixel"] | None = None
+    image_size: Count | list[Count] | None = None
+    angle_step: float | Literal["golden"] | None = None
+    angle_start: float | None = None
+    oversampling: Positive | None = None
+    delay: float | None = None
+
+    @property
+    def radial(self) -> bool:
+        return self.trajectory is not None or self.angle_step is not None
+
+    def refuse(self, keys: Sequence[str], what: str) -> None:
+        """Raise if any of `keys` is set: a setting that would be ignored is a mistake."""
+        if unused := [f"dataset.{key}" for key in keys if getattr(self, key) is not None]:
+            raise ConfigError(f"{what} has no use for {' or '.join(unused)}. Leave that out.")
+
+    def allow_only(self, keys: Sequence[str], what: str) -> None:
+        self.refuse([item.name for item in fields(ReadOptions) if item.name not in keys], what)
+
+
+def override(key: str, value: object) -> str:
+    """`dataset.key=value`, quoted so that it passes through the shell and Hydra unchanged."""
+    return shlex.quote(f"dataset.{key}={_hydra_value(value)}")
+
+
+def choices(key: str, values: Sequence[object]) -> str:
+    return " or ".join(override(key, value) for value in values)
+
+
+def _hydra_value(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_hydra_value, value))}]"
+    text = str(value)
+    if isinstance(value, int | float):
+        return text
+    looks_typed = re.fullmatch(r"[-+]?([\d_.]+(e[-+]?\d+)?|inf|nan)|true|false|null", text, re.IGNORECASE)
+    if re.fullmatch(r"[\w/.:+*?-]+", text, re.ASCII) and not looks_typed:
+        return text
+    escaped = re.sub(r'(\\*)("|$)', lambda match: match[1] * 2 + (match[2] and '\\"'), text)
+    return '"' + escaped.replace("${", "\\${") + '"'

@@ -1,0 +1,101 @@
+"""From `dataset.path` to the files it names, and from those to distinct output names."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from mrirecon.data.formats.cfl import sibling
+from mrirecon.data.formats.detect import extension, sniff
+from mrirecon.data.formats.options import override
+from mrirecon.data.source import SourceInfo
+from mrirecon.errors import ConfigError, DataError, MriReconError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def find_file(name: str | Path) -> Path | None:
+    """The file that a name means. A BART pair answers to either file or their stem, and its .cfl is returned."""
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+    if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
+        return sibling(path, ".cfl") if len(path.name) < 250 else None
+    return (extension(path) == ".hdr" and sibling(path.with_suffix(""), ".cfl")) or path
+
+
+def find_inputs(pattern: str | None) -> list[Path]:
+    """The files that a file name, folder or glob stands for, sorted."""
+    if not pattern:
+        raise ConfigError("dataset.path is not set. Name a file, a folder or a glob, as in dataset.path=scan.h5")
+    named = Path(os.path.expanduser(pattern))  # noqa: PTH111
+    try:
+        if not os.path.isdir(named) and (file := find_file(named)):  # noqa: PTH112
+            return [file]
+        matches = [named] if named.is_dir() else list(map(Path, glob.glob(str(named), recursive=True)))  # noqa: PTH207
+        entries = [entry for match in matches for entry in (match.iterdir() if match.is_dir() else [match])]
+        files = sorted({find_file(entry) or entry for entry in entries if _is_input(entry)})
+    except OSError as error:
+        raise DataError(f"{pattern} cannot be opened: {error.strerror}.") from error
+    if not matches:
+        raise DataError(
+            f"{pattern} does not exist, and matches no file. Check dataset.path (relative to {Path.cwd()})."
+        )
+    if not files:
+        nested = any(entry.is_dir() for entry in entries)
+        hint = f" To search its subfolders, use {override('path', named / '**')}" if nested else ""
+        raise DataError(f"{pattern} holds no scans in a format that can be read.{hint}")
+    return files
+
+
+def _is_input(path: Path) -> bool:
+    """Whether a file met in a folder is meant as a scan. One with a scan's extension is, even if it is damaged."""
+    hidden = path.name.startswith((".", "~$")) or "__MACOSX" in path.parts
+    if hidden or path.name.upper() == "DICOMDIR" or path.is_dir():
+        return False
+    try:
+        return bool(extension(path)) or (path.is_file() and sniff(path) is not None)
+    except Exception:  # unreadable, and nothing says that it is a scan
+        return False
+
+
+def open_each(items: Iterable[Item], opener: Callable[[Item], Result]) -> list[Result]:
+    """Open them all, or raise one error that names each bad one."""
+    opened, errors = [], []
+    for item in items:
+        try:
+            opened.append(opener(item))
+        except MriReconError as error:
+            errors.append(error)
+    if len(errors) > 1:
+        listing = "".join(f"\n  {error}" for error in errors)
+        raise DataError(f"{len(errors)} of {len(errors) + len(opened)} inputs cannot be used:{listing}")
+    if errors:
+        raise errors[0]
+    return opened
+
+
+def with_unique_names(infos: Sequence[SourceInfo]) -> list[SourceInfo]:
+    """Tell equal names apart, also on disks that ignore case: by folder, then by extension, then by number."""
+    paths = [info.files[0].absolute() for info in infos]
+    names = [info.name for info in infos]
+    for group in _clashes(names):
+        common = os.path.commonpath([paths[index].parent for index in group])
+        for index in group:
+            names[index] = "_".join([*paths[index].parent.relative_to(common).parts, names[index]])
+    for group in _clashes(names):
+        if len({extension(paths[index]) for index in group}) > 1:
+            for index in group:
+                names[index] += extension(paths[index]).replace(".", "_")
+    while groups := _clashes(names):
+        for number, index in enumerate(groups[0], 1):
+            names[index] += f"_{number}"
+    return [replace(info, name=name) for info, name in zip(infos, names, strict=True)]
+
+
+def _clashes(names: list[str]) -> list[list[int]]:
+    folded = [name.casefold() for name in names]
+    repeated = [name for name, count in Counter(folded).items() if count > 1]
+    return [[index for index, other in enumerate(folded) if other == name] for name in repeated]

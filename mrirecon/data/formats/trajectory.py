@@ -1,0 +1,207 @@
+"""Where a radial scan's samples lie: from an array, a text table or a description of the angles."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from mrirecon.data.formats.cfl import open_cfl
+from mrirecon.data.formats.detect import Format, sniff
+from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
+from mrirecon.data.formats.options import ReadOptions, override
+from mrirecon.data.formats.table import read_table
+from mrirecon.data.formats.variables import choose_array, files_of, list_arrays, locate
+from mrirecon.errors import ConfigError, DataError
+from mrirecon.scan import Measurement
+
+GOLDEN_ANGLE = 360 / (1 + math.sqrt(5))
+EDGES = {"cycles_per_pixel": 0.5, "radians_per_pixel": math.pi}
+"""The edge of k-space in the units that do not depend on the image size."""
+_OVERSHOOT = 1.0  # cycles per field of view that gradient delays may carry a sample past the edge
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """`points` is `(frame, spoke, sample, axis)` in cycles per field of view: one frame, or one for each scan."""
+
+    points: np.ndarray
+    shape: tuple[int, ...]
+    notes: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return self.points.shape[1], self.points.shape[2]
+
+    def measurement(self, kspace: Tensor, index: int) -> Measurement:
+        """Join `(coil, spoke, sample)` k-space to its positions, without spokes that hold only zeros."""
+        if self.counts != kspace.shape[1:]:
+            raise DataError(
+                f"the trajectory has {self.counts[0]} spokes of {self.counts[1]} samples, but the data have "
+                f"{kspace.shape[1]} of {kspace.shape[2]}."
+            )
+        check_size((len(kspace), *self.shape))
+        points = to_tensor(self.points[index % len(self.points)], "the trajectory", np.float32)
+        measured = np.flatnonzero(kspace.numpy().any(axis=(0, 2)))
+        return Measurement(kspace[:, measured], self.shape, trajectory=points[measured])
+
+
+def from_angles(options: ReadOptions, spokes: int, samples: int) -> Trajectory:
+    """Spoke n lies at `angle_start + n angle_step` degrees, from the first image axis towards the second."""
+    options.refuse(["trajectory_units"], "a trajectory that is given by its angles")
+    step = GOLDEN_ANGLE if options.angle_step == "golden" else float(options.angle_step or 0)
+    if step % 180 == 0:
+        raise ConfigError(f"dataset.angle_step={step:g} puts every spoke on one line. It is in degrees.")
+    start, oversampling, delay = options.angle_start or 0.0, options.oversampling or 1.0, options.delay or 0.0
+    angles = np.deg2rad(start + step * np.arange(spokes))
+    radii = (np.arange(samples) - samples // 2 - delay) / oversampling
+    points = np.stack([np.outer(np.cos(angles), radii), np.outer(np.sin(angles), radii)], axis=-1)
+    shape = _stated_shape(options, 2) or (round(samples / oversampling),) * 2
+    _check_reach(points, shape, abs(delay) / oversampling, "dataset.oversampling")
+    notes = [
+        f"Spoke n lies at {start:g}° + {step:g}° n, with {oversampling:g}-fold readout oversampling and a delay of "
+        f"{delay:g} samples, on a grid of {sizes(shape)}."
+    ]
+    if abs(step) * spokes < 90:
+        notes.append(f"The spokes span only {abs(step) * spokes:.3g}°: dataset.angle_step is in degrees, not radians.")
+    return Trajectory(points[None], shape, tuple(notes))
+
+
+def from_file(options: ReadOptions, scan: Path) -> Trajectory:
+    """The trajectory that `dataset.trajectory` names."""
+    options.refuse(["angle_step", "angle_start", "delay"], "a scan with dataset.trajectory")
+    path, variable = locate("trajectory", str(options.trajectory), scan)
+    with reading(path):
+        kind = sniff(path)
+        if kind is None:
+            values = read_table(path)
+        elif kind is Format.CFL:
+            values = open_cfl(path).read()
+        else:
+            arrays = list_arrays(path)
+            values = arrays[choose_array(arrays, variable, "trajectory", f"{path}:")].read()
+        to_tensor(values, "the trajectory")
+        if kind is Format.CFL and len(values) == 3 and values.ndim >= 3:
+            points = values.real.reshape(*values.shape[:3], -1).T
+            options = replace(options, trajectory_units=options.trajectory_units or "cycles_per_fov")
+        else:
+            points = _as_spokes(_components_last(values.squeeze()))[None]
+        points = _without_flat_axis(points.astype(np.float64))
+        if points.shape[-1] == 3 and kind is not Format.CFL and not isinstance(options.image_size, list):
+            raise DataError(
+                "it has a third coordinate. If that is kz, give three sizes, as in "
+                f"{override('image_size', [128, 128, 128])}. If it is a weight or a row number, remove it."
+            )
+        return replace(from_points(points, options), files=files_of(path))
+
+
+def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
+    """Convert `(frame, spoke, sample, axis)` from `dataset.trajectory_units`, and check it against the image size."""
+    units, shape = options.trajectory_units, _stated_shape(options, points.shape[-1])
+    reach = float(np.abs(points).max())
+    if units is None:
+        likely = next((name for name, edge in EDGES.items() if reach < 1.05 * edge), "cycles_per_fov")
+        raise DataError(
+            f"the trajectory's units are not stated. It reaches ±{reach:.4g}, which suggests "
+            f"{override('trajectory_units', likely)}. The edge of k-space is N/2 in cycles_per_fov, 0.5 in "
+            "cycles_per_pixel and π in radians_per_pixel."
+        )
+    if units in EDGES:
+        if not EDGES[units] / 4 < reach < 1.05 * EDGES[units]:
+            raise DataError(
+                f"the trajectory reaches ±{reach:.4g}, but k-space ends at ±{EDGES[units]:.4g} {units}. "
+                "Check dataset.trajectory_units."
+            )
+        points = points / (2 * EDGES[units])
+        spacing = np.median(np.linalg.norm(np.diff(points, axis=2), axis=-1))
+        shape = shape or (round(1 / max(spacing, 1e-9) / (options.oversampling or 1)),) * points.shape[-1]
+        points = points * shape
+    else:
+        options.refuse(["oversampling"], "a trajectory in cycles_per_fov")
+        shape = shape or _shape_from_reach(points)
+    _check_reach(points, shape, 0, "dataset.trajectory_units")
+    note = f"Took a grid of {sizes(shape)} from the trajectory; dataset.image_size sets another."
+    return Trajectory(points, shape, () if options.image_size else (note,))
+
+
+def _stated_shape(options: ReadOptions, dimensions: int) -> tuple[int, ...] | None:
+    size = options.image_size
+    if size is None:
+        return None
+    shape = (size,) * dimensions if isinstance(size, int) else tuple(size)
+    if len(shape) != dimensions:
+        raise ConfigError(f"dataset.image_size has {len(shape)} sizes, but the trajectory has {dimensions} axes.")
+    return shape
+
+
+def _shape_from_reach(points: np.ndarray) -> tuple[int, ...]:
+    """The smallest even grid that holds the samples; a square in 2D, where few spokes may miss an axis."""
+    flat = points.reshape(-1, points.shape[-1])
+    reaches = [np.linalg.norm(flat, axis=1).max()] * 2 if flat.shape[1] == 2 else np.abs(flat).max(axis=0)
+    return tuple(2 * math.ceil(reach - 0.25) for reach in reaches)
+
+
+def _check_reach(points: np.ndarray, shape: tuple[int, ...], delay: float, setting: str) -> None:
+    reaches = np.abs(points).reshape(-1, len(shape)).max(axis=0)
+    if reaches.max() < max(4, max(shape) / 16):
+        raise DataError(
+            f"the trajectory reaches only ±{reaches.max():.4g} cycles per field of view, which resolves next to "
+            f"nothing. Check {setting} and dataset.image_size."
+        )
+    check_size(shape)
+    if (reaches > np.array(shape) / 2 + _OVERSHOOT + delay).any():
+        raise DataError(
+            f"the trajectory reaches ±{reaches.max():.4g} cycles per field of view, beyond the k-space of a "
+            f"{sizes(shape)} image. Check {setting}, or use {override('image_size', _shape_from_reach(points))}."
+        )
+
+
+def _components_last(values: np.ndarray) -> np.ndarray:
+    """`(..., axis)` from complex positions, or from a first or last axis of size 2 or 3."""
+    if np.iscomplexobj(values) and values.imag.any():
+        points = np.stack([values.real, values.imag], axis=-1)
+    else:
+        first = values.ndim > 1 and values.shape[-1] not in (2, 3)
+        points = np.moveaxis(values.real, 0, -1) if first else values.real
+    if points.ndim not in (2, 3) or points.shape[-1] not in (2, 3) or len(points) < 2:
+        raise DataError(
+            f"its shape is {sizes(values.shape)}, but a trajectory is complex, or has its 2 or 3 coordinates on the "
+            "first or last axis. A table has a row for each sample; with decimal commas, separate it by semicolons."
+        )
+    return points.astype(np.float64)
+
+
+def _as_spokes(points: np.ndarray) -> np.ndarray:
+    """`(spoke, sample, axis)`: samples follow one another in a straight line, and spokes do not."""
+    if points.ndim == 3:
+        bends = [np.abs(np.diff(points, 2, axis)).mean() if points.shape[axis] > 2 else np.inf for axis in (0, 1)]
+        return points.swapaxes(0, 1) if bends[0] < bends[1] else points
+    steps = np.diff(points, axis=0)
+    turns = np.linalg.norm(np.diff(steps, axis=0), axis=1) > np.median(np.linalg.norm(steps, axis=1)) / 2
+    samples = int(turns.argmax()) + 2 if turns.any() else len(points)
+    if samples < 4 or len(points) % samples:
+        raise DataError(
+            f"its {len(points)} rows do not form straight spokes of equal length; the first has {samples} samples. "
+            "List only coordinates, a row for each sample, spoke after spoke."
+        )
+    return points.reshape(-1, samples, points.shape[-1])
+
+
+def _without_flat_axis(points: np.ndarray) -> np.ndarray:
+    """Drop the last coordinate that is zero throughout: the scan is a plane."""
+    flat = [axis for axis in range(points.shape[-1]) if not points[..., axis].any()]
+    return np.delete(points, flat[-1], axis=-1) if flat and points.shape[-1] == 3 else points
+
+
+def check_centre(measured: Measurement) -> None:
+    """Refuse spokes whose signal peaks far from where the trajectory puts the centre of k-space."""
+    assert measured.trajectory is not None
+    radius = measured.trajectory.norm(dim=-1).flatten()
+    magnitude = measured.kspace.abs().amax(0).flatten()
+    if len(radius) and magnitude.max() > 10 * magnitude.median() and radius[magnitude.argmax()] > radius.max() / 4:
+        raise DataError(
+            "its strongest sample lies far from the centre of the trajectory, so the two do not belong together, or "
+            f"dataset.axes is wrong. If they do, go on with {override('domain', 'kspace')}."
+        )
