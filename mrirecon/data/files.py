@@ -1,26 +1,95 @@
 """The data sets that are read from files: any supported format, fastMRI and SKM-TEA."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
-from mrirecon.config.kinds import Slices
-from mrirecon.data.formats.arrays import open_array
-from mrirecon.data.formats.detect import detect
+from mrirecon.config.kinds import Index, Slices
+from mrirecon.data.formats.detect import Format, detect
+from mrirecon.data.formats.dicom import Frame
+from mrirecon.data.formats.fastmri import open_fastmri
 from mrirecon.data.formats.guards import reading
+from mrirecon.data.formats.images import ImageSource, ImageStack, gather_stacks, open_image_file
+from mrirecon.data.formats.opening import open_scans
 from mrirecon.data.formats.options import ReadOptions
-from mrirecon.data.formats.paths import find_inputs
-from mrirecon.data.source import Source
+from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
+from mrirecon.data.formats.skm_tea import open_skm_tea
+from mrirecon.data.formats.variables import companion_file
+from mrirecon.data.source import Source, select_slices
+from mrirecon.errors import DataError
 
 
 @dataclass(frozen=True)
 class Files(ReadOptions):
-    """Scans in any supported format, which is told from each file's content."""
+    """Scans in any supported format, which is told from each file's content. Every chosen slice is checked first."""
 
     path: str | None = None
     slices: Slices = None
 
     def open(self) -> list[Source]:
-        sources: list[Source] = []
-        for path in find_inputs(self.path):
-            with reading(path):
-                sources.append(open_array(path, detect(path), self))
-        return sources
+        opened = open_each(self._inputs(), self._open_file)
+        stacks = gather_stacks([item for item in opened if not isinstance(item, Source)])
+        sources = [item for item in opened if isinstance(item, Source)]
+        sources += open_each(map(ImageSource, stacks), self._checked)
+        if not sources:
+            raise DataError(f"{self.path} holds no grey-value images.")
+        return rename_uniquely(sources)
+
+    def _inputs(self) -> list[Path]:
+        """A trajectory or maps that lie among the scans are not scans themselves."""
+        paths = find_inputs(self.path)
+        companions = [
+            found[0].resolve() for name in (self.trajectory, self.maps) if name and (found := companion_file(name))
+        ]
+        return [path for path in paths if path.resolve() not in companions] or paths
+
+    def _open_file(self, path: Path) -> Source | ImageStack | list[Frame]:
+        with reading(path):
+            if detect(path) not in (Format.NIFTI, Format.DICOM):
+                return self._checked(open_scans(path, self))
+            self.allow_only([], "a NIfTI or DICOM image")
+            return open_image_file(path)
+
+    def _checked(self, source: Source) -> Source:
+        for index in select_slices(self.slices, source.info):
+            source.read(index)
+        return source
+
+
+@dataclass(frozen=True)
+class FastMri:
+    """fastMRI's knee and brain files, single- or multi-coil, with their official reference and crop."""
+
+    path: str | None = None
+    slices: Slices = None
+
+    def open(self) -> list[Source]:
+        return _open_collection(find_inputs(self.path), open_fastmri, self.slices)
+
+
+@dataclass(frozen=True)
+class SkmTea:
+    """SKM-TEA's raw-data files, as axial slices with their stored maps and target."""
+
+    path: str | None = None
+    slices: Slices = None
+    echo: Index | None = 0
+
+    def open(self) -> list[Source]:
+        return _open_collection(find_inputs(self.path), partial(open_skm_tea, echo=self.echo), self.slices)
+
+
+def _open_collection(paths: Sequence[Path], opener: Callable[[Path], Source], slices: Slices) -> list[Source]:
+    """These data sets run to terabytes, so only each file's layout and one slice are checked first."""
+
+    def open_one(path: Path) -> Source:
+        with reading(path):
+            if (kind := detect(path)) is not Format.HDF5:
+                raise DataError(f"it is a {kind} file, but this data set is in HDF5. Open it with dataset=file.")
+            source = opener(path)
+            chosen = select_slices(slices, source.info)
+            source.read(chosen[len(chosen) // 2])
+            return source
+
+    return rename_uniquely(open_each(paths, open_one))

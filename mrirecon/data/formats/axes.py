@@ -27,9 +27,9 @@ def stated_axes(array: StoredArray, names: Sequence[str], radial: bool) -> Named
     if len(names) == len(array.shape):
         named = NamedArray(array, tuple(names))
     elif len(names) == len(long):
-        named = _spread(array, names)
+        named = NamedArray.on_long_axes(array, names)
     elif len(names) == len(long) - 1 and _ends_in_pairs(array) and "complex" not in names:
-        named = _spread(array, [*names, "complex"])
+        named = NamedArray.on_long_axes(array, [*names, "complex"])
     else:
         raise ConfigError(f"{typed} names {len(names)} axes, but the array is {sizes(array.shape)}.")
     if "complex" in named.names and (named.sizes["complex"] != 2 or array.is_complex()):
@@ -43,13 +43,17 @@ def infer_cartesian_axes(array: StoredArray) -> NamedArray:
     """A plane, or a plane of complex values and one shorter axis, which counts the coils."""
     shape, parts = _without_parts(array)
     if len(shape) == 2:
-        return _spread(array, ["y", "x", *parts])
+        return NamedArray.on_long_axes(array, ["y", "x", *parts])
     shortest = shape.index(min(shape))
     if len(shape) == 3:
         readings = [[*_insert(["y", "x"], shortest, name), *parts] for name in ("coil", "slice", "z")]
         clearly_shortest = shape[shortest] <= _MOST_COILS and shape.count(shape[shortest]) == 1
-        if clearly_shortest and (parts or array.is_complex()) and not _is_encoded(_spread(array, readings[0])):
-            return _spread(array, readings[0])
+        if (
+            clearly_shortest
+            and (parts or array.is_complex())
+            and not _is_encoded(NamedArray.on_long_axes(array, readings[0]))
+        ):
+            return NamedArray.on_long_axes(array, readings[0])
         if shape[0] == shape[2]:
             readings.append(["y", "x", "coil", *parts])
     else:
@@ -84,12 +88,12 @@ def infer_radial_axes(array: StoredArray, counts: tuple[int, int] | None) -> Nam
         )
     if len(readings) > 1:
         # Every spoke peaks where it crosses the centre.
-        values = to_tensor(_spread(array, [*readings[0], *parts]).read(readings[0], {}), "it")
+        values = to_tensor(NamedArray.on_long_axes(array, [*readings[0], *parts]).read(readings[0], {}), "it")
         peaks = [float(energy_profile(values, axis).max()) for axis in range(len(shape))]
         readings = [names for names in readings if peaks[names.index("sample")] == max(peaks) > 2] or readings
     if len(readings) > 1:
         raise _ambiguous(array, [[*names, *parts] for names in readings])
-    return _spread(array, [*readings[0], *parts])
+    return NamedArray.on_long_axes(array, [*readings[0], *parts])
 
 
 def _long_sizes(array: StoredArray) -> list[int]:
@@ -106,12 +110,6 @@ def _without_parts(array: StoredArray) -> tuple[list[int], list[str]]:
     if len(shape) < 2:
         raise DataError(f"an array of shape {sizes(array.shape)} is not a scan, which has two or more axes.")
     return (shape[:-1], ["complex"]) if _ends_in_pairs(array) else (shape, [])
-
-
-def _spread(array: StoredArray, names: Sequence[str]) -> NamedArray:
-    """Give `names` to the axes longer than 1."""
-    remaining = iter(names)
-    return NamedArray(array, tuple(next(remaining) if size > 1 else "" for size in array.shape))
 
 
 def _insert(names: list[str], index: int, name: str) -> list[str]:

@@ -12,7 +12,7 @@ _LEAST_FILL = 0.7  # of its bounding box; an ellipse fills π/4
 
 def cartesian_measurement(kspace: Tensor, mask: np.ndarray | None = None) -> Measurement:
     """`(coil, *shape)` k-space with its mask (by default, wherever any coil is not zero) and extent."""
-    mask, extent = find_extent(kspace.numpy().any(axis=0) if mask is None else mask)
+    mask, extent = find_extent(np.asarray(kspace.numpy().any(axis=0)) if mask is None else mask)
     return Measurement(
         kspace, mask.shape, mask=torch.from_numpy(mask), extent=None if extent.all() else torch.from_numpy(extent)
     )

@@ -12,7 +12,7 @@ from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.dicom import Frame, group_series, read_frames
 from mrirecon.data.formats.guards import FileSource, reading
 from mrirecon.data.formats.nifti import open_nifti
-from mrirecon.data.formats.paths import find_inputs, open_each, with_unique_names
+from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
 from mrirecon.data.formats.stack import ImageStack
 from mrirecon.errors import DataError
 from mrirecon.physics.fourier import fft
@@ -26,9 +26,7 @@ def open_images(path: str | None) -> list[ImageStack]:
     stacks = gather_stacks(open_each(find_inputs(path), open_image_file))
     if not stacks:
         raise DataError(f"{path} holds no grey-value images.")
-    for stack, info in zip(stacks, with_unique_names([stack.info for stack in stacks]), strict=True):
-        stack.info = info
-    return stacks
+    return rename_uniquely(stacks)
 
 
 def open_image_file(path: Path) -> ImageStack | list[Frame]:

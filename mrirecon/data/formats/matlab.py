@@ -26,7 +26,7 @@ class MatlabArray(StoredArray):
 def matlab_arrays(path: Path) -> dict[str, StoredArray]:
     from scipy.io import whosmat
 
-    shapes = {}
+    shapes: dict[str, tuple[int, ...]] = {}
     for name, shape, kind in whosmat(str(path), appendmat=False):
         if kind == "struct":
             shapes |= {key: array.shape for key, array in _load(path, name, file_version(path)).items()}

@@ -3,10 +3,10 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from mrirecon.data.formats.cfl import sibling
 from mrirecon.data.formats.detect import extension, sniff
@@ -14,6 +14,12 @@ from mrirecon.data.formats.options import override
 from mrirecon.data.source import SourceInfo
 from mrirecon.errors import ConfigError, DataError, MriReconError
 
+
+class Described(Protocol):
+    info: SourceInfo
+
+
+Input = TypeVar("Input", bound=Described)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -77,10 +83,10 @@ def open_each(items: Iterable[Item], opener: Callable[[Item], Result]) -> list[R
     return opened
 
 
-def with_unique_names(infos: Sequence[SourceInfo]) -> list[SourceInfo]:
+def rename_uniquely(inputs: list[Input]) -> list[Input]:
     """Tell equal names apart, also on disks that ignore case: by folder, then by extension, then by number."""
-    paths = [info.files[0].absolute() for info in infos]
-    names = [info.name for info in infos]
+    paths = [Path(os.path.abspath(item.info.files[0])) for item in inputs]  # noqa: PTH100 (keeps links, drops "..")
+    names = [item.info.name for item in inputs]
     for group in _clashes(names):
         common = os.path.commonpath([paths[index].parent for index in group])
         for index in group:
@@ -92,7 +98,9 @@ def with_unique_names(infos: Sequence[SourceInfo]) -> list[SourceInfo]:
     while groups := _clashes(names):
         for number, index in enumerate(groups[0], 1):
             names[index] += f"_{number}"
-    return [replace(info, name=name) for info, name in zip(infos, names, strict=True)]
+    for item, name in zip(inputs, names, strict=True):
+        item.info = replace(item.info, name=name)
+    return inputs
 
 
 def _clashes(names: list[str]) -> list[list[int]]:

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
+from typing import IO, Self
 
 import numpy as np
 
@@ -132,9 +132,12 @@ def file_version(path: Path) -> tuple[int, ...]:
 def _unpacked(path: Path, member: str, version: tuple[int, ...]) -> IO[bytes]:
     """A decompressed copy in a nameless temporary file, which gives random access and vanishes with the process."""
     copy = tempfile.TemporaryFile()  # noqa: SIM115
-    with ExitStack() as stack:
-        packed = stack.enter_context(zipfile.ZipFile(path)).open(member) if member else gzip.open(path)  # noqa: SIM115
-        shutil.copyfileobj(stack.enter_context(packed), copy)
+    if member:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as entry:
+            shutil.copyfileobj(entry, copy)
+    else:
+        with gzip.open(path) as unzipped:
+            shutil.copyfileobj(unzipped, copy)
     copy.flush()
     return copy
 
@@ -145,6 +148,12 @@ class NamedArray:
 
     stored: StoredArray
     names: tuple[str, ...]
+
+    @classmethod
+    def on_long_axes(cls, stored: StoredArray, names: Sequence[str]) -> Self:
+        """Give `names` to the axes longer than 1."""
+        remaining = iter(names)
+        return cls(stored, tuple(next(remaining) if size > 1 else "" for size in stored.shape))
 
     @property
     def sizes(self) -> dict[str, int]:

@@ -116,7 +116,9 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
             )
         points = points / (2 * EDGES[units])
         spacing = np.median(np.linalg.norm(np.diff(points, axis=2), axis=-1))
-        shape = shape or (round(1 / max(spacing, 1e-9) / (options.oversampling or 1)),) * points.shape[-1]
+        samples = points.shape[2]
+        size = samples if abs(spacing * samples - 1) < 0.02 else 1 / max(spacing, 1e-9)  # with or without both ends
+        shape = shape or (round(size / (options.oversampling or 1)),) * points.shape[-1]
         points = points * shape
     else:
         options.refuse(["oversampling"], "a trajectory in cycles_per_fov")

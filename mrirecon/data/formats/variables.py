@@ -58,17 +58,22 @@ def _lookup(arrays: dict[str, StoredArray], key: str) -> str | None:
     return next((name for name in (key.strip("/"), key.replace(".", "/")) if name and name in arrays), None)
 
 
+def companion_file(value: str) -> tuple[Path, str | None] | None:
+    """The file and variable meant by `FILE` or `FILE:VARIABLE`, if that file exists."""
+    if path := find_file(value):
+        return path, None
+    file, _, variable = value.rpartition(":")
+    return (path, variable) if file and (path := find_file(file)) else None
+
+
 def locate(setting: str, value: str, scan: Path) -> tuple[Path, str | None]:
     """The file and variable meant by `FILE`, `FILE:VARIABLE`, or `VARIABLE` of the scan's own file."""
     if detect(scan) in (Format.NPZ, Format.MATLAB, Format.MATLAB_HDF5, Format.HDF5) and (
         name := _lookup(list_arrays(scan), value)
     ):
         return scan, name
-    if path := find_file(value):
-        return path, None
-    file, _, variable = value.rpartition(":")
-    if file and (path := find_file(file)):
-        return path, variable
+    if found := companion_file(value):
+        return found
     raise DataError(
         f"dataset.{setting}={value} is neither a file (relative to {Path.cwd()}) nor a variable of this one. "
         "Give FILE, VARIABLE or FILE:VARIABLE."

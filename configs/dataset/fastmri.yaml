@@ -1,0 +1,7 @@
+# @package _global_
+# fastMRI's knee or brain .h5 files, with their official reference and crop.
+dataset:
+  name: fastmri
+  _target_: mrirecon.data.files.FastMri
+  path: null  # a file, a folder such as multicoil_val, or a glob
+  slices: null  # 7, [3,5,8], 10:20, middle; null is all

@@ -1,0 +1,8 @@
+# @package _global_
+# SKM-TEA's raw-data .h5 files, as axial slices with their stored coil maps and target.
+dataset:
+  name: skm_tea
+  _target_: mrirecon.data.files.SkmTea
+  path: null  # a file, a folder such as files_recon_calib-24, or a glob
+  slices: null  # 7, [3,5,8], 10:20, middle; null is all
+  echo: 0  # 0 or 1; null is both, one after the other

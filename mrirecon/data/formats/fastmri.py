@@ -1,0 +1,97 @@
+"""fastMRI's files: `kspace` of (slice, [coil,] readout, phase), an ISMRMRD header, and a reference or a mask."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+
+from mrirecon.data.formats.coverage import cartesian_measurement
+from mrirecon.data.formats.detect import stem
+from mrirecon.data.formats.guards import FileSource, check_count, check_size, sizes, to_tensor, voxel_size
+from mrirecon.data.formats.hdf5 import hdf5_arrays, open_hdf5, text_of
+from mrirecon.data.formats.ismrmrd_header import EncodingHeader, parse_encodings
+from mrirecon.data.formats.raw_cartesian import crop_readout
+from mrirecon.data.formats.stored import NamedArray, StoredArray
+from mrirecon.data.source import SourceInfo
+from mrirecon.errors import DataError
+from mrirecon.scan import Scan
+
+
+def is_fastmri(file: h5py.File) -> bool:
+    return "kspace" in file and any(
+        key in file for key in ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc")
+    )
+
+
+@dataclass
+class FastMriFile(FileSource):
+    """`acquired` marks the phase lines that are not zero padding, and `sampled` those that a test file's mask keeps."""
+
+    info: SourceInfo
+    kspace: NamedArray
+    reference: StoredArray | None
+    crop: tuple[int, int]
+    acquired: np.ndarray
+    sampled: np.ndarray
+
+    def load(self, index: int) -> Scan:
+        kspace = to_tensor(self.kspace.read(("coil", "y", "x"), {"slice": index}), f"slice {index}")
+        lines = kspace.numpy().any(axis=(0, 1)) & self.sampled
+        mask = np.tile(lines, (kspace.shape[1], 1))
+        kspace = torch.where(torch.from_numpy(mask), kspace, 0)
+        measured = cartesian_measurement(*crop_readout(kspace, mask, self.crop[0], (len(mask) - self.crop[0]) // 2))
+        if not measured.fully_sampled and not self.acquired.all() and not (lines & ~self.acquired).any():
+            measured = replace(measured, extent=torch.from_numpy(np.tile(self.acquired, (self.crop[0], 1))))
+        if self.reference is None:
+            return Scan(measured, self.crop)
+        reference = np.abs(self.reference.read((index, slice(None), slice(None))))
+        return Scan(measured, self.crop, to_tensor(reference, f"the reference of slice {index}", np.float32))
+
+
+def open_fastmri(path: Path) -> FastMriFile:
+    arrays = hdf5_arrays(path)
+    stored = arrays.get("kspace")
+    if stored is None or len(stored.shape) not in (3, 4) or not stored.is_complex():
+        raise DataError(
+            "it has no complex 'kspace' of (slice, [coil,] readout, phase) as fastMRI has. Try dataset=file."
+        )
+    check_count(stored.shape[0])
+    check_size(stored.shape[1:])
+    with open_hdf5(path) as file:
+        header = parse_encodings(text_of(file["ismrmrd_header"]))[0] if "ismrmrd_header" in file else None
+    single_coil, (count, *_, rows, lines) = len(stored.shape) == 3, stored.shape
+    kspace = NamedArray(stored, ("slice", "y", "x") if single_coil else ("slice", "coil", "y", "x"))
+    target = "reconstruction_esc" if single_coil else "reconstruction_rss"
+    reference = arrays.get(target)
+    crop = _crop(stored.shape, reference, header)
+    notes = [f"The reference is the file's {target}."] if reference else []
+    if crop != (rows, lines):
+        notes.append(f"Images are cropped from {rows} × {lines} to {sizes(crop)}, as fastMRI's are.")
+    sampled = arrays["mask"].read().ravel() != 0 if "mask" in arrays else np.ones(lines, bool)
+    if len(sampled) != lines:
+        raise DataError(f"its mask has {len(sampled)} entries, but k-space has {lines} phase lines.")
+    voxel = voxel_size(header.recon.pixel[0], *header.encoded.pixel[1:]) if header else None
+    info = SourceInfo(stem(path), "fastMRI", count, (path,), tuple(kspace.sizes.items()), tuple(notes), voxel)
+    return FastMriFile(info, kspace, reference, crop, _acquired_lines(lines, header), sampled)
+
+
+def _crop(shape: tuple[int, ...], reference: StoredArray | None, header: EncodingHeader | None) -> tuple[int, int]:
+    rows, lines = shape[-2:]
+    if reference is not None:
+        count, *plane = reference.shape
+        if count != shape[0] or len(plane) != 2 or plane[0] > rows or plane[1] > lines:
+            raise DataError(f"its reference of {sizes(reference.shape)} does not fit its k-space of {sizes(shape)}.")
+        return plane[0], plane[1]
+    height, width = header.recon.matrix[1:] if header else (rows, lines)
+    if width > lines:  # as in some FLAIR scans, which fastMRI crops to a square of their own width
+        height = width = lines
+    return min(height, rows), width
+
+
+def _acquired_lines(lines: int, header: EncodingHeader | None) -> np.ndarray:
+    if header is None or not header.centre_line or not header.last_line:
+        return np.ones(lines, bool)
+    counters = np.arange(lines) - (lines // 2 - header.centre_line)
+    return (counters >= 0) & (counters <= header.last_line)

@@ -1,0 +1,36 @@
+"""Hand a file to the reader of its format."""
+
+from pathlib import Path
+
+from mrirecon.data.formats.arrays import open_array
+from mrirecon.data.formats.detect import Format, detect
+from mrirecon.data.formats.fastmri import is_fastmri, open_fastmri
+from mrirecon.data.formats.guards import FileSource
+from mrirecon.data.formats.hdf5 import open_hdf5
+from mrirecon.data.formats.ismrmrd import ismrmrd_groups, open_ismrmrd
+from mrirecon.data.formats.maps import attach_maps
+from mrirecon.data.formats.options import ReadOptions
+from mrirecon.data.formats.skm_tea import is_skm_tea, open_skm_tea
+from mrirecon.data.formats.twix import open_twix
+
+
+def open_scans(path: Path, options: ReadOptions) -> FileSource:
+    """The scans of a k-space file of any format."""
+    kind = detect(path)
+    if kind is Format.TWIX:
+        source = open_twix(path, options)
+    else:
+        source = (kind is Format.HDF5 and _open_known_layout(path, options)) or open_array(path, kind, options)
+    return attach_maps(source, options.maps) if options.maps else source
+
+
+def _open_known_layout(path: Path, options: ReadOptions) -> FileSource | None:
+    """A `dataset.key` that names an array makes any HDF5 file a generic one."""
+    with open_hdf5(path) as file:
+        groups, fastmri, skm_tea = ismrmrd_groups(file), is_fastmri(file), is_skm_tea(file)
+    if groups and (options.key is None or options.key.strip("/") in groups):
+        return open_ismrmrd(path, options)
+    if options.key is not None or not (fastmri or skm_tea):
+        return None
+    options.allow_only(["maps"], f"{'a fastMRI' if fastmri else 'an SKM-TEA'} file, unless dataset.key is set,")
+    return open_fastmri(path) if fastmri else open_skm_tea(path)

@@ -1,0 +1,73 @@
+"""SKM-TEA's raw-data files: hybrid `kspace` of (x, ky, kz, echo, coil), whose readout is already in image space."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mrirecon.data.formats.coverage import cartesian_measurement
+from mrirecon.data.formats.detect import stem
+from mrirecon.data.formats.guards import FileSource, check_count, sizes, to_tensor
+from mrirecon.data.formats.hdf5 import hdf5_arrays
+from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes
+from mrirecon.data.source import SourceInfo
+from mrirecon.errors import ConfigError, DataError
+from mrirecon.scan import Scan
+
+_VOLUME = ("slice", "y", "x")
+
+
+def is_skm_tea(file: h5py.File) -> bool:
+    return all(getattr(file.get(key), "ndim", 0) == 5 for key in ("kspace", "maps", "target"))
+
+
+@dataclass
+class SkmTeaFile(FileSource):
+    info: SourceInfo
+    kspace: NamedArray
+    maps: NamedArray | None
+    target: NamedArray | None
+    echoes: list[int]
+
+    def load(self, index: int) -> Scan:
+        echo, plane = divmod(index, self.kspace.sizes["slice"])
+        position = {"echo": self.echoes[echo], "slice": plane}
+        measured = cartesian_measurement(to_tensor(self.kspace.read(("coil", "y", "x"), position), f"slice {index}"))
+        if self.maps is not None:
+            maps = to_tensor(self.maps.read(("coil", "y", "x"), position), f"the maps of slice {index}")
+            measured = replace(measured, maps=maps)
+        if self.target is None:
+            return Scan(measured)
+        target = np.abs(self.target.read(("y", "x"), position))
+        return Scan(measured, reference=to_tensor(target, f"the target of slice {index}", np.float32))
+
+
+def open_skm_tea(path: Path, echo: int | None = None) -> SkmTeaFile:
+    """One echo, or with `None` all of them, one after the other."""
+    arrays = hdf5_arrays(path)
+    stored = arrays.get("kspace")
+    if stored is None or len(stored.shape) != 5 or not stored.is_complex():
+        raise DataError("it has no complex 'kspace' of (x, ky, kz, echo, coil) as SKM-TEA has. Try dataset=file.")
+    kspace = NamedArray(stored, (*_VOLUME, "echo", "coil"))
+    slices, echoes = stored.shape[0], stored.shape[3]
+    check_count(slices * echoes)
+    if echo is not None and echo >= echoes:
+        raise ConfigError(f"dataset.echo={echo} does not exist: its echoes are 0 to {echoes - 1}.")
+    chosen = list(range(echoes)) if echo is None else [echo]
+    maps, target = _companion(arrays, "maps", "coil", kspace), _companion(arrays, "target", "echo", kspace)
+    notes = ["Slices are taken along the readout, which the file holds in image space."]
+    notes += flattening_notes({"echo": echoes, "slice": slices}) if len(chosen) > 1 else [f"Read echo {chosen[0]}."]
+    notes += ["The coil maps are the file's own."] if maps else []
+    notes += ["The reference is the magnitude of the file's target."] if target else []
+    info = SourceInfo(stem(path), "SKM-TEA", slices * len(chosen), (path,), tuple(kspace.sizes.items()), tuple(notes))
+    return SkmTeaFile(info, kspace, maps, target, chosen)
+
+
+def _companion(arrays: dict[str, StoredArray], key: str, fourth: str, kspace: NamedArray) -> NamedArray | None:
+    if key not in arrays:
+        return None
+    names, shape = (*_VOLUME, fourth), arrays[key].shape
+    if len(shape) != 5 or shape[:4] != tuple(kspace.sizes[name] for name in names):
+        raise DataError(f"its '{key}' of {sizes(shape)} does not fit its k-space of {sizes(kspace.stored.shape)}.")
+    return NamedArray(arrays[key], (*names, "map"))
