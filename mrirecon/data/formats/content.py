@@ -95,5 +95,5 @@ def recentre(kspace: Tensor, centred: str) -> Tensor:
         # The image moves by N // 2, so k-space is multiplied by the transform of a point that has moved as far.
         point = torch.zeros(kspace.shape[1:], dtype=kspace.dtype)
         point[(0,) * len(axes)] = math.sqrt(point.numel())
-        kspace = kspace * fft(point, axes).conj()
+        kspace = kspace * fft(point, axes)
     return kspace

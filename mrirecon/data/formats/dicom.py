@@ -57,8 +57,8 @@ def read_frames(path: Path) -> list[Frame]:
     pydicom = import_extra("pydicom", "dicom")
     with warnings.catch_warnings(action="ignore"):  # pydicom's warnings quote header values
         header = pydicom.dcmread(path, defer_size=1024)
-        if "PixelData" not in header and ("Rows" in header or "SeriesInstanceUID" not in header or _is_image(header)):
-            raise DataError("it is cut short before its pixels. Copy or export it again.")
+        if _is_cut_short(header, path.stat().st_size):
+            raise DataError("it is cut short. Copy or export it again.")
         if "PixelData" not in header or header.get("SamplesPerPixel", 1) != 1:
             return []
         check_size((header.Rows, header.Columns))
@@ -66,8 +66,11 @@ def read_frames(path: Path) -> list[Frame]:
         return [_frame(path, header, index) for index in range(count)]
 
 
-def _is_image(header: Any) -> bool:
-    return "SOPClassUID" in header and "Image Storage" in header.SOPClassUID.name
+def _is_cut_short(header: Any, file_size: int) -> bool:
+    if "PixelData" not in header:
+        return "SOPClassUID" not in header or "Image Storage" in header.SOPClassUID.name
+    pixels, syntax = header.get_item("PixelData", keep_deferred=True), header.file_meta.TransferSyntaxUID
+    return not (syntax.is_compressed or syntax.is_deflated) and pixels.value_tell + pixels.length > file_size
 
 
 def _frame(path: Path, header: Any, index: int) -> Frame:
