@@ -23,6 +23,7 @@ from scan_files import (
 from scipy.io import savemat
 
 from mrirecon.data.formats import stored
+from mrirecon.data.formats.matlab import matlab_arrays
 
 IMAGES = coil_images()
 KSPACE = fft(IMAGES).astype(np.complex64)
@@ -70,6 +71,19 @@ def test_several_variables_are_offered_not_guessed(tmp_path):
     assert "dataset.key=first or dataset.key=second" in refusal(path)
     assert "no array 'third'" in refusal(path, key="third")
     assert_close(measured(path, key="second").kspace, 2 * KSPACE)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_variables_equal_scipys(tmp_path, compressed):
+    numbers = {kind: (np.arange(30).reshape(2, 3, 5) - 3).astype(kind) for kind in ("i1", "u2", "i4", "f4", "c16")}
+    others = {"text": "abc", "cell": np.array([1, "a"], object), "flag": np.eye(2) > 0, "none": np.zeros((0, 3))}
+    content = {**numbers, **others, "tiny": np.int8(7), "outer": {"inner": {"k": KSPACE}, **others}}
+    savemat(path := tmp_path / "a.mat", content, do_compression=compressed)
+    arrays = matlab_arrays(path)
+    assert set(arrays) == {*numbers, "tiny", "outer/inner/k"}
+    for name, expected in {**numbers, "tiny": [[7]], "outer/inner/k": KSPACE}.items():
+        np.testing.assert_array_equal(arrays[name].read(), expected)
+    assert_close(measured(path, key="outer.inner.k").kspace, KSPACE)
 
 
 def test_ambiguous_axes_are_offered_not_guessed(tmp_path):

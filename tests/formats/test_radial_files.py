@@ -114,6 +114,9 @@ TABLES = {
     "exponents": table("  ", cell="{:+.6E}").encode(),
     "blank rows": table(";").replace("\n", ";\n\n;;\n").encode(),
     "title": ("Trajektorie für Messung 2, 2024\n\nkx,ky\n" + table(",")).encode("cp1252"),
+    "headings in another order": (
+        "n;k_y (1/FOV);k_x (1/FOV);remark\n" + "".join(f"7;{y};{x};ok\n" for x, y in POINTS.reshape(-1, 2))
+    ).encode(),
     "comments": ("# 9 32\n" + table().replace("\n", " % spoke\n")).encode(),
 }
 
@@ -133,8 +136,9 @@ def test_tables_as_people_save_them(scan, tmp_path, name):
         (table().partition("\n")[2], "equal length"),
         (table().replace("\n", " 1.0\n"), "third coordinate"),
         ("kx ky\n", "no rows"),
+        ("kx,ky\n#DIV/0!,0\n" + table(","), "line 2 holds '#DIV/0!'"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_unclear_tables_name_the_cause(scan, tmp_path, text, cause):
     (path := tmp_path / "trajectory.csv").write_text(text)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mrirecon.data.formats.options import choices, override
 from mrirecon.errors import DataError
-from mrirecon.physics.fourier import fft, ifft, last_axes
+from mrirecon.physics.fourier import fft, ifft, last_axes, resize
 
 RADIAL_HINT = (
     "If these are radial spokes, give dataset.trajectory=FILE, or their angles as in dataset.angle_step=golden"
@@ -35,9 +35,10 @@ def infer_domain(values: Tensor) -> str:
     axes = last_axes(values.ndim - 1)
     sharpness = _sharpness(values)
     ratios = [sharpness / _sharpness(torch.fft.fft(values, dim=axis, norm="ortho")) for axis in axes]
-    if min(ratios) > 1 and math.prod(ratios) > 2:
+    overall = sharpness / _sharpness(torch.fft.fftn(values, dim=axes, norm="ortho"))
+    if overall > 3 and min(ratios) > 1:
         return "kspace"
-    if max(ratios) < 1 and math.prod(ratios) < 1 / 2:
+    if overall < 1 / 3 and max(ratios) < 2:
         return "image"
     state = f"State which with {choices('domain', ['kspace', 'image'])}."
     if max(ratios) > 2:
@@ -62,16 +63,17 @@ def infer_centring(kspace: Tensor) -> str:
             f"dataset.axes, or take it as it is with {override('centred', 'both')}."
         )
     image = ifft(_unit_peak(recentre(kspace, "image" if all(in_corner) else "both")), axes)
-    ratios = [_middle_over_edge(energy_profile(image, axis)) for axis in axes]
-    # Undersampling folds the object onto the edges of one axis, so one clear axis decides if no other contradicts it.
-    split = min(ratios) < 1 / 10 and max(ratios) < 1
-    if not all(in_corner):
-        return "kspace" if split else "both"
-    if split or (max(ratios) > 10 and min(ratios) > 1):
-        return "neither" if split else "image"
+    contrast = _middle_over_corners(image)
+    centred, shifted = ("image", "neither") if all(in_corner) else ("both", "kspace")
+    if contrast < 1 / 4:
+        return shifted
+    if contrast > (4 if all(in_corner) else 1 / 2):  # centred k-space nearly always has a centred image
+        return centred
+    transform = "fft2({})" if all(in_corner) else "fftshift(fft2({}))"
     raise DataError(
-        f"its k-space is not centred. Use {override('centred', 'neither')} if it is fft2(image), or "
-        f"{override('centred', 'image')} if it is fft2(ifftshift(image))."
+        f"it is unclear where its image is centred. Use {override('centred', shifted)} if it is "
+        f"{transform.format('image')}, or {override('centred', centred)} if it is "
+        f"{transform.format('ifftshift(image)')}."
     )
 
 
@@ -80,10 +82,12 @@ def _peaks_at_edge(profile: Tensor) -> bool:
     return min(peak, size - peak) <= size // 16 and float(profile[peak]) > 2
 
 
-def _middle_over_edge(profile: Tensor) -> float:
-    size, width = len(profile), max(len(profile) // 16, 1)
-    middle, edge = profile.roll(width - size // 2)[: 2 * width], profile.roll(width)[: 2 * width]
-    return float((middle.mean() + 1e-3) / (edge.mean() + 1e-3))
+def _middle_over_corners(coil_images: Tensor) -> float:
+    """The energy in the middle of the image over that in its corners, which are air unless the image is shifted."""
+    energy = coil_images.abs().square().sum(0)
+    middle = [max(size // 3, 1) for size in energy.shape]
+    floor = 1e-3 * energy.mean()
+    return float((resize(energy, middle).mean() + floor) / (resize(torch.fft.fftshift(energy), middle).mean() + floor))
 
 
 def recentre(kspace: Tensor, centred: str) -> Tensor:

@@ -74,10 +74,9 @@ def open_ismrmrd(path: Path, options: ReadOptions) -> FileSource:
         headers = parse_encodings(text_of(file[group]["xml"]))
         data = file[group]["data"]
         check_size(data.shape, data.dtype.itemsize)
-        heads = data.fields("head")
-        table = np.concatenate(
-            [_table(heads[start : start + _BLOCK], start, headers) for start in range(0, len(data), _BLOCK)]
-        )
+        # Whole records are read, because HDF5 leaks the samples when it is asked for the headers alone.
+        starts = range(0, len(data), _BLOCK)
+        table = np.concatenate([_table(data[start : start + _BLOCK]["head"], start, headers) for start in starts])
     header, readouts = headers[0], Acquisitions(path, group, table)
     _centre_calibration(table)
     notes = ("Read the first of its encoding spaces.",) if len(headers) > 1 else ()

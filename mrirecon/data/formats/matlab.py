@@ -1,53 +1,127 @@
-"""MATLAB files up to v7, whose variables can only be loaded whole. Those of v7.3 are HDF5."""
+"""MATLAB files from v5 to v7. Those of v7.3 are HDF5.
 
+Only the positions of the numeric arrays are parsed. SciPy's reader can only load a variable whole, and a damaged type
+code crashes the interpreter in it.
+"""
+
+import math
+import struct
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
-from mrirecon.data.formats.guards import check_size
-from mrirecon.data.formats.stored import Selection, StoredArray, file_version, is_numeric
+from mrirecon.data.formats.stored import RawArray, Selection, StoredArray, join_complex
+from mrirecon.data.formats.unpacking import Unpack, unpacked
+from mrirecon.errors import DataError
+
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED = 14, 15
+_NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_STRUCT_CLASS, _NUMBER_CLASSES = 2, range(6, 16)
+_LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
+_DAMAGED = "it is damaged or cut short. Copy or save it again."
 
 
 @dataclass(frozen=True)
-class MatlabArray(StoredArray):
-    """A variable, or with a `key` such as `scan/kspace` a field of a struct."""
+class SplitComplexArray(StoredArray):
+    """All real parts, then all imaginary parts."""
 
-    path: Path
-    key: str
     shape: tuple[int, ...]
+    real: RawArray
+    imaginary: RawArray
 
     def fetch(self, selection: Selection) -> np.ndarray:
-        return _load(self.path, self.key.partition("/")[0], file_version(self.path))[self.key][selection]
+        return join_complex(self.real.fetch(selection), self.imaginary.fetch(selection))
+
+
+@dataclass(frozen=True)
+class Element:
+    """A type code, and where the content that it describes lies."""
+
+    kind: int
+    start: int
+    stop: int
+
+
+class Parser:
+    def __init__(self, path: Path, file: IO[bytes], unpack: Unpack | None = None) -> None:
+        self.path, self.file, self.unpack = path, file, unpack
+        self.body = Element(0, _HEADER_BYTES, file.seek(0, 2))
+        self.order = "<" if self.read(Element(0, _HEADER_BYTES - 2, _HEADER_BYTES)) == b"IM" else ">"
+
+    def read(self, element: Element) -> bytes:
+        self.file.seek(element.start)
+        return self.file.read(element.stop - element.start)
+
+    def integers(self, element: Element) -> list[int]:
+        return np.frombuffer(self.read(element), self.order + "u4").tolist()
+
+    def children(self, parent: Element) -> Iterator[Element]:
+        position = parent.start
+        while position < parent.stop:
+            kind, length = struct.unpack(self.order + "II", self.read(Element(0, position, position + 8)))
+            short = kind >> 16  # up to four bytes share a word with their tag
+            start, length = (position + 4, short) if short else (position + 8, length)
+            if start + length > parent.stop:
+                raise DataError(_DAMAGED)
+            yield Element(kind & 0xFFFF, start, start + length)
+            position = start + length + (0 if kind == _COMPRESSED else -(start + length - position) % 8)
+
+    def arrays(self, matrix: Element, key: str = "") -> dict[str, StoredArray]:
+        """A numeric variable, or the numeric fields of a single struct under names such as `scan/kspace`."""
+        if matrix.kind != _MATRIX:
+            raise DataError(_DAMAGED)
+        parts = self.children(matrix)
+        flags = self.integers(next(parts))[0] if matrix.stop > matrix.start else 0
+        if flags & _LOGICAL_FLAG or flags & 0xFF not in (_STRUCT_CLASS, *_NUMBER_CLASSES):
+            return {}
+        shape, name = tuple(self.integers(next(parts))), self.read(next(parts)).decode("latin-1")
+        if not (key := key or name) or 0 in shape:
+            return {}
+        if flags & 0xFF == _STRUCT_CLASS:
+            return self._fields(parts, key) if math.prod(shape) == 1 else {}
+        real = self._numbers(next(parts), shape)
+        if flags & _COMPLEX_FLAG:
+            return {key: SplitComplexArray(shape, real, self._numbers(next(parts), shape))}
+        return {key: real}
+
+    def _fields(self, parts: Iterator[Element], key: str) -> dict[str, StoredArray]:
+        width, names = self.integers(next(parts))[0], self.read(next(parts)).decode("latin-1")
+        arrays: dict[str, StoredArray] = {}
+        for index, field in enumerate(parts):
+            name = names[index * width : (index + 1) * width].partition("\0")[0]
+            arrays |= self.arrays(field, f"{key}/{name}")
+        return arrays
+
+    def _numbers(self, element: Element, shape: tuple[int, ...]) -> RawArray:
+        if element.kind in _NUMBER_TYPES:
+            dtype = np.dtype(self.order + _NUMBER_TYPES[element.kind])
+            array = RawArray(self.path, shape, dtype, element.start, column_major=True, unpack=self.unpack)
+            if array.end == element.stop:
+                return array
+        raise DataError(_DAMAGED)
 
 
 def matlab_arrays(path: Path) -> dict[str, StoredArray]:
-    from scipy.io import whosmat
-
-    shapes: dict[str, tuple[int, ...]] = {}
-    for name, shape, kind in whosmat(str(path), appendmat=False):
-        if kind == "struct":
-            shapes |= {key: array.shape for key, array in _load(path, name, file_version(path)).items()}
-        elif kind.startswith(("double", "single", "int", "uint")) and 0 not in shape:
-            check_size(shape)
-            shapes[name] = shape
-    return {key: MatlabArray(path, key, tuple(map(int, shape))) for key, shape in shapes.items()}
+    with path.open("rb") as file:
+        parser = Parser(path, file)
+        if any(element.kind == _COMPRESSED for element in parser.children(parser.body)):
+            parser = Parser(path, unpacked(path, _inflate), _inflate)
+        return {key: array for item in parser.children(parser.body) for key, array in parser.arrays(item).items()}
 
 
-@lru_cache(maxsize=2)  # the samples and their maps
-def _load(path: Path, variable: str, version: tuple[int, ...]) -> dict[str, np.ndarray]:
-    from scipy.io import loadmat
-
-    return dict(_leaves(variable, loadmat(str(path), appendmat=False, variable_names=[variable])[variable]))
-
-
-def _leaves(key: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _leaves(f"{key}/{field}", value[field].item())
-    elif is_numeric(value.dtype):
-        yield key, value
+def _inflate(path: Path, copy: IO[bytes]) -> None:
+    """Write the file as it would be without compression."""
+    with path.open("rb") as file:
+        parser = Parser(path, file)
+        copy.write(parser.read(Element(0, 0, _HEADER_BYTES)))
+        for element in parser.children(parser.body):
+            stream = zlib.decompressobj() if element.kind == _COMPRESSED else None
+            for start in range(element.start if stream else element.start - 8, element.stop, 2**15):
+                block = parser.read(Element(0, start, min(start + 2**15, element.stop)))
+                copy.write(stream.decompress(block) if stream else block)
+            copy.write(bytes(-copy.tell() % 8))

@@ -11,6 +11,7 @@ from mrirecon.data.formats.detect import GZIP_SIGNATURE, Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, sizes, voxel_size
 from mrirecon.data.formats.stack import ImageStack
 from mrirecon.data.formats.stored import NamedArray, RawArray, flattening_notes, position_of
+from mrirecon.data.formats.unpacking import gunzip
 from mrirecon.data.source import SourceInfo
 from mrirecon.errors import DataError
 
@@ -45,7 +46,7 @@ def open_nifti(path: Path) -> NiftiStack:
         raise DataError(f"it holds {sizes(shape)} values of type {dtype}, not grey-value slices on its first two axes.")
     check_size(shape[:3])
     offset = max(header.get_data_offset(), kind.single_vox_offset)
-    stored = RawArray(path, shape, dtype, offset, column_major=True, packed="" if packed else None)
+    stored = RawArray(path, shape, dtype, offset, column_major=True, unpack=gunzip if packed else None)
     array = NamedArray(stored, _AXES[: len(shape)])
     others = array.others(("y", "x"))
     check_count(count := math.prod(others.values()))

@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 
 from mrirecon.data.formats.stored import RawArray, StoredArray, is_numeric
+from mrirecon.data.formats.unpacking import Unpack, Unzip
 from mrirecon.errors import DataError
 
 
@@ -28,15 +29,15 @@ def npz_arrays(path: Path) -> dict[str, StoredArray]:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
-                    array = _describe(file, path, member.filename)
+                    array = _describe(file, path, Unzip(member.filename))
                 if is_numeric(array.dtype):
                     array.check_length(member.file_size)
                     arrays[member.filename.removesuffix(".npy")] = array
     return arrays
 
 
-def _describe(file: IO[bytes], path: Path, member: str | None) -> RawArray:
+def _describe(file: IO[bytes], path: Path, unpack: Unpack | None) -> RawArray:
     major, _ = np.lib.format.read_magic(file)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     shape, column_major, dtype = read_header(file)
-    return RawArray(path, shape, dtype, file.tell(), column_major, member)
+    return RawArray(path, shape, dtype, file.tell(), column_major, unpack)

@@ -1,21 +1,17 @@
 """Arrays on disk that are read a part at a time."""
 
-import gzip
 import math
-import shutil
-import tempfile
-import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import IO, Self
 
 import numpy as np
 
 from mrirecon.data.formats.guards import check_size, sizes
+from mrirecon.data.formats.unpacking import Unpack, unpacked
 from mrirecon.errors import DataError
 
 Selection = tuple[int | slice, ...]
@@ -70,18 +66,14 @@ def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
 
 @dataclass(frozen=True)
 class RawArray(StoredArray):
-    """Values that lie one after another from `offset` on.
-
-    Attributes:
-        packed: `None` for a plain file, `""` for a gzip file, or the name of a member of a zip file.
-    """
+    """Values that lie one after another from `offset` on, in the file or in what `unpack` makes of it."""
 
     path: Path
     shape: tuple[int, ...]
     dtype: np.dtype
     offset: int = 0
     column_major: bool = False
-    packed: str | None = None
+    unpack: Unpack | None = None
 
     @property
     def end(self) -> int:
@@ -95,11 +87,7 @@ class RawArray(StoredArray):
             )
 
     def fetch(self, selection: Selection) -> np.ndarray:
-        with ExitStack() as stack:
-            if self.packed is None:
-                file: IO[bytes] = stack.enter_context(self.path.open("rb"))
-            else:
-                file = _unpacked(self.path, self.packed, file_version(self.path))
+        with nullcontext(unpacked(self.path, self.unpack)) if self.unpack else self.path.open("rb") as file:
             self.check_length(file.seek(0, 2))
             if self.column_major:
                 return self._gather(file, self.offset, self.shape[::-1], selection[::-1]).T
@@ -120,26 +108,6 @@ class RawArray(StoredArray):
             window = np.memmap(file, self.dtype, "r", offset + row * step, (min(count, shape[0] - row), *shape[1:]))
             parts.append(np.array(window[selection]))
         return np.concatenate(parts)
-
-
-def file_version(path: Path) -> tuple[int, ...]:
-    """A cache key that changes when the file does."""
-    status = path.stat()
-    return status.st_ino, status.st_size, status.st_mtime_ns
-
-
-@lru_cache(maxsize=128)
-def _unpacked(path: Path, member: str, version: tuple[int, ...]) -> IO[bytes]:
-    """A decompressed copy in a nameless temporary file, which gives random access and vanishes with the process."""
-    copy = tempfile.TemporaryFile()  # noqa: SIM115
-    if member:
-        with zipfile.ZipFile(path) as archive, archive.open(member) as entry:
-            shutil.copyfileobj(entry, copy)
-    else:
-        with gzip.open(path) as unzipped:
-            shutil.copyfileobj(unzipped, copy)
-    copy.flush()
-    return copy
 
 
 @dataclass(frozen=True)
