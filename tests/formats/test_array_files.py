@@ -162,6 +162,11 @@ def test_padding_is_told_from_undersampling(tmp_path, mask, acceleration):
     assert_close(measurement.kspace, KSPACE * mask)
 
 
+def test_zero_filled_coil_images_are_not_a_full_scan(tmp_path):
+    path = write_npy(tmp_path / "aliased.npy", ifft(KSPACE * (X % 2 == 0)).astype(np.complex64))
+    assert measured(path).acceleration == 2
+
+
 def test_maps_come_from_a_file_or_a_variable(tmp_path):
     maps = IMAGES / rss(IMAGES)
     path = write_npy(tmp_path / "scan.npy", KSPACE)

@@ -4,14 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 from torch import Tensor
 
 from mrirecon.data.formats import trajectory as trajectories
 from mrirecon.data.formats.axes import infer_cartesian_axes, infer_radial_axes, inferred_axes_note, stated_axes
 from mrirecon.data.formats.cfl import bart_axes
 from mrirecon.data.formats.content import infer_centring, infer_domain, recentre
-from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes
+from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes, measurement_from_images
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import FileSource, check_count, to_tensor
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, override
@@ -19,7 +18,7 @@ from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_not
 from mrirecon.data.formats.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.source import SourceInfo
 from mrirecon.errors import ConfigError, DataError
-from mrirecon.physics.fourier import fft, last_axes
+from mrirecon.physics.fourier import last_axes
 from mrirecon.scan import Scan
 
 
@@ -59,7 +58,7 @@ class CartesianArray(FileSource):
     def to_scan(self, values: Tensor) -> Scan:
         axes = last_axes(values.ndim - 1)
         if self.domain == "image":
-            measured = cartesian_measurement(fft(values, axes), np.ones(values.shape[1:], bool))
+            measured = measurement_from_images(values)
         else:
             measured = cartesian_measurement(recentre(values, self.centred))
         return Scan(measured, readout_axis=axes[0])

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrirecon.physics.fourier import fft, last_axes
 from mrirecon.scan import Measurement
 
 _CHANCE_ZEROS = 0.02  # the share of scattered samples that may be exactly zero by rounding
@@ -16,6 +17,20 @@ def cartesian_measurement(kspace: Tensor, mask: np.ndarray | None = None) -> Mea
     return Measurement(
         kspace, mask.shape, mask=torch.from_numpy(mask), extent=None if extent.all() else torch.from_numpy(extent)
     )
+
+
+def measurement_from_images(coil_images: Tensor) -> Measurement:
+    """The k-space of `(coil, *shape)` images: all of it, unless the images are a zero-filled reconstruction.
+
+    That shows as samples at rounding level in every coil, with a clear step up to the rest. One coil is no evidence:
+    the transform of a symmetric phantom has exact zeros too.
+    """
+    kspace = fft(coil_images, last_axes(coil_images.ndim - 1))
+    magnitude = kspace.abs().amax(0).numpy()
+    mask = magnitude > 1e-6 * magnitude.max()
+    if len(kspace) > 1 and 0 < mask.mean() < 0.9 and magnitude[mask].min() > 30 * magnitude[~mask].max():
+        return cartesian_measurement(torch.where(torch.from_numpy(mask), kspace, 0), mask)
+    return cartesian_measurement(kspace, np.ones_like(mask))
 
 
 def find_extent(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

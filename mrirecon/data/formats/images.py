@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import torch
 
-from mrirecon.data.formats.coverage import cartesian_measurement
+from mrirecon.data.formats.coverage import measurement_from_images
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.dicom import Frame, group_series, read_frames
 from mrirecon.data.formats.guards import FileSource, reading
@@ -15,7 +14,6 @@ from mrirecon.data.formats.nifti import open_nifti
 from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
 from mrirecon.data.formats.stack import ImageStack
 from mrirecon.errors import DataError
-from mrirecon.physics.fourier import fft
 from mrirecon.scan import Scan
 
 __all__ = ["ImageSource", "ImageStack", "gather_stacks", "open_image_file", "open_images"]
@@ -66,4 +64,4 @@ class ImageSource(FileSource):
 
     def load(self, index: int) -> Scan:
         image = self.stack.read(index).to(torch.complex64)
-        return Scan(cartesian_measurement(fft(image[None]), np.ones(image.shape, bool)))
+        return Scan(measurement_from_images(image[None]))

@@ -54,7 +54,7 @@ def _decompress(path: Path, unpack: Unpack) -> IO[bytes]:
     try:
         with tempfile.TemporaryFile() as copy:
             unpack(path, copy)
-            return open(os.dup(copy.fileno()), "rb")
+            return os.fdopen(os.dup(copy.fileno()), "rb")  # the duplicate keeps the file alive
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
