@@ -115,6 +115,10 @@ def test_a_useless_noise_scan_is_reported(path):
     assert "Did not whiten" in source.info.notes[0]
 
 
+def test_a_constant_partition_counter_does_not_make_a_volume(path):
+    assert_close(measured(write_ismrmrd(path, XML, lines_of(KSPACE, partition=3))).kspace, KSPACE)
+
+
 def test_ismrmrd_volume(path):
     volume = coil_images((6, 16, 8), coils=2)
     readouts = [item for z in range(6) for item in lines_of(fft(volume, (1, 2, 3))[:, z], partition=z)]

@@ -32,6 +32,7 @@ class Frame:
     slope: float
     intercept: float
     subject: str | None
+    deflated: bool
 
 
 @dataclass
@@ -42,8 +43,10 @@ class DicomStack(ImageStack):
     def load(self, index: int) -> np.ndarray:
         frame = self.frames[index]
         with reading(frame.path), warnings.catch_warnings(action="ignore"):
+            pydicom = import_extra("pydicom", "dicom")
+            file = pydicom.dcmread(frame.path) if frame.deflated else frame.path  # one frame cannot be sought in it
             try:
-                pixels = import_extra("pydicom.pixels", "dicom").pixel_array(frame.path, index=frame.index)
+                pixels = pydicom.pixels.pixel_array(file, index=frame.index)
             except (RuntimeError, NotImplementedError) as error:
                 raise DataError(
                     "its pixels are compressed in a way that cannot be decoded here. Export it uncompressed, or run "
@@ -101,6 +104,7 @@ def _frame(path: Path, header: Any, index: int) -> Frame:
         slope=float(value("PixelValueTransformationSequence", "RescaleSlope", 1)),
         intercept=float(value("PixelValueTransformationSequence", "RescaleIntercept", 0)),
         subject=hashlib.sha256(patient.encode()).hexdigest()[:16] if patient else None,
+        deflated=header.file_meta.TransferSyntaxUID.is_deflated,
     )
 
 

@@ -117,6 +117,8 @@ def crop_readout(kspace: Tensor, mask: np.ndarray, size: int, start: int | None 
 
 
 def open_raw_cartesian(info: SourceInfo, readouts: Readouts, encoding: Encoding, whitening: Whitening) -> RawCartesian:
+    if encoding.matrix[0] == 1 and len(np.unique(readouts.with_role(Role.IMAGE)["partition"])) == 1:
+        readouts.table["partition"] = 0  # a 2D scan's header may give any centre partition
     scans, counts, notes = split_into_scans(readouts)
     rows = readouts.with_role(Role.IMAGE)
     encoding = encoding.holding(rows)
