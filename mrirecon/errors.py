@@ -15,3 +15,11 @@ class DataError(MriReconError):
 
 class ReconstructionError(MriReconError):
     """A method cannot use the measurement, or its optimisation failed."""
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal asked the process to end. What was finished is kept."""
+
+    def __init__(self, signal: int) -> None:
+        super().__init__(signal)
+        self.signal = signal

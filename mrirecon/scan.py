@@ -30,6 +30,7 @@ class Measurement:
         calibration: Cartesian calibration lines acquired apart from the image, `(coil, *shape)` and zero elsewhere.
         extent: bool `shape`, the part of the grid that a full scan would sample, if not all of it. The rest (zero
             padding, partial Fourier) is neither measured nor missing.
+        crop: the central part of the grid that the final image keeps, if not all of it.
     """
 
     kspace: Tensor
@@ -39,6 +40,7 @@ class Measurement:
     maps: Tensor | None = None
     calibration: Tensor | None = None
     extent: Tensor | None = None
+    crop: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         if (self.mask is None) == (self.trajectory is None):
@@ -91,8 +93,8 @@ class Measurement:
 
 
 def full_spoke_count(shape: tuple[int, ...]) -> int:
-    """Spokes through the centre that meet the Nyquist rate at the edge of k-space: πN/2 in 2D, πN²/2 in 3D."""
-    return int(math.pi / 2 * max(shape) ** (len(shape) - 1))
+    """Spokes that meet the Nyquist rate at the edge of k-space: πN/2 in 2D, and that for each plane in 3D."""
+    return int(math.pi / 2 * max(shape[-2:]) * math.prod(shape[:-2]))
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,20 @@ class Scan:
     noise: float = 0.0
     readout_axis: int = -2
     name: str = ""
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A measurement beside the truth that it is scored against, or trained towards.
+
+    Attributes:
+        reference: the magnitude image of a full scan, cropped, or None if there is no full scan.
+        coil_images: the full scan `(coil, *measured.shape)`.
+    """
+
+    measured: Measurement
+    reference: Tensor | None = None
+    coil_images: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,13 @@ def crop_like_fastmri(array: Tensor, shape: Sequence[int]) -> Tensor:
     return array
 
 
+def pad_like_fastmri(array: Tensor, shape: Sequence[int]) -> Tensor:
+    """Zero-pad the last axes, so that `crop_like_fastmri` gives the array back."""
+    padded = array.new_zeros(*array.shape[: -len(shape)], *shape)
+    crop_like_fastmri(padded, array.shape[-len(shape) :]).copy_(array)
+    return padded
+
+
 def root_sum_of_squares(coil_images: Tensor) -> Tensor:
     """Combine the first axis into a magnitude. Safe for values whose square does not fit the float type."""
     magnitude = coil_images.abs()

@@ -1,0 +1,79 @@
+"""The fully sampled centre of k-space, from which coil maps and GRAPPA kernels are learned."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.fourier import fft, last_axes, resize
+from mrirecon.physics.nufft import Nufft
+from mrirecon.physics.operators import NonCartesianFourier
+from mrirecon.physics.solvers import conjugate_gradient, iterate
+from mrirecon.scan import Measurement
+
+Region = tuple[slice, ...]
+
+
+def calibration_region(mask: Tensor, widest: int | None = None) -> Region:
+    """The fully sampled box that grows from the centre of `mask`, at most `widest` on a side. It may be empty."""
+    mask = mask.cpu()
+    box = [slice(size // 2, size // 2 + 1) for size in mask.shape]
+    if not mask[tuple(box)].all():
+        return tuple(slice(side.start, side.start) for side in box)
+    growing = True
+    while growing:
+        growing = False
+        for axis, size in enumerate(mask.shape):
+            for before, after in ((1, 0), (0, 1)):
+                wider = slice(box[axis].start - before, box[axis].stop + after)
+                fits = wider.start >= 0 and wider.stop <= size and wider.stop - wider.start <= (widest or size)
+                if fits and mask[(*box[:axis], wider, *box[axis + 1 :])].all():
+                    box[axis], growing = wider, True
+    return tuple(box)
+
+
+def region_shape(region: Region) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in region)
+
+
+def calibration_data(measured: Measurement, widest: int | None = None) -> tuple[Tensor, Region]:
+    """Fully sampled central k-space `(coil, ...)`, and where it lies on the grid.
+
+    Separately acquired calibration lines are preferred. Radial samples are regridded.
+    """
+    if measured.mask is None:
+        return _regridded_centre(measured, min(widest or 24, 24))
+    if measured.calibration is None:
+        kspace, mask = measured.kspace, measured.mask
+    else:
+        kspace, mask = measured.calibration, (measured.calibration != 0).any(0)
+    region = calibration_region(mask, widest)
+    return kspace[(slice(None), *region)], region
+
+
+def _regridded_centre(measured: Measurement, widest: int) -> tuple[Tensor, Region]:
+    assert measured.trajectory is not None
+    dimensions = len(measured.shape)
+    # Spokes meet the Nyquist rate within this diameter; the object's finite size carries it half as far again.
+    dense = (2 * measured.kspace.shape[1] / math.pi) ** (1 / (dimensions - 1))
+    width = min(widest, max(round(1.5 * dense), 12))
+    shape = tuple(min(2 * width, size) for size in measured.shape)
+    central = (measured.trajectory.abs() < measured.trajectory.new_tensor(shape) / 2).all(-1)
+    nufft = Nufft(measured.trajectory[central], shape)
+    weights = nufft.density_weights()
+    fourier = NonCartesianFourier(nufft, weights)
+    gridded = fourier.adjoint(measured.kspace[:, central] * weights)
+    coil_images = iterate(conjugate_gradient(lambda images: fourier.normal(images) + 1e-3 * images, gridded), 10)
+    block = resize(fft(coil_images, last_axes(dimensions)), [min(width, size) for size in shape])
+    starts = [size // 2 - side // 2 for size, side in zip(measured.shape, block.shape[1:], strict=True)]
+    return block, tuple(slice(start, start + side) for start, side in zip(starts, block.shape[1:], strict=True))
+
+
+def principal_coils(samples: Tensor, count: int) -> Tensor:
+    """The matrix `(count, coil)` that mixes coils `(coil, ...)` into the virtual ones with the most energy."""
+    flat = samples.flatten(1).cpu()
+    return torch.linalg.eigh(flat @ flat.mH).eigenvectors.flip(1)[:, :count].mH.resolve_conj().to(samples.device)
+
+
+def mix_coils(matrix: Tensor, coils: Tensor) -> Tensor:
+    return (matrix @ coils.flatten(1)).unflatten(1, coils.shape[1:])

@@ -1,0 +1,111 @@
+"""Coil maps for a measurement: estimating, checking and caching them, and compressing coils."""
+
+import hashlib
+import logging
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from mrirecon.atomic import atomic_path
+from mrirecon.config.settings import CoilSettings
+from mrirecon.errors import ReconstructionError
+from mrirecon.physics.calibration import Region, calibration_data, mix_coils, principal_coils
+from mrirecon.physics.espirit import Espirit, espirit
+from mrirecon.physics.fourier import resize, root_sum_of_squares
+from mrirecon.scan import Measurement
+
+log = logging.getLogger(__name__)
+
+LEAST_LINES = 6
+_CACHE_VERSION = 1
+
+
+def coil_maps(measured: Measurement, settings: CoilSettings) -> Tensor:
+    """Finite maps of unit norm that cover the object: the scan's own if it has any, or else estimated ones."""
+    if measured.maps is not None and settings.maps == "auto":
+        return _checked_own_maps(measured)
+    block, region = calibration_data(measured.to("cpu"), settings.width)
+    if min(block.shape[1:]) < min(LEAST_LINES, *measured.shape) or not block.any():
+        raise ReconstructionError(
+            f"Coil maps need a fully sampled centre of at least {LEAST_LINES} lines, and this scan's is "
+            f"{'×'.join(map(str, block.shape[1:]))}. Raise acs, or give maps with dataset.maps=FILE."
+        )
+    block = block / block.abs().max()
+    if settings.maps == "sigpy":
+        maps = _sigpy_maps(block, measured.shape, settings)
+    else:
+        maps = _espirit_maps(block, region, measured.shape, settings)
+    if not maps.isfinite().all() or not maps.any():
+        raise ReconstructionError("The coil maps came out empty or not finite. Raise acs, or set coils.crop=0.")
+    return maps.to(measured.device)
+
+
+def compress_coils(measured: Measurement, count: int) -> tuple[Measurement, Tensor]:
+    """The measurement in its `count` strongest virtual coils, and the matrix that mixes them."""
+    block, _ = calibration_data(measured, 24)
+    matrix = principal_coils(block if block[0].numel() >= 4 * measured.coils else measured.kspace, count)
+    maps, calibration = (
+        None if item is None else mix_coils(matrix, item) for item in (measured.maps, measured.calibration)
+    )
+    return replace(measured, kspace=mix_coils(matrix, measured.kspace), maps=maps, calibration=calibration), matrix
+
+
+def combine_without_maps(coil_images: Tensor) -> Tensor:
+    """The root sum of squares, with the phase of the strongest virtual coil."""
+    if len(coil_images) == 1:
+        return coil_images[0]
+    strongest = mix_coils(principal_coils(coil_images, 1), coil_images)[0]
+    return root_sum_of_squares(coil_images) * strongest.sgn()
+
+
+def _espirit_maps(block: Tensor, region: Region, shape: tuple[int, ...], settings: CoilSettings) -> Tensor:
+    result = _cached_espirit(block, region, shape, settings)
+    # A narrow calibration region blurs the eigenvalues so much that a second one near 1 means nothing.
+    if min(block.shape[1:]) >= 16 and result.folded() > 0.05:
+        log.warning(
+            "One set of coil maps does not explain part of this scan, as happens when the object is larger than the "
+            "field of view and folds over. Expect artefacts there; method=grappa needs no maps."
+        )
+    if result.uncovered(settings.crop) > 0.01:
+        log.warning(
+            f"Coil maps cropped at coils.crop={settings.crop:g} would miss part of the object, so they are not cropped."
+        )
+        return result.maps(shape, 0)
+    return result.maps(shape, settings.crop)
+
+
+def _cached_espirit(block: Tensor, region: Region, shape: tuple[int, ...], settings: CoilSettings) -> Espirit:
+    arguments = (region, shape, settings.kernel, settings.threshold)
+    if settings.cache is None:
+        return espirit(block, *arguments)
+    key = hashlib.sha256(block.numpy().tobytes() + repr((arguments, _CACHE_VERSION)).encode()).hexdigest()
+    path = Path(settings.cache) / f"{key[:24]}.pt"
+    try:
+        return Espirit(**torch.load(path, weights_only=True))
+    except Exception:  # an absent or damaged entry is made again
+        result = espirit(block, *arguments)
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        torch.save(asdict(result), file)
+    return result
+
+
+def _sigpy_maps(block: Tensor, shape: tuple[int, ...], settings: CoilSettings) -> Tensor:
+    from sigpy.mri.app import EspiritCalib
+
+    width = min(block.shape[1:])  # SigPy takes a central square and does not check that it was sampled
+    kspace = resize(resize(block, [width] * len(shape)), shape).numpy()
+    kernel = min(settings.kernel, max(3, (width + 2) // 3))
+    calibration = EspiritCalib(kspace, width, settings.threshold, kernel, settings.crop, show_pbar=False)
+    return torch.from_numpy(calibration.run()).to(torch.complex64)
+
+
+def _checked_own_maps(measured: Measurement) -> Tensor:
+    assert measured.maps is not None
+    norm = root_sum_of_squares(measured.maps)
+    if not norm.isfinite().all() or not norm.any():
+        raise ReconstructionError(
+            "The scan's coil maps are all zero or not finite. Estimate them with coils.maps=espirit."
+        )
+    return torch.where(norm > 1e-6 * norm.max(), measured.maps / norm, 0)

@@ -1,0 +1,103 @@
+"""Coil maps by ESPIRiT (Uecker et al., 2014), sized from the calibration region that was really sampled."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.calibration import Region
+from mrirecon.physics.interpolation import along_axes, periodic_cubic_matrix
+
+_COARSE_SIZE = {2: 56, 3: 28}
+
+
+@dataclass(frozen=True)
+class Espirit:
+    """ESPIRiT's eigenproblem, solved on a coarse grid because its solution is smooth.
+
+    Attributes:
+        vectors: the leading eigenvector `(coil, *coarse)`, with the phase that makes the low-resolution image real.
+        values: the two largest eigenvalues `(2, *coarse)`, second largest first.
+        energy: the low-resolution image's squared magnitude.
+    """
+
+    vectors: Tensor
+    values: Tensor
+    energy: Tensor
+
+    def maps(self, shape: tuple[int, ...], crop: float) -> Tensor:
+        """`(coil, *shape)` of unit norm, and zero where the largest eigenvalue is below `crop`."""
+        upsample = [periodic_cubic_matrix(old, new) for old, new in zip(self.energy.shape, shape, strict=True)]
+        maps = along_axes(self.vectors, upsample)
+        kept = along_axes(self.values[1], upsample).clamp_min(0) >= crop
+        return maps * (kept / torch.view_as_real(maps).square().sum(0).sum(-1).sqrt().clamp_min(1e-12))
+
+    def uncovered(self, crop: float) -> float:
+        """The share of the object's energy that lies where the maps are cropped."""
+        return float(self.energy[self.values[1] < crop].sum() / self.energy.sum())
+
+    def folded(self) -> float:
+        """The share of the object's area where a second set of maps fits the calibration data too."""
+        return float((self.values[0][self.energy > 0.02 * self.energy.max()] > 0.9).float().mean())
+
+
+def espirit(block: Tensor, region: Region, shape: tuple[int, ...], kernel: int = 6, threshold: float = 0.02) -> Espirit:
+    """Calibrate from the fully sampled `block`, which lies at `region` of the grid `shape`. It must be on the CPU.
+
+    Args:
+        kernel: the kernel's side. It shrinks along an axis with fewer than three times as many lines.
+        threshold: singular values below this share of the largest belong to the null space.
+    """
+    coarse = tuple(min(size, _COARSE_SIZE[len(shape)]) for size in shape)
+    sides = [min(kernel, side, max(3, (side + 2) // 3)) for side in block.shape[1:]]
+    values, vectors = torch.linalg.eigh(_pixel_operators(_signal_projector(block, sides, threshold), coarse))
+    low_resolution = _low_resolution_images(block, region, shape, coarse)
+    leading = vectors[..., -1].movedim(-1, 0)
+    phase = (leading.conj() * low_resolution).sum(0).angle()
+    return Espirit(
+        leading * torch.exp(1j * phase), values[..., -2:].movedim(-1, 0).clone(), low_resolution.abs().square().sum(0)
+    )
+
+
+def _signal_projector(block: Tensor, sides: list[int], threshold: float) -> Tensor:
+    """The projector onto the span of the calibration patches, `(coil, *sides, coil, *sides)`."""
+    patches = block
+    for axis, side in enumerate(sides, start=1):
+        patches = patches.unfold(axis, side, 1)
+    rows = patches.movedim(0, len(sides)).flatten(len(sides)).flatten(0, -2)
+    if len(rows) < rows.shape[1]:
+        left, singular, _ = torch.linalg.svd(rows.T, full_matrices=False)
+    else:
+        squares, left = torch.linalg.eigh(rows.T @ rows.conj())
+        singular = squares.clamp_min(0).sqrt()
+    signal = left[:, singular > threshold * singular.max()]
+    return (signal @ signal.mH).reshape(len(block), *sides, len(block), *sides)
+
+
+def _pixel_operators(projector: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The projector's action at each pixel, `(*shape, coil, coil)`. Maps are its eigenvectors of eigenvalue 1."""
+    dimensions = len(shape)
+    sides = projector.shape[1 : dimensions + 1]
+    # Pair each kernel axis with its twin: (coil, coil, side₀², side₁², ...).
+    order = [0, dimensions + 1] + [axis + twin for axis in range(1, dimensions + 1) for twin in (0, dimensions + 1)]
+    paired = projector.permute(order).reshape(len(projector), len(projector), *(side**2 for side in sides))
+    waves = []
+    for side, size in zip(sides, shape, strict=True):
+        lags = (torch.arange(side)[:, None] - torch.arange(side)).flatten()
+        waves.append(_waves(lags, size) / side)
+    return along_axes(paired, waves).movedim((0, 1), (-2, -1))
+
+
+def _low_resolution_images(block: Tensor, region: Region, shape: tuple[int, ...], coarse: tuple[int, ...]) -> Tensor:
+    """Coil images on the coarse grid. The window is a triangle, whose point spread function never changes sign."""
+    waves = []
+    for side, size, coarse_size in zip(region, shape, coarse, strict=True):
+        frequencies = torch.arange(side.start, side.stop) - size // 2
+        reach = min(-frequencies[0], frequencies[-1]) + 1
+        waves.append(_waves(frequencies, coarse_size) * (1 - frequencies.abs() / reach).clamp_min(0))
+    return along_axes(block, waves)
+
+
+def _waves(frequencies: Tensor, size: int) -> Tensor:
+    return torch.exp(2j * math.pi * torch.outer(torch.arange(size) - size // 2, frequencies) / size)

@@ -1,0 +1,53 @@
+"""What a measurement says about its own scale and noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.operators import fourier_operator
+from mrirecon.scan import Measurement
+
+
+def sample_radii(measured: Measurement) -> Tensor:
+    """Each k-space position's distance from the centre, where 1 is the edge of the grid."""
+    half = torch.tensor(measured.shape, device=measured.device) / 2
+    if measured.trajectory is not None:
+        return (measured.trajectory / half).norm(dim=-1)
+    offsets = [torch.arange(size, device=measured.device) - size // 2 for size in measured.shape]
+    return (torch.stack(torch.meshgrid(*offsets, indexing="ij"), -1) / half).norm(dim=-1)
+
+
+def noise_level(measured: Measurement) -> float:
+    """An estimate of the standard deviation of one complex sample's noise.
+
+    It is the median eigenvalue of the coil covariance over the outermost eighth of the samples. Signal fills only the
+    leading eigenvalues, but with few coils fine image texture counts as noise. Spokes give a second bound: the rays of
+    their projections that miss the object hold noise alone.
+    """
+    radii, samples = sample_radii(measured).flatten(), measured.kspace.flatten(1)
+    if measured.mask is not None:
+        radii, samples = radii[measured.mask.flatten()], samples[:, measured.mask.flatten()]
+    outer = samples[:, radii.argsort(descending=True, stable=True)[: max(len(radii) // 8, 1)]].cpu()
+    eigenvalues = torch.linalg.eigvalsh(outer @ outer.mH / outer.shape[1])
+    variance = float(eigenvalues[eigenvalues >= 1e-6 * eigenvalues[-1]].median())
+    if measured.trajectory is not None:
+        rays = torch.fft.ifft(measured.kspace, norm="ortho").abs().square().mean((0, 1))
+        variance = min(variance, float(rays.quantile(0.08)))
+    return max(variance, 0) ** 0.5
+
+
+def regularisation_weight(measured: Measurement, floor: float, per_noise: float) -> float:
+    """A weight that is `floor` on a clean scan and grows to `per_noise` times the noise level on a noisy one."""
+    if not per_noise:
+        return floor
+    fourier = fourier_operator(measured)
+    # Density weights and oversampled spokes raise the noise that reaches the image through AᴴW.
+    gain = 1.0 if fourier.weights is None else math.sqrt(float(fourier.weights.max()) * fourier.largest_eigenvalue)
+    return math.hypot(floor, per_noise * gain * noise_level(measured))
+
+
+def bright_level(magnitude: Tensor) -> float:
+    """The 99th percentile of an image: its brightness, whatever a few hot pixels do."""
+    values = magnitude.flatten().cpu()
+    return float(values.kthvalue(max(round(0.99 * len(values)), 1)).values.clamp_min(values.max() / 20))

@@ -1,0 +1,159 @@
+"""A differentiable non-uniform FFT in 2D and 3D, by Kaiser-Bessel interpolation on a twice finer grid."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.fourier import last_axes, resize
+
+OVERSAMPLING = 2
+_TAPS_PER_CHUNK = 2**22
+_MOST_CACHED_TAPS = 2**25
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, values: Tensor, forward: LinearMap, adjoint: LinearMap) -> Tensor:
+        context.maps = adjoint, forward
+        return forward(values)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Linear.apply(gradient.resolve_conj(), *context.maps), None, None
+
+
+def apply_linear(values: Tensor, forward: LinearMap, adjoint: LinearMap) -> Tensor:
+    """Apply a linear map whose gradient is its adjoint, so that autograd stores nothing for it."""
+    return _Linear.apply(values, forward, adjoint)
+
+
+class Nufft:
+    """y(k) = Σₙ x(n) exp(-2πi k·n/N) / √(pixel count), with n counted from index N // 2.
+
+    On grid points this equals `fourier.fft`. The relative error is about 10^(1 - width).
+
+    Args:
+        trajectory: `(..., axis)` in cycles per field of view. Its device and precision are those of the transform.
+        shape: the image's `([z,] y, x)`.
+        width: taps of the kernel along each axis.
+    """
+
+    def __init__(self, trajectory: Tensor, shape: tuple[int, ...], width: int = 5) -> None:
+        if trajectory.shape[-1] != len(shape):
+            raise ValueError(f"Nufft: a trajectory of shape {tuple(trajectory.shape)} does not fit the image {shape}")
+        self.trajectory, self.shape, self.width = trajectory, shape, width
+        self.axes = last_axes(len(shape))
+        self.grid = tuple(fast_length(OVERSAMPLING * size) for size in shape)
+        self._beta = math.pi * math.sqrt((width * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
+        self._points = trajectory.reshape(-1, len(shape)).cpu().double()
+        self._correction = (1 / self._kernel_spectrum() / math.sqrt(math.prod(shape))).to(trajectory)
+        small = len(self._points) * width ** len(shape) <= _MOST_CACHED_TAPS
+        self._cached = list(self._compute_taps()) if small else None
+
+    def forward(self, image: Tensor) -> Tensor:
+        """`(..., *shape)` to `(..., *trajectory.shape[:-1])`."""
+        if image.shape[-len(self.shape) :] != self.shape:
+            raise ValueError(f"Nufft: expected an image of shape {self.shape}, got {tuple(image.shape)}")
+        return apply_linear(image, self._forward, self._adjoint)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """The true adjoint of `forward`: no density weights are applied."""
+        wanted = self.trajectory.shape[:-1]
+        if samples.shape[-len(wanted) :] != wanted:
+            raise ValueError(f"Nufft: expected samples of shape {tuple(wanted)}, got {tuple(samples.shape)}")
+        return apply_linear(samples, self._adjoint, self._forward)
+
+    def density_weights(self, iterations: int = 30) -> Tensor:
+        """The k-space area that each sample stands for, in grid cells, by Pipe and Menon's iteration.
+
+        The weights level off near 1 where samples lie further apart than the Nyquist distance.
+        """
+        weights = self.trajectory.new_ones(len(self._points), 1)
+        for _ in range(iterations):
+            weights = weights / self._gather(self._scatter(weights))
+        return weights.reshape(self.trajectory.shape[:-1]) * (math.prod(self.shape) / math.prod(self.grid))
+
+    def toeplitz_spectrum(self, weights: Tensor | None = None) -> Tensor:
+        """The real spectrum, on `self.grid`, of the convolution that equals adjoint(weights · forward(x))."""
+        sizes = torch.tensor(self.shape)
+        psf = torch.zeros(self.grid, dtype=self.trajectory.dtype.to_complex(), device=self.trajectory.device)
+        for negative in itertools.product((0, 1), repeat=len(self.shape)):
+            # Shifting the image moves one orthant of the point spread function into the field of view.
+            shift = (sizes // 2 - torch.tensor(negative) * sizes).double()
+            ramp = torch.exp(2j * math.pi * (self._points @ (shift / sizes))).to(psf).view(self.trajectory.shape[:-1])
+            orthant = tuple(slice(-n, None) if side else slice(n) for side, n in zip(negative, self.shape, strict=True))
+            psf[orthant] = self._adjoint(ramp if weights is None else ramp * weights)
+        return torch.fft.fftn(psf).real.contiguous() / math.sqrt(math.prod(self.shape))
+
+    def _forward(self, image: Tensor) -> Tensor:
+        padded = torch.fft.ifftshift(resize(image * self._correction, self.grid), self.axes)
+        spectrum = torch.fft.fftn(padded, dim=self.axes).reshape(-1, math.prod(self.grid))
+        samples = _from_columns(self._gather(_to_columns(spectrum)))
+        return samples.reshape(*image.shape[: -len(self.shape)], *self.trajectory.shape[:-1])
+
+    def _adjoint(self, samples: Tensor) -> Tensor:
+        batch = samples.shape[: samples.ndim - self.trajectory.ndim + 1]
+        spectrum = _from_columns(self._scatter(_to_columns(samples.reshape(-1, len(self._points)))))
+        padded = torch.fft.ifftn(spectrum.reshape(*batch, *self.grid), dim=self.axes, norm="forward")
+        return resize(torch.fft.fftshift(padded, self.axes), self.shape) * self._correction
+
+    def _gather(self, grid: Tensor) -> Tensor:
+        bag = torch.nn.functional.embedding_bag
+        return torch.cat([bag(cells, grid, per_sample_weights=taps, mode="sum") for _, cells, taps in self._taps()])
+
+    def _scatter(self, samples: Tensor) -> Tensor:
+        columns = samples.T.contiguous()
+        grid = samples.new_zeros(len(columns), math.prod(self.grid))
+        for rows, cells, taps in self._taps():
+            for target, column in zip(grid, columns, strict=True):
+                target.index_add_(0, cells.flatten(), (taps * column[rows, None]).flatten())
+        return grid.T.contiguous()
+
+    def _taps(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        return self._compute_taps() if self._cached is None else iter(self._cached)
+
+    def _compute_taps(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For each chunk of samples, the grid cells that every sample touches and their kernel values."""
+        step = _TAPS_PER_CHUNK // self.width ** len(self.shape)
+        device = self.trajectory.device
+        for start in range(0, len(self._points), step):
+            points = self._points[start : start + step]
+            cells = torch.zeros(len(points), 1, dtype=torch.int32, device=device)
+            taps = self.trajectory.new_ones(len(points), 1)
+            for along, size, length in zip(points.T, self.shape, self.grid, strict=True):
+                position = along[:, None] * (length / size)
+                near = torch.ceil(position - self.width / 2) + torch.arange(self.width)
+                inside = (1 - (2 * (near - position) / self.width) ** 2).clamp_min(0)
+                kernel = torch.i0(self._beta * inside.sqrt()) * (self._beta / self.width / math.sinh(self._beta))
+                cells = (cells[:, :, None] * length + (near % length).to(cells)[:, None]).flatten(1)
+                taps = (taps[:, :, None] * kernel.to(taps)[:, None]).flatten(1)
+            yield slice(start, start + step), cells, taps
+
+    def _kernel_spectrum(self) -> Tensor:
+        spectrum = torch.ones((), dtype=torch.float64)
+        for size, length in zip(self.shape, self.grid, strict=True):
+            frequency = (torch.arange(size, dtype=torch.float64) - size // 2) / length
+            root = (self._beta**2 - (math.pi * self.width * frequency) ** 2).sqrt()
+            spectrum = spectrum[..., None] * (root.sinh() / root * self._beta / math.sinh(self._beta))
+        return spectrum
+
+
+def fast_length(least: int) -> int:
+    """The next even length with no prime factor above 7."""
+    return next(n for n in itertools.count(least + least % 2, 2) if 210**20 % n == 0)
+
+
+def _to_columns(rows: Tensor) -> Tensor:
+    return torch.view_as_real(rows.T.contiguous()).flatten(1)
+
+
+def _from_columns(columns: Tensor) -> Tensor:
+    return torch.view_as_complex(columns.unflatten(1, (-1, 2))).T.contiguous()

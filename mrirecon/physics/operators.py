@@ -1,0 +1,238 @@
+"""The MRI forward model y = F S x: coil maps S, then a Fourier transform F onto the sampled positions."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.fourier import fft, ifft, last_axes, root_sum_of_squares
+from mrirecon.physics.nufft import Nufft, apply_linear
+from mrirecon.scan import Measurement
+
+
+class CartesianFourier:
+    """F for a mask. Unsampled positions stay in the array, as zeros."""
+
+    weights = None
+    largest_eigenvalue = 1.0
+
+    def __init__(self, mask: Tensor) -> None:
+        self.mask = mask
+        self.axes = last_axes(mask.ndim)
+        # FᴴF is a convolution, so it needs no centring, and no transform along a fully sampled axis.
+        self._varying = tuple(axis for axis in self.axes if (mask != mask.narrow(axis, 0, 1)).any()) or (-1,)
+        self._spectrum = torch.fft.ifftshift(mask).to(torch.complex64)
+
+    def forward(self, coil_images: Tensor) -> Tensor:
+        return fft(coil_images, self.axes) * self.mask
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        return ifft(kspace * self.mask, self.axes)
+
+    def normal(self, coil_images: Tensor) -> Tensor:
+        """FᴴF."""
+        return apply_linear(coil_images, self._convolve, self._convolve)
+
+    def _convolve(self, coil_images: Tensor) -> Tensor:
+        spectrum = torch.fft.fftn(coil_images, dim=self._varying).mul_(self._spectrum)
+        return torch.fft.ifftn(spectrum, dim=self._varying)
+
+
+class NonCartesianFourier:
+    """F for a trajectory. `weights` enter `normal` alone, never `forward` or `adjoint`."""
+
+    def __init__(self, nufft: Nufft, weights: Tensor | None = None) -> None:
+        self.nufft, self.weights = nufft, weights
+
+    def forward(self, coil_images: Tensor) -> Tensor:
+        return self.nufft.forward(coil_images)
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        return self.nufft.adjoint(kspace)
+
+    def normal(self, coil_images: Tensor) -> Tensor:
+        """FᴴWF, as one convolution on a twice larger grid (it is a Toeplitz matrix)."""
+        return apply_linear(coil_images, self._convolve, self._convolve)
+
+    @cached_property
+    def largest_eigenvalue(self) -> float:
+        """Of `normal`, by power iteration, with a margin for its slow convergence."""
+        noise = torch.randn(self.nufft.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+        vector = noise.to(self._spectrum)
+        for _ in range(15):
+            vector = self._convolve(vector / inner(vector, vector).sqrt())
+        return 1.1 * float(inner(vector, vector).sqrt())
+
+    @cached_property
+    def _spectrum(self) -> Tensor:
+        return self.nufft.toeplitz_spectrum(self.weights) + 0j
+
+    def _convolve(self, coil_images: Tensor) -> Tensor:
+        shape = self.nufft.shape
+        corner = tuple(slice(size) for size in shape)
+        # One image at a time: the padded grid of a single coil stays in the cache, and 3D stays within memory.
+        results = [
+            torch.fft.ifftn(torch.fft.fftn(image, s=self.nufft.grid).mul_(self._spectrum))[corner]
+            for image in coil_images.reshape(-1, *shape)
+        ]
+        return torch.stack(results).reshape(coil_images.shape)
+
+
+Fourier = CartesianFourier | NonCartesianFourier
+
+
+@dataclass(frozen=True)
+class _Geometry:
+    """A trajectory that compares by value."""
+
+    digest: bytes
+    shape: tuple[int, ...]
+    device: torch.device
+    density_weighted: bool
+    trajectory: Tensor = field(compare=False)
+
+    def plan(self) -> NonCartesianFourier:
+        nufft = Nufft(self.trajectory, self.shape)
+        return NonCartesianFourier(nufft, nufft.density_weights() if self.density_weighted else None)
+
+
+# The slices of a scan share their trajectory, and planning takes as long as a short fit. 3D plans are large.
+_PLANS = {2: lru_cache(maxsize=8)(_Geometry.plan), 3: lru_cache(maxsize=1)(_Geometry.plan)}
+
+
+def fourier_operator(measured: Measurement, density_weighted: bool = True) -> Fourier:
+    if measured.mask is not None:
+        return CartesianFourier(measured.mask)
+    trajectory = measured.trajectory
+    assert trajectory is not None
+    digest = hashlib.sha256(repr(trajectory.shape).encode() + trajectory.cpu().numpy().tobytes()).digest()
+    return _PLANS[len(measured.shape)](_Geometry(digest, measured.shape, measured.device, density_weighted, trajectory))
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A = F S, from an image `shape` to k-space `(coil, ...)`. Without maps there is one coil and S = 1."""
+
+    fourier: Fourier
+    maps: Tensor | None = None
+
+    def expand(self, image: Tensor) -> Tensor:
+        """S."""
+        return image[None] if self.maps is None else self.maps * image
+
+    def combine(self, coil_images: Tensor) -> Tensor:
+        """Sᴴ. For maps of unit norm this is the SENSE-1 combination."""
+        return coil_images[0] if self._conjugate_maps is None else (self._conjugate_maps * coil_images).sum(0)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.fourier.forward(self.expand(image))
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        return self.combine(self.fourier.adjoint(kspace))
+
+    def normal(self, image: Tensor) -> Tensor:
+        """AᴴWA, where W are the Fourier operator's weights, if it has any."""
+        return self.combine(self.fourier.normal(self.expand(image)))
+
+    @cached_property
+    def _conjugate_maps(self) -> Tensor | None:
+        return None if self.maps is None else self.maps.conj().resolve_conj()
+
+
+class _Quadratic(torch.autograd.Function):
+    """A scalar whose value and gradient were computed together."""
+
+    @staticmethod
+    def forward(context: Any, values: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
+        context.gradient = gradient
+        return value.clone()
+
+    @staticmethod
+    def backward(context: Any, factor: Tensor) -> tuple[Tensor, None, None]:
+        return context.gradient * factor, None, None
+
+
+class DataTerm:
+    """½‖W^½(Ax - y)‖² for one measurement, and what methods derive from it.
+
+    Density weights W condition a radial problem as well as a Cartesian one: the eigenvalues of AᴴWA end near 1.
+    """
+
+    def __init__(self, measured: Measurement, density_weighted: bool = True) -> None:
+        self.measured = measured
+        self.fourier = fourier_operator(measured, density_weighted)
+        weighted = measured.kspace if self.fourier.weights is None else measured.kspace * self.fourier.weights
+        self.zero_filled_coils = self.fourier.adjoint(weighted)
+        self._energy = inner(measured.kspace, weighted) / 2
+
+    @cached_property
+    def operator(self) -> Operator:
+        if self.measured.maps is None and self.measured.coils > 1:
+            raise ValueError("DataTerm: a measurement with several coils needs maps")
+        return Operator(self.fourier, self.measured.maps)
+
+    @cached_property
+    def zero_filled(self) -> Tensor:
+        """AᴴWy."""
+        return self.operator.combine(self.zero_filled_coils)
+
+    def gradient(self, image: Tensor) -> Tensor:
+        """AᴴW(Ax - y)."""
+        return self.operator.normal(image) - self.zero_filled
+
+    def __call__(self, image: Tensor) -> Tensor:
+        """The differentiable value, for the price of one normal operator."""
+        return self._value(image, self.gradient(image.detach()), self.zero_filled)
+
+    def of_coil_images(self, coil_images: Tensor) -> Tensor:
+        """The value as a function of Sx, for methods that fit the maps too."""
+        gradient = self.fourier.normal(coil_images.detach()).sub_(self.zero_filled_coils)
+        return self._value(coil_images, gradient, self.zero_filled_coils)
+
+    def residual(self, coil_images: Tensor) -> Tensor:
+        """W^½(F coil_images - y) at the sampled positions alone, `(coil, sample)`, up to a fixed phase a sample."""
+        if isinstance(self.fourier, CartesianFourier):
+            positions, samples = self._uncentred_samples
+            spectrum = torch.fft.fftn(coil_images, dim=self.fourier.axes, norm="ortho")
+            return spectrum.flatten(1).index_select(1, positions) - samples
+        difference = self.fourier.forward(coil_images) - self.measured.kspace
+        return (difference if self.fourier.weights is None else difference * self.fourier.weights.sqrt()).flatten(1)
+
+    def keep_measured(self, coil_images: Tensor) -> Tensor:
+        """Put the measured samples back in place of the predicted ones, and clear k-space outside the extent.
+
+        Off the grid there is nothing to overwrite, so radial coil images are returned as they are.
+        """
+        if not isinstance(self.fourier, CartesianFourier):
+            return coil_images
+        missing = coil_images - self.fourier.normal(coil_images)
+        if self.measured.extent is not None:
+            missing = CartesianFourier(self.measured.extent).normal(missing)
+        return missing + self.zero_filled_coils
+
+    @cached_property
+    def largest_eigenvalue(self) -> float:
+        """A bound on ‖AᴴWA‖, whose inverse is a safe gradient step."""
+        maps = self.measured.maps
+        return self.fourier.largest_eigenvalue * (1.0 if maps is None else float(root_sum_of_squares(maps).max()) ** 2)
+
+    @cached_property
+    def _uncentred_samples(self) -> tuple[Tensor, Tensor]:
+        assert isinstance(self.fourier, CartesianFourier)
+        positions = torch.fft.ifftshift(self.fourier.mask).flatten().nonzero()[:, 0]
+        spectrum = torch.fft.fftn(self.zero_filled_coils, dim=self.fourier.axes, norm="ortho")
+        return positions, spectrum.flatten(1)[:, positions]
+
+    def _value(self, values: Tensor, gradient: Tensor, zero_filled: Tensor) -> Tensor:
+        value = (inner(values.detach(), gradient) - inner(values.detach(), zero_filled)) / 2 + self._energy
+        return _Quadratic.apply(values, value, gradient)
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re⟨first, second⟩."""
+    return (torch.view_as_real(first) * torch.view_as_real(second)).sum()

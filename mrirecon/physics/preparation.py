@@ -1,0 +1,68 @@
+"""What happens to every measurement before a method sees it: one normalisation, coil compression and coil maps."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from mrirecon.config.settings import CoilSettings
+from mrirecon.errors import DataError
+from mrirecon.physics.calibration import mix_coils
+from mrirecon.physics.coils import coil_maps, compress_coils
+from mrirecon.physics.fourier import root_sum_of_squares
+from mrirecon.physics.noise import bright_level
+from mrirecon.physics.operators import DataTerm
+from mrirecon.scan import Measurement
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A measurement whose zero-filled image has a brightness of 1, with maps if they were asked for.
+
+    Attributes:
+        scale: what the samples were divided by.
+        zero_filled: the coil images of `measured` without reconstruction.
+        mixing: the coil compression's matrix.
+    """
+
+    measured: Measurement
+    scale: float
+    zero_filled: Tensor
+    mixing: Tensor | None = None
+
+    def alike(self, coil_images: Tensor) -> Tensor:
+        """Other coil images of the same scan, in this scale and these virtual coils."""
+        scaled = coil_images.to(self.measured.device) / self.scale
+        return scaled if self.mixing is None else mix_coils(self.mixing, scaled)
+
+
+def prepare(measured: Measurement, coils: CoilSettings, with_maps: bool) -> Prepared:
+    measured = _in_single_precision(measured)
+    peak = float(torch.view_as_real(measured.kspace).abs().max())
+    if not 0 < peak < math.inf:
+        raise DataError("The measured samples are all zero, or not all finite.")
+    # A power of two changes no digit, so equal calibration lines find their cached maps whatever else was sampled.
+    rough = 2.0 ** round(math.log2(peak))
+    measured, mixing = _divided(measured, rough), None
+    if coils.compress is not None and coils.compress < measured.coils:
+        measured, mixing = compress_coils(measured, coils.compress)
+    measured = replace(measured, maps=coil_maps(measured, coils) if with_maps and measured.coils > 1 else None)
+    zero_filled = DataTerm(measured).zero_filled_coils
+    fine = bright_level(root_sum_of_squares(zero_filled))
+    return Prepared(_divided(measured, fine), rough * fine, zero_filled / fine, mixing)
+
+
+def _divided(measured: Measurement, scale: float) -> Measurement:
+    calibration = None if measured.calibration is None else measured.calibration / scale
+    return replace(measured, kspace=measured.kspace / scale, calibration=calibration)
+
+
+def _in_single_precision(measured: Measurement) -> Measurement:
+    kspace = measured.kspace.to(torch.complex64).resolve_conj()
+    maps = None if measured.maps is None else measured.maps.to(torch.complex64)
+    if measured.trajectory is not None:
+        return replace(measured, kspace=kspace, maps=maps, trajectory=measured.trajectory.float())
+    assert measured.mask is not None
+    mask = measured.mask.bool()
+    return replace(measured, kspace=torch.where(mask, kspace, 0), maps=maps, mask=mask)

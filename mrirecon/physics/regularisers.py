@@ -1,0 +1,140 @@
+"""Total variation and wavelet sparsity of a complex image, in any number of dimensions, with periodic edges.
+
+Both work on the real and imaginary parts stacked along a first axis, which is several times faster than complex
+arithmetic.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.nufft import apply_linear
+
+_SMOOTHING = 1e-12
+
+
+def to_parts(image: Tensor) -> Tensor:
+    """Complex `(...)` to real `(2, ...)`."""
+    return torch.stack([image.real, image.imag])
+
+
+def from_parts(parts: Tensor) -> Tensor:
+    return torch.complex(parts[0], parts[1])
+
+
+def _differences(parts: Tensor) -> Tensor:
+    return torch.stack([parts.roll(-1, axis) - parts for axis in range(1, parts.ndim)])
+
+
+def _differences_adjoint(differences: Tensor) -> Tensor:
+    terms = [along.roll(1, axis) - along for axis, along in enumerate(differences, start=1)]
+    return sum(terms[1:], terms[0])
+
+
+def total_variation(image: Tensor, isotropic: bool = True) -> Tensor:
+    """Σ|∇x|. The anisotropic form adds the absolute differences of each part along each axis."""
+    differences = apply_linear(to_parts(image), _differences, _differences_adjoint)
+    if isotropic:
+        return (differences.square().sum((0, 1)) + _SMOOTHING).sqrt().sum()
+    return differences.abs().sum()
+
+
+class TotalVariationProximal:
+    """The proximal map of isotropic total variation, by projected gradient steps on its dual (Chambolle, 2004).
+
+    Each call continues from the dual of the last one, so a few steps suffice within an outer iteration.
+    """
+
+    def __init__(self, steps: int = 6) -> None:
+        self.steps = steps
+        self._dual: Tensor | None = None
+
+    def __call__(self, image: Tensor, threshold: float) -> Tensor:
+        if threshold == 0:
+            return image
+        parts = to_parts(image) / threshold
+        dual = parts.new_zeros(image.ndim, *parts.shape) if self._dual is None else self._dual
+        for _ in range(self.steps):
+            dual.add_(_differences(parts - _differences_adjoint(dual)), alpha=0.35 / image.ndim)
+            dual.div_(dual.square().sum((0, 1)).sqrt_().clamp_min_(1))
+        self._dual = dual
+        return from_parts((parts - _differences_adjoint(dual)) * threshold)
+
+
+class Wavelets:
+    """The undecimated wavelet transform, a tight frame: `synthesise(analyse(x))` is x.
+
+    Its penalty is the L1 norm of the orthogonal transform's detail coefficients, averaged over all shifts of the
+    image, so it leaves no block pattern.
+
+    Args:
+        name: an orthogonal wavelet of PyWavelets, such as `haar` or `db3`.
+    """
+
+    def __init__(self, name: str, levels: int) -> None:
+        import pywt
+
+        wavelet = pywt.Wavelet(name)
+        self.levels = levels
+        self._filters = [[tap / math.sqrt(2) for tap in taps] for taps in (wavelet.dec_lo, wavelet.dec_hi)]
+
+    def analyse(self, parts: Tensor) -> Tensor:
+        """`(2, ...)` to `(band, 2, ...)`: the details from fine to coarse, then the approximation."""
+        details = []
+        for level in range(self.levels):
+            bands = [parts]
+            for axis in range(1, parts.ndim):
+                bands = [half for band in bands for half in self._split(band, axis, 2**level)]
+            parts = bands[0]
+            details += bands[1:]
+        return torch.stack([*details, parts])
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        """The adjoint, and inverse, of `analyse`."""
+        parts = coefficients[-1]
+        for level, details in reversed(list(enumerate(coefficients[:-1].chunk(self.levels)))):
+            bands = [parts, *details]
+            for axis in reversed(range(1, parts.ndim)):
+                bands = [self._merge(bands[i : i + 2], axis, 2**level) for i in range(0, len(bands), 2)]
+            parts = bands[0]
+        return parts
+
+    def penalty(self, image: Tensor) -> Tensor:
+        coefficients = apply_linear(to_parts(image), self.analyse, self.synthesise)
+        magnitudes = (coefficients.square().sum(1) + _SMOOTHING).sqrt()
+        return (magnitudes.flatten(1).sum(1) * self._band_weights(magnitudes).flatten()).sum()
+
+    def shrink(self, image: Tensor, threshold: float) -> Tensor:
+        """Soft thresholding of the orthogonal coefficients, averaged over all shifts."""
+        coefficients = self.analyse(to_parts(image))
+        magnitudes = torch.hypot(coefficients[:, 0], coefficients[:, 1]).clamp_min_(_SMOOTHING)
+        kept = (1 - threshold * self._band_weights(magnitudes) / magnitudes).clamp_min_(0)
+        return from_parts(self.synthesise(coefficients.mul_(kept[:, None])))
+
+    def _band_weights(self, magnitudes: Tensor) -> Tensor:
+        dimensions = magnitudes.ndim - 1
+        weights = [
+            2 ** (-dimensions * (level + 1) / 2) for level in range(self.levels) for _ in range(2**dimensions - 1)
+        ]
+        return magnitudes.new_tensor([*weights, 0]).reshape(-1, *[1] * dimensions)
+
+    def _split(self, band: Tensor, axis: int, spacing: int) -> list[Tensor]:
+        shifted = [band] + [band.roll(tap * spacing, axis) for tap in range(1, len(self._filters[0]))]
+        return [_weighted_sum(shifted, taps) for taps in self._filters]
+
+    def _merge(self, halves: Sequence[Tensor], axis: int, spacing: int) -> Tensor:
+        terms = [_weighted_sum(halves, taps) for taps in zip(*self._filters, strict=True)]
+        for tap, term in enumerate(terms[1:], start=1):
+            terms[0] += term.roll(-tap * spacing, axis)
+        return terms[0]
+
+
+def _weighted_sum(terms: Sequence[Tensor], weights: Sequence[float]) -> Tensor:
+    total = terms[0] * weights[0]
+    for term, weight in zip(terms[1:], weights[1:], strict=True):
+        total.add_(term, alpha=weight)
+    return total

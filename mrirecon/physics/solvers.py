@@ -1,0 +1,59 @@
+"""Iterative solvers for the convex problems."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.operators import DataTerm, inner
+
+
+def conjugate_gradient(
+    normal: Callable[[Tensor], Tensor], right: Tensor, start: Tensor | None = None
+) -> Iterator[Tensor]:
+    """The successive estimates of x in normal(x) = right, without end. `normal` is Hermitian and positive."""
+    solution = torch.zeros_like(right) if start is None else start
+    residual = direction = right if start is None else right - normal(start)
+    power = inner(residual, residual)
+    # Below this the residual is rounding error, and further steps would amplify it.
+    floor = inner(right, right) * torch.finfo(power.dtype).eps ** 2
+    while True:
+        mapped = normal(direction)
+        curvature = inner(direction, mapped)
+        step = torch.where((power > floor) & (curvature > 0), power / curvature, 0)
+        solution, residual = solution + step * direction, residual - step * mapped
+        previous, power = power, inner(residual, residual)
+        direction = residual + torch.where(step > 0, power / previous, 0) * direction
+        yield solution
+
+
+def least_squares_near(data: DataTerm, anchor: Tensor | None, weight: float) -> Iterator[Tensor]:
+    """The successive estimates of the minimiser of data(x) + weight/2 · ‖x - anchor‖². No anchor is a zero one."""
+    right = data.zero_filled if anchor is None else data.zero_filled + weight * anchor
+    return conjugate_gradient(lambda image: data.operator.normal(image) + weight * image, right, anchor)
+
+
+def fista(data: DataTerm, proximal: Callable[[Tensor, float], Tensor], weight: float) -> Iterator[Tensor]:
+    """The successive estimates of the minimiser of data(x) + weight · R(x), without end (Beck and Teboulle, 2009).
+
+    `proximal(x, t)` is the proximal map of t · R. Momentum restarts whenever it points uphill.
+    """
+    step = 1 / data.largest_eigenvalue
+    image = ahead = data.zero_filled
+    momentum = 1.0
+    while True:
+        previous, image = image, proximal(ahead - step * data.gradient(ahead), step * weight)
+        move = image - previous
+        if inner(ahead - image, move) > 0:
+            momentum = 1.0
+        following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        ahead, momentum = image + (momentum - 1) / following * move, following
+        yield image
+
+
+def iterate(estimates: Iterator[Tensor], count: int) -> Tensor:
+    """The estimate after `count` iterations."""
+    for _ in range(count - 1):
+        next(estimates)
+    return next(estimates)

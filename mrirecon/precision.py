@@ -1,0 +1,20 @@
+"""Mixed precision, where the hardware makes it faster."""
+
+from contextlib import AbstractContextManager
+from functools import cache
+
+import torch
+
+
+@cache
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether bfloat16 products run natively. Emulated ones are slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return device.type == "cpu" and torch.backends.mkldnn.is_available() and native()
+
+
+def mixed_precision(device: torch.device, wanted: bool = True) -> AbstractContextManager[object]:
+    """Run matrix products and convolutions in bfloat16, if it is wanted and fast."""
+    return torch.autocast(device.type, torch.bfloat16, enabled=wanted and has_fast_bfloat16(device))
