@@ -48,6 +48,14 @@ class Source(ABC):
     def read(self, index: int) -> Scan:
         """Scan number `index`, as complex64 tensors on the CPU."""
 
+    def read_varied(self, index: int, seed: int | None) -> Scan:
+        """For training: the same anatomy, with whatever is simulated about it drawn anew from `seed`."""
+        return self.read(index)
+
+    def chosen(self, slices: Slices) -> list[int]:
+        """The scans that `dataset.slices` selects."""
+        return select_slices(slices, self.info)
+
 
 class Dataset(Protocol):
     """A frozen dataclass of the `dataset.*` settings."""
@@ -58,6 +66,23 @@ class Dataset(Protocol):
     def open(self) -> list[Source]:
         """Check every input and return them in a fixed order, or raise one error that names each bad one."""
         ...
+
+
+Selection = list[tuple[Source, list[int]]]
+"""Sources, each with the indices of its chosen scans."""
+
+_remembered: dict[tuple[str, Path], Selection] = {}
+
+
+def select(dataset: Dataset, remember: bool = False) -> Selection:
+    """Open a data set. With `remember`, the cells of a sweep have its files checked only once."""
+    key = repr(dataset), Path.cwd()
+    if remember and key in _remembered:
+        return _remembered[key]
+    selection = [(source, source.chosen(dataset.slices)) for source in dataset.open()]
+    if remember:
+        _remembered[key] = selection
+    return selection
 
 
 def select_slices(slices: Slices, info: SourceInfo) -> list[int]:

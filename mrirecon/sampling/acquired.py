@@ -1,0 +1,36 @@
+"""The file's own samples."""
+
+from dataclasses import dataclass, replace
+
+from mrirecon.config.kinds import Acceleration
+from mrirecon.errors import ConfigError
+from mrirecon.sampling.base import add_noise, full_scan
+from mrirecon.sampling.thinning import evenest_spokes, keep_spokes, require_spokes
+from mrirecon.scan import Sampled, Scan
+
+
+@dataclass(frozen=True)
+class Acquired:
+    """Use what was measured. R above 1 keeps one in R of a radial scan's spokes, and scores against all of them."""
+
+    R: Acceleration = 1.0
+
+    def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
+        measured = replace(scan.acquired, crop=scan.output_shape)
+        if measured.trajectory is not None:
+            spokes = len(measured.trajectory)
+            if self.R == 1:
+                require_spokes(spokes, scan.name or "this scan", "Check the file's axes with mrirecon inspect.")
+                return Sampled(measured)
+            count = require_spokes(int(spokes / self.R), f"R={self.R:g} of {spokes} spokes", "Lower R.")
+            return keep_spokes(scan, evenest_spokes(measured.trajectory, count))
+        if self.R != 1:
+            raise ConfigError(
+                f"sampling=acquired uses a Cartesian scan as it is, so R={self.R:g} does not apply. Leave R out, or "
+                "undersample a full scan with sampling=equispaced."
+            )
+        if not measured.fully_sampled:
+            return Sampled(measured)
+        coil_images, reference = full_scan(scan)
+        noisy = replace(measured, kspace=add_noise(measured.kspace, scan.noise, noise_seed))
+        return Sampled(noisy, reference, coil_images)

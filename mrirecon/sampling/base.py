@@ -1,0 +1,45 @@
+"""What every sampling shares: its interface, the full scan behind it, and simulated noise."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from mrirecon.errors import ConfigError
+from mrirecon.physics.fourier import crop_like_fastmri, ifft, last_axes, root_sum_of_squares
+from mrirecon.scan import Sampled, Scan
+from mrirecon.seeding import generator
+
+
+class Sampling(Protocol):
+    """A frozen dataclass of the `sampling.*` settings."""
+
+    def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
+        """`seed` draws the pattern, so all slices of a run share it. `noise_seed` draws a simulated scan's noise."""
+        ...
+
+
+def full_scan(scan: Scan) -> tuple[Tensor, Tensor]:
+    """The coil images and the reference of a fully sampled Cartesian scan. Any other scan is refused."""
+    acquired = scan.acquired
+    if acquired.mask is None:
+        raise ConfigError(
+            f"{scan.name or 'This scan'} is a radial scan, so it has no Cartesian lines to choose from. "
+            "Use sampling=acquired, with R to thin its spokes."
+        )
+    if not acquired.fully_sampled:
+        raise ConfigError(
+            f"{scan.name or 'This scan'} is already undersampled (R = {acquired.acceleration:.2f}), so it cannot serve "
+            "as a reference. Use sampling=acquired without R to reconstruct it as it is."
+        )
+    coil_images = ifft(acquired.kspace, last_axes(len(acquired.shape)))
+    if scan.reference is not None:
+        return coil_images, scan.reference
+    return coil_images, crop_like_fastmri(root_sum_of_squares(coil_images), scan.output_shape or acquired.shape)
+
+
+def add_noise(kspace: Tensor, level: float, seed: int) -> Tensor:
+    if not level:
+        return kspace
+    noise = torch.randn(*kspace.shape, 2, generator=generator("noise", seed))
+    return kspace + level * torch.view_as_complex(noise)

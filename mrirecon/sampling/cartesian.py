@@ -1,0 +1,131 @@
+"""Cartesian sampling: masks of whole lines, and Poisson discs."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrirecon.config.kinds import Acceleration, Weight
+from mrirecon.errors import ConfigError
+from mrirecon.sampling.base import add_noise, full_scan
+from mrirecon.sampling.poisson import poisson_disc
+from mrirecon.scan import Sampled, Scan
+from mrirecon.seeding import derive_seed
+
+
+@dataclass(frozen=True)
+class Cartesian(ABC):
+    """`acs` is the fully sampled centre: a number of lines, or below 1 a fraction of them."""
+
+    R: Acceleration = 4.0
+    acs: Weight | None = None
+
+    def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
+        coil_images, reference = full_scan(scan)
+        acquired = scan.acquired
+        assert acquired.mask is not None
+        mask = acquired.mask & self.mask(scan, seed)
+        kspace = torch.where(mask, add_noise(acquired.kspace, scan.noise, noise_seed), 0)
+        # Separate calibration lines would hand the method more of the centre than acs allows.
+        measured = replace(acquired, kspace=kspace, mask=mask, calibration=None, crop=scan.output_shape)
+        return Sampled(measured, reference, coil_images)
+
+    @abstractmethod
+    def mask(self, scan: Scan, seed: int) -> Tensor:
+        """Bool, in a shape that broadcasts to the scan's grid."""
+
+    def centre(self, size: int) -> np.ndarray:
+        """The calibration lines of an axis, placed as fastMRI places them. Without `acs` they are its 0.32 / R."""
+        acs = 0.32 / self.R if self.acs is None else self.acs
+        count = round(size * acs) if acs < 1 else acs
+        if count != int(count) or count > size:
+            raise ConfigError(f"acs={acs:g} must be a whole number of lines up to {size}, or a fraction below 1.")
+        start = (size - int(count) + 1) // 2
+        return (np.arange(size) >= start) & (np.arange(size) < start + count)
+
+    def require_room(self, centre: np.ndarray) -> None:
+        if self.R > 1 and centre.sum() >= centre.size / self.R:
+            raise ConfigError(
+                f"acs is too large for R={self.R:g}: the centre alone takes {centre.sum()} of the "
+                f"{int(centre.size / self.R)} positions that R allows. Lower acs or R."
+            )
+
+
+def _phase_axes(scan: Scan) -> list[int]:
+    dimensions = len(scan.acquired.shape)
+    return [axis for axis in range(dimensions) if axis != scan.readout_axis % dimensions]
+
+
+@dataclass(frozen=True)
+class Lines(Cartesian):
+    """Whole lines, chosen along the last axis that is not the readout."""
+
+    def mask(self, scan: Scan, seed: int) -> Tensor:
+        shape, axis = scan.acquired.shape, _phase_axes(scan)[-1]
+        lines = self.lines(shape[axis], seed, scan.name) if self.R > 1 else np.ones(shape[axis], bool)
+        if not lines.any():
+            raise ConfigError(f"R={self.R:g} with acs={self.acs} keeps none of the {shape[axis]} lines. Lower R.")
+        return torch.from_numpy(lines).reshape(-1, *[1] * (len(shape) - 1 - axis))
+
+    @abstractmethod
+    def lines(self, size: int, seed: int, name: str = "") -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Equispaced(Lines):
+    """Every R-th line and the centre, so the achieved R is lower than the nominal one."""
+
+    through: Literal["centre", "first"] = "centre"
+
+    def lines(self, size: int, seed: int, name: str = "") -> np.ndarray:
+        if self.R % 1:
+            raise ConfigError(f"sampling=equispaced needs a whole R, not {self.R:g}. Use sampling=equispaced_fraction.")
+        origin = size // 2 if self.through == "centre" else 0
+        lines = self.centre(size) | ((np.arange(size) - origin) % self.R == 0)
+        if lines.all():
+            raise ConfigError(f"acs={self.acs:g} is too large: it leaves none of the {size} lines out. Lower acs.")
+        return lines
+
+
+@dataclass(frozen=True)
+class FastMriLines(Lines):
+    """fastMRI's masks, whose R counts the centre. The same seed, or file name, gives the same lines as its code."""
+
+    spacing: Literal["even", "random"] = "even"
+    seed_by_file_name: bool = False
+
+    def lines(self, size: int, seed: int, name: str = "") -> np.ndarray:
+        random = np.random.RandomState([ord(letter) for letter in name] if self.seed_by_file_name and name else seed)
+        lines = self.centre(size)
+        self.require_room(lines)
+        central = int(lines.sum())
+        if self.spacing == "random":
+            return lines | (random.uniform(size=size) < (size / self.R - central) / (size - central))
+        step = self.R * (size - central) / (size - central * self.R)
+        lines[np.around(np.arange(random.randint(0, round(step)), size - 1, step)).astype(int)] = True
+        return lines
+
+
+@dataclass(frozen=True)
+class Poisson(Cartesian):
+    """A Poisson disc with a square centre, at exactly R. In 3D it lies in the plane across the readout."""
+
+    density: Literal["variable", "uniform"] = "variable"
+
+    def mask(self, scan: Scan, seed: int) -> Tensor:
+        shape = scan.acquired.shape
+        axes = _phase_axes(scan) if len(shape) == 3 else [0, 1]
+        # A thin slab has fewer planes than acs: a third of them is its centre.
+        sides = [
+            replace(self, acs=size // 3).centre(size)
+            if len(shape) == 3 and (self.acs or 0) > size // 3
+            else self.centre(size)
+            for size in (shape[axis] for axis in axes)
+        ]
+        centre = np.outer(*sides)
+        self.require_room(centre)
+        plane = poisson_disc(centre, round(centre.size / self.R), self.density == "variable", derive_seed("disc", seed))
+        return torch.from_numpy(plane).reshape([size if axis in axes else 1 for axis, size in enumerate(shape)])

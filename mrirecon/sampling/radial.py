@@ -1,0 +1,104 @@
+"""Radial sampling: the five schemes of the radial NeRF paper, in 2D, over the sphere and as a stack of stars."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from mrirecon.config.kinds import Acceleration, Count, Weight
+from mrirecon.errors import ConfigError
+from mrirecon.physics.fourier import crop_like_fastmri, pad_like_fastmri
+from mrirecon.physics.nufft import Nufft
+from mrirecon.sampling.base import add_noise, full_scan
+from mrirecon.sampling.thinning import keep_spokes, nearest_spokes, require_spokes
+from mrirecon.scan import Measurement, Sampled, Scan, full_spoke_count
+from mrirecon.seeding import generator
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_GOLDEN_MEANS = (0.6823278038280193, 0.4655712318767680)  # azimuth and height (Chan et al., 2009)
+_SIMULATION_WIDTH = {2: 8, 3: 6}  # kernel taps; the reconstruction's NUFFT has 5, and works in single precision
+
+
+@dataclass(frozen=True)
+class Radial:
+    """Spokes through the centre of k-space. An angle runs from the image's axis y towards x."""
+
+    scheme: Literal["golden", "uniform", "random", "stratified"] = "golden"
+    R: Acceleration = 8.0
+    angle_range: list[Weight] = field(default_factory=lambda: [0.0, 180.0])
+    spokes: Count | None = None
+    geometry: Literal["sphere", "stack"] = "sphere"
+
+    def __post_init__(self) -> None:
+        if len(self.angle_range) != 2 or not 0 < self.angle_range[1] - self.angle_range[0] <= 360:
+            raise ConfigError(
+                f"sampling.angle_range={self.angle_range} must be two rising angles in degrees, at most 360 apart, "
+                "such as [0,180]."
+            )
+
+    def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
+        """Simulate spokes through a Cartesian scan, or pick the nearest ones from a radial scan."""
+        acquired = scan.acquired
+        if acquired.trajectory is not None:
+            wanted = self.angles(self._count(len(acquired.trajectory)), seed)
+            return keep_spokes(scan, nearest_spokes(acquired.trajectory, wanted))
+        coil_images, reference = full_scan(scan)
+        kept = scan.output_shape or acquired.shape
+        stacked = kept[:-2] if self.geometry == "stack" else ()
+        shape = stacked + (max(kept[len(stacked) :]),) * (len(kept) - len(stacked))
+
+        def reframe(images: Tensor) -> Tensor:
+            return pad_like_fastmri(crop_like_fastmri(images, kept), shape)
+
+        coil_images, trajectory = reframe(coil_images), self.trajectory(shape, seed)
+        nufft = Nufft(trajectory.double(), shape, _SIMULATION_WIDTH[len(shape)])
+        kspace = torch.stack([nufft.forward(image.to(torch.complex128)).to(image) for image in coil_images])
+        measured = Measurement(add_noise(kspace, scan.noise, noise_seed), shape, trajectory=trajectory, crop=kept)
+        if acquired.maps is not None:
+            measured = replace(measured, maps=reframe(acquired.maps))
+        return Sampled(measured, reference, coil_images)
+
+    def trajectory(self, shape: tuple[int, ...], seed: int = 0) -> Tensor:
+        """`(spoke, sample, axis)`, with ⌊√2 N⌋ samples a spoke."""
+        size = shape[-1]
+        samples = int(math.sqrt(2) * size)
+        radii = (torch.arange(samples, dtype=torch.float64) - samples // 2) * size / samples
+        on_sphere = len(shape) == 3 and self.geometry == "sphere"
+        count = self._count(full_spoke_count(shape if on_sphere else shape[-2:]))
+        angles = self.angles(count, seed, _GOLDEN_MEANS[0] if on_sphere else _GOLDEN)
+        directions = torch.stack([angles.cos(), angles.sin()], -1)
+        if on_sphere:
+            heights = self._heights(count, seed)[:, None]
+            directions = torch.cat([heights, directions * (1 - heights**2).sqrt()], -1)
+        spokes = directions[:, None] * radii[:, None]
+        if len(shape) == 3 and not on_sphere:
+            planes = range(-(shape[0] // 2), shape[0] - shape[0] // 2)
+            spokes = torch.cat([torch.nn.functional.pad(spokes, (1, 0), value=plane) for plane in planes])
+        return spokes.float()
+
+    def angles(self, count: int, seed: int = 0, golden: float = _GOLDEN) -> Tensor:
+        """Equations 43 to 47 of the paper, in radians."""
+        index = torch.arange(count, dtype=torch.float64)
+        random = torch.rand(count, dtype=torch.float64, generator=generator("angles", seed))
+        shares = {
+            "golden": index * golden % 1,
+            "uniform": index / count,
+            "random": random,
+            "stratified": (index + random) / count,
+        }
+        start, stop = map(math.radians, self.angle_range)
+        return start + (stop - start) * shares[self.scheme]
+
+    def _heights(self, count: int, seed: int) -> Tensor:
+        """Even in [-1, 1], which is even over the sphere. With regular angles they form a Fibonacci lattice."""
+        if self.scheme == "random":
+            return 2 * torch.rand(count, dtype=torch.float64, generator=generator("heights", seed)) - 1
+        step = _GOLDEN_MEANS[1] if self.scheme == "golden" else _GOLDEN
+        return 2 * ((torch.arange(count, dtype=torch.float64) * step + 0.5) % 1) - 1
+
+    def _count(self, full: int) -> int:
+        if self.spokes is not None:
+            return require_spokes(self.spokes, f"sampling.spokes={self.spokes}", "Raise it.")
+        return require_spokes(int(full / self.R), f"R={self.R:g} of {full} spokes", "Lower R.")

@@ -1,0 +1,77 @@
+"""Undersampling a measured radial scan, by dropping spokes."""
+
+import logging
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mrirecon.errors import ConfigError
+from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
+from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.solvers import conjugate_gradient, iterate
+from mrirecon.scan import Sampled, Scan
+
+log = logging.getLogger(__name__)
+
+LEAST_SPOKES = 4
+
+
+def require_spokes(count: int, cause: str, fix: str) -> int:
+    if count < LEAST_SPOKES:
+        raise ConfigError(f"Too few spokes: {cause} gives {count}, and an image needs at least {LEAST_SPOKES}. {fix}")
+    return count
+
+
+def spoke_angles(trajectory: Tensor) -> Tensor:
+    """Each spoke's angle in the last two axes, in [0, π)."""
+    direction = (trajectory[:, -1] - trajectory[:, 0]).double()
+    return torch.atan2(direction[:, -1], direction[:, -2]) % math.pi
+
+
+def nearest_spokes(trajectory: Tensor, wanted: Tensor) -> Tensor:
+    """For each wanted angle, the index of the nearest spoke that is not taken yet."""
+    if trajectory.shape[-1] != 2 or len(wanted) > len(trajectory):
+        raise ConfigError(
+            f"{len(wanted)} spokes cannot be chosen by angle from this {trajectory.shape[-1]}D scan of "
+            f"{len(trajectory)}. Use sampling=acquired with R."
+        )
+    gaps = ((wanted[:, None] - spoke_angles(trajectory) + math.pi / 2) % math.pi - math.pi / 2).abs()
+    chosen = []
+    for row in gaps:
+        chosen.append(int(row.argmin()))
+        gaps[:, chosen[-1]] = math.inf
+    return torch.tensor(chosen)
+
+
+def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
+    """The first `count` spokes, as a shorter golden-angle scan would be, or a regular subset if that is more even."""
+    first, spread = torch.arange(count), torch.arange(count) * len(trajectory) // count
+    if trajectory.shape[-1] != 2:
+        return spread
+
+    def widest_gap(spokes: Tensor) -> float:
+        angles = spoke_angles(trajectory[spokes]).sort().values
+        return float(angles.diff(append=angles[:1] + math.pi).max())
+
+    return min(first, spread, key=widest_gap)
+
+
+def keep_spokes(scan: Scan, spokes: Tensor) -> Sampled:
+    """Those spokes alone, beside the least-squares image of all of them."""
+    acquired = scan.acquired
+    assert acquired.trajectory is not None
+    if acquired.acceleration > 1.5:
+        log.warning(
+            f"The reference is the image of all {len(acquired.trajectory)} spokes, which is itself undersampled "
+            f"{acquired.acceleration:.1f} times. Scores measure agreement with it, streaks included."
+        )
+    scale = acquired.kspace.abs().max().clamp_min(1e-30)
+    data = DataTerm(replace(acquired, kspace=acquired.kspace / scale))
+    coil_images = iterate(conjugate_gradient(data.fourier.normal, data.zero_filled_coils), 6) * scale
+    reference = crop_like_fastmri(root_sum_of_squares(coil_images), scan.output_shape or acquired.shape)
+    kspace, trajectory = acquired.kspace[:, spokes], acquired.trajectory[spokes]
+    return Sampled(
+        replace(acquired, kspace=kspace, trajectory=trajectory, crop=scan.output_shape), reference, coil_images
+    )
