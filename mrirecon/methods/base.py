@@ -1,0 +1,93 @@
+"""What a method is: a frozen dataclass of its settings, with `needs` and `reconstruct`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, Protocol, runtime_checkable
+
+from torch import Tensor
+
+from mrirecon.errors import ConfigError
+from mrirecon.networks.diffusion import Denoiser
+from mrirecon.networks.fields import Field
+from mrirecon.physics.coils import combine_without_maps
+from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.solvers import iterate, least_squares_near
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method asks of a measurement, and whether it wants coil maps with it."""
+
+    sampling: Literal["any", "radial", "cartesian"] = "any"
+    maps: bool = True
+    several_coils: bool = False
+    volumes: bool = True
+
+    def check(self, name: str, measured: Measurement) -> None:
+        if self.sampling == "radial" and measured.trajectory is None:
+            raise ConfigError(
+                f"method={name} needs radial spokes, and these samples are Cartesian. Use sampling=golden on a fully "
+                "sampled scan, or a method such as cs_wavelet."
+            )
+        if self.sampling == "cartesian" and measured.mask is None:
+            raise ConfigError(
+                f"method={name} needs Cartesian lines, and these samples are radial. Use sampling=equispaced on a "
+                "Cartesian scan, or a method such as cs_wavelet."
+            )
+        if self.several_coils and measured.coils < 2:
+            raise ConfigError(
+                f"method={name} needs several coils, and this scan has one. Simulated data takes dataset.coils=8; "
+                "for one coil use a method such as cs_wavelet."
+            )
+        if not self.volumes and len(measured.shape) != 2:
+            raise ConfigError(
+                f"method={name} works on 2D slices, and this scan is 3D. Use a method such as cs_wavelet."
+            )
+
+
+class Method(Protocol):
+    @property
+    def needs(self) -> Needs: ...
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        """`measured` is normalised, and has maps if `needs.maps` is set and it has several coils."""
+        ...
+
+
+@runtime_checkable
+class WithPrior(Protocol):
+    """A scan-specific method that leans on a diffusion prior: the shipped one, or the user's `checkpoint`."""
+
+    @property
+    def needs(self) -> Needs: ...
+
+    def reconstruct_with(self, prior: Denoiser, measured: Measurement, progress: Progress) -> Reconstruction: ...
+
+
+def solve(estimates: Iterator[Tensor], iterations: int, progress: Progress) -> Tensor:
+    """Run a solver and report its steps."""
+    for done in range(1, iterations + 1):
+        image = next(estimates)
+        progress(done, iterations, None)
+    return image
+
+
+def first_estimate(data: DataTerm, iterations: int) -> Tensor:
+    """Where a trained network starts: the zero-filled image, improved by some iterations of lightly damped SENSE."""
+    return iterate(least_squares_near(data, None, 0.005), iterations) if iterations else data.zero_filled
+
+
+def finish(data: DataTerm, image: Tensor, keep_measured: bool, field: Field | None = None) -> Reconstruction:
+    """The result for `image`, with the measured Cartesian samples put back in every coil if that is wanted."""
+    image, maps = image.detach(), data.measured.maps
+    if not keep_measured or data.measured.mask is None:
+        return Reconstruction(image, maps, field=field)
+    coil_images = data.keep_measured(data.operator.expand(image))
+    return Reconstruction(data.operator.combine(coil_images), maps, coil_images, field)
+
+
+def from_coil_images(coil_images: Tensor) -> Reconstruction:
+    """The result of a method that has no maps."""
+    return Reconstruction(combine_without_maps(coil_images), coil_images=coil_images)

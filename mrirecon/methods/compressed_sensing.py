@@ -1,0 +1,57 @@
+"""Compressed sensing (Lustig et al., 2007) with total variation or wavelets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+from torch import Tensor
+
+from mrirecon.config.kinds import Count, Weight
+from mrirecon.methods.base import Needs, finish, solve
+from mrirecon.physics.noise import regularisation_weight
+from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.regularisers import TotalVariationProximal, Wavelets
+from mrirecon.physics.solvers import fista
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+
+
+@dataclass(frozen=True)
+class CompressedSensing(ABC):
+    """Minimise ½‖W^½(Ax - y)‖² + λ R(x) by FISTA, with λ following the scan's noise."""
+
+    needs: ClassVar[Needs] = Needs()
+
+    weight: Weight
+    noise_weight: Weight
+    iterations: Count
+    keep_measured: bool
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        data = DataTerm(measured)
+        weight = regularisation_weight(measured, self.weight, self.noise_weight)
+        image = solve(fista(data, self.proximal(), weight), self.iterations, progress)
+        return replace(finish(data, image, self.keep_measured), details={"weight": weight})
+
+    @abstractmethod
+    def proximal(self) -> Callable[[Tensor, float], Tensor]: ...
+
+
+@dataclass(frozen=True)
+class CsTotalVariation(CompressedSensing):
+    """R is the isotropic total variation."""
+
+    def proximal(self) -> Callable[[Tensor, float], Tensor]:
+        return TotalVariationProximal()
+
+
+@dataclass(frozen=True)
+class CsWavelet(CompressedSensing):
+    """R is the L1 norm of the wavelet details, averaged over all shifts of the image."""
+
+    wavelet: Literal["haar", "db2", "db3", "db4"]
+    levels: Count
+
+    def proximal(self) -> Callable[[Tensor, float], Tensor]:
+        return Wavelets(self.wavelet, self.levels).shrink

@@ -1,0 +1,108 @@
+"""Generalized INR (Zhou et al., 2024): one coordinate network for all scans and accelerations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+
+from mrirecon.config.kinds import Count, Index
+from mrirecon.methods.base import Needs, finish, first_estimate, from_coil_images
+from mrirecon.networks.generalized_inr import GeneralizedINR
+from mrirecon.physics.fourier import fft
+from mrirecon.physics.operators import DataTerm
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.training.trainable import Example, Trainable
+
+
+@dataclass(frozen=True)
+class GeneralizedInr(Trainable):
+    """From the zero-filled coil images and R, predict each coil's magnitude and phase, and match the full k-space.
+
+    With `inputs=combined` the network instead corrects the magnitude and phase of one image, a rough SENSE estimate,
+    which coil maps spread over the coils again. The coils then need no learning, and their number is free.
+    """
+
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
+
+    inputs: Literal["coils", "combined"]
+    sense_iterations: Index
+    positional_encoding: bool
+    scale_embedding: bool
+    phase_prediction: bool
+    encoder_channels: Count
+    encoder_blocks: Count
+    kernel_size: Count
+    patch: Count
+    features: Count
+    frequencies: Count
+    width: Count
+    layers: Count
+    skips: list[Index]
+    keep_measured: bool
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(sampling="cartesian", maps=self.inputs == "combined", volumes=False)
+
+    def fixed_coils(self) -> bool:
+        return self.inputs == "coils"
+
+    def network(self, coils: int) -> GeneralizedINR:
+        combined = self.inputs == "combined"
+        return GeneralizedINR(
+            in_channels=4 if combined else coils,
+            out_channels=1 if combined else coils,
+            encoder_channels=self.encoder_channels,
+            encoder_blocks=self.encoder_blocks,
+            kernel_size=self.kernel_size,
+            features=self.features,
+            frequencies=self.frequencies,
+            width=self.width,
+            layers=self.layers,
+            skips=self.skips,
+            positional_encoding=self.positional_encoding,
+            scale_embedding=self.scale_embedding,
+            phase_prediction=self.phase_prediction,
+            patch=self.patch,
+            zero_output=combined,
+        )
+
+    def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
+        (example,) = batch
+        magnitudes, phases = self._render(network, DataTerm(example.measured))
+        # With unit maps, the one combined image stands for all the coils.
+        target = example.image[None] if self.inputs == "combined" else example.coil_images
+        if not self.phase_prediction:
+            return (magnitudes - target.abs()).abs().mean()
+        return 2 * torch.view_as_real(fft(magnitudes * torch.exp(1j * phases) - target)).abs().mean()
+
+    def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
+        data = DataTerm(measured)
+        magnitudes, phases = self._render(network, data)
+        images = magnitudes * torch.exp(1j * phases)
+        if self.inputs == "combined":
+            return finish(data, images[0], self.keep_measured)
+        return from_coil_images(data.keep_measured(images) if self.keep_measured else images)
+
+    def _render(self, network: nn.Module, data: DataTerm) -> tuple[Tensor, Tensor]:
+        """Magnitudes and phases `(channel, y, x)`. Without phase prediction the input's phases are kept."""
+        combined = self.inputs == "combined"
+        start = first_estimate(data, self.sense_iterations)[None] if combined else data.zero_filled_coils
+        seen = start.abs()
+        if combined:
+            seen = torch.cat([seen, start.real, start.imag, data.zero_filled.abs()[None]])
+        scale = seen.new_tensor([_line_spacing(data.measured)])
+        magnitudes, phases = network(seen[None], scale, start.angle()[None] if self.phase_prediction else None)
+        if phases is None:
+            return magnitudes[0] + combined * start.abs(), start.angle()
+        return magnitudes[0] + combined * start.abs(), phases[0] + combined * start.angle()
+
+
+def _line_spacing(measured: Measurement) -> float:
+    """The paper's scale: the widest gap between lines, or for any other mask the achieved R."""
+    assert measured.mask is not None
+    gaps = [int(lines.nonzero()[:, 0].diff().max()) for lines in map(measured.mask.any, (0, 1)) if lines.sum() > 1]
+    spacing = max(gaps, default=1)
+    return spacing if 1 < spacing < 3 * measured.acceleration else round(measured.acceleration)

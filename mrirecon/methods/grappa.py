@@ -1,0 +1,70 @@
+"""GRAPPA (Griswold et al., 2002)."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mrirecon.config.kinds import Count, Weight
+from mrirecon.errors import ConfigError
+from mrirecon.methods.base import Needs, from_coil_images
+from mrirecon.physics.comb import Comb, find_comb
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+
+
+@dataclass(frozen=True)
+class Grappa:
+    """Each missing sample is a weighted sum of the sampled ones around it, in all coils, with weights fitted on the
+    calibration region. The Tikhonov weight is relative to ‖SᴴS‖ over its size, as in pygrappa."""
+
+    needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False)
+
+    readout_points: Count
+    window: Count | None
+    weight: Weight
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        if self.readout_points % 2 == 0 or (self.window or 1) % 2 == 0:
+            raise ConfigError("method.readout_points and method.window must be odd, so that the kernel has a centre.")
+        comb = find_comb(measured, "grappa")
+        filled = torch.zeros_like(comb.kspace)
+        padded = torch.nn.functional.pad(comb.kspace, (0, 0, self.readout_points // 2, self.readout_points // 2))
+        for offsets, lines in self._patterns(comb).items():
+            weights = self._calibrate(comb, offsets)
+            predicted = self._sources(padded, torch.tensor(lines), offsets) @ weights
+            filled[..., lines] = predicted.T.unflatten(1, (-1, len(lines)))
+        return from_coil_images(comb.coil_images(filled))
+
+    def _patterns(self, comb: Comb) -> dict[tuple[int, ...], list[int]]:
+        """The missing lines, grouped by where their sources lie. Without a window, those are the two nearest lines."""
+        sampled = comb.sampled.nonzero()[:, 0].tolist()
+        patterns = defaultdict(list)
+        for line in comb.missing.nonzero()[:, 0].tolist():
+            reach = comb.step - 1 if self.window is None else self.window // 2
+            offsets = [source - line for source in sampled if abs(source - line) <= reach]
+            if self.window is None:
+                offsets = [offset for offset in offsets if offset < 0][-1:] + [
+                    offset for offset in offsets if offset > 0
+                ][:1]
+            if offsets:
+                patterns[tuple(offsets)].append(line)
+        return patterns
+
+    def _calibrate(self, comb: Comb, offsets: tuple[int, ...]) -> Tensor:
+        before, after = max(-offsets[0], 0), max(offsets[-1], 0)
+        comb.require_calibration(max(before + after, comb.step) + 1, self.readout_points, "grappa")
+        block, half = comb.calibration.cpu().to(torch.complex128), self.readout_points // 2
+        lines = torch.arange(before, block.shape[-1] - after)
+        sources = self._sources(block, lines, offsets)
+        targets = block[:, half : block.shape[1] - half, lines].flatten(1).T
+        gram = sources.mH @ sources
+        ridge = max(self.weight, 1e-12) * torch.linalg.norm(gram) / len(gram)
+        return torch.linalg.solve(gram + ridge * torch.eye(len(gram)), sources.mH @ targets).to(comb.kspace)
+
+    def _sources(self, kspace: Tensor, lines: Tensor, offsets: tuple[int, ...]) -> Tensor:
+        """A row for each target `(readout, line)`, holding its neighbourhood in every coil."""
+        around = kspace[..., lines[:, None] + torch.tensor(offsets)].unfold(1, self.readout_points, 1)
+        return around.movedim(0, 2).flatten(2).flatten(0, 1)

@@ -1,0 +1,61 @@
+"""IMJENSE (Feng et al., 2024): the image and its coil maps, fitted together."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from mrirecon.config.kinds import Count, Positive
+from mrirecon.methods.base import Needs, finish
+from mrirecon.methods.fitting import grid_groups, relaxing
+from mrirecon.methods.siren import SirenFit
+from mrirecon.networks.coil_polynomials import CoilPolynomials
+from mrirecon.networks.fields import Field, GridDesign, GridField
+from mrirecon.physics.fourier import root_sum_of_squares
+from mrirecon.physics.operators import DataTerm
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.training.fit import Group, Rate, fit
+
+
+@dataclass(frozen=True)
+class Imjense(SirenFit):
+    """Minimise ‖y - FSx‖ + λ TV(x) over the network behind x and the polynomials behind S."""
+
+    network: Literal["grid", "siren"]
+    start_maps: Literal["calibrated", "random"]
+    order: Count
+    maps_learning_rate: Positive
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(maps=self.start_maps == "calibrated", volumes=False)
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        data = DataTerm(measured)
+        objective = self.objective(data)
+        start = measured.maps if self.start_maps == "calibrated" else None
+        maps = CoilPolynomials(measured.coils, measured.shape, self.order, start).to(measured.device)
+        field: Field
+        if self.network == "grid":
+            field = GridField(GridDesign(measured.shape, width=self.width)).to(measured.device)
+            groups = grid_groups(field, self.learning_rate)
+            groups.append(Group(maps.parameters(), Rate(self.maps_learning_rate, final=0.02, warmup=0.2)))
+        else:
+            field = self.siren_pair(measured.shape).to(measured.device)
+            groups = [
+                Group(field.parameters(), Rate(self.learning_rate, 0.8**2, "stairs"), (0.9, 0.999)),
+                Group(maps.parameters(), Rate(self.maps_learning_rate, 0.5**2, "stairs"), (0.9, 0.999)),
+            ]
+
+        def loss(step: int) -> Tensor:
+            image = field.draw()
+            return objective(image, image[None] if measured.coils == 1 else maps() * image, relaxing(step / self.steps))
+
+        fit(groups, loss, self.steps, progress)
+        if measured.coils == 1:  # its map is 1
+            return finish(data, field.draw(), self.keep_measured, field)
+        norm = root_sum_of_squares(maps())
+        fitted = DataTerm(replace(measured, maps=torch.where(norm > 0, maps() / norm, 0)))
+        return finish(fitted, field.draw() * norm, self.keep_measured, field)

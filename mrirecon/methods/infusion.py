@@ -1,0 +1,74 @@
+"""INFusion (Arefeen et al., 2024): a coordinate network regularised by a diffusion prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from mrirecon.config.kinds import Count, Fraction, Positive, Weight
+from mrirecon.methods.inr import FourierFeatureFit
+from mrirecon.networks.diffusion import Denoiser, resample
+from mrirecon.networks.image_layers import to_channels
+from mrirecon.networks.lpips import load_lpips
+from mrirecon.physics.noise import regularisation_weight
+from mrirecon.precision import mixed_precision
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+
+
+@dataclass(frozen=True)
+class Infusion(FourierFeatureFit):
+    """At each step, noise is added to slices of the image, the prior samples clean ones from there, and the distance
+    to those samples joins the loss. The least noise level and the weight of the distance both fall as the fit goes on.
+    """
+
+    prior_weight: Weight
+    final_weight: Fraction
+    distance: Literal["squared", "lpips"]
+    backbone: str | None
+    first_level: Positive
+    last_level: Weight
+    last_level_per_noise: Weight
+    levels: Literal["paper", "annealed"]
+    sampler_steps: Count
+    prior_slices: Count
+
+    def reconstruct_with(self, prior: Denoiser, measured: Measurement, progress: Progress) -> Reconstruction:
+        distance = self._distance(measured.device)
+        last_level = regularisation_weight(measured, self.last_level, self.last_level_per_noise)
+        random = torch.Generator().manual_seed(torch.initial_seed())
+
+        def prior_loss(image: Tensor, step: int) -> Tensor:
+            done = step / self.steps
+            slices = image.reshape(-1, *image.shape[-2:])
+            if self.form == "hybrid":
+                slices = slices[torch.randperm(len(slices), generator=random)[: self.prior_slices]]
+            level, current = self._level(done, last_level, random), to_channels(slices)
+            with torch.no_grad(), mixed_precision(image.device, self.mixed_precision):
+                sample = torch.cat(
+                    [resample(prior, part, level, self.sampler_steps, random) for part in current.split(4)]
+                )
+            return self.prior_weight * self.final_weight**done * distance(current, sample)
+
+        return self.fit(measured, progress, prior_loss if self.prior_weight else None)
+
+    def _level(self, done: float, last: float, random: torch.Generator) -> float:
+        """The paper draws between a floor that falls linearly and the first level. Annealed levels follow the floor."""
+        share = float(torch.rand((), generator=random))
+        if self.levels == "paper":
+            floor = self.first_level + done * (last - self.first_level)
+            return floor + share * (self.first_level - floor)
+        return self.first_level * (max(last, 1e-3) / self.first_level) ** done * (1 + share / 2)
+
+    def _distance(self, device: torch.device) -> Callable[[Tensor, Tensor], Tensor]:
+        if self.distance == "squared":
+            return lambda first, second: (first - second).square().mean()
+        lpips = load_lpips(None if self.backbone is None else Path(self.backbone).expanduser()).to(device)
+
+        def with_third_channel(images: Tensor) -> Tensor:
+            return torch.nn.functional.pad(images, (0, 0, 0, 0, 0, 1))
+
+        return lambda first, second: lpips(with_third_channel(first), with_third_channel(second)).mean()

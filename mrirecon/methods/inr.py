@@ -1,0 +1,90 @@
+"""A ReLU network on Gaussian Fourier features, fitted to one scan: INFusion without its prior."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from torch import Tensor
+
+from mrirecon.config.kinds import Count, Positive, Weight
+from mrirecon.methods.base import Needs, finish
+from mrirecon.networks.fields import MlpDesign, MlpField
+from mrirecon.physics.noise import regularisation_weight
+from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.regularisers import Wavelets
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.training.fit import Group, Rate, fit
+
+
+@dataclass(frozen=True)
+class FourierFeatureFit:
+    """Minimise (½‖Ax - y‖² + λ‖Ψx‖₁) / pixels over the network behind x, where Ψ is a wavelet transform.
+
+    In 3D the network takes all three coordinates, or in the `hybrid` form takes y and x and returns a whole z column.
+    """
+
+    needs: ClassVar[Needs] = Needs()
+
+    steps: Count
+    learning_rate: Positive
+    final_rate: Positive
+    optimiser: Literal["adam", "soap"]
+    layers: Count
+    width: Count
+    features: Count
+    frequency_scale: Positive | None
+    form: Literal["hybrid", "coordinates"]
+    hybrid_width: Count
+    regulariser: Literal["none", "wavelet"]
+    wavelet: Literal["haar", "db2", "db3", "db4"]
+    wavelet_weight: Weight
+    wavelet_noise_weight: Weight
+    keep_measured: bool
+    mixed_precision: bool
+
+    def fit(
+        self, measured: Measurement, progress: Progress, extra: Callable[[Tensor, int], Tensor] | None = None
+    ) -> Reconstruction:
+        """`extra(image, step)` is added to the loss."""
+        data, field = DataTerm(measured), self._field(measured.shape).to(measured.device)
+        wavelets = Wavelets(self.wavelet, 3)
+        weight = regularisation_weight(measured, self.wavelet_weight, self.wavelet_noise_weight)
+
+        def loss(step: int) -> Tensor:
+            image = field.draw()
+            value = data(image) + (weight * wavelets.penalty(image) if self.regulariser == "wavelet" else 0)
+            return value / math.prod(measured.shape) + (0 if extra is None else extra(image, step))
+
+        soap = self.optimiser == "soap"
+        rate = Rate(self.learning_rate, self.final_rate, warmup=0.05 if soap else 0)
+        fit(
+            [Group(field.parameters(), rate, (0.9, 0.95 if soap else 0.999))],
+            loss,
+            self.steps,
+            progress,
+            self.optimiser,
+        )
+        return finish(data, field.draw(), self.keep_measured, field)
+
+    def _field(self, shape: tuple[int, ...]) -> MlpField:
+        hybrid = len(shape) == 3 and self.form == "hybrid"
+        design = MlpDesign(
+            shape,
+            self.hybrid_width if hybrid else self.width,
+            self.layers,
+            "relu",
+            "gaussian",
+            self.features,
+            self.frequency_scale or max(shape) / 16,
+            columns=hybrid,
+            mixed_precision=self.mixed_precision,
+        )
+        return MlpField(design)
+
+
+@dataclass(frozen=True)
+class Inr(FourierFeatureFit):
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        return self.fit(measured, progress)

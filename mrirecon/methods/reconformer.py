@@ -1,0 +1,50 @@
+"""ReconFormer (Guo et al., 2024): the Generalized INR paper's supervised baseline."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor, nn
+
+from mrirecon.config.kinds import Count, Positive
+from mrirecon.methods.base import Needs, finish
+from mrirecon.networks.reconformer import ReconFormer
+from mrirecon.physics.operators import DataTerm
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.training.trainable import Example, Trainable
+
+
+@dataclass(frozen=True)
+class ReconFormerMethod(Trainable):
+    """Recurrent transformers with the measured samples put back after each, trained on the L1 error of the magnitude.
+
+    It is published for one coil. With several, the samples are put back in each coil and combined again by the maps.
+    """
+
+    needs: ClassVar[Needs] = Needs(sampling="cartesian", volumes=False)
+    free_settings: ClassVar[tuple[str, ...]] = ("recompute",)
+
+    channels: list[Count]
+    scales: list[Positive]
+    depths: list[Count]
+    iterations: Count
+    heads: Count
+    window: Count
+    patch: Count
+    residual: bool
+    recompute: bool
+
+    def network(self, coils: int) -> ReconFormer:
+        return ReconFormer(**vars(self))
+
+    def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
+        (example,) = batch
+        return (self._unroll(network, DataTerm(example.measured)).abs() - example.image.abs()).abs().mean()
+
+    def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
+        data = DataTerm(measured)
+        return finish(data, self._unroll(network, data), keep_measured=False)
+
+    def _unroll(self, network: nn.Module, data: DataTerm) -> Tensor:
+        # For maps of unit norm, a whole gradient step is what putting the samples back comes to.
+        return network(data.zero_filled[None], lambda image: image - data.gradient(image[0]))[0]

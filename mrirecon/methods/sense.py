@@ -1,0 +1,30 @@
+"""SENSE by conjugate gradients (Pruessmann et al., 2001)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from mrirecon.config.kinds import Count, Weight
+from mrirecon.methods.base import Needs, finish, solve
+from mrirecon.physics.noise import regularisation_weight
+from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.solvers import least_squares_near
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+
+
+@dataclass(frozen=True)
+class Sense:
+    """Minimise ‖W^½(Ax - y)‖² + λ‖x‖²."""
+
+    needs: ClassVar[Needs] = Needs()
+
+    weight: Weight
+    noise_weight: Weight
+    iterations: Count
+    keep_measured: bool
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        data = DataTerm(measured)
+        weight = regularisation_weight(measured, self.weight, self.noise_weight)
+        estimates = least_squares_near(data, None, weight)
+        return finish(data, solve(estimates, self.iterations, progress), self.keep_measured)

@@ -1,0 +1,100 @@
+"""A trained method, ready to use: its settings joined to the weights of a checkpoint."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from mrirecon.errors import ConfigError, DataError
+from mrirecon.methods.base import Needs, WithPrior
+from mrirecon.methods.diffusion_prior import DiffusionPrior
+from mrirecon.networks.diffusion import Denoiser
+from mrirecon.precision import mixed_precision
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.seeding import seeded
+from mrirecon.training import storage
+from mrirecon.training.trainable import Trainable
+
+
+@dataclass(frozen=True)
+class Trained:
+    """`coils` is the count that the network was built for."""
+
+    method: Trainable
+    network: nn.Module
+    coils: int
+    mixed_precision: bool
+
+    @property
+    def needs(self) -> Needs:
+        return self.method.needs  # type: ignore[attr-defined]
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        require_coils(self.method, self.coils, measured)
+        with mixed_precision(measured.device, self.mixed_precision):
+            return self.method.predict(self.network, measured)
+
+
+@dataclass(frozen=True)
+class GivenPrior:
+    method: WithPrior
+    prior: Denoiser
+
+    @property
+    def needs(self) -> Needs:
+        return self.method.needs
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        return self.method.reconstruct_with(self.prior, measured, progress)
+
+
+def load_prior(method: WithPrior, stored: dict[str, Any], device: torch.device) -> GivenPrior:
+    """A prior's size is whatever its checkpoint says."""
+    design = DiffusionPrior(**{item.name: stored["config"]["method"][item.name] for item in fields(DiffusionPrior)})
+    prior = load_trained(design, stored, device).network
+    assert isinstance(prior, Denoiser)
+    return GivenPrior(method, prior)
+
+
+def require_coils(method: Trainable, coils: int, measured: Measurement) -> None:
+    if method.fixed_coils() and measured.coils != coils:
+        fix = f"Set coils.compress={coils}" if measured.coils > coils else f"Train with coils.compress={measured.coils}"
+        raise ConfigError(f"This network is for {coils} coils, and a scan has {measured.coils}. {fix}.")
+
+
+def read_checkpoint(path: Path, name: str) -> dict[str, Any]:
+    """The contents of a checkpoint of the method `name`. `path` may also be a run's folder."""
+    found = next((file for file in (path / "checkpoints/best.pt", path / "best.pt") if file.is_file()), path)
+    stored = storage.load(found, "checkpoint")
+    if (trained := stored["config"]["method"]["name"]) != name:
+        raise ConfigError(f"{found} holds weights for method={trained}, but weights for {name} are needed.")
+    return stored | {"path": found}
+
+
+def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> Trained:
+    """Refuses weights of another size, and names the settings that would match them."""
+    trained = stored["config"]["method"]
+    differing = [
+        key
+        for key, value in asdict(method).items()
+        if key not in method.free_settings and trained.get(key, value) != value
+    ]
+    if differing:
+        overrides = " ".join(f"method.{key}={str(trained[key]).replace(' ', '')}" for key in differing)
+        raise ConfigError(
+            f"{stored['path']} holds a network of another size, from preset={stored['config']['preset']}. "
+            f"To use it, add: {overrides}"
+        )
+    with seeded("unused weights"):
+        network = method.network(stored["coils"])
+    try:
+        network.load_state_dict(stored["weights"])
+    except RuntimeError:
+        raise DataError(f"The weights in {stored['path']} do not fit the network that it describes.") from None
+    mixed = stored["config"]["training"]["mixed_precision"]
+    return Trained(method, network.to(device).eval().requires_grad_(False), stored["coils"], mixed)

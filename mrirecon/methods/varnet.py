@@ -1,0 +1,58 @@
+"""The variational network (Hammernik et al., 2018)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from mrirecon.config.kinds import Count, Index, Positive
+from mrirecon.methods.base import Needs, finish, first_estimate
+from mrirecon.networks.variational import VariationalNetwork
+from mrirecon.physics.operators import DataTerm
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.training.trainable import Example, Trainable
+
+
+@dataclass(frozen=True)
+class VarNet(Trainable):
+    """Unrolled gradient descent on a learned Fields-of-Experts regulariser, trained on the smoothed magnitude error."""
+
+    needs: ClassVar[Needs] = Needs(volumes=False)
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
+
+    stages: Count
+    filters: Count
+    kernel_size: Count
+    knots: Count
+    response_range: Positive
+    shrinkage: Positive | None
+    sense_iterations: Index
+    epsilon: Positive
+    keep_measured: bool
+
+    def network(self, coils: int) -> VariationalNetwork:
+        return VariationalNetwork(
+            self.stages, self.filters, self.kernel_size, self.knots, self.response_range, self.shrinkage
+        )
+
+    def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
+        (example,) = batch
+        error = self._magnitude(self._unroll(network, DataTerm(example.measured))) - self._magnitude(example.image)
+        return error.square().sum() / 2
+
+    def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
+        data = DataTerm(measured)
+        return finish(data, self._unroll(network, data), self.keep_measured)
+
+    def projection(self, network: nn.Module) -> Callable[[], None]:
+        assert isinstance(network, VariationalNetwork)
+        return network.project
+
+    def _unroll(self, network: nn.Module, data: DataTerm) -> Tensor:
+        start = first_estimate(data, self.sense_iterations)
+        return network(start[None], lambda image: data.gradient(image[0])[None] / data.largest_eigenvalue)[0]
+
+    def _magnitude(self, image: Tensor) -> Tensor:
+        return (torch.view_as_real(image).square().sum(-1) + self.epsilon).sqrt()

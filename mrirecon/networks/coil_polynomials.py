@@ -1,0 +1,28 @@
+"""Coil maps as polynomials of the coordinates, with complex coefficients to fit."""
+
+import torch
+from torch import Tensor, nn
+
+from mrirecon.physics.interpolation import along_axes, axis_coordinates
+
+
+class CoilPolynomials(nn.Module):
+    """Each coil's map is Σ c[i, j] pᵢ(y) pⱼ(x) for i and j below `order`.
+
+    Without `start`, p are IMJENSE's monomials, c starts at random, and the maps are scaled to unit norm. With it, the
+    polynomial is a correction to those maps that starts at zero, in Chebyshev's better conditioned basis.
+    """
+
+    def __init__(self, coils: int, shape: tuple[int, ...], order: int, start: Tensor | None = None) -> None:
+        super().__init__()
+        degrees, size = torch.arange(order), (2, coils, *[order] * len(shape))
+        lines = [axis_coordinates(length)[:, None] for length in shape]
+        self.bases = [(line**degrees if start is None else torch.cos(degrees * line.acos())).float() for line in lines]
+        self.coefficients = nn.Parameter(torch.randn(size) if start is None else torch.zeros(size))
+        self.start = start
+
+    def forward(self) -> Tensor:
+        parts = along_axes(self.coefficients, self.bases)
+        if self.start is not None:
+            return self.start + torch.complex(*parts)
+        return torch.complex(*(parts * (parts.square().sum((0, 1)) + 1e-12).rsqrt()))

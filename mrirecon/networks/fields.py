@@ -1,0 +1,210 @@
+"""Coordinate networks: functions from a position in the field of view, [-1, 1] along each axis, to a complex value."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from mrirecon.networks.encodings import Encoding, GaussianEncoding, PositionalEncoding
+from mrirecon.physics.interpolation import along_axes, axis_coordinates, grid_coordinates
+from mrirecon.precision import mixed_precision
+
+_CPU_CHUNK = 4096  # rows whose activations stay in the cache
+
+
+@dataclass(frozen=True)
+class MlpDesign:
+    """An MLP over encoded coordinates.
+
+    Attributes:
+        shape: the grid that the field is fitted on.
+        depth: hidden layers. With `skip`, the encoded input joins again after that many of them.
+        features: bands of the positional encoding, or outputs of the Gaussian one.
+        scale: the spread of the Gaussian frequencies, or where positional bands are damped, in cycles per field of
+            view. Without an encoding, a factor on the first sine layer's initial weights.
+        frequency: SIREN's w0, the factor inside every sine.
+        separate: one network for the real part and one for the imaginary, in place of one with two outputs.
+        columns: the first axis is no input; the network returns all its values at once.
+    """
+
+    shape: tuple[int, ...]
+    width: int
+    depth: int
+    activation: Literal["sine", "relu"] = "sine"
+    encoding: Literal["none", "positional", "gaussian"] = "none"
+    features: int = 0
+    scale: float = 1.0
+    frequency: float = 1.0
+    skip: int | None = None
+    separate: bool = False
+    columns: bool = False
+    mixed_precision: bool = True
+
+
+@dataclass(frozen=True)
+class GridDesign:
+    """Learned feature grids, from `shape` down by halves, read by linear interpolation and decoded by a small MLP."""
+
+    shape: tuple[int, ...]
+    levels: int = 4
+    features: int = 2
+    width: int = 16
+
+
+class Field(nn.Module):
+    """`forward` maps points `(..., axis)` to complex values `(...)`; `draw` samples a whole pixel grid."""
+
+    design: MlpDesign | GridDesign
+
+    def draw(self, shape: tuple[int, ...] | None = None) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+
+class Mlp(nn.Module):
+    """Sine layers are initialised as SIREN's are (Sitzmann et al., 2020)."""
+
+    def __init__(self, design: MlpDesign, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.design = design
+        sizes = [inputs] + [design.width + inputs * (index == design.skip) for index in range(1, design.depth)]
+        self.hidden = nn.ModuleList(nn.Linear(size, design.width) for size in sizes)
+        self.output = nn.Linear(design.width, outputs)
+        if design.activation == "sine":
+            for layer in self.modules():
+                if isinstance(layer, nn.Linear):
+                    plain_input = layer is self.hidden[0] and design.encoding == "none"
+                    bound = (
+                        design.scale / inputs if plain_input else math.sqrt(6 / layer.in_features) / design.frequency
+                    )
+                    nn.init.uniform_(layer.weight, -bound, bound)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        values = inputs
+        for index, layer in enumerate(self.hidden):
+            if index == self.design.skip:
+                values = torch.cat([values, inputs.to(values)], -1)
+            # bfloat16 cannot tell neighbouring pixels' plain coordinates apart.
+            with mixed_precision(inputs.device, self.design.mixed_precision and values.shape[-1] > 3):
+                values = self._activate(layer, values)
+        with mixed_precision(inputs.device, self.design.mixed_precision):
+            return self.output(values).float()
+
+    def _activate(self, layer: nn.Module, values: Tensor) -> Tensor:
+        if self.design.activation == "relu":
+            return layer(values).relu_()
+        assert isinstance(layer, nn.Linear)
+        factor = self.design.frequency
+        return nn.functional.linear(values, factor * layer.weight, factor * layer.bias).sin()
+
+
+class MlpField(Field):
+    design: MlpDesign
+    gains: Tensor
+
+    def __init__(self, design: MlpDesign) -> None:
+        super().__init__()
+        self.design = design
+        dimensions = len(design.shape) - design.columns
+        self.encoding = Encoding(dimensions)
+        gains = torch.ones(())
+        if design.encoding == "gaussian":
+            self.encoding = GaussianEncoding(dimensions, design.features, design.scale)
+        elif design.encoding == "positional":
+            self.encoding = PositionalEncoding(dimensions, design.features)
+            # A gain scales a band's initial weights and learning rate. Bands that alias on the grid get none.
+            cycles = self.encoding.cycles()
+            # The bands run along the axes. Only a large gain on the plain coordinates gives waves in all directions.
+            size = max(design.shape)
+            gains = torch.where(cycles == 0, size / 2, 1.5 * (design.scale / cycles).clamp_max(1) * (cycles < size / 2))
+        self.register_buffer("gains", gains)
+        outputs = design.shape[0] if design.columns else 1
+        parts = [outputs, outputs] if design.separate else [2 * outputs]
+        self.networks = nn.ModuleList(Mlp(design, self.encoding.width, count) for count in parts)
+        self._drawn: tuple[tuple[int, ...], Tensor] | None = None
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.decode(self.encode(points).flatten(0, -2))[:, 0].reshape(points.shape[:-1])
+
+    def draw(self, shape: tuple[int, ...] | None = None) -> Tensor:
+        shape = shape or self.design.shape
+        return self.decode(self.encoded_grid(shape[self.design.columns :])).T.reshape(shape)
+
+    def encode(self, points: Tensor) -> Tensor:
+        """In float64 on the CPU: in float32 the twentieth positional band is 11 % off."""
+        return self.encoding(points.cpu().double()).float().to(self.device) * self.gains
+
+    def encoded_grid(self, shape: tuple[int, ...]) -> Tensor:
+        """The inputs `(pixel, feature)` of a grid, kept from call to call."""
+        if self._drawn is None or self._drawn[0] != shape or self._drawn[1].device != self.device:
+            self._drawn = shape, self.encode(grid_coordinates(shape).flatten(0, -2))
+        return self._drawn[1]
+
+    def decode(self, inputs: Tensor) -> Tensor:
+        """`(point, feature)` to complex `(point, output)`."""
+        chunks = inputs.split(_CPU_CHUNK) if inputs.is_cpu else [inputs]
+        parts = [torch.cat([network(chunk) for chunk in chunks]) for network in self.networks]
+        return torch.complex(*(parts if self.design.separate else parts[0].chunk(2, -1)))
+
+    def start_at_zero(self) -> None:
+        """Zero the output layer, so that the fit has no random image to unlearn."""
+        for network in self.networks:
+            assert isinstance(network, Mlp)
+            nn.init.zeros_(network.output.weight)
+            nn.init.zeros_(network.output.bias)
+
+
+class GridField(Field):
+    """A dense multi-resolution encoding (Müller et al., 2022). The MLP has one ReLU layer and a linear shortcut."""
+
+    design: GridDesign
+
+    def __init__(self, design: GridDesign) -> None:
+        super().__init__()
+        self.design = design
+        self.grids = nn.ParameterList(
+            1e-4 * torch.randn(design.features, *(max(size >> level, 2) for size in design.shape))
+            for level in range(design.levels)
+        )
+        inputs = design.levels * design.features
+        self.hidden = nn.Parameter(torch.randn(design.width, inputs) / math.sqrt(inputs))
+        self.bias = nn.Parameter(0.1 * torch.randn(design.width, 1))
+        self.output = nn.Parameter(torch.zeros(2, design.width))
+        self.shortcut = nn.Parameter(torch.eye(2, design.features).repeat(1, design.levels))
+        self._matrices: dict[tuple[int, int], Tensor] = {}
+
+    def forward(self, points: Tensor) -> Tensor:
+        flat = points.reshape(-1, points.shape[-1]).to(self.hidden)
+        features = []
+        for grid in self.grids:
+            sizes = flat.new_tensor(grid.shape[1:])
+            unit = (flat * sizes / 2 + sizes // 2) / (sizes - 1) * 2 - 1
+            where = unit.flip(-1).reshape(1, *[1] * (len(sizes) - 1), *flat.shape)
+            sampled = nn.functional.grid_sample(grid[None], where.clamp(-1, 1), align_corners=True)
+            features.append(sampled[0].flatten(1))
+        return self._decode(torch.cat(features)).reshape(points.shape[:-1])
+
+    def draw(self, shape: tuple[int, ...] | None = None) -> Tensor:
+        shape = shape or self.design.shape
+        features = [
+            grid if grid.shape[1:] == shape else along_axes(grid, list(map(self._matrix, grid.shape[1:], shape)))
+            for grid in self.grids
+        ]
+        return self._decode(torch.cat(features).flatten(1)).reshape(shape)
+
+    def _decode(self, features: Tensor) -> Tensor:
+        hidden = torch.addmm(self.bias, self.hidden, features).relu_()
+        return torch.complex(*torch.addmm(self.shortcut @ features, self.output, hidden))
+
+    def _matrix(self, old: int, new: int) -> Tensor:
+        if (old, new) not in self._matrices:
+            position = (axis_coordinates(new) * old / 2 + old // 2).clamp(0, old - 1)
+            self._matrices[old, new] = (1 - (position[:, None] - torch.arange(old)).abs()).clamp_min(0).to(self.hidden)
+        return self._matrices[old, new]

@@ -1,0 +1,41 @@
+"""RAKI's small convolutional networks, one for each real channel of k-space, run side by side as groups."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+class RakiNetworks(nn.Module):
+    """From lines 0, R and 2R of `(batch, channel, readout, line)`, the R - 1 lines between the first two.
+
+    The output `(batch, channel, R - 1, readout, line)` is 6 readout points and 2 lines shorter. It comes as a pair:
+    that of the networks, and that of residual RAKI's linear kernel, which is zero without `linear`.
+    """
+
+    def __init__(self, channels: int, step: int, features: int, bottleneck: int, linear: bool, spread: float) -> None:
+        super().__init__()
+        self.channels = channels
+        outputs = channels * (step - 1)
+        self.layers = nn.ModuleList(
+            [
+                nn.Conv2d(channels, channels * features, (5, 2), bias=False),
+                nn.Conv2d(channels * features, channels * bottleneck, 1, groups=channels, bias=False),
+                nn.Conv2d(channels * bottleneck, outputs, (3, 2), groups=channels, bias=False),
+            ]
+        )
+        self.linear = nn.Conv2d(channels, outputs, (5, 2), bias=False) if linear else None
+        for weight in self.parameters():
+            nn.init.trunc_normal_(weight, std=spread, a=-2 * spread, b=2 * spread)
+
+    def forward(self, kspace: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
+        """`spacing` is how far apart the sampled lines lie in `kspace`: R in the calibration region, 1 in the comb."""
+        values = kspace
+        for index, layer in enumerate(self.layers):
+            assert isinstance(layer, nn.Conv2d)
+            values = functional.conv2d(
+                values.relu() if index else values, layer.weight, None, 1, 0, (1, spacing), layer.groups
+            )
+        straight = torch.zeros_like(values)
+        if self.linear is not None:
+            straight = functional.conv2d(kspace[..., 1:-1, :-spacing], self.linear.weight, dilation=(1, spacing))
+        return values.unflatten(1, (self.channels, -1)), straight.unflatten(1, (self.channels, -1))

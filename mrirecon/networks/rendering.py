@@ -1,0 +1,99 @@
+"""Two ways to draw a field for the radial rendering loss: along rays, or on the pixel grid."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from mrirecon.errors import ReconstructionError
+from mrirecon.networks.fields import Field, MlpField
+from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
+from mrirecon.scan import Measurement
+
+
+class RayRenderer:
+    """The literal rendering relation: the inverse FFT of a spoke is the object's projection, a line integral a ray.
+
+    Projections are scaled so that their squared error equals that of the spokes. `weights` are density weights.
+    """
+
+    def __init__(self, measured: Measurement, weights: Tensor | None = None) -> None:
+        assert measured.trajectory is not None
+        shape, samples = measured.shape, measured.trajectory.shape[1]
+        steps = (measured.trajectory[:, -1] - measured.trajectory[:, 0]) / (samples - 1)
+        straight = steps[:, None] * (torch.arange(samples, device=measured.device) - samples // 2)[:, None]
+        if measured.coils > 1 or len(shape) != 2 or (straight - measured.trajectory).abs().max() > 1e-2:
+            raise ReconstructionError(
+                "method.renderer=rays needs one coil and evenly sampled 2D spokes whose middle sample is the centre of "
+                "k-space. Use method.renderer=fourier."
+            )
+        self._half = steps.new_tensor(shape) / 2
+        per_pixel = steps / (2 * self._half)  # cycles per pixel from one sample to the next
+        self._directions = nn.functional.normalize(per_pixel, dim=-1)
+        self._spacing = 1 / (samples * per_pixel.norm(dim=-1))  # pixels from one ray to the next
+        self._length = math.ceil(math.hypot(*shape))
+        self._scale = self._spacing * math.sqrt(samples / math.prod(shape))
+        self._weights = weights
+        self.projections = ifft(measured.kspace[0], axes=(-1,))
+
+    def loss(self, field: Field, rays: int) -> Tensor:
+        """An estimate of ½Σ|P - C[field]|² from about `rays` rays, drawn as whole random spokes."""
+        count, samples = self.projections.shape
+        spokes = torch.randperm(count)[: max(round(rays / samples), 1)].to(self.projections.device)
+        within = torch.arange(samples, device=spokes.device)
+        # A spoke's activations fill gigabytes, so each is computed again for its gradient.
+        rendered = [checkpoint(self.render, field, spoke * samples + within, use_reentrant=False) for spoke in spokes]
+        error = torch.stack(rendered) - self.projections[spokes]
+        if self._weights is not None:
+            error = fft(error, axes=(-1,)) * self._weights[spokes].sqrt()
+        return torch.view_as_real(error).square().sum() / 2 * count / len(spokes)
+
+    def render(self, field: Field, rays: Tensor, jitter: bool = True) -> Tensor:
+        """The field's integrals along `rays`, indices into the flattened `projections`, at one sample a pixel."""
+        samples = self.projections.shape[1]
+        spoke, offset = rays // samples, rays % samples - samples // 2
+        across = self._directions[spoke]
+        along = torch.stack([across[:, 1], -across[:, 0]], -1)
+        distances = torch.arange(self._length).expand(len(rays), -1) - self._length // 2
+        if jitter:
+            distances = distances + torch.rand(distances.shape) - 0.5
+        feet = across * (offset * self._spacing[spoke])[:, None]
+        pixels = feet[:, None] + distances.to(along)[..., None] * along[:, None]
+        inside = ((pixels + self._half.floor() + 0.5 - self._half).abs() <= self._half).all(-1)
+        values = torch.view_as_real(field(pixels[inside] / self._half))
+        sums = values.new_zeros(len(rays), 2).index_add(0, inside.nonzero()[:, 0], values)
+        return torch.view_as_complex(sums) * self._scale[spoke]
+
+
+class CoarseToFineSampler:
+    """Draws a field with NeRF's economy: every pixel where the object is, one jittered pixel a block where it is not.
+
+    Args:
+        coil_images: a rough image `(coil, *shape)` that shows where the object is.
+        block: the side of a block, in pixels.
+    """
+
+    def __init__(self, coil_images: Tensor, block: int) -> None:
+        magnitude = root_sum_of_squares(coil_images)
+        self.shape = tuple(magnitude.shape)
+        pool = nn.functional.avg_pool2d if magnitude.ndim == 2 else nn.functional.avg_pool3d
+        coarse = pool(magnitude[None], block, ceil_mode=True)[0]
+        bright = coarse > 0.15 * coarse.flatten().quantile(0.99)
+        occupied = torch.ones_like(bright)
+        for axis in range(bright.ndim):  # whatever lies between bright blocks is object too
+            occupied &= (bright.cumsum(axis) > 0) & (bright.flip(axis).cumsum(axis).flip(axis) > 0)
+        occupied = pool(nn.functional.pad(occupied[None].float(), (1, 1) * bright.ndim), 3, stride=1)[0] > 0
+        blocks = torch.arange(occupied.numel(), device=occupied.device).reshape(occupied.shape)
+        for axis, size in enumerate(self.shape):
+            blocks = blocks.repeat_interleave(block, axis).narrow(axis, 0, size)
+        pixels = torch.arange(blocks.numel(), device=blocks.device)
+        # Pixels of one group share one network call: an empty block is a group, and so is each occupied pixel.
+        keys = torch.where(occupied.flatten()[blocks.flatten()], pixels + occupied.numel(), blocks.flatten())
+        _, self._group, self._sizes = keys.unique(return_inverse=True, return_counts=True)
+        self._members, self._starts = self._group.argsort(stable=True), self._sizes.cumsum(0) - self._sizes
+
+    def draw(self, field: MlpField) -> Tensor:
+        picks = (torch.rand(len(self._sizes)).to(self._sizes.device) * self._sizes).long()
+        values = field.decode(field.encoded_grid(self.shape)[self._members[self._starts + picks]])
+        return torch.view_as_complex(torch.view_as_real(values[:, 0]).index_select(0, self._group)).reshape(self.shape)

@@ -1,0 +1,146 @@
+"""Training examples, read lazily. Example number i depends on i and the seed alone, so any process can make it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mrirecon.config.settings import TrainingSettings
+from mrirecon.data.source import Selection, Source
+from mrirecon.errors import DataError, MriReconError
+from mrirecon.physics.fourier import fft, ifft, last_axes, resize, root_sum_of_squares
+from mrirecon.physics.preparation import Prepared
+from mrirecon.sampling.base import Sampling
+from mrirecon.scan import Measurement, Scan
+from mrirecon.seeding import derive_seed, generator
+from mrirecon.training.trainable import Example
+
+_INTERLEAVED = 8  # prepared scans that take turns while each is reused
+
+
+class Examples(torch.utils.data.Dataset):
+    """An endless series: every scan once an epoch, in a new order and with a new mask.
+
+    Args:
+        samplings: each example is undersampled with one of these.
+        prepare: checks, normalises and calibrates a measurement.
+    """
+
+    def __init__(
+        self,
+        selection: Selection,
+        samplings: Sequence[Sampling],
+        prepare: Callable[[Measurement], Prepared],
+        settings: TrainingSettings,
+        seed: int,
+    ) -> None:
+        self.scans = [(source, index) for source, indices in selection for index in indices]
+        self.samplings, self.prepare, self.settings, self.seed = samplings, prepare, settings, seed
+        self._recent: dict[int, tuple[int, Example]] = {}
+
+    def __getitem__(self, number: int) -> Example | MriReconError:
+        """An error is returned, not raised: from a worker process it would arrive wrapped in a traceback."""
+        window = _INTERLEAVED if self.settings.reuse > 1 else 1
+        slot = number % window
+        draw = number // (window * self.settings.reuse) * window + slot
+        try:
+            if slot not in self._recent or self._recent[slot][0] != draw:
+                self._recent[slot] = draw, self._drawn(draw)
+        except MriReconError as error:
+            return error
+        example = replace(self._recent[slot][1], seed=derive_seed("example", self.seed, number))
+        return example if self.settings.crop is None else crop_example(example, self.settings.crop)
+
+    def fixed(self, count: int) -> list[Example]:
+        """For validation: evenly spread scans, whole and as they are."""
+        count = min(count, len(self.scans))
+        chosen = [self.scans[(2 * position + 1) * len(self.scans) // (2 * count)] for position in range(count)]
+        made = [
+            self._example(source.read(index), position, self.seed) for position, (source, index) in enumerate(chosen)
+        ]
+        if not any(made):
+            raise DataError("The validation slices are all empty. Choose others with training.slices.")
+        return [example for example in made if example is not None]
+
+    def _drawn(self, draw: int) -> Example:
+        epoch, position = divmod(draw, len(self.scans))
+        order = torch.randperm(len(self.scans), generator=generator("order", self.seed, epoch))
+        seed = derive_seed("draw", self.seed, draw)
+        for offset in range(len(order)):  # an empty slice gives way to the next
+            source, index = self.scans[order[(position + offset) % len(order)]]
+            if example := self._example(self._read(source, index, seed), seed, seed):
+                return example
+        raise DataError("The training slices are all empty. Choose others with training.slices.")
+
+    def _read(self, source: Source, index: int, seed: int) -> Scan:
+        if not self.settings.augment:
+            return source.read(index)
+        return augment(source.read_varied(index, seed), self.settings.zoom, generator("augment", seed))
+
+    def _example(self, scan: Scan, choice: int, seed: int) -> Example | None:
+        if not scan.acquired.kspace.any():
+            return None
+        sampled = self.samplings[choice % len(self.samplings)].apply(scan, seed, derive_seed(seed, choice))
+        if sampled.coil_images is None:
+            raise DataError(f"{scan.name} has no full scan to train towards. Train on fully sampled scans.")
+        prepared = self.prepare(sampled.measured)
+        return Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), choice)
+
+
+def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
+    """Mirror, transpose and shrink a full 2D scan before it is undersampled. Zero-padded axes are left as they are."""
+    acquired = scan.acquired
+    if not acquired.fully_sampled or len(acquired.shape) != 2:
+        return scan
+    extent = acquired.extent
+    *coins, share = torch.rand(4, generator=random).tolist()
+    free = [axis for axis in (-2, -1) if extent is None or (extent == extent.narrow(axis, 0, 1)).all()]
+
+    def move(images: Tensor) -> Tensor:
+        flipped = images.flip([axis for axis in free if coins[axis] < 0.5])
+        return flipped.mT.contiguous() if coins[0] < 0.5 and extent is None else flipped
+
+    kspace = fft(move(ifft(acquired.kspace)))
+    maps = None if acquired.maps is None else move(acquired.maps)
+    if extent is None and maps is None and zoom < 1:
+        kspace = resize(
+            kspace, [max(round(size * (zoom + (1 - zoom) * share) / 8) * 8, 8) for size in kspace.shape[1:]]
+        )
+    shape = tuple(kspace.shape[1:])
+    mask = torch.ones(shape, dtype=torch.bool) if extent is None else extent
+    # Without its name, the scan gets a new fastMRI mask each time.
+    return Scan(
+        Measurement(kspace * mask, shape, mask, maps=maps, extent=extent),
+        noise=scan.noise,
+        readout_axis=scan.readout_axis,
+    )
+
+
+def crop_example(example: Example, size: int) -> Example:
+    """A strip, or patch, that is `size` wide along each fully sampled axis. It is an exact smaller problem."""
+    measured = example.measured
+    if measured.mask is None:
+        return example
+    mask, axes = measured.mask, last_axes(len(measured.shape))
+    brightness = root_sum_of_squares(example.coil_images).sqrt() + 0.02
+    centre = torch.unravel_index(
+        torch.multinomial(brightness.flatten(), 1, generator=generator("crop", example.seed)), mask.shape
+    )
+    region, first = [slice(None)] * len(axes), [slice(None)] * len(axes)
+    for axis in axes:
+        if mask.shape[axis] > size and (mask == mask.narrow(axis, 0, 1)).all():
+            start = min(max(int(centre[axis]) - size // 2, 0), mask.shape[axis] - size)
+            region[axis], first[axis] = slice(start, start + size), slice(size)
+    part, mask = (slice(None), *region), mask[tuple(first)]
+    zero_filled = example.zero_filled[part]
+    cropped = Measurement(
+        fft(zero_filled, axes) * mask,
+        tuple(mask.shape),
+        mask,
+        maps=None if measured.maps is None else measured.maps[part],
+        extent=None if measured.extent is None else measured.extent[tuple(first)],
+    )
+    return Example(cropped, zero_filled, example.coil_images[part], example.seed)

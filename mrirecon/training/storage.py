@@ -1,0 +1,33 @@
+"""Versioned files of tensors and plain values: checkpoints and fitted fields. Loading one runs no code."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mrirecon.atomic import atomic_path
+from mrirecon.errors import DataError
+
+FORMAT_VERSION = 1
+
+
+def save(path: Path, kind: str, contents: dict[str, Any]) -> None:
+    buffer = io.BytesIO()  # torch's own writer reports a full disk as an obscure RuntimeError
+    torch.save({"kind": kind, "format_version": FORMAT_VERSION, **contents}, buffer)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def load(path: Path, kind: str) -> dict[str, Any]:
+    if not path.is_file():
+        raise DataError(f"There is no {kind} file at {path}. Check the path.")
+    try:
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # torch raises many kinds for a damaged file
+        raise DataError(f"{path} is damaged, or is not a {kind} that mrirecon wrote.") from None
+    if not isinstance(contents, dict) or contents.get("kind") != kind or "format_version" not in contents:
+        raise DataError(f"{path} is not a {kind} that mrirecon wrote.")
+    if contents["format_version"] > FORMAT_VERSION:
+        raise DataError(f"{path} has format version {contents['format_version']}, which needs a newer mrirecon.")
+    return contents

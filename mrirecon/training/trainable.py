@@ -1,0 +1,73 @@
+"""What the training loop asks of a method, and what it hands to it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
+from mrirecon.scan import Measurement, Reconstruction
+
+
+@dataclass(frozen=True)
+class Example:
+    """A normalised measurement and its truth.
+
+    Attributes:
+        zero_filled: the measurement's coil images without reconstruction.
+        coil_images: the full scan, in the same scale.
+        seed: for whatever the loss draws at random.
+    """
+
+    measured: Measurement
+    zero_filled: Tensor
+    coil_images: Tensor
+    seed: int
+
+    @property
+    def image(self) -> Tensor:
+        """The full scan, combined with the measurement's maps."""
+        maps = self.measured.maps
+        return self.coil_images[0] if maps is None else (maps.conj() * self.coil_images).sum(0)
+
+    def to(self, device: torch.device) -> Example:
+        moved = self.zero_filled.to(device), self.coil_images.to(device)
+        return replace(self, measured=self.measured.to(device), zero_filled=moved[0], coil_images=moved[1])
+
+
+class Trainable(ABC):
+    """A method whose network is trained on a data set. Subclasses are frozen dataclasses of their settings."""
+
+    on_full_scans: ClassVar[bool] = False  # it learns from images, so examples are not undersampled
+    whole_batches: ClassVar[bool] = False  # `loss` stacks a batch; otherwise it gets one example at a time
+    free_settings: ClassVar[tuple[str, ...]] = ()  # those that may differ between training and use
+
+    @abstractmethod
+    def network(self, coils: int) -> nn.Module: ...
+
+    @abstractmethod
+    def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
+        """The mean over `batch`."""
+
+    @abstractmethod
+    def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction: ...
+
+    def validation_error(self, network: nn.Module, example: Example) -> float:
+        """What the best weights have least of. By default the normalised squared error of the magnitude."""
+        found, kept = self.predict(network, example.measured), example.measured.crop or example.measured.shape
+        magnitude = found.image.abs() if found.coil_images is None else root_sum_of_squares(found.coil_images)
+        reference = crop_like_fastmri(root_sum_of_squares(example.coil_images), kept)
+        return float((crop_like_fastmri(magnitude, kept) - reference).square().sum() / reference.square().sum())
+
+    def fixed_coils(self) -> bool:
+        """Whether the network serves only the coil count that it was built for."""
+        return False
+
+    def projection(self, network: nn.Module) -> Callable[[], None]:
+        """What puts the parameters back within their constraints after a step."""
+        return lambda: None

@@ -1,0 +1,57 @@
+"""The processes that train together under `torchrun`. Without it, the world is this process alone."""
+
+from __future__ import annotations
+
+import os
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+@dataclass(frozen=True)
+class World:
+    rank: int = 0
+    size: int = 1
+
+    @staticmethod
+    def from_environment() -> World:
+        return World(int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1)))
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def join(self) -> None:
+        if self.size > 1 and not distributed.is_initialized():
+            distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+
+    def leave(self) -> None:
+        if self.size > 1 and distributed.is_initialized():
+            distributed.destroy_process_group()
+
+    def from_leader(self, value: Any = None) -> Any:
+        """The leader's `value`, in every process."""
+        box = [value]
+        if self.size > 1:
+            self.join()
+            distributed.broadcast_object_list(box, 0, device=torch.device("cpu"))
+        return box[0]
+
+    def reduce(self, values: Tensor, how: str) -> Tensor:
+        """The `SUM` or `MAX` over the processes."""
+        if self.size > 1:
+            distributed.all_reduce(values, getattr(distributed.ReduceOp, how))
+        return values
+
+    def wrap(self, module: nn.Module) -> nn.Module:
+        """`module`, with its gradients averaged over the processes."""
+        return DistributedDataParallel(module, find_unused_parameters=True) if self.size > 1 else module
+
+
+def unsynchronised(module: nn.Module, wanted: bool) -> AbstractContextManager[Any]:
+    """Accumulate gradients locally, until a later backward pass averages them all."""
+    return module.no_sync() if wanted and isinstance(module, DistributedDataParallel) else nullcontext()
