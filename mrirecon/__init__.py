@@ -1,1 +1,42 @@
-"""Reconstruction of undersampled MRI."""
+"""Reconstruction of undersampled MRI.
+
+The names in `__all__` are the public API; every submodule is private. They are imported on first use, so that the
+command line can answer before torch has loaded.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mrirecon.errors import ConfigError, DataError, MriReconError, ReconstructionError
+
+if TYPE_CHECKING:
+    from mrirecon.api import load, reconstruct, score, undersample
+    from mrirecon.evaluation.metrics import Scores
+    from mrirecon.reconstruction import Result
+    from mrirecon.runs.fields import FittedField, load_field
+    from mrirecon.scan import Measurement, Sampled, Scan
+
+__all__ = [
+    "ConfigError",
+    "DataError",
+    "FittedField",
+    "Measurement",
+    "MriReconError",
+    "ReconstructionError",
+    "Result",
+    "Sampled",
+    "Scan",
+    "Scores",
+    "load",
+    "load_field",
+    "reconstruct",
+    "score",
+    "undersample",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'mrirecon' has no attribute '{name}'")
+    home = "runs.fields" if name in ("FittedField", "load_field") else "api"
+    return getattr(importlib.import_module(f"mrirecon.{home}"), name)

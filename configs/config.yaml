@@ -1,0 +1,55 @@
+defaults:
+  - _self_
+  - dataset: demo
+  - sampling: golden
+  - method: nerf_radial
+  - device: auto
+  - logger: wandb
+
+preset: fast  # fast: sized and conditioned for a laptop; paper: the published architecture, loss and schedule
+R: null  # acceleration; each sampling has its own default
+acs: null  # calibration lines, or below 1 a fraction of them; each Cartesian sampling has its own default
+seed: 0
+checkpoint: null  # a checkpoint, or the folder of the run that made it, to use in place of training
+output: null  # null is a readable, unique folder under outputs/
+combine: rss  # of result and reference alike; rss: root sum of squares; sense: projection on the calibrated maps
+protocol: fastmri  # fastmri: score each volume against its own peak, then average; per_slice: each slice
+export: []  # any of nifti, cfl, png, and field for a fitted coordinate network
+
+coils:
+  _target_: mrirecon.config.settings.CoilSettings
+  maps: auto  # auto: the scan's own maps if it has any, else espirit; sigpy: SigPy's ESPIRiT
+  width: 32  # the most calibration lines to use along an axis
+  kernel: 6
+  threshold: 0.01  # singular values below this share of the largest are noise
+  crop: 0.8  # maps are zero where the eigenvalue is lower
+  compress: null  # keep this many virtual coils
+  cache: null  # a folder that keeps calibrations; sweeps and training have their own
+
+training:  # used by the methods that train on a data set, which set their own defaults
+  _target_: mrirecon.config.settings.TrainingSettings
+  steps: null  # training ends at the first of steps, epochs and minutes
+  epochs: null
+  minutes: null
+  batch_size: 1  # in total, over all processes
+  optimiser: adam  # adam, amsgrad, soap or iipg
+  learning_rate: 1.0e-3
+  final_rate: 0.01  # the share of the learning rate at which its cosine ends
+  warmup: 0.02  # share of the budget
+  average: 0  # decay of a running average of the weights, which is then what is validated and kept
+  accelerations: null  # a list of R to train one model on; null is R alone
+  augment: true  # mirror and transpose; simulated phase and coils are drawn anew
+  zoom: 1  # augmentation shrinks a scan to between this share of its size and all of it
+  crop: null  # train on strips this wide along the fully sampled axes
+  reuse: 1  # examples made from each scan that is read and calibrated
+  slices: null  # of the training and validation files; dataset.slices chooses the test slices
+  validation_path: null  # null looks for a val folder within dataset.path, or else splits
+  test_path: null
+  split: [0.8, 0.1, 0.1]  # shares of the subjects, for the splits that have no folder
+  split_by: subject  # slice splits within each scan, as the demo must
+  subject_pattern: '(sub|subj|subject|pat|patient|case)[-_]?[a-z]{0,8}\d+'  # in a file's name, if its header names none
+  validations: 10  # spread over the budget
+  validation_slices: 8
+  checkpoint_minutes: 1
+  mixed_precision: true  # bfloat16, where the hardware has it
+  workers: 0  # processes that load examples

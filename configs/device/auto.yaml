@@ -1,0 +1,8 @@
+# @package _global_
+# CUDA if there is one, or else the CPU.
+device:
+  name: auto
+  _target_: mrirecon.config.settings.DeviceSettings
+  kind: auto
+  index: null  # which GPU; null is the first, or this process's own under torchrun
+  threads: null  # CPU threads; null is torch's choice

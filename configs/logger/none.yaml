@@ -1,0 +1,6 @@
+# @package _global_
+# Only the run's folder.
+logger:
+  name: none
+  _target_: mrirecon.config.settings.LoggerSettings
+  mode: disabled

@@ -1,0 +1,15 @@
+# @package _global_
+# Baseline: RAKI, which interpolates k-space with small networks.
+defaults:
+  - override /sampling: equispaced
+method:
+  name: raki
+  _target_: mrirecon.methods.raki.Raki
+  residual: false
+  steps: ${preset:200,1000}
+  optimiser: ${preset:soap,adam}
+  learning_rate: ${preset:1.0e-2,3.0e-3}
+  final_rate: ${preset:0.05,1}  # the share of the learning rate at which its cosine ends
+  features: ${preset:16,32}
+  bottleneck: 8
+  initial_spread: ${preset:0.03,0.1}

@@ -1,0 +1,10 @@
+# @package _global_
+# Cartesian: every R-th line, and acs lines in the centre.
+R: 4
+acs: 24
+sampling:
+  name: equispaced
+  _target_: mrirecon.sampling.cartesian.Equispaced
+  R: ${R}
+  acs: ${acs}
+  through: centre  # the comb holds the centre line, or the first

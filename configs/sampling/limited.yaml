@@ -1,0 +1,11 @@
+# @package _global_
+# Radial: evenly spaced spokes over 90° only.
+R: 8
+sampling:
+  name: limited
+  _target_: mrirecon.sampling.radial.Radial
+  R: ${R}
+  scheme: uniform
+  angle_range: [0, 90]  # degrees
+  spokes: null  # in place of R; for a stack of stars, in each plane
+  geometry: sphere  # of a 3D scan: sphere, or stack for a stack of stars

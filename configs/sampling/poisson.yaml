@@ -1,0 +1,10 @@
+# @package _global_
+# Cartesian: a Poisson disc with a square centre; in 3D, across the readout.
+R: 8
+acs: 20
+sampling:
+  name: poisson
+  _target_: mrirecon.sampling.cartesian.Poisson
+  R: ${R}
+  acs: ${acs}
+  density: variable  # or uniform

@@ -1,0 +1,11 @@
+# @package _global_
+# Cartesian: fastMRI's random lines; R counts the centre too.
+R: 4
+acs: null  # 0.32 / R of the lines
+sampling:
+  name: random_lines
+  _target_: mrirecon.sampling.cartesian.FastMriLines
+  R: ${R}
+  acs: ${acs}
+  spacing: random
+  seed_by_file_name: ${equal:${oc.select:dataset.name,none},fastmri}  # as fastMRI does; otherwise by seed

@@ -1,0 +1,11 @@
+# @package _global_
+# Radial: one random spoke in each equal sector.
+R: 8
+sampling:
+  name: stratified
+  _target_: mrirecon.sampling.radial.Radial
+  R: ${R}
+  scheme: stratified
+  angle_range: [0, 180]  # degrees
+  spokes: null  # in place of R; for a stack of stars, in each plane
+  geometry: sphere  # of a 3D scan: sphere, or stack for a stack of stars

@@ -1,0 +1,64 @@
+"""The text of `mrirecon --help`. The options and their descriptions come from the YAML files."""
+
+import textwrap
+from collections.abc import Mapping
+
+from mrirecon.config.tree import GROUPS, option_text, options, root_text
+
+_INTRODUCTION = """\
+mrirecon reconstructs undersampled MRI, scores the result and records the run.
+
+Try:
+  mrirecon method=nerf_radial sampling=golden R=8             a brain from the built-in demo
+  mrirecon inspect scan.h5                                    what a file holds, and the command that reconstructs it
+  mrirecon dataset=file dataset.path=scan.h5                  your own scan, as it was acquired
+  mrirecon method=imjense dataset=file dataset.path=scan.h5 sampling=equispaced R=4 acs=24
+                                                              undersample a full scan, and score against it
+  mrirecon -m method=siren,imjense dataset.coils=8 R=4,5      a sweep; the same command resumes it
+  mrirecon experiment=nerf_table2                             a paper's table
+  mrirecon method=siren --help                                every setting of a method, sampling or data set
+
+Commands:
+  mrirecon [run] KEY=VALUE...      one run, into a folder under outputs/
+  mrirecon inspect FILE [KEY=VALUE...]
+  mrirecon report FOLDER...        tables, plots and an HTML page from finished runs
+  mrirecon render FIELD SIZE FILE  draw a field saved by export=[field], such as: render a.pt 640x640 a.png
+
+Flags:
+  -m, --multirun     sweep over comma-separated values
+  --config FILE      take settings from a YAML file, such as a run's config.yaml
+  --cfg job          print the complete config and stop
+  --dry-run          list the cells of a sweep or an experiment, and which are done
+  --version
+"""
+
+_KEYS = """
+Other keys (mrirecon --help all shows the rest, for coil maps and training):
+  preset=fast|paper  sized for a laptop, or as published
+  R=4  acs=24        acceleration; calibration lines, or a fraction of them
+  seed=0             of all randomness
+  checkpoint=FILE    trained weights to use in place of training
+  output=FOLDER      where the run goes
+  export=[nifti,png] more formats beside the HDF5 file: nifti, cfl, png, field
+"""
+
+
+def help_text(typed: Mapping[str, str], everything: bool = False) -> str:
+    """The overview, or the commented settings of the options that are named."""
+    chosen = [option_text(group, typed[group]) for group in GROUPS if group in typed]
+    if chosen or everything:
+        legend = "# ${preset:A,B} is A with preset=fast and B with preset=paper. Set a key as in method.steps=100.\n"
+        return "\n".join([legend, *map(_without_header, [root_text()] * everything + chosen)])
+    lines = [_INTRODUCTION]
+    for group in GROUPS:
+        lines.append(f"{group}=")
+        lines += [f"  {name:20} {_summary(option_text(group, name))}" for name in options(group)]
+    return "\n".join(lines) + "\n" + _KEYS
+
+
+def _without_header(text: str) -> str:
+    return text.removeprefix("# @package _global_\n")
+
+
+def _summary(text: str) -> str:
+    return textwrap.shorten(_without_header(text).partition("\n")[0].lstrip("# "), 110)

@@ -1,0 +1,137 @@
+"""The `mrirecon` command. Heavy modules are imported only once the arguments are known to be right."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import NoReturn
+
+from mrirecon.errors import ConfigError, MriReconError, Stopped
+
+_COMMANDS = ("inspect", "report", "render")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit code: 0, 1 for a failed run, 2 for a wrong command, and 128 + the signal that stopped it."""
+    with _console():
+        try:
+            return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        except MriReconError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2 if isinstance(error, ConfigError) else 1
+        except BrokenPipeError:  # such as mrirecon --help | head
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except KeyboardInterrupt as stop:
+            print("Stopped. The same command continues from what is finished.", file=sys.stderr)
+            return 128 + (stop.signal if isinstance(stop, Stopped) else signal.SIGINT)
+        except (MemoryError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and not any(
+                text in str(error) for text in ("allocate memory", "out of memory")
+            ):
+                raise
+            print("error: Out of memory. Use preset=fast, coils.compress=8 or a smaller image.", file=sys.stderr)
+            return 1
+
+
+def _dispatch(arguments: list[str]) -> int:
+    if arguments and arguments[0] in _COMMANDS:
+        return getattr(importlib.import_module(f"mrirecon.cli.{arguments[0]}"), arguments[0])(arguments[1:])
+    flags = _parse_flags(arguments[1:] if arguments[:1] == ["run"] else arguments)
+    if flags.version:
+        print(f"mrirecon {metadata.version('mrirecon')}")
+        return 0
+    if flags.help:
+        from mrirecon.cli.help import help_text
+
+        print(
+            help_text(
+                {key: value for key, _, value in (word.partition("=") for word in flags.words)}, "all" in flags.words
+            )
+        )
+        return 0
+    import yaml
+
+    from mrirecon.cli.arguments import compose_config, read_config_file
+
+    base = {} if flags.config is None else read_config_file(flags.config)
+    config = compose_config(flags.words, base)
+    if flags.cfg:
+        print(yaml.safe_dump(config.public(), sort_keys=False, allow_unicode=True), end="")
+        return 0
+    from mrirecon.cli.single import run_single
+
+    return run_single(config)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ConfigError(f"{message}. See mrirecon --help.")
+
+
+def _parse_flags(arguments: list[str]) -> argparse.Namespace:
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("-h", "--help", action="store_true")
+    parser.add_argument("-m", "--multirun", action="store_true")
+    parser.add_argument("--dry-run", action="store_true")
+    parser.add_argument("--version", action="store_true")
+    parser.add_argument("--config", type=Path)
+    # Hydra's own spellings.
+    parser.add_argument("-c", "--cfg", choices=["job"])
+    parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("-cd", "--config-dir", "-cp", "--config-path", type=Path)
+    parser.add_argument("-cn", "--config-name")
+    flags = parser.parse_intermixed_args(arguments)
+    if flags.config_name or flags.config_dir:
+        name = flags.config_name or "config"
+        flags.config = (flags.config_dir or Path()) / (name if name.endswith((".yaml", ".yml")) else f"{name}.yaml")
+    return flags
+
+
+class _Console(logging.Handler):
+    """Prints above the progress bar, and each warning once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        message = record.getMessage()
+        if record.levelno < logging.WARNING:
+            tqdm.write(message, sys.stderr)
+        elif message not in self._warned:
+            self._warned.add(message)
+            tqdm.write(f"{record.levelname.lower()}: {message}", sys.stderr)
+
+
+@contextmanager
+def _console() -> Iterator[None]:
+    """Show the package's log, and treat SIGTERM like Ctrl-C."""
+
+    def stop(number: int, _: object) -> NoReturn:
+        raise Stopped(number)
+
+    logger, handler = logging.getLogger("mrirecon"), _Console()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    previous = signal.signal(signal.SIGTERM, stop) if threading.current_thread() is threading.main_thread() else None
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)

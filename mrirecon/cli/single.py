@@ -1,0 +1,35 @@
+"""One run from the command line."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from mrirecon.config.tree import Config
+from mrirecon.devices import select_device
+from mrirecon.pipeline import Job
+from mrirecon.runs.tracking import Tracker
+from mrirecon.training.world import World
+
+
+def run_single(config: Config) -> int:
+    job, world = Job(config), World.from_environment()
+    if world.leads:
+        finished = job.finished
+        metrics = job.execute()
+        world.from_leader(None)
+        print(f"{'This run was already finished. ' * finished}{describe_scores(metrics)}")
+        print(f"Results: {job.folder.path}\nPicture: {job.folder.figure(job.inputs[0][0].info.name)}")
+    else:
+        # Under torchrun the other processes only train, into the folder that the leader names.
+        logging.getLogger("mrirecon").setLevel(logging.ERROR)
+        while (folder := world.from_leader()) is not None:
+            job.weights.train(Path(folder), select_device(config.build("device")), Tracker())
+    world.leave()
+    return 0
+
+
+def describe_scores(metrics: dict[str, Any]) -> str:
+    scores = "No scores, as there is no reference"
+    if metrics["psnr"] is not None:
+        scores = f"PSNR {metrics['psnr']:.2f} dB, SSIM {metrics['ssim'] or 0:.4f}, NRMSE {metrics['nrmse']:.4f}"
+    return f"{scores} (achieved R {metrics['achieved_R']:.2f}, {metrics['seconds']:.1f} s to reconstruct)."

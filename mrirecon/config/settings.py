@@ -1,0 +1,75 @@
+"""The settings that belong to no method, sampling or data set. `configs/config.yaml` explains each."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mrirecon.config.kinds import Acceleration, Count, Fraction, Index, Positive, Seed, Slices, Weight
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    preset: Literal["fast", "paper"]
+    R: Acceleration | None
+    acs: Weight | None
+    seed: Seed
+    checkpoint: str | None
+    output: str | None
+    combine: Literal["rss", "sense"]
+    protocol: Literal["fastmri", "per_slice"]
+    export: list[Literal["nifti", "cfl", "png", "field"]]
+
+
+@dataclass(frozen=True)
+class CoilSettings:
+    maps: Literal["auto", "espirit", "sigpy"] = "auto"
+    width: Count = 32
+    kernel: Count = 6
+    threshold: Fraction = 0.01
+    crop: Fraction = 0.8
+    compress: Count | None = None
+    cache: str | None = None
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    steps: Count | None
+    epochs: Count | None
+    minutes: Positive | None
+    batch_size: Count
+    optimiser: Literal["adam", "amsgrad", "soap", "iipg"]
+    learning_rate: Positive
+    final_rate: Fraction
+    warmup: Fraction
+    average: Fraction
+    accelerations: list[Acceleration] | None
+    augment: bool
+    zoom: Fraction
+    crop: Count | None
+    reuse: Count
+    slices: Slices
+    validation_path: str | None
+    test_path: str | None
+    split: list[Positive]
+    split_by: Literal["subject", "slice"]
+    subject_pattern: str
+    validations: Count
+    validation_slices: Count
+    checkpoint_minutes: Weight
+    mixed_precision: bool
+    workers: Index
+
+
+@dataclass(frozen=True)
+class DeviceSettings:
+    kind: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+    index: Index | None = None
+    threads: Count | None = None
+
+
+@dataclass(frozen=True)
+class LoggerSettings:
+    mode: Literal["auto", "online", "offline", "disabled"] = "disabled"
+    project: str = "mrirecon"
+    entity: str | None = None
+    group: str | None = None
+    share_data: bool = False

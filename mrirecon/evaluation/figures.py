@@ -1,0 +1,93 @@
+"""A run's pictures. The comparison is drawn with Pillow, which starts twenty times faster than Matplotlib."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from mrirecon.atomic import atomic_path
+
+_PANEL, _TITLE, _GAP = 384, 26, 6
+ERROR_GAIN = 5
+
+
+def draw_sampling(mask: np.ndarray | None, trajectory: np.ndarray | None, shape: Sequence[int]) -> Image.Image:
+    """A 2D mask as it is, a 3D one across its readout, and spokes projected on the last two axes."""
+    if mask is not None:
+        if mask.ndim == 3:
+            constant = [axis for axis in (1, 2, 0) if (mask == mask.take([0], axis)).all()]
+            mask = np.asarray(mask.any(constant[0] if constant else 0))
+        return Image.fromarray(mask.astype(np.uint8) * 255)
+    assert trajectory is not None
+    picture = Image.new("L", (2 * _PANEL, 2 * _PANEL))
+    pen = ImageDraw.Draw(picture)
+    for spoke in trajectory[:600, :, :-3:-1] / np.array(shape[:-3:-1]):
+        pen.line(((spoke + 0.5) * 2 * _PANEL).flatten().tolist(), fill=255, width=2)
+    return picture.resize((_PANEL, _PANEL), Image.Resampling.LANCZOS)
+
+
+def grey(image: np.ndarray, white: float) -> Image.Image:
+    return Image.fromarray((np.clip(image / white, 0, 1) * 255).round().astype(np.uint8))
+
+
+def heat(error: np.ndarray, white: float) -> Image.Image:
+    """Black through red and yellow to white."""
+    level = 3 * error[..., None] / white - np.arange(3)
+    return Image.fromarray((np.clip(level, 0, 1) * 255).round().astype(np.uint8))
+
+
+def white_level(image: np.ndarray) -> float:
+    return float(np.percentile(image, 99.8)) or float(image.max()) or 1.0
+
+
+def central_planes(image: np.ndarray) -> list[np.ndarray]:
+    """A slice itself, or the three planes through the middle of a volume."""
+    return [image] if image.ndim == 2 else [image.take(size // 2, axis) for axis, size in enumerate(image.shape)]
+
+
+def save_comparison(
+    path: Path,
+    sampling: tuple[str, Image.Image],
+    images: Mapping[str, np.ndarray],
+    reference: np.ndarray | None,
+) -> None:
+    """The sampling, the titled `images`, the reference and the last image's error, all in one grey window."""
+    result = list(images.values())[-1]
+    white = white_level(result if reference is None else reference)
+    shown = dict(images) if reference is None else {**images, "reference": reference}
+    columns = {sampling[0]: [sampling[1]]}
+    columns |= {title: [grey(plane, white) for plane in central_planes(image)] for title, image in shown.items()}
+    if reference is not None:
+        errors = central_planes(np.abs(result - reference))
+        columns[f"error x{ERROR_GAIN}"] = [heat(plane, white / ERROR_GAIN) for plane in errors]
+    save_panels(path, columns)
+
+
+def save_panels(path: Path, columns: Mapping[str, Sequence[Image.Image]]) -> None:
+    rows = max(map(len, columns.values()))
+    step = _PANEL + _GAP
+    sheet = Image.new("RGB", (len(columns) * step + _GAP, _TITLE + rows * step), "#202020")
+    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(15)
+    for column, (title, panels) in enumerate(columns.items()):
+        pen.text((_GAP + column * step + _PANEL // 2, _TITLE // 2), title, "white", font, anchor="mm")
+        for row, panel in enumerate(panels):
+            width, height = (max(round(side * _PANEL / max(panel.size)), 1) for side in panel.size)
+            corner = (_GAP + column * step + (_PANEL - width) // 2, _TITLE + row * step + (_PANEL - height) // 2)
+            sheet.paste(panel.resize((width, height), Image.Resampling.BICUBIC), corner)
+    with atomic_path(path) as temporary:
+        sheet.save(temporary, compress_level=3)
+
+
+def save_curves(path: Path, curves: Mapping[str, Sequence[Sequence[float]]]) -> None:
+    """One plot for each named curve of `(step, value)` points."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5 * len(curves), 3.5), layout="constrained")
+    for axes, (name, points) in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves.items(), strict=True):
+        steps, values = np.array(points).T
+        axes.plot(steps, values, marker="." if len(steps) < 30 else None)
+        axes.set(xlabel="step", ylabel=name, yscale="log" if values.min() > 0 else "linear")
+        axes.grid(alpha=0.3)
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=110)

@@ -1,0 +1,184 @@
+"""Where a run's weights come from: nowhere, a checkpoint, the shipped prior, or training."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mrirecon.atomic import atomic_path
+from mrirecon.config.settings import CoilSettings
+from mrirecon.config.tree import Config
+from mrirecon.errors import ConfigError
+from mrirecon.evaluation.figures import save_curves
+from mrirecon.methods.base import Method, Needs, WithPrior
+from mrirecon.methods.trained import load_prior, load_trained, read_checkpoint, require_coils
+from mrirecon.physics.preparation import Prepared, prepare
+from mrirecon.runs.folder import locked
+from mrirecon.runs.identity import data_digest, digest, fingerprint
+from mrirecon.runs.monitor import Bar
+from mrirecon.runs.tracking import Tracker, without_private
+from mrirecon.sampling.acquired import Acquired
+from mrirecon.scan import Measurement
+from mrirecon.seeding import seeded
+from mrirecon.training import storage
+from mrirecon.training.examples import Examples
+from mrirecon.training.learner import Learner
+from mrirecon.training.loop import BEST, LAST, History, Training
+from mrirecon.training.splits import Splits, make_splits
+from mrirecon.training.trainable import Trainable
+from mrirecon.training.world import World
+
+log = logging.getLogger(__name__)
+
+SHIPPED_PRIOR = Path(__file__).parent / "assets" / "prior.pt"
+_NO_EFFECT_ON_WEIGHTS = ("workers", "checkpoint_minutes")
+
+
+@dataclass(frozen=True)
+class _Preparation:
+    """Checks and prepares training measurements. Unlike a closure, it can be sent to a worker process."""
+
+    name: str
+    method: Any
+    coils: CoilSettings
+    coil_count: int | None = None
+
+    def __call__(self, measured: Measurement) -> Prepared:
+        needs: Needs = self.method.needs
+        needs.check(self.name, measured)
+        prepared = prepare(measured, self.coils, needs.maps)
+        require_coils(self.method, self.coil_count or prepared.measured.coils, prepared.measured)
+        return prepared
+
+
+@dataclass(frozen=True)
+class Weights:
+    """`sweep` is the folder in which the cells of a sweep share trained models and coil maps."""
+
+    config: Config
+    sweep: Path | None = None
+
+    @cached_property
+    def _method(self) -> Any:
+        method = self.config.build("method")
+        if (
+            self.config.run.checkpoint is not None
+            and not isinstance(method, Trainable | WithPrior)
+            and self.sweep is None
+        ):
+            raise ConfigError(f"method={self.config.name('method')} has no trained weights. Leave checkpoint out.")
+        return method
+
+    @property
+    def trains(self) -> bool:
+        return isinstance(self._method, Trainable) and self.config.run.checkpoint is None
+
+    @cached_property
+    def splits(self) -> Splits:
+        config = self.config
+        return make_splits(config.build("dataset"), config.build("training"), config.run.seed, self.sweep is not None)
+
+    @cached_property
+    def identity(self) -> str | None:
+        """Equal when the weights are. A model for several accelerations is the same whichever of them is tested."""
+        if not self.trains:
+            return None if self._checkpoint is None else fingerprint(self._checkpoint["path"])
+        tree = self.config.public()
+        settings = {key: tree[key] for key in ("seed", "sampling", "acs")}
+        settings["R"] = tree["training"]["accelerations"] or tree["R"]
+        unused = {
+            "method": self._method.free_settings,
+            "training": _NO_EFFECT_ON_WEIGHTS,
+            "dataset": ("slices",),
+            "coils": (),
+        }
+        for section, keys in unused.items():
+            settings[section] = {
+                key: value
+                for key, value in tree[section].items()
+                if key not in (*keys, "cache") and not key.endswith("path")
+            }
+        parts = (self.splits.train, self.splits.validation)
+        return digest([settings, [(data_digest([source]), indices) for part in parts for source, indices in part]])
+
+    def coil_settings(self, run_folder: Path | None) -> CoilSettings:
+        """With a cache in the sweep's folder, or else in `run_folder`, unless the user named one."""
+        settings, parent = self.config.build("coils"), self.sweep or run_folder
+        return replace(settings, cache=str(parent / "cache")) if settings.cache is None and parent else settings
+
+    def method(self, run_folder: Path | None, device: torch.device, tracker: Tracker) -> tuple[Method, dict[str, Any]]:
+        """The method with its weights, trained first if need be, and the facts of that training."""
+        method, stored = self._method, self._checkpoint
+        if self.trains:
+            assert run_folder is not None
+            history = self._train_once(run_folder, device, tracker)
+            facts = {"training_seconds": history.seconds, "training_steps": history.steps, "splits": self.splits.note}
+            return load_trained(method, read_checkpoint(run_folder, self.config.name("method")), device), facts
+        if stored is None:
+            return method, {}
+        if isinstance(method, Trainable):
+            return load_trained(method, stored, device), {}
+        return load_prior(method, stored, device), {}
+
+    def train(self, folder: Path, device: torch.device, tracker: Tracker) -> History:
+        """Train, or go on training, into `folder`. Under `torchrun` every process calls this."""
+        config, method = self.config, self._method
+        settings, seed = config.build("training"), config.run.seed
+        rates = settings.accelerations or [config.run.R]
+        samplings = [Acquired()] if method.on_full_scans else [config.build("sampling", R=rate) for rate in rates]
+        # Augmented scans never repeat, so their maps are not worth keeping.
+        coils = config.build("coils") if settings.augment else self.coil_settings(folder)
+        preparation = _Preparation(config.name("method"), method, coils)
+        validation = Examples(self.splits.validation, samplings, preparation, settings, seed).fixed(
+            settings.validation_slices
+        )
+        coil_count = validation[0].measured.coils
+        examples = Examples(self.splits.train, samplings, replace(preparation, coil_count=coil_count), settings, seed)
+        with seeded("weights", seed):
+            try:
+                network = method.network(coil_count).to(device)
+            except ValueError as error:
+                raise ConfigError(f"The method.* settings describe no network: {error}") from None
+        size = sum(parameter.numel() for parameter in network.parameters())
+        log.info(f"Training {size:,} parameters on {len(examples.scans)} slices. {self.splits.note}")
+        label = {"config": without_private(config.public()), "coils": coil_count}
+        training = Training(
+            Learner(method, network, settings, World.from_environment()), examples, validation, folder, label
+        )
+        with Bar("training", tracker, "training") as bar:
+            return training.run(bar, tracker.log)
+
+    @cached_property
+    def _checkpoint(self) -> dict[str, Any] | None:
+        given = self.config.run.checkpoint
+        path = None if given is None else Path(given).expanduser()
+        if isinstance(self._method, WithPrior):
+            return read_checkpoint(path or SHIPPED_PRIOR, "diffusion_prior")
+        return (
+            read_checkpoint(path, self.config.name("method")) if path and isinstance(self._method, Trainable) else None
+        )
+
+    def _train_once(self, run_folder: Path, device: torch.device, tracker: Tracker) -> History:
+        own = run_folder / "checkpoints"
+        folder = own if self.sweep is None else self.sweep / "models" / f"{self.config.name('method')}_{self.identity}"
+        with locked(folder, wait=True):
+            last = folder / LAST
+            history = History(**storage.load(last, "checkpoint")["history"]) if last.is_file() else History()
+            if not history.finished:
+                World.from_environment().from_leader(str(folder))
+                history = self.train(folder, device, tracker)
+        if folder != own:
+            with atomic_path(own / BEST) as temporary:
+                shutil.copyfile(folder / BEST, temporary)
+        names = ("training loss", "validation error")
+        curves = {
+            name: [(entry[0], entry[column]) for entry in history.validations] for column, name in enumerate(names, 1)
+        }
+        save_curves(run_folder / "figures" / "training.curves.png", curves)
+        return history

@@ -1,0 +1,203 @@
+"""One run, from its config to its folder: load, sample, (train,) reconstruct, score and record."""
+
+from __future__ import annotations
+
+import logging
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mrirecon.config.tree import Config
+from mrirecon.data.source import Selection, Source, select
+from mrirecon.devices import select_device
+from mrirecon.errors import ConfigError
+from mrirecon.evaluation.metrics import METRICS, mean_of
+from mrirecon.models import Weights
+from mrirecon.reconstruction import Reconstructor
+from mrirecon.runs.export import export
+from mrirecon.runs.folder import RunFolder
+from mrirecon.runs.identity import data_digest, digest
+from mrirecon.runs.monitor import Bar, logging_to, peak_memory_mb, versions
+from mrirecon.runs.tracking import Tracker, track
+from mrirecon.runs.volumes import Volume
+from mrirecon.sampling.base import Sampling
+from mrirecon.seeding import derive_seed
+
+log = logging.getLogger(__name__)
+
+_MOST_NOTED_FILES = 5
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run that has not necessarily happened yet.
+
+    Attributes:
+        sweep: the folder of the sweep that this run is a cell of. Cells share its coil maps and trained models.
+    """
+
+    config: Config
+    sweep: Path | None = None
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights(self.config, self.sweep)
+
+    @cached_property
+    def inputs(self) -> Selection:
+        """The sources to reconstruct, each with its chosen scans. For a method that trains, they are the test split."""
+        if self.weights.trains:
+            return self.weights.splits.test
+        return select(self.config.build("dataset"), remember=self.sweep is not None)
+
+    @cached_property
+    def identity(self) -> str:
+        """Equal for two jobs exactly when they compute the same. Files count by their content, not their path."""
+        tree = self.config.public()
+        settings = {
+            key: tree[key] for key in ("method", "sampling", "preset", "R", "acs", "seed", "combine", "protocol")
+        }
+        settings["coils"] = tree["coils"] | {"cache": None}
+        settings["dataset"] = tree["dataset"] | {"path": None}
+        data = data_digest(source for source, _ in self.inputs)
+        return digest([settings, "field" in tree["export"], data, self.weights.identity])
+
+    @property
+    def name(self) -> str:
+        """Readable and unique. It holds no file name."""
+        config = self.config
+        rate = [f"R{config.run.R:g}"] if config.run.R not in (None, 1) else []
+        return "_".join(
+            [config.name("method"), config.name("sampling"), *rate, config.name("dataset"), self.identity[:8]]
+        )
+
+    @property
+    def folder(self) -> RunFolder:
+        if self.sweep is not None:
+            return RunFolder(self.sweep / "runs" / self.name)
+        return RunFolder(Path(self.config.run.output or f"outputs/{self.name}").expanduser())
+
+    @property
+    def finished(self) -> bool:
+        return self.folder.finished and self.folder.identity() == self.identity
+
+    def execute(self, wait: bool = False) -> dict[str, Any]:
+        """Do what is left to do, and return the metrics. Raises `Busy` if another process is at it, unless `wait`."""
+        device = select_device(self.config.build("device"))
+        sampling = self.config.build("sampling")
+        folder = self.folder
+        with folder.claim(self.identity, self.config.public(), wait):
+            if not folder.finished:
+                settings = self.config.build("logger")
+                with (
+                    logging_to(folder.path / "run.log"),
+                    track(settings, folder.path, self.name, self.config.public()) as tracker,
+                ):
+                    self._compute(sampling, device, tracker)
+            self._export()
+        return folder.metrics()
+
+    def _compute(self, sampling: Sampling, device: torch.device, tracker: Tracker) -> None:
+        config, run = self.config, self.config.run
+        self._introduce(device)
+        method, trained = self.weights.method(self.folder.path, device, tracker)
+        coils = self.weights.coil_settings(None)
+        reconstructor = Reconstructor(config.name("method"), method, coils, run.combine, device, run.seed)
+        total, done = sum(len(indices) for _, indices in self.inputs), 0
+        summaries = {}
+        for source, indices in self.inputs:
+            volume = Volume(self.folder, source.info, indices)
+            missing = volume.missing()
+            done += len(indices) - len(missing)
+            for index in missing:
+                done += 1
+                with Bar(f"{config.name('method')}, scan {done} of {total}", tracker) as bar:
+                    self._reconstruct(source, index, sampling, reconstructor, volume, bar)
+            summaries[source.info.name] = volume.gather(run.protocol)
+            tracker.picture(self.folder.figure(source.info.name))
+        rows = [row for summary in summaries.values() for row in summary["rows"]]
+        metrics = self._metrics(summaries, rows, device) | trained
+        self.folder.finish(metrics, rows)
+        tracker.summarise(metrics)
+
+    def _reconstruct(
+        self, source: Source, index: int, sampling: Sampling, reconstructor: Reconstructor, volume: Volume, bar: Bar
+    ) -> None:
+        run = self.config.run
+        sampled = sampling.apply(source.read(index), run.seed, derive_seed(run.seed, source.info.name, index))
+        measured, start = sampled.measured, time.perf_counter()
+        result = reconstructor(sampled, bar)
+        facts = {
+            "method": reconstructor.name,
+            "seconds": time.perf_counter() - start,
+            "achieved_R": measured.acceleration,
+            "grid": measured.shape,
+            "scored": result.reference is not None,
+            "details": result.details,
+        }
+        if "field" in run.export and measured.kspace.any():
+            if result.field is None:
+                raise ConfigError(f"method={reconstructor.name} fits no coordinate network. Take field out of export.")
+            result.field.save(self.folder.path / "fields" / f"{source.info.name}_{index}.pt")
+        tensors = {
+            "reconstruction": result.magnitude,
+            "image": result.image,
+            "zero_filled": result.zero_filled,
+            "reference": result.reference,
+            "maps": result.maps,
+            "mask": measured.mask,
+            "trajectory": measured.trajectory,
+            "loss": torch.tensor(bar.losses) if bar.losses else None,
+        }
+        volume.store(
+            index, {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}, facts
+        )
+
+    def _introduce(self, device: torch.device) -> None:
+        config = self.config
+        scans = sum(len(indices) for _, indices in self.inputs)
+        log.info(
+            f"{config.name('method')} ({config.run.preset} preset), {config.name('sampling')} sampling, on {device}: "
+            f"{scans} scan{'s' * (scans > 1)} from {len(self.inputs)} input{'s' * (len(self.inputs) > 1)}."
+        )
+        if any(source.info.simulated for source, _ in self.inputs):
+            log.info("k-space is simulated from images.")
+        noted: dict[str, list[str]] = {}
+        for source, _ in self.inputs:
+            for note in source.info.notes:
+                noted.setdefault(note, []).append(source.info.name)
+        for note, names in noted.items():
+            log.info(f"{', '.join(names) if len(names) <= _MOST_NOTED_FILES else f'{len(names)} inputs'}: {note}")
+
+    def _metrics(self, summaries: dict[str, Any], rows: list[dict[str, Any]], device: torch.device) -> dict[str, Any]:
+        run = self.config.run
+        volumes = {name: summary["scores"] for name, summary in summaries.items()}
+        scans = [scan for summary in summaries.values() for scan in summary["scans"]]
+        units = list(volumes.values()) if run.protocol == "fastmri" else rows
+        return {name: mean_of(unit[name] for unit in units) for name in METRICS} | {
+            "protocol": run.protocol,
+            "combine": run.combine,
+            "method": self.config.name("method"),
+            "preset": run.preset,
+            "sampling": self.config.name("sampling"),
+            "R": run.R,
+            "achieved_R": mean_of(scan["achieved_R"] for scan in scans),
+            "simulated": any(source.info.simulated for source, _ in self.inputs),
+            "data": data_digest(source for source, _ in self.inputs),
+            "scans": len(scans),
+            "seconds": sum(scan["seconds"] for scan in scans),
+            "peak_memory_mb": peak_memory_mb(),
+            "device": str(device),
+            "threads": torch.get_num_threads(),
+            "versions": versions(),
+            "volumes": volumes,
+        }
+
+    def _export(self) -> None:
+        formats = [name for name in self.config.run.export if name != "field"]
+        for source, _ in self.inputs if formats else ():
+            export(self.folder.reconstruction(source.info.name), formats, source.info.voxel_size)

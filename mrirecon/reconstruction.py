@@ -1,0 +1,99 @@
+"""One measurement through one method: check, normalise, calibrate, reconstruct, combine the coils and crop."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from mrirecon.config.settings import CoilSettings
+from mrirecon.errors import ReconstructionError
+from mrirecon.methods.base import Method
+from mrirecon.networks.fields import Field
+from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
+from mrirecon.physics.preparation import prepare
+from mrirecon.progress import Progress, silent
+from mrirecon.runs.fields import FittedField
+from mrirecon.scan import Sampled
+from mrirecon.seeding import seeded
+
+
+@dataclass(frozen=True)
+class Result:
+    """A reconstruction on the CPU, cropped, in the input's own scale.
+
+    Attributes:
+        magnitude: the image that is stored and scored, `([z,] y, x)`.
+        image: the complex image. With maps, its phase is that of the first coil.
+        zero_filled: the magnitude without reconstruction.
+        reference: the full scan's magnitude with the same coil combination, if there is one.
+        maps: the coil maps `(coil, [z,] y, x)`, if any were used.
+        field: the fitted coordinate network, for methods that have one.
+        details: values that the method chose for this scan.
+    """
+
+    magnitude: Tensor
+    image: Tensor
+    zero_filled: Tensor
+    reference: Tensor | None = None
+    maps: Tensor | None = None
+    field: FittedField | None = None
+    details: dict[str, float | str] = dataclasses.field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Reconstructor:
+    """A method with everything around it that is the same for all methods.
+
+    `combine` is how coil images become a magnitude, for the result and the reference alike: `rss` is their root sum of
+    squares, and `sense` their projection on the calibrated maps.
+    """
+
+    name: str
+    method: Method
+    coils: CoilSettings
+    combine: Literal["rss", "sense"]
+    device: torch.device
+    seed: int
+
+    def __call__(self, sampled: Sampled, progress: Progress = silent) -> Result:
+        measured = sampled.measured
+        self.method.needs.check(self.name, measured)
+        kept = measured.crop or measured.shape
+        if not measured.kspace.any():  # an empty slice at the end of a stack of images
+            blank = torch.zeros(kept)
+            return Result(blank, blank + 0j, blank, sampled.reference)
+        prepared = prepare(measured.to(self.device), self.coils, self.method.needs.maps or self.combine == "sense")
+        with seeded("method", self.seed), torch.no_grad():
+            found = self.method.reconstruct(prepared.measured, progress)
+        common_maps = prepared.measured.maps if self.combine == "sense" else None
+
+        def restore(array: Tensor, scale: float = prepared.scale) -> Tensor:
+            return (crop_like_fastmri(array, kept) * scale).cpu()
+
+        def magnitude(coil_images: Tensor) -> Tensor:
+            if common_maps is None:
+                return restore(root_sum_of_squares(coil_images))
+            return restore((common_maps.conj() * coil_images).sum(0).abs())
+
+        coil_images = found.coil_images
+        if coil_images is None:
+            coil_images = found.image[None] if found.maps is None else found.maps * found.image
+        if not coil_images.isfinite().all():
+            raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
+        reference = sampled.reference
+        if common_maps is not None and sampled.coil_images is not None:
+            reference = magnitude(prepared.alike(sampled.coil_images))
+        turn = 1 if found.maps is None else torch.exp(1j * found.maps[0].angle())
+        return Result(
+            magnitude=magnitude(coil_images),
+            image=restore(found.image * turn),
+            zero_filled=magnitude(prepared.zero_filled),
+            reference=reference,
+            maps=None if found.maps is None else restore(found.maps / turn, 1),
+            field=FittedField(found.field.cpu(), prepared.scale, kept) if isinstance(found.field, Field) else None,
+            details=found.details,
+        )

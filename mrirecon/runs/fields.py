@@ -1,0 +1,59 @@
+"""A fitted coordinate network that outlives its run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from mrirecon.errors import ConfigError
+from mrirecon.networks.fields import Field, GridDesign, GridField, MlpDesign, MlpField
+from mrirecon.physics.fourier import crop_like_fastmri
+from mrirecon.seeding import seeded
+from mrirecon.training import storage
+
+
+@dataclass(frozen=True)
+class FittedField:
+    """The image as a continuous function. `shape` is the reconstruction's own grid."""
+
+    _network: Field
+    _scale: float
+    shape: tuple[int, ...]
+
+    def render(self, shape: Sequence[int] | None = None) -> Tensor:
+        """The complex image over the reconstruction's field of view, on any grid, in the input's scale.
+
+        This is the network alone: measured samples that the method put back afterwards are not in it.
+        """
+        shape, design = tuple(shape or self.shape), self._network.design
+        if len(shape) != len(self.shape) or min(shape) < 1:
+            raise ConfigError(f"This field needs {len(self.shape)} positive sizes, such as {self.shape}, not {shape}.")
+        if isinstance(design, MlpDesign) and design.columns and shape[0] != self.shape[0]:
+            raise ConfigError(f"This field holds {self.shape[0]} planes; only its other two sizes can change.")
+        whole = tuple(round(new * full / kept) for new, full, kept in zip(shape, design.shape, self.shape, strict=True))
+        with torch.no_grad():
+            return crop_like_fastmri(self._network.draw(whole), shape) * self._scale
+
+    def save(self, path: str | Path) -> None:
+        contents = {
+            "network": "grid" if isinstance(self._network, GridField) else "mlp",
+            "design": asdict(self._network.design),
+            "weights": self._network.state_dict(),
+            "scale": self._scale,
+            "shape": self.shape,
+        }
+        storage.save(Path(path), "field", contents)
+
+
+def load_field(path: str | Path) -> FittedField:
+    """Open a field that `export=[field]` or `FittedField.save` wrote."""
+    stored = storage.load(Path(path), "field")
+    with seeded("unused weights"):
+        design = stored["design"]
+        network = GridField(GridDesign(**design)) if stored["network"] == "grid" else MlpField(MlpDesign(**design))
+    network.load_state_dict(stored["weights"])
+    return FittedField(network, stored["scale"], stored["shape"])

@@ -1,0 +1,125 @@
+"""A run's folder: who may write it, and what it holds. It imports no torch, so that reports start quickly."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from mrirecon.atomic import remove_unfinished, write_json, write_text, writing
+from mrirecon.errors import DataError
+from mrirecon.text import read_text
+
+FORMAT_VERSION = 1
+_RESULTS = ("metrics.json", "reconstructions", "unfinished", "checkpoints")
+_OURS = (*_RESULTS, "config.yaml", "metrics.csv", "figures", "fields")
+
+
+class Busy(DataError):
+    """Another process is writing the folder."""
+
+
+@contextmanager
+def locked(folder: Path, wait: bool) -> Iterator[None]:
+    """Be the only writer of `folder`. The system frees the lock of a process that dies."""
+    lock = FileLock(folder / ".lock", timeout=-1 if wait else 0)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise Busy(f"Another process is writing {folder}. Wait for it, or choose another output=FOLDER.") from None
+    try:
+        remove_unfinished(folder)
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """`metrics.json` is written last, so a run is finished exactly when it exists."""
+
+    path: Path
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / "metrics.json").is_file()
+
+    @property
+    def unfinished(self) -> Path:
+        """Where finished slices wait for the rest of their scan."""
+        return self.path / "unfinished"
+
+    def reconstruction(self, name: str) -> Path:
+        return self.path / "reconstructions" / f"{name}.h5"
+
+    def figure(self, name: str) -> Path:
+        return self.path / "figures" / f"{name}.png"
+
+    def identity(self) -> str | None:
+        return self._read("run.json")["identity"] if (self.path / "run.json").is_file() else None
+
+    def metrics(self) -> dict[str, Any]:
+        return self._read("metrics.json")
+
+    def config(self) -> dict[str, Any]:
+        return yaml.safe_load(read_text(self.path / "config.yaml"))
+
+    def require_own(self, identity: str) -> None:
+        """Refuse a folder that holds anything of another run's. One that failed before any result may be reused."""
+        found = self.identity()
+        in_the_way = _OURS if found is None else _RESULTS if found != identity else ()
+        # The identity is read again in case a process of the same run claimed the folder meanwhile.
+        if any(_holds_something(self.path / name) for name in in_the_way) and self.identity() != identity:
+            what = "files that a run would overwrite" if found is None else "a run with other settings, data or weights"
+            raise DataError(f"{self.path} already holds {what}. Choose another output=FOLDER, or delete that one.")
+
+    @contextmanager
+    def claim(self, identity: str, config: Mapping[str, Any], wait: bool = False) -> Iterator[None]:
+        self.require_own(identity)
+        with locked(self.path, wait):
+            self.require_own(identity)
+            if not self.finished:
+                write_json(self.path / "run.json", {"format_version": FORMAT_VERSION, "identity": identity})
+                write_text(self.path / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
+            yield
+
+    def finish(self, metrics: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> None:
+        write_text(self.path / "metrics.csv", csv_text(rows))
+        write_json(self.path / "metrics.json", {**metrics, "format_version": FORMAT_VERSION})
+        shutil.rmtree(self.unfinished, ignore_errors=True)
+
+    def _read(self, name: str) -> dict[str, Any]:
+        try:
+            contents = json.loads(read_text(self.path / name))
+            version = int(contents["format_version"])
+        except (ValueError, KeyError, TypeError):
+            raise DataError(f"{self.path / name} is damaged or not mrirecon's. Use another folder.") from None
+        if version > FORMAT_VERSION:
+            raise DataError(f"{self.path} has format version {version}, which needs a newer mrirecon.")
+        return contents
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        risky = {key for key, value in row.items() if isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))}
+        writer.writerow({key: f"'{value}" if key in risky else value for key, value in row.items()})
+    return text.getvalue()
+
+
+def _holds_something(path: Path) -> bool:
+    return any(item.is_file() and item.name != ".lock" for item in (path, *path.rglob("*")))

@@ -1,0 +1,97 @@
+"""What a run shows and records while it works: the progress bar, the log file and its use of the machine."""
+
+from __future__ import annotations
+
+import logging
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from mrirecon.atomic import writing
+from mrirecon.errors import MriReconError
+from mrirecon.runs.tracking import Tracker
+
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left{postfix}]"
+
+
+class Bar:
+    """A `Progress` that draws a bar, keeps the losses, and sends them to the tracker as `stage/loss`."""
+
+    def __init__(self, title: str, tracker: Tracker, stage: str = "fit") -> None:
+        self.title, self.tracker, self.stage = title, tracker, stage
+        self.losses: list[float] = []
+        self._bar: Any = None
+
+    def __call__(self, done: int, total: int, loss: float | None) -> None:
+        if self._bar is None:
+            # In a file, each redraw is another line.
+            pause = 0.2 if sys.stderr.isatty() else 10
+            quiet = not logging.getLogger("mrirecon").isEnabledFor(logging.INFO)
+            self._bar = tqdm(
+                desc=self.title,
+                total=total,
+                initial=done - 1,
+                bar_format=_FORMAT,
+                mininterval=pause,
+                leave=False,
+                disable=quiet,
+            )
+        self._bar.total = total
+        if loss is not None:
+            self.losses.append(loss)
+            self._bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
+            self.tracker.log({f"{self.stage}/step": done, f"{self.stage}/loss": loss})
+        self._bar.update()
+
+    def __enter__(self) -> Bar:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported where results are written."""
+
+
+@contextmanager
+def logging_to(path: Path) -> Iterator[None]:
+    logger = logging.getLogger("mrirecon")
+    with writing(path):
+        handler = _LogFile(path, encoding="utf-8")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logger.addHandler(handler)
+    try:
+        yield
+    except Exception as error:
+        trace = None if isinstance(error, MriReconError) else sys.exc_info()
+        handler.handle(logging.LogRecord(logger.name, logging.ERROR, "", 0, str(error), None, trace))
+        raise
+    finally:
+        logger.removeHandler(handler)
+        with suppress(OSError):
+            handler.close()
+
+
+def peak_memory_mb() -> float | None:
+    """The most that this process has held, or None on Windows."""
+    if sys.platform == "win32":
+        return None
+    with suppress(OSError, IndexError):  # unlike getrusage, this does not count what the parent process held
+        return round(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10, 1)
+    import resource
+
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), 1)
+
+
+def versions() -> dict[str, str]:
+    packages = ("mrirecon", "torch", "numpy", "scikit-image")
+    return {"python": platform.python_version()} | {name: metadata.version(name) for name in packages}

@@ -1,0 +1,131 @@
+"""One input's results: stored a scan at a time, then gathered into its HDF5 file, scores and pictures."""
+
+from __future__ import annotations
+
+import json
+import math
+import shutil
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import h5py
+import numpy as np
+
+from mrirecon.atomic import atomic_path, write_json
+from mrirecon.data.source import SourceInfo
+from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_curves
+from mrirecon.evaluation.metrics import METRICS, Errors, plane_errors, pooled
+from mrirecon.runs.folder import FORMAT_VERSION, RunFolder
+
+_PLANES = ("reconstruction", "image", "zero_filled", "reference")  # stacked as (slice, y, x); the rest as (scan, ...)
+
+
+@dataclass(frozen=True)
+class Volume:
+    """The scans `indices` of one source, within a run's folder. Memory holds one scan at a time."""
+
+    folder: RunFolder
+    info: SourceInfo
+    indices: Sequence[int]
+
+    @property
+    def _summary(self) -> Path:
+        return self.folder.unfinished / f"{self.info.name}.json"
+
+    @property
+    def _pieces(self) -> Path:
+        return self.folder.unfinished / f"{self.info.name}.scans"
+
+    def missing(self) -> list[int]:
+        return [] if self._summary.is_file() else [index for index in self.indices if not self._piece(index).is_file()]
+
+    def store(self, index: int, arrays: dict[str, np.ndarray], facts: dict[str, Any]) -> None:
+        with atomic_path(self._piece(index)) as temporary:
+            np.savez(temporary, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
+
+    def gather(self, protocol: Literal["fastmri", "per_slice"]) -> dict[str, Any]:
+        """Write the file and the pictures. Returns the volume's `scores`, `scans` and `rows`."""
+        if not self._summary.is_file():
+            path = self.folder.reconstruction(self.info.name)
+            with atomic_path(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
+                scans = [self._append(file, position, index) for position, index in enumerate(self.indices)]
+                file.attrs.update(format_version=FORMAT_VERSION, simulated=self.info.simulated)
+                file["slices"] = list(self.indices)
+                if self.info.voxel_size is not None:
+                    file.attrs["voxel_size"] = self.info.voxel_size
+                scores, rows = self._score(file, scans, protocol)
+            self._draw(rows)
+            write_json(self._summary, {"scores": scores, "scans": scans, "rows": rows})
+        shutil.rmtree(self._pieces, ignore_errors=True)
+        return json.loads(self._summary.read_text("utf-8"))
+
+    def _piece(self, index: int) -> Path:
+        return self._pieces / f"{index}.npz"
+
+    def _append(self, file: h5py.File, position: int, index: int) -> dict[str, Any]:
+        with np.load(self._piece(index)) as piece:
+            for name in piece.keys() - {"facts"}:
+                array = piece[name]
+                block = array.reshape(-1, *array.shape[-2:]) if name in _PLANES else array[None]
+                if name not in file:
+                    file.create_dataset(name, (len(self.indices) * len(block), *block.shape[1:]), block.dtype)
+                if file[name].shape[1:] == block.shape[1:]:
+                    file[name][position * len(block) : (position + 1) * len(block)] = block
+                else:  # a scan with another number of spokes than the first
+                    file[f"{name}_{position}"] = array
+            return json.loads(str(piece["facts"]))
+
+    def _score(self, file: h5py.File, scans: list[dict[str, Any]], protocol: str) -> tuple[Any, list[dict[str, Any]]]:
+        count = len(file["reconstruction"])
+        depth = count // len(scans)
+        peaks = [float(plane.max()) for plane in file.get("reference", ())] or [0.0] * count
+        if protocol == "fastmri":
+            peaks = [max(peaks)] * count
+        errors: list[Errors] = []
+        rows = []
+        for plane in range(count):
+            scan, index = scans[plane // depth], self.indices[plane // depth]
+            scores = dict.fromkeys(METRICS)
+            if scan["scored"] and peaks[plane] > 0:
+                pair = (self._scored_part(file[name][plane]) for name in ("reconstruction", "reference"))
+                errors.append(plane_errors(next(pair), next(pair), peaks[plane]))
+                scores = _plain(asdict(pooled(errors[-1:])))
+            where = {"file": self.info.name, "slice": index * depth + plane % depth}
+            rows.append(
+                where
+                | scores
+                | {"achieved_R": scan["achieved_R"], "seconds": scan["seconds"] / depth}
+                | scan["details"]
+            )
+        return (_plain(asdict(pooled(errors))) if errors else dict.fromkeys(METRICS)), rows
+
+    def _scored_part(self, plane: np.ndarray) -> np.ndarray:
+        """fastMRI scores the central square of its own files."""
+        spare = len(plane) - plane.shape[1] if self.info.format.startswith("fastMRI") else 0
+        return plane[spare // 2 :][: plane.shape[1]] if spare > 0 else plane
+
+    def _draw(self, rows: list[dict[str, Any]]) -> None:
+        middle = len(self.indices) // 2
+        with np.load(self._piece(self.indices[middle])) as piece:
+            facts = json.loads(str(piece["facts"]))
+            depth = len(rows) // len(self.indices)
+            row, title = rows[middle * depth + depth // 2], facts["method"]
+            if row["psnr"] is not None and depth == 1:
+                title += f": {row['psnr']:.2f} dB, SSIM {row['ssim'] or 0:.3f}"
+            pattern = draw_sampling(piece.get("mask"), piece.get("trajectory"), facts["grid"])
+            save_comparison(
+                self.folder.figure(self.info.name),
+                (f"sampling, R = {facts['achieved_R']:.2f}" + ", simulated" * self.info.simulated, pattern),
+                {"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
+                piece.get("reference"),
+            )
+            if "loss" in piece:
+                save_curves(
+                    self.folder.figure(f"{self.info.name}.convergence"), {"loss": list(enumerate(piece["loss"], 1))}
+                )
+
+
+def _plain(scores: dict[str, float]) -> dict[str, Any]:
+    return {name: None if math.isnan(value) else value for name, value in scores.items()}
