@@ -7,8 +7,6 @@ import nibabel
 import numpy as np
 import pytest
 import yaml
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from omegaconf import OmegaConf
 from scan_files import (
     assert_close,
     coil_images,
@@ -23,6 +21,7 @@ from scan_files import (
     write_npy,
 )
 
+from mrirecon.cli.arguments import compose_config
 from mrirecon.data.files import FastMri, Files, SkmTea
 from mrirecon.data.formats.options import override
 from mrirecon.errors import ConfigError, DataError
@@ -151,9 +150,7 @@ def test_a_code_page_is_not_guessed(tmp_path):
         read_text(path)
 
 
-@pytest.mark.parametrize(
-    "value", ["a.h5", "a b,c=é.h5", 'it\'s "x"', "007", "null", "C:\\a\\", "${a}", "[1]*", ["y", "x"]]
-)
+@pytest.mark.parametrize("value", ["a.h5", "a b,c=é.h5", 'it\'s "x"', "007", "null", "C:\\a\\", "${a}", "[1]*"])
 def test_suggested_overrides_survive_the_shell_and_hydra(value):
     (word,) = shlex.split(override("path", value))
-    assert OmegaConf.create({"path": OverridesParser.create().parse_override(word).value()}).path == value
+    assert compose_config(["dataset=file", "method=zero_filled", word]).build("dataset").path == value

@@ -1,6 +1,5 @@
 """The `dataset.*` settings that say what a file does not, and how to type them."""
 
-import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -46,22 +45,16 @@ class ReadOptions:
 
 
 def override(key: str, value: object) -> str:
-    """`dataset.key=value`, quoted so that it passes through the shell and Hydra unchanged."""
-    return shlex.quote(f"dataset.{key}={_hydra_value(value)}")
+    """`dataset.key=value`, quoted so that it passes through the shell and the command line unchanged."""
+    return shlex.quote(f"dataset.{key}={_as_typed(value)}")
 
 
 def choices(key: str, values: Sequence[object]) -> str:
     return " or ".join(override(key, value) for value in values)
 
 
-def _hydra_value(value: object) -> str:
+def _as_typed(value: object) -> str:
     if isinstance(value, list | tuple):
-        return f"[{','.join(map(_hydra_value, value))}]"
-    text = str(value)
-    if isinstance(value, int | float):
-        return text
-    looks_typed = re.fullmatch(r"[-+]?([\d_.]+(e[-+]?\d+)?|inf|nan)|true|false|null", text, re.IGNORECASE)
-    if re.fullmatch(r"[\w/.:+*?-]+", text, re.ASCII) and not looks_typed:
-        return text
-    escaped = re.sub(r'(\\*)("|$)', lambda match: match[1] * 2 + (match[2] and '\\"'), text)
-    return '"' + escaped.replace("${", "\\${") + '"'
+        return f"[{','.join(map(str, value))}]"
+    text = str(value).replace("${", "\\${")
+    return f'"{text}"' if text == "null" or "," in text or text.startswith(("'", '"')) else text

@@ -1,0 +1,57 @@
+"""`mrirecon inspect`: what a file holds, how it will be read, and the command that reconstructs it."""
+
+import shlex
+from pathlib import Path
+
+from mrirecon.cli.arguments import compose_config, split_override
+from mrirecon.errors import ConfigError, DataError
+
+_USAGE = """\
+Usage: mrirecon inspect FILE [dataset.KEY=VALUE...] [output=FOLDER]
+FILE may be a folder or a glob. The preview picture goes to outputs/inspect, or to FOLDER.
+mrirecon dataset=file --help lists the keys."""
+_DATASETS = ("file", "fastmri", "skm_tea")
+
+
+def inspect(arguments: list[str]) -> int:
+    if {"-h", "--help"} & set(arguments):
+        print(_USAGE)
+        return 0
+    path, settings = _parse(arguments)
+    folder = Path(settings.pop("output", "outputs/inspect")).expanduser()
+    words = [f"dataset={settings.pop('dataset', 'file')}", *(f"{key}={text}" for key, text in settings.items())]
+    config = compose_config(words)
+    from mrirecon.data.formats.options import override
+    from mrirecon.evaluation.inspection import describe, labelled, save_preview
+
+    dataset = config.build("dataset", **({} if path is None else {"path": path}))
+    for source in dataset.open():
+        chosen = source.chosen(dataset.slices)
+        scan = source.read(index := chosen[len(chosen) // 2])
+        print(describe(source.info, scan, index))
+        try:
+            save_preview(picture := folder / f"{source.info.name}.png", scan)
+            print(labelled("preview", str(picture)), end="\n\n")
+        except DataError as error:  # the description is still of use in a read-only folder
+            print(labelled("no preview", str(error)), end="\n\n")
+    others = [shlex.quote(word) for word in words[1:] if not word.startswith("dataset.path=")]
+    print("To reconstruct:\n  mrirecon", words[0], override("path", dataset.path), *others, "sampling=acquired")
+    return 0
+
+
+def _parse(arguments: list[str]) -> tuple[str | None, dict[str, str]]:
+    """The file, unless `dataset.path` names it, and the settings as typed. A file's name may hold `=`."""
+    words = [word for word in arguments if _is_setting(word)]
+    paths = [word for word in arguments if not _is_setting(word)]
+    settings = dict(map(split_override, words))
+    if len(paths) + ("dataset.path" in settings) != 1:
+        found = f", not {shlex.join(paths[:3])}. Quote a glob or a name with spaces" if paths else ""
+        raise ConfigError(f"mrirecon inspect takes one file and dataset settings{found}.\n{_USAGE}")
+    if settings.get("dataset", "file") not in _DATASETS:
+        raise ConfigError(f"mrirecon inspect reads files, so dataset must be one of: {', '.join(_DATASETS)}.")
+    return (paths[0] if paths else None), settings
+
+
+def _is_setting(word: str) -> bool:
+    key, equals, _ = word.lstrip("+").partition("=")
+    return bool(equals) and (key in ("dataset", "output") or key.startswith("dataset."))
