@@ -38,10 +38,12 @@ class Job:
 
     Attributes:
         sweep: the folder of the sweep that this run is a cell of. Cells share its coil maps and trained models.
+        test_split: whether to keep to the test split even without training, to match other cells that train.
     """
 
     config: Config
     sweep: Path | None = None
+    test_split: bool = False
 
     @cached_property
     def weights(self) -> Weights:
@@ -50,7 +52,7 @@ class Job:
     @cached_property
     def inputs(self) -> Selection:
         """The sources to reconstruct, each with its chosen scans. For a method that trains, they are the test split."""
-        if self.weights.trains:
+        if self.weights.trains or self.test_split:
             return self.weights.splits.test
         return select(self.config.build("dataset"), remember=self.sweep is not None)
 

@@ -33,7 +33,7 @@ def make_splits(dataset: Any, settings: TrainingSettings, seed: int, remember: b
         return _split_by_slice(dataset, settings, remember)
     if len(settings.split) != 3:
         raise ConfigError(f"training.split={settings.split} must be three shares: training, validation and test.")
-    paths = _named_folders(path) or {"train": path}
+    paths = named_folders(path) or {"train": path}
     paths |= {
         name: given for name, given in (("validation", settings.validation_path), ("test", settings.test_path)) if given
     }
@@ -62,7 +62,7 @@ def make_splits(dataset: Any, settings: TrainingSettings, seed: int, remember: b
     return Splits(train, validation, test, f"Subjects: {counts}.")
 
 
-def _named_folders(path: str | None) -> dict[str, str]:
+def named_folders(path: str | None) -> dict[str, str]:
     """Subfolders such as `train` or fastMRI's `multicoil_val`, if there is one for training."""
     root = Path(path or "").expanduser()
     folders = sorted(item for item in root.iterdir() if item.is_dir()) if path and root.is_dir() else []
