@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from mrirecon.data.formats.images import open_images
 from mrirecon.data.formats.stack import ImageStack
@@ -59,6 +60,10 @@ class _PhantomStack(ImageStack):
     def __init__(self, size: int) -> None:
         self.size = size
         self.info = SourceInfo("phantom", "phantom", 40, simulated=True)
+
+    def read(self, index: int) -> torch.Tensor:
+        """There is no file to guard against."""
+        return torch.from_numpy(self.load(index)).float()
 
     def load(self, index: int) -> np.ndarray:
         line = (np.arange(self.size) - self.size // 2) * 2 / self.size
