@@ -5,6 +5,8 @@ from collections.abc import Mapping
 
 from mrirecon.config.tree import GROUPS, option_text, options, root_text
 
+_LISTED = (*GROUPS, "experiment")
+
 _INTRODUCTION = """\
 mrirecon reconstructs undersampled MRI, scores the result and records the run.
 
@@ -40,19 +42,24 @@ Other keys (mrirecon --help all shows the rest, for coil maps and training):
   checkpoint=FILE    trained weights to use in place of training
   output=FOLDER      where the run goes
   export=[nifti,png] more formats beside the HDF5 file: nifti, cfl, png, field
+
+For a sweep or an experiment:
+  hydra/launcher=joblib|submitit_slurm  run the cells on this machine's cores, or as Slurm jobs; see hydra.launcher.*
+  hydra/sweeper=optuna objective=psnr   search values such as 'method.weight=interval(0,0.01)' for the best of a metric
+  checkpoint=FOLDER|[a,b]               each trained cell takes the weights that match it
 """
 
 
 def help_text(typed: Mapping[str, str], everything: bool = False) -> str:
     """The overview, or the commented settings of the options that are named."""
-    chosen = [option_text(group, typed[group]) for group in GROUPS if group in typed]
+    chosen = [option_text(group, typed[group]) for group in _LISTED if group in typed]
     if chosen or everything:
         legend = "# ${preset:A,B} is A with preset=fast and B with preset=paper. Set a key as in method.steps=100.\n"
         return "\n".join([legend, *map(_without_header, [root_text()] * everything + chosen)])
     lines = [_INTRODUCTION]
-    for group in GROUPS:
+    for group in _LISTED:
         lines.append(f"{group}=")
-        lines += [f"  {name:20} {_summary(option_text(group, name))}" for name in options(group)]
+        lines += [f"  {name:22} {_summary(option_text(group, name))}" for name in options(group)]
     return "\n".join(lines) + "\n" + _KEYS
 
 

@@ -13,9 +13,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from mrirecon.errors import ConfigError, MriReconError, Stopped
+
+if TYPE_CHECKING:
+    from mrirecon.cli.request import Request
+    from mrirecon.config.tree import Config
 
 _COMMANDS = ("inspect", "report", "render")
 
@@ -59,18 +63,62 @@ def _dispatch(arguments: list[str]) -> int:
             )
         )
         return 0
+    from mrirecon.cli.arguments import read_config_file
+    from mrirecon.cli.request import read_request
+
+    request = read_request(flags.words, {} if flags.config is None else read_config_file(flags.config))
+    if request.objective is not None and request.hydra_value("hydra/sweeper", "basic") == "basic":
+        raise ConfigError("objective is what a search optimises. Add -m hydra/sweeper=optuna, or leave it out.")
+    many = flags.multirun or request.experiment is not None or request.hydra_value("hydra.mode", "") == "MULTIRUN"
+    if many or request.hydra.keys() & {"hydra/launcher", "hydra/sweeper"}:
+        return _run_many(request, flags)
+    return _run_one(request, flags)
+
+
+def _run_one(request: Request, flags: argparse.Namespace) -> int:
+    from mrirecon.cli.arguments import compose_config
+
+    config = compose_config(request.words, request.base)
+    if request.hydra:
+        from mrirecon.cli.plugins import HydraPlugins
+
+        HydraPlugins(request).check()
+    if flags.cfg:
+        return _print_configs([config])
+    from mrirecon.cli.single import run_single
+    from mrirecon.pipeline import Job
+
+    if flags.dry_run:
+        job = Job(config)
+        print(f"{'done' if job.finished else 'to do':5}  {job.folder.path}")
+        return 0
+    return run_single(config)
+
+
+def _run_many(request: Request, flags: argparse.Namespace) -> int:
+    from mrirecon.cli.experiment import plan_experiment
+    from mrirecon.cli.planning import plan_sweep
+    from mrirecon.cli.plugins import HydraPlugins
+    from mrirecon.cli.search import plan_search, run_search
+
+    plugins = HydraPlugins(request)
+    plugins.check()
+    searches = plugins.sweeper != "basic"
+    plan = (plan_search if searches else plan_sweep if request.experiment is None else plan_experiment)(request)
+    if flags.cfg:
+        return _print_configs([cell.config for cell in plan.cells])
+    if searches:
+        return run_search(plan, request, flags.dry_run)
+    from mrirecon.cli.sweep import run_plan
+
+    return run_plan(plan, plugins, flags.dry_run)
+
+
+def _print_configs(configs: Sequence[Config]) -> int:
     import yaml
 
-    from mrirecon.cli.arguments import compose_config, read_config_file
-
-    base = {} if flags.config is None else read_config_file(flags.config)
-    config = compose_config(flags.words, base)
-    if flags.cfg:
-        print(yaml.safe_dump(config.public(), sort_keys=False, allow_unicode=True), end="")
-        return 0
-    from mrirecon.cli.single import run_single
-
-    return run_single(config)
+    print(yaml.safe_dump_all([config.public() for config in configs], sort_keys=False, allow_unicode=True), end="")
+    return 0
 
 
 class _Parser(argparse.ArgumentParser):

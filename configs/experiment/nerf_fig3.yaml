@@ -1,0 +1,25 @@
+# Radial NeRF, Figure 3: scores and time for R from 2 to 12.
+title: "Radial NeRF, Figure 3: acceleration"
+settings:
+  sampling: golden
+  protocol: per_slice
+  dataset.slices: middle
+by_dataset:
+  demo: {dataset.slices: [10, 20, 30]}
+  phantom: {dataset.slices: [10, 20, 30]}
+rows:
+  IFFT: {method: zero_filled}
+  NeRF: {method: nerf_radial}
+columns:
+  R: [2, 4, 6, 8, 10, 12]
+base: NeRF
+quantities: [psnr, ssim, seconds]
+published:
+  PSNR / SSIM in Table I:
+    IFFT: {R=8: 28.41 ± 1.395 / 0.573 ± 0.069}
+    NeRF: {R=8: 30.16 ± 2.966 / 0.904 ± 0.030}
+differences:
+  - It scores 30 fastMRI images of 320×320, each from another subject, and does not say which.
+  - It simulates spokes through one image. Here a scan with several coils keeps them all.
+  - Its SSIM is written as one global window. Here the window is 7×7, and the peak is each slice's own.
+  - It renders every ray, so its time falls with R. Here that holds only with method.renderer=rays.

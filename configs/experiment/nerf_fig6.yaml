@@ -1,0 +1,21 @@
+# Radial NeRF, Figure 6: uniform spokes over three ranges of angles at R=12.
+title: "Radial NeRF, Figure 6: ranges of angles"
+settings:
+  method: nerf_radial
+  sampling: uniform
+  protocol: per_slice
+  dataset.slices: middle
+by_dataset:
+  demo: {dataset.slices: [10, 20, 30]}
+  phantom: {dataset.slices: [10, 20, 30]}
+rows:
+  0 to 180 degrees: {sampling.angle_range: [0, 180]}
+  0 to 90 degrees: {sampling.angle_range: [0, 90]}
+  45 to 90 degrees: {sampling.angle_range: [45, 90]}
+columns:
+  R: [12]
+base: 0 to 180 degrees
+quantities: [psnr, ssim]
+differences:
+  - It shows one fastMRI image of 320×320, and its text gives no scores.
+  - It simulates spokes through one image. Here a scan with several coils keeps them all.

@@ -1,0 +1,99 @@
+"""`experiment=`: a paper's rows and columns, with the user's settings on top."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mrirecon.cli.planning import Draft, combinations, compose_drafts, sweep_folder, sweep_name
+from mrirecon.cli.request import Request, as_text, sweep_values
+from mrirecon.errors import ConfigError
+from mrirecon.evaluation.labels import is_condition, show
+from mrirecon.experiments.cells import Cell, Plan
+from mrirecon.experiments.definition import Experiment, load_experiment
+
+Values = dict[str, list[str]]
+
+_ROW_KEYS = ("method", "sampling")
+_PLACE_KEYS = ("output", "logger", "device", "export", "checkpoint", "dataset.path")
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A row or a column. The user's settings win over its `defaults`, but not over what is `fixed`."""
+
+    label: tuple[str, ...]
+    fixed: dict[str, str] = field(default_factory=dict)
+    defaults: dict[str, Any] = field(default_factory=dict)
+
+
+def plan_experiment(request: Request) -> Plan:
+    assert request.experiment is not None
+    experiment = load_experiment(request.experiment)
+    values = {key: sweep_values(key, text) for key, text in request.typed.items()}
+    if len(values.get("checkpoint", ())) > 1:
+        values["checkpoint"] = [f"[{','.join(values['checkpoint'])}]"]
+    axes = [key for key in _ROW_KEYS if all(key in row for row in experiment.rows.values())]
+    rows, columns = _rows(experiment, axes, values, request.added), _columns(experiment, values, request.added)
+    axes += ["R"] if experiment.cases else experiment.columns
+    others = {key: texts for key, texts in values.items() if key not in axes}
+    drafts, labels = [], []
+    for point in combinations(others):
+        settings = _settings(experiment, str((request.base | point).get("dataset", "demo")))
+        swept = [key for key in point if len(others[key]) > 1]
+        in_row = tuple(f"{key}={point[key]}" for key in swept if not is_condition(key) and key != "acs")
+        in_column = tuple(word for key in swept if (word := f"{key}={point[key]}") not in in_row)
+        for column in columns:
+            for row in rows:
+                drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
+                labels.append((", ".join(row.label + in_row), in_column + column.label))
+    configs = compose_drafts(drafts, request.base)
+    name = sweep_name(experiment.name, request, [*axes, "checkpoint"])
+    given = {key: show(value) for key, value in request.base.items()} | request.typed
+    changes = [f"{key}={text}" for key, text in given.items() if key not in axes and not key.startswith(_PLACE_KEYS)]
+    cells = [Cell(config, *labelled) for config, labelled in zip(configs, labels, strict=True)]
+    return Plan(name, sweep_folder(configs[0], name), cells, experiment, tuple(changes))
+
+
+def _settings(experiment: Experiment, dataset: str) -> dict[str, Any]:
+    if dataset in experiment.unsuited:
+        raise ConfigError(f"experiment={experiment.name} cannot use dataset={dataset}. {experiment.unsuited[dataset]}")
+    return experiment.settings | experiment.by_dataset.get(dataset, {})
+
+
+def _rows(experiment: Experiment, axes: list[str], values: Values, added: frozenset[str]) -> list[_Part]:
+    """`method=a,b` keeps the rows of those methods, and gives a row to any that has none. `+method=` keeps them all."""
+    rows = [_Part((name,), {key: as_text(item) for key, item in row.items()}) for name, row in experiment.rows.items()]
+    for key in (key for key in axes if key in values):
+        present = {row.fixed.get(key) for row in rows}
+        rows = [row for row in rows if key in added or row.fixed.get(key) in values[key]]
+        rows += [_Part((text,), {key: text}) for text in values[key] if text not in present]
+    return rows
+
+
+def _columns(experiment: Experiment, values: Values, added: frozenset[str]) -> list[_Part]:
+    """`R=a,b` replaces the experiment's values, and `+R=` adds to them."""
+    if experiment.cases:
+        return _cases(experiment, values.get("R"))
+    lists = {}
+    for key, own in experiment.columns.items():
+        kept = list(map(show, own)) if key not in values or key in added else []
+        lists[key] = list(dict.fromkeys([*kept, *map(_plain_number, values.get(key, ()))]))
+    return [_Part(tuple(f"{key}={text}" for key, text in point.items()), point) for point in combinations(lists)]
+
+
+def _cases(experiment: Experiment, rates: list[str] | None) -> list[_Part]:
+    offered = {show(case["R"]): _Part((name,), defaults=case) for name, case in experiment.cases.items()}
+    chosen = list(offered if rates is None else dict.fromkeys(map(_plain_number, rates)))
+    if not set(chosen) <= offered.keys():
+        cases = "; ".join(experiment.cases)
+        raise ConfigError(f"R={','.join(chosen)} must choose among the cases of experiment={experiment.name}: {cases}.")
+    return [offered[rate] for rate in chosen]
+
+
+def _plain_number(text: str) -> str:
+    """So that R=4.0 finds the figures that are published for R=4."""
+    try:
+        return show(float(text))
+    except ValueError:
+        return text

@@ -1,0 +1,185 @@
+"""Doing a sweep's unfinished cells, in this process or through a Hydra launcher, and telling how each one ends."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from mrirecon.atomic import write_json
+from mrirecon.cli.plugins import HydraPlugins
+from mrirecon.cli.single import describe_scores
+from mrirecon.errors import ConfigError, ReconstructionError, Stopped
+from mrirecon.experiments.tasks import Task
+from mrirecon.runs.folder import Busy
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Tally:
+    """How the cells of one command ended, which it tells as they do. `failures` holds labels and reasons."""
+
+    total: int
+    computed: int = 0
+    found: int = 0
+    failures: list[tuple[str, str]] = field(default_factory=list)
+
+    def record(self, task: Task, failure: str | None, computed: bool = True) -> None:
+        if failure is not None:
+            self.failures.append((task.cell.label, failure))
+            log.error(f"{self._position} {task.cell.label} failed: {failure}")
+        elif computed:
+            self.computed += 1
+            log.info(f"{self._position} {task.cell.label}: {describe_scores(task.job.folder.metrics())}")
+        else:
+            self.found += 1
+
+    @property
+    def _position(self) -> str:
+        return f"[{self.computed + self.found + len(self.failures)}/{self.total}]"
+
+
+def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally: Tally) -> None:
+    left = []
+    for task in tasks:
+        if task.problem is not None or task.finished:
+            tally.record(task, task.problem, computed=False)
+        else:
+            left.append(task)
+    if plugins.launcher == "basic":
+        _run_here(left, tally)
+        return
+    if plugins.launcher == "submitit_slurm" and left and not shutil.which("sbatch"):
+        raise ConfigError("hydra/launcher=submitit_slurm needs Slurm's sbatch. Run it on a cluster's login node.")
+    # submitit's local executor starts all its jobs at once.
+    size = _cores() if plugins.launcher == "submitit_local" else max(len(left), 1)
+    for start in range(0, len(left), size):
+        _launch(left[start : start + size], plugins, folder, tally)
+
+
+def _run_here(tasks: Sequence[Task], tally: Tally) -> None:
+    """A cell that another process is doing is put off, so that two processes share a sweep between them."""
+    queue = [(task, False) for task in tasks]
+    for task, wait in queue:
+        if task.finished:
+            tally.record(task, None, computed=False)
+            continue
+        if wait:
+            log.info(f"Waiting for another process to end {task.cell.label}.")
+        try:
+            tally.record(task, task.attempt(wait))
+        except Busy:
+            queue.append((task, True))
+
+
+@dataclass
+class _Worker:
+    """What a launcher calls, in any process. It leaves each cell's outcome in `folder`, for the parent to tell."""
+
+    folder: Path
+    launcher: str
+    tasks: list[Task] = field(default_factory=list)
+    parent: int = field(default_factory=os.getpid)
+
+    def __call__(self, config: DictConfig) -> None:
+        logging.getLogger("mrirecon").setLevel(logging.INFO)
+        with ExitStack() as stack:
+            if self.launcher == "joblib" and os.getpid() != self.parent:  # several bars would share one terminal
+                stack.enter_context(redirect_stderr(stack.enter_context(Path(os.devnull).open("w"))))
+            failure = self._attempt(self.tasks[config.cell])
+        write_json(self.outcome(config.cell), failure)
+
+    def outcome(self, index: int) -> Path:
+        return self.folder / f"{index}.outcome"
+
+    def _attempt(self, task: Task) -> str | None:
+        while True:
+            try:
+                return task.attempt(wait=True)
+            except Stopped as stop:
+                # Training saves and stops on SIGTERM. A job that ended there would not be requeued, so it goes on.
+                if stop.signal != signal.SIGTERM or not self.launcher.startswith("submitit"):
+                    raise
+
+
+def _launch(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally: Tally) -> None:
+    own = folder / "launches" / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}"
+    worker, left, crash = _Worker(own, plugins.launcher), dict(enumerate(tasks)), "It left no result"
+    log.info(f"Launching {len(tasks)} cell{'s' * (len(tasks) > 1)} with {plugins.launcher}.")
+    with plugins.built("launcher", own, worker) as (launcher, settings), _watching(worker, left, tally):
+        worker.tasks += [task.portable(_threads(plugins.launcher, settings, len(tasks))) for task in tasks]
+        try:
+            for result in launcher.launch([[f"+cell={index}"] for index in left], initial_job_idx=0):
+                log.debug(result.return_value)  # this raises what the worker raised
+        except Exception as error:
+            crash = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
+            if plugins.launcher == "submitit_slurm":
+                _wait_for_slurm(str(settings.submitit_folder), crash)
+    for task in left.values():
+        if len(tasks) > 1 and plugins.launcher != "submitit_slurm" and not task.finished:
+            _launch([task], plugins, folder, tally)  # a process that dies takes others along, and which is not known
+        else:
+            tally.record(task, None if task.finished else f"Its process ended early. {crash}. See {own}.")
+
+
+def _wait_for_slurm(pattern: str, crash: str) -> None:
+    """The launcher gives up at the first job that is cancelled or killed, while the others still run."""
+    import submitit
+
+    folder = Path(pattern.partition("%")[0])
+    names = [path.name.removesuffix("_submitted.pkl") for path in folder.rglob("*_submitted.pkl")]
+    if not names:
+        raise ReconstructionError(f"Slurm did not take the jobs: {crash}. Check the hydra.launcher.* settings.")
+    log.warning(f"A Slurm job ended early, and the others go on. {crash}.")
+    for job in [submitit.SlurmJob(pattern, name) for name in names]:
+        job.wait()
+
+
+@contextmanager
+def _watching(worker: _Worker, left: dict[int, Task], tally: Tally) -> Iterator[None]:
+    """Tell each outcome as it appears, and take its cell out of `left`."""
+    over = threading.Event()
+
+    def collect() -> None:
+        for index in [int(path.stem) for path in worker.folder.glob("[0-9]*.outcome")]:
+            if index in left:
+                tally.record(left.pop(index), json.loads(worker.outcome(index).read_bytes()))
+
+    def watch() -> None:
+        while not over.wait(1):
+            collect()
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+        collect()
+
+
+def _threads(launcher: str, settings: DictConfig, cells: int) -> int | None:
+    """For each cell, so that all that run at once take no more than the cores there are."""
+    if launcher == "joblib":
+        from joblib import effective_n_jobs
+
+        return max(_cores() // min(effective_n_jobs(settings.n_jobs), cells), 1)
+    return settings.get("cpus_per_task") or (max(_cores() // cells, 1) if launcher == "submitit_local" else None)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

@@ -1,0 +1,94 @@
+"""From a request to a plan whose every config is checked, without importing torch."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mrirecon.cli.arguments import compose_config
+from mrirecon.cli.request import Request, as_text, sweep_values
+from mrirecon.config.tree import GROUPS, Config, flatten
+from mrirecon.errors import ConfigError
+from mrirecon.evaluation.labels import label
+from mrirecon.experiments.cells import Cell, Plan
+
+MOST_CELLS = 100_000
+_NOT_OF_THE_RESULT = ("output", "logger", "device", "export")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A cell before its config is composed. `typed` wins over the user's file, and that over `defaults`."""
+
+    typed: dict[str, str]
+    defaults: dict[str, Any] = field(default_factory=dict)
+
+
+def plan_sweep(request: Request) -> Plan:
+    values = {key: sweep_values(key, text) for key, text in request.typed.items()}
+    swept = [key for key in values if len(values[key]) > 1]
+    return plan_points(request, combinations(values), sweep_name("sweep", request, swept, shown=swept))
+
+
+def plan_points(request: Request, points: Sequence[dict[str, str]], name: str) -> Plan:
+    """A cell for each distinct set of typed values."""
+    composed = compose_drafts([Draft(point) for point in points], request.base)
+    configs = list({json.dumps(config.tree, sort_keys=True): config for config in composed}.values())
+    labels = label([flatten(config.public()) for config in configs])
+    cells = [Cell(config, *labelled) for config, labelled in zip(configs, labels, strict=True)]
+    return Plan(name, sweep_folder(configs[0], name), cells)
+
+
+def combinations(values: Mapping[str, Sequence[str]]) -> list[dict[str, str]]:
+    if (count := math.prod(map(len, values.values()))) > MOST_CELLS:
+        raise ConfigError(f"These values give {count:,} cells, and a sweep takes {MOST_CELLS:,}. List fewer.")
+    return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
+
+
+def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Config]:
+    """A key that only some cells have, such as `method.steps`, is set in those. One that none has is an error."""
+    offered = [_keys(_choices(draft.defaults | dict(base) | draft.typed)) for draft in drafts]
+    anywhere = frozenset().union(*offered)
+    configs = []
+    for draft, keys in zip(drafts, offered, strict=True):
+        defaults = {key: value for key, value in draft.defaults.items() if key in keys}
+        given = {key: value for key, value in base.items() if key in keys or key not in anywhere}
+        words = [f"{key}={text}" for key, text in draft.typed.items() if key in keys or key not in anywhere]
+        configs.append(compose_config(words, defaults | given))
+    return configs
+
+
+def sweep_name(stem: str, request: Request, varied: Sequence[str], shown: Sequence[str] = ()) -> str:
+    """The same whatever values the `varied` keys take and wherever it runs, so that a sweep can grow and move."""
+    given = request.base | request.typed
+    fixed = {
+        key: as_text(value)
+        for key, value in given.items()
+        if key not in varied and key.partition(".")[0] not in _NOT_OF_THE_RESULT
+    }
+    digest = hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()[:8]
+    return "_".join([stem, *(key.rpartition(".")[2] for key in shown[:4]), *[digest] * bool(fixed)])
+
+
+def sweep_folder(config: Config, name: str) -> Path:
+    return Path(config.run.output or f"outputs/{name}").expanduser()
+
+
+def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:
+    """What decides a cell's keys: its groups, and whether a file is undersampled or used as it was acquired."""
+    undersampled = given.get("R") is not None or given.get("acs") is not None
+    return (*(f"{group}={given[group]}" for group in GROUPS if group in given), *["R=2"] * undersampled)
+
+
+@cache
+def _keys(choices: tuple[str, ...]) -> frozenset[str]:
+    config = compose_config(choices)
+    fields = flatten(config.public())
+    return frozenset([*GROUPS, *fields, *(f"logger.{key}" for key in vars(config.build("logger")))])

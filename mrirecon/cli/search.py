@@ -1,0 +1,125 @@
+"""`hydra/sweeper=optuna`: Optuna proposes settings, and each trial runs as a cell of a sweep."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.override_parser.types import IntervalSweep
+from hydra.core.utils import JobReturn, JobStatus
+
+from mrirecon.cli.planning import combinations, plan_points, sweep_name
+from mrirecon.cli.plugins import HydraPlugins
+from mrirecon.cli.request import Request, parse_sweep, sweep_values
+from mrirecon.config.schema import did_you_mean
+from mrirecon.errors import ConfigError
+from mrirecon.evaluation.tables import QUANTITIES
+from mrirecon.experiments.cells import Plan
+
+if TYPE_CHECKING:
+    from mrirecon.cli.launchers import Tally
+    from mrirecon.experiments.tasks import Task
+
+
+def plan_search(request: Request) -> Plan:
+    """The corners of the search space, which check it before any trial runs."""
+    if request.experiment is not None:
+        raise ConfigError("An experiment is a fixed table. Search with -m and method=, then give it the best settings.")
+    space = _space(request)
+    if not space:
+        raise ConfigError("hydra/sweeper=optuna needs something to search, such as 'method.weight=interval(0,0.01)'.")
+    corners = combinations({key: _ends(key, text) for key, text in request.typed.items()})
+    return plan_points(request, corners, sweep_name("search", request, list(space), shown=list(space)))
+
+
+def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
+    from mrirecon.cli.launchers import Tally
+    from mrirecon.cli.sweep import checked_tasks, make_study, publish, summarise, without_repeats
+
+    objective, corners = request.objective or "psnr", checked_tasks(plan)
+    higher = objective in QUANTITIES and QUANTITIES[objective].higher_is_better
+    defaults = (f"hydra.sweeper.direction={'maximize' if higher else 'minimize'}", "++hydra.sweeper.sampler.seed=0")
+    # The grid sampler is the only one without a seed.
+    plugins = HydraPlugins(request, defaults[: 1 if request.hydra_value("hydra/sweeper/sampler", "") == "grid" else 2])
+    with warnings.catch_warnings(), plugins.built("sweeper", plan.folder, print) as (sweeper, settings):
+        if dry_run:
+            print(f"Optuna will choose {settings.n_trials} cells as it goes. Folder: {plan.folder}")
+            return 0
+        warnings.filterwarnings("ignore", module="optuna|hydra_plugins")
+        logging.getLogger("optuna").setLevel(logging.ERROR)
+        logging.getLogger("hydra_plugins.hydra_optuna_sweeper").setLevel(logging.CRITICAL)
+        test_split = any(task.job.test_split for task in corners)
+        trials = sweeper.sweeper.launcher = _Trials(plan, request, objective, test_split, Tally(settings.n_trials))
+        try:
+            sweeper.sweep([f"{key}={text}" for key, text in _space(request).items()])
+        except ValueError as error:
+            if not trials.tally.failures:  # with failures, it is that Optuna has no best trial
+                raise ConfigError(f"Optuna cannot search these values: {error}") from None
+        maximise = "max" in str(settings.direction)
+    publish(make_study(plan, without_repeats([task for task, _, _ in trials.scored])), corners[0].job)
+    if trials.scored:
+        task, words, value = (max if maximise else min)(trials.scored, key=lambda trial: trial[2])
+        print(f"Best {objective}: {value:.6g}, with {' '.join(words)}\nIts run: {task.job.folder.path}")
+    return summarise(trials.tally)
+
+
+@dataclass
+class _Trials:
+    """Stands in for the sweeper's launcher, so that a finished trial is read from its folder and not launched again."""
+
+    plan: Plan
+    request: Request
+    objective: str
+    test_split: bool
+    tally: Tally
+    scored: list[tuple[Task, Sequence[str], float]] = field(default_factory=list)
+
+    def launch(self, batch: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
+        from mrirecon.cli.launchers import run_tasks
+
+        tasks = list(map(self._task, batch))
+        run_tasks(tasks, HydraPlugins(self.request), self.plan.folder, self.tally)
+        results = []
+        for task, words in zip(tasks, batch, strict=True):
+            result = JobReturn(status=JobStatus.COMPLETED)
+            result.return_value = None  # which Optuna takes for a failed trial
+            if task.finished:
+                result.return_value = self._value(task.job.folder.metrics())
+                self.scored.append((task, words, result.return_value))
+            results.append(result)
+        return results
+
+    def _task(self, words: Sequence[str]) -> Task:
+        from mrirecon.experiments.tasks import make_tasks
+
+        chosen = {key: "null" if text == "None" else text for key, _, text in (word.partition("=") for word in words)}
+        plan = plan_points(self.request, [self.request.typed | chosen], self.plan.name)
+        cell = replace(plan.cells[0], row=" ".join(words), column=())
+        return make_tasks(replace(plan, cells=[cell]), self.test_split)[0]
+
+    def _value(self, metrics: dict[str, Any]) -> float:
+        numbers = {key: value for key, value in metrics.items() if type(value) in (int, float)}
+        if self.objective not in numbers:
+            hint = did_you_mean(self.objective, numbers)
+            raise ConfigError(
+                f"objective={self.objective} is not a number in this run's metrics.json.{hint} "
+                f"The choices are: {', '.join(numbers)}."
+            )
+        return numbers[self.objective]
+
+
+def _space(request: Request) -> dict[str, str]:
+    return {key: text for key, text in request.typed.items() if parse_sweep(key, text)}
+
+
+def _ends(key: str, text: str) -> list[str]:
+    override = parse_sweep(key, text)
+    if override is None:
+        return [text]
+    if isinstance(interval := override.value(), IntervalSweep):
+        return [str(interval.start), str(interval.end)]
+    values = sweep_values(key, text)
+    return [values[0], values[-1]] if override.is_range_sweep() else values

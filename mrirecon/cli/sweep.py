@@ -1,0 +1,132 @@
+"""Running a plan: do its cells, write its report and close with a summary."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from mrirecon.atomic import writing
+from mrirecon.cli.launchers import Tally, run_tasks
+from mrirecon.cli.plugins import HydraPlugins
+from mrirecon.cli.report import print_tables
+from mrirecon.errors import ConfigError, DataError
+from mrirecon.evaluation.report import run_records, write_report
+from mrirecon.evaluation.results import Place, Study
+from mrirecon.evaluation.tables import Table, build_tables
+from mrirecon.experiments.cells import Plan
+from mrirecon.experiments.tasks import Task, make_tasks
+from mrirecon.pipeline import Job
+from mrirecon.runs.tracking import is_private, track
+from mrirecon.training.world import World
+
+log = logging.getLogger(__name__)
+
+
+def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
+    tasks = checked_tasks(plan)
+    distinct = without_repeats(tasks)
+    if dry_run:
+        _list_cells(plan, distinct)
+        return 0
+    with writing(plan.folder):
+        plan.folder.mkdir(parents=True, exist_ok=True)
+    study = make_study(plan, tasks if plan.experiment else distinct)
+    if plan.experiment is not None:
+        study.save(plan.experiment.name)
+    log.info(f"{_count(distinct)}. Folder: {plan.folder}")
+    tally = Tally(len(distinct))
+    run_tasks(distinct, plugins, plan.folder, tally)
+    publish(study, tasks[0].job)
+    return summarise(tally)
+
+
+def checked_tasks(plan: Plan) -> list[Task]:
+    if World.from_environment().size > 1:
+        raise ConfigError("torchrun starts one run. For a sweep, leave it out and use hydra/launcher=joblib.")
+    tasks = make_tasks(plan)
+    if all(task.problem for task in tasks):
+        raise DataError(tasks[0].problem)
+    return tasks
+
+
+def without_repeats(tasks: Sequence[Task]) -> list[Task]:
+    """Cells whose settings differ only in what their method ignores are one run."""
+    first: dict[str, Task] = {}
+    for task in tasks:
+        first.setdefault(task.cell.label if task.problem else task.job.name, task)
+    return list(first.values())
+
+
+def make_study(plan: Plan, tasks: Sequence[Task]) -> Study:
+    tasks, experiment = [task for task in tasks if task.problem is None], plan.experiment
+    places = [
+        Place(
+            task.job.folder.path.relative_to(plan.folder).as_posix(),
+            *((task.cell.row, task.cell.column) if experiment else ("", ())),
+            training_seconds=task.checkpoint and task.checkpoint.training_seconds,
+        )
+        for task in tasks
+    ]
+    notes = list(dict.fromkeys(_weights_note(task) for task in tasks if task.checkpoint))
+    if experiment is None:
+        return Study(plan.folder, plan.name, places, notes=notes)
+    if plan.changes:
+        notes.append(f"Set on top of experiment={experiment.name}: {' '.join(plan.changes)}")
+    if experiment.published:
+        notes.append("Published figures are copied from the paper. They come from its data and cannot be compared.")
+    notes += [f"Against the paper: {difference}" for difference in experiment.differences]
+    layout = (experiment.quantities, experiment.base, experiment.plot, experiment.published)
+    return Study(plan.folder, experiment.title, places, *layout, notes)
+
+
+def publish(study: Study, job: Job) -> None:
+    """Write and print the tables of what is finished. `job` is any of the cells, for its W&B settings."""
+    tables, folder = build_tables(study), study.folder / "report"
+    if tables:
+        if write_report(folder, tables, only_if_changed=True):
+            settings = job.config.build("logger")
+            with track(settings, folder, "summary", {}) as tracker:
+                tracker.table("summary", _shared_records(tables, settings.share_data))
+        print_tables(folder, tables)
+
+
+def summarise(tally: Tally) -> int:
+    print(f"{tally.computed} computed, {tally.found} already finished, {len(tally.failures)} failed.")
+    for label, reason in tally.failures:
+        print(f"  {label}: {reason}")
+    return int(bool(tally.failures))
+
+
+def _shared_records(tables: Sequence[Table], share_data: bool) -> list[dict[str, Any]]:
+    """A label that could name a file is sent only with `logger.share_data`."""
+
+    def shown(value: Any) -> Any:
+        keys = re.findall(r"([\w.]+)=", value) if isinstance(value, str) and not share_data else []
+        return "" if any(map(is_private, keys)) else value
+
+    records = run_records(tables)
+    columns = dict.fromkeys(key for record in records for key in record)
+    return [{key: shown(record.get(key)) for key in columns} for record in records]
+
+
+def _weights_note(task: Task) -> str:
+    assert task.checkpoint is not None
+    differing = " ".join(task.checkpoint.other_sampling(task.job.config))
+    if differing:
+        return f"{task.cell.label} uses given weights that were trained on other samples: {differing}."
+    return f"{task.cell.row} uses given weights."
+
+
+def _list_cells(plan: Plan, tasks: Sequence[Task]) -> None:
+    width = max(len(task.cell.label) for task in tasks)
+    for task in tasks:
+        state = "fails" if task.problem else "done" if task.finished else "to do"
+        weights = f"  weights: {task.checkpoint.path}" if task.checkpoint else "  trains" * task.job.weights.trains
+        print(f"{state:5}  {task.cell.label:{width}}  {task.problem or task.job.name}{weights}")
+    print(f"{_count(tasks)}. Folder: {plan.folder}")
+
+
+def _count(tasks: Sequence[Task]) -> str:
+    return f"{len(tasks)} cell{'s' * (len(tasks) > 1)}, {sum(task.finished for task in tasks)} done"

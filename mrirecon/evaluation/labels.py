@@ -1,0 +1,58 @@
+"""Row and column labels for any set of runs, from the fewest settings that tell them apart."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+Settings = Mapping[str, Any]
+
+_GROUP_NAMES = ("method.name", "sampling.name")
+_WHICH_SCANS = ("dataset.name", "dataset.path", "dataset.slices")
+_NO_EFFECT = ("output", "logger.", "export", "coils.cache")
+
+
+def is_condition(key: str) -> bool:
+    """Whether a key changes the task rather than the way to solve it. Runs compete only under equal conditions."""
+    return key in ("R", "seed") or (key.startswith("dataset.") and key not in _WHICH_SCANS)
+
+
+def label(runs: Sequence[Settings]) -> list[tuple[str, tuple[str, ...]]]:
+    """The row and the parts of the column of each run, from its dotted settings."""
+    keys = [key for key in dict.fromkeys(key for run in runs for key in run) if not key.startswith(_NO_EFFECT)]
+    columns = ["R", *_telling(filter(is_condition, keys), runs, ["R"])]
+    # Each sampling has its own default for acs, which is no reason to keep them apart.
+    columns += _telling(["acs"], runs, [*columns, "sampling.name"])
+    columns.sort(key=lambda key: key in ("R", "acs") and _kinds(runs, [key]) > 1)  # a plot's axis comes last
+    rows = ["method.name", *(key for key in ("sampling.name", "preset") if _kinds(runs, [key]) > 1)]
+    rows += _telling(sorted(keys, key=lambda key: not key.startswith("method.")), runs, rows + columns)
+    return [(", ".join(_words(run, rows)), _words(run, columns)) for run in runs]
+
+
+def show(value: Any) -> str:
+    """A value as it is typed on the command line."""
+    if isinstance(value, list):
+        return f"[{','.join(map(show, value))}]"
+    if isinstance(value, bool) or value is None:
+        return "null" if value is None else str(value).lower()
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _telling(keys: Iterable[str], runs: Sequence[Settings], known: list[str]) -> list[str]:
+    """Those keys that each tell apart some runs which the keys before them do not."""
+    chosen: list[str] = []
+    kinds = _kinds(runs, known)
+    for key in keys:
+        if (more := _kinds(runs, [*known, *chosen, key])) > kinds:
+            chosen, kinds = [*chosen, key], more
+    return chosen
+
+
+def _kinds(runs: Sequence[Settings], keys: Sequence[str]) -> int:
+    return len({tuple(repr(run.get(key)) for key in keys) for run in runs})
+
+
+def _words(run: Settings, keys: Sequence[str]) -> tuple[str, ...]:
+    return tuple(
+        run[key] if key in _GROUP_NAMES else f"{key.removeprefix('method.').removesuffix('.name')}={show(run[key])}"
+        for key in keys
+        if run.get(key) is not None
+    )

@@ -1,0 +1,119 @@
+"""A report as one HTML file that needs no other. Text is escaped here, and the script only ever sets it as text."""
+
+import base64
+import hashlib
+import json
+import zlib
+from collections.abc import Sequence
+from html import escape
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrirecon.evaluation.table_text import LABEL_COLUMNS, Entry, grid
+from mrirecon.evaluation.tables import Table
+from mrirecon.evaluation.views import views
+
+_LEVELS = 2048  # steps from black to the white of the first window; 16 bits then reach 32 times as high
+_MOST_IMAGES = 100  # further slices are left out to stay below this, which is some 15 MB
+_MOST_SLICES = 5
+
+_VIEWER = """\
+<div class="viewer">
+<div class="controls">
+<label>Setting <select name="setting"></select></label>
+<label>Scan <select name="scan"></select></label>
+<label>Black <input name="black" type="range" min="0" max="1" step="0.01" value="0"></label>
+<label>White <input name="white" type="range" min="0.02" max="2" step="0.01" value="1"></label>
+<label>Zoom <input name="zoom" type="range" min="1" max="12" step="0.1" value="1"></label>
+<label>Error × <output></output> <input name="gain" type="range" min="1" max="40" step="1" value="5"></label>
+<button type="button">Reset</button>
+</div>
+<p class="hint">All panels share one window. Drag to move, and double-click or pinch to zoom.</p>
+<div class="panels"></div>
+<script type="application/json">{}</script>
+</div>"""
+
+
+def page(tables: Sequence[Table], plots: Sequence[Path]) -> str:
+    script, style = ((resources.files(__package__) / f"page.{kind}").read_text("utf-8") for kind in ("js", "css"))
+    allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{allowed}'"
+    slices = min(max(_MOST_IMAGES // sum(len(table.lines) for table in tables), 1), _MOST_SLICES)
+    return "\n".join(
+        [
+            '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
+            f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{escape(tables[0].study.title)}</title>\n<style>{style}</style>",
+            *(_section(table, plot, slices) for table, plot in zip(tables, plots, strict=True)),
+            f"<script>{script}</script>\n</html>\n",
+        ]
+    )
+
+
+def _section(table: Table, plot: Path, slices: int) -> str:
+    headings, *rows = grid(table, with_time=True)
+    return "\n".join(
+        [
+            f'<section>\n<h1>{escape(table.study.title)}</h1>\n<div class="wide"><table>\n<thead><tr>',
+            *(f'<th><button type="button">{escape(heading.text)}</button></th>' for heading in headings),
+            "</tr></thead>\n<tbody>",
+            *(f"<tr>{''.join(_cell(entry, index) for index, entry in enumerate(row))}</tr>" for row in rows),
+            "</tbody></table></div>\n<ul>",
+            *(f"<li>{escape(note)}</li>" for note in table.notes),
+            "</ul>",
+            _viewer(table, slices),
+            f"<h2>Curves</h2>\n{_picture(plot, 'The table as a plot')}",
+            *_curves(table),
+            "</section>",
+        ]
+    )
+
+
+def _cell(entry: Entry, index: int) -> str:
+    number = "" if entry.number is None else f' data-number="{float(entry.number)}"'
+    kind = ' class="label"' * (index < LABEL_COLUMNS) + ' class="best"' * entry.best
+    return f"<td{kind}{number}>{escape(entry.text)}</td>"
+
+
+def _viewer(table: Table, slices: int) -> str:
+    """Equal images, such as the reference of every run, are stored once."""
+    images: dict[tuple[int, str], int] = {}
+
+    def store(image: np.ndarray | None, white: float) -> int | None:
+        if image is None:
+            return None
+        levels = np.clip(np.nan_to_num(image / white) * _LEVELS, 0, 2**16 - 1).round().astype("<u2")
+        packed = base64.b64encode(zlib.compress(levels.tobytes(), 3)).decode()
+        return images.setdefault((image.shape[1], packed), len(images))
+
+    shown: list[dict[str, Any]] = []
+    for view in views(table, slices):
+        white = view.white
+        panels = [
+            vars(panel) | {"image": store(panel.image, white), "reference": store(panel.reference, white)}
+            for panel in view.panels
+        ]
+        shown.append({"setting": view.setting, "scan": view.scan, "panels": panels})
+    contents = json.dumps({"levels": _LEVELS, "views": shown, "images": list(images)}).replace("<", r"\u003c")
+    return f"<h2>Images</h2>\n{_VIEWER.format(contents)}" if shown else ""
+
+
+def _curves(table: Table) -> list[str]:
+    """What each run drew of its own fit or training."""
+    parts = []
+    for line in table.lines:
+        name, folder = ", ".join([line.place.row, *line.place.column]), line.run.folder
+        first = next(iter(line.run.metrics["volumes"]))
+        for path in filter(Path.is_file, (folder.figure(f"{first}.convergence"), folder.figure("training.curves"))):
+            parts.append(f"<details><summary>Loss: {escape(name)}</summary>{_picture(path, name)}</details>")
+    return parts
+
+
+def _picture(path: Path, description: str) -> str:
+    return (
+        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}">'
+    )

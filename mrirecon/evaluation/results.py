@@ -1,0 +1,132 @@
+"""Finished runs as a report reads them, and the study that says which row and column each one fills."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mrirecon.atomic import write_json
+from mrirecon.config.tree import flatten
+from mrirecon.errors import DataError
+from mrirecon.evaluation.metrics import METRICS
+from mrirecon.runs.folder import RunFolder
+from mrirecon.text import read_text
+
+FORMAT_VERSION = 1
+COST_FILE = "cost.json"
+STUDY_SUFFIX = ".experiment.json"
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+@dataclass(frozen=True)
+class Run:
+    """`settings` is the config with dotted keys, and `slices` holds the rows of `metrics.csv` by file and slice."""
+
+    folder: RunFolder
+    settings: dict[str, Any]
+    metrics: dict[str, Any]
+    slices: dict[tuple[str, int], dict[str, float | None]]
+
+    @property
+    def protocol(self) -> tuple[Any, ...]:
+        """Equal for runs that scored the same scans in the same way. Only those share a table."""
+        scoring = (self.metrics[key] for key in ("protocol", "combine", "data", "simulated"))
+        return (*scoring, self.settings["dataset.name"], tuple(sorted(self.slices)))
+
+    def scores(self, metric: str) -> dict[Any, float]:
+        """What the run's mean is taken over: volumes or slices, as its protocol says. Time is always by slice."""
+        by_volume = self.metrics["protocol"] == "fastmri" and metric in METRICS
+        units: Mapping[Any, Any] = self.metrics["volumes"] if by_volume else self.slices
+        return {unit: values[metric] for unit, values in units.items() if values[metric] is not None}
+
+
+def read_run(path: Path) -> Run:
+    folder = RunFolder(path)
+    metrics = folder.metrics()
+    with _parsing(path):
+        if (path / COST_FILE).is_file():
+            metrics = _read_versioned(path / COST_FILE) | metrics
+        rows = csv.DictReader(io.StringIO(read_text(path / "metrics.csv")))
+        slices = {
+            (re.sub(r"^'(?=[=+\-@\t\n])", "", row["file"]), int(row["slice"])): {
+                key: float(row[key]) if row[key] else None for key in (*METRICS, "seconds")
+            }
+            for row in rows
+        }
+        run = Run(folder, flatten(yaml.load(read_text(path / "config.yaml"), _LOADER)), metrics, slices)
+        if len(slices) < metrics["scans"] or not run.protocol:
+            raise ValueError("slices are missing")
+    return run
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a run belongs in its table. Without a `row`, the labels are taken from the run's settings.
+
+    Attributes:
+        run: its folder, relative to the study's.
+        column: the parts of the column's label, such as `("R=4", "acs=24")`.
+        training_seconds: of weights that were given, which the run itself cannot know.
+    """
+
+    run: str
+    row: str = ""
+    column: tuple[str, ...] = ()
+    training_seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class Study:
+    """Runs that are reported together: an experiment, a sweep, or whatever lay in some folders.
+
+    Attributes:
+        base: the row that the others are compared with. Without it, the best one is.
+        plot: `lines`, `box`, `time`, or `auto`.
+        published: for each heading, the paper's text by row and column.
+    """
+
+    folder: Path
+    title: str
+    places: list[Place]
+    quantities: list[str] = field(default_factory=lambda: ["psnr", "ssim", "nrmse"])
+    base: str | None = None
+    plot: str = "auto"
+    published: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def contents(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "folder"}
+
+    def save(self, name: str) -> None:
+        write_json(self.folder / f"{name}{STUDY_SUFFIX}", {"format_version": FORMAT_VERSION, **self.contents()})
+
+
+def read_study(path: Path) -> Study:
+    with _parsing(path):
+        stored = _read_versioned(path)
+        places = [Place(**place | {"column": tuple(place["column"])}) for place in stored.pop("places")]
+        return Study(path.parent, places=places, **stored)
+
+
+def _read_versioned(path: Path) -> dict[str, Any]:
+    contents = json.loads(read_text(path))
+    if (version := contents.pop("format_version")) > FORMAT_VERSION:
+        raise DataError(f"{path} has format version {version}, which needs a newer mrirecon.")
+    return contents
+
+
+@contextmanager
+def _parsing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, KeyError, TypeError, AttributeError, csv.Error, yaml.YAMLError):
+        raise DataError(f"{path} is damaged or not mrirecon's. Delete it, and run its command again.") from None

@@ -1,0 +1,152 @@
+"""Tables as text for a terminal, Markdown, LaTeX and CSV. Labels and file names stay text in each of them."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mrirecon.evaluation.estimates import Estimate
+from mrirecon.evaluation.tables import QUANTITIES, Line, Table
+from mrirecon.runs.folder import csv_text
+
+LABEL_COLUMNS = 2
+_LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # this and the star would be options of the line break before them
+    "*": "{*}",
+    "±": r"$\pm$",
+    "Δ": r"$\Delta$",
+    "×": r"$\times$",
+    "†": r"\dag{}",
+    "°": r"$^\circ$",
+    "–": "--",
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What stands in one place of a table. `number` is what it is sorted by."""
+
+    text: str
+    number: float | None = None
+    best: bool = False
+
+
+def grid(table: Table, with_time: bool = False) -> list[list[Entry]]:
+    """The headings, then a list for each line. Time differs from run to run, so only some tables show it."""
+    lines = table.lines
+    keys = list(dict.fromkeys(table.quantities + ["seconds"] * with_time))
+    columns = {
+        "Setting": [Entry(line.column) for line in lines],
+        "Method": [Entry(line.place.row) for line in lines],
+        "Achieved R": [Entry(f"{(rate := line.run.metrics['achieved_R']):.2f}", rate) for line in lines],
+        "n": [Entry(str(count := _count(line, keys)), count) for line in lines],
+    }
+    for key in keys:
+        columns[QUANTITIES[key].title] = [_mean(line, key) for line in lines]
+        if any(line.differences.get(key) for line in lines):
+            columns[f"Δ {QUANTITIES[key].title}"] = [_difference(line, key) for line in lines]
+    for heading in table.study.published:
+        if any(texts := [table.published(heading, line) for line in lines]):
+            columns[f"Published: {heading}"] = [Entry(text or "–") for text in texts]
+    return [list(map(Entry, columns)), *map(list, zip(*columns.values(), strict=True))]
+
+
+def one_line(text: str) -> str:
+    """Without line breaks, and without the control characters that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def as_plain_text(table: Table) -> str:
+    """The measured figures alone, with a star on the best."""
+    rows = grid(table)
+    kept = [index for index, heading in enumerate(rows[0]) if not heading.text.startswith(("Δ", "Published"))]
+    cells = _aligned([[row[index] for index in kept] for row in rows], one_line, "{} *")
+    return "\n".join([table.study.title, *("  ".join(row).rstrip() for row in cells), one_line(table.notes[0])])
+
+
+def as_markdown(table: Table) -> str:
+    headings, *body = _aligned(grid(table), _markdown, "**{}**")
+    rule = ["-" * len(text) for text in headings]
+    rows = [f"| {' | '.join(row)} |" for row in (headings, rule, *body)]
+    notes = [f"- {_markdown(note)}" for note in table.notes]
+    return "\n".join([f"## {_markdown(table.study.title)}", "", *rows, "", *notes, ""])
+
+
+def as_latex(table: Table) -> str:
+    """A `table` environment that needs the graphicx package."""
+    headings, *body = (" & ".join(row) + r" \\" for row in _aligned(grid(table), _latex, r"\textbf{{{}}}"))
+    alignment = "l" * LABEL_COLUMNS + "r" * (len(grid(table)[0]) - LABEL_COLUMNS)
+    return "\n".join(
+        [
+            r"\begin{table}",
+            rf"\caption{{{_latex(table.study.title)}}}",
+            r"\resizebox{\linewidth}{!}{%",
+            rf"\begin{{tabular}}{{{alignment}}}",
+            *(r"\hline", headings, r"\hline", *body, r"\hline"),
+            r"\end{tabular}}",
+            rf"\par\smallskip{{\footnotesize {_latex(' '.join(table.notes))}\par}}",
+            "\\end{table}\n",
+        ]
+    )
+
+
+def as_csv(tables: Sequence[Table]) -> str:
+    """Every figure in full, a column each. Lines with another `table` number must not be compared."""
+    return csv_text([_record(number, table, line) for number, table in enumerate(tables, 1) for line in table.lines])
+
+
+def _record(number: int, table: Table, line: Line) -> dict[str, Any]:
+    record = {"table": number, "setting": line.column, "method": line.place.row, "n": _count(line, table.quantities)}
+    record |= {key: line.run.metrics[key] for key in ("achieved_R", "preset", "protocol", "combine", "simulated")}
+    record["base"] = line.is_base
+    for key in table.quantities:
+        if value := line.values[key]:
+            record |= {key: value.mean, f"{key}_sd": value.sd, f"{key}_best": key in line.best}
+            record |= {f"{key}_extrapolated": True} if value.extrapolated else {}
+        if difference := line.differences.get(key):
+            low, high = difference.interval or (None, None)
+            record |= {f"{key}_difference": difference.mean, f"{key}_low": low, f"{key}_high": high}
+    published = {f"published: {heading}": table.published(heading, line) for heading in table.study.published}
+    return record | published | {"run": line.place.run}
+
+
+def _count(line: Line, keys: Sequence[str]) -> int:
+    return max((value.n for key in keys[:1] if (value := line.values[key])), default=0)
+
+
+def _mean(line: Line, key: str) -> Entry:
+    value, style = line.values[key], QUANTITIES[key].style
+    if value is None:
+        return Entry("–")
+    spread = "" if value.sd is None else f" ± {value.sd:{style}}"
+    return Entry(f"{value.mean:{style}}{spread}{' †' * value.extrapolated}", value.mean, key in line.best)
+
+
+def _difference(line: Line, key: str) -> Entry:
+    value: Estimate | None = line.differences.get(key)
+    if value is None:
+        return Entry("base", 0) if line.is_base else Entry("–")
+    style, interval = f"+{QUANTITIES[key].style}", value.interval
+    bounds = "" if interval is None else f" [{interval[0]:{style}}, {interval[1]:{style}}]"
+    return Entry(f"{value.mean:{style}}{bounds}", value.mean)
+
+
+def _aligned(rows: list[list[Entry]], escape: Callable[[str], str], bold: str) -> list[list[str]]:
+    texts = [[(bold if entry.best else "{}").format(escape(entry.text)) for entry in row] for row in rows]
+    widths = [max(3, *map(len, column)) for column in zip(*texts, strict=True)]
+    return [[text.ljust(width) for text, width in zip(row, widths, strict=True)] for row in texts]
+
+
+def _markdown(text: str) -> str:
+    """An underscore within a word, and a bracket that no link follows, mean nothing and are left alone."""
+    return re.sub(r"[\\`*<>|&~$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[:]", r"\\\g<0>", one_line(text))
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(letter, letter) for letter in one_line(text))

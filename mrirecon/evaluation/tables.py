@@ -1,0 +1,175 @@
+"""From a study to its tables: one for each set of scans and way of scoring, with a line for each run."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+from mrirecon.evaluation.estimates import CONFIDENCE, Estimate, estimate, paired_difference
+from mrirecon.evaluation.labels import is_condition, label
+from mrirecon.evaluation.metrics import METRICS
+from mrirecon.evaluation.results import Place, Run, Study, read_run
+from mrirecon.runs.folder import RunFolder
+
+Item = TypeVar("Item")
+SLICE_COUNTS = {"seconds_for_1": 1, "seconds_for_50": 50, "seconds_for_500": 500}
+_MOST_NAMES = 4
+
+
+@dataclass(frozen=True)
+class Quantity:
+    title: str
+    style: str
+    higher_is_better: bool = False
+
+
+QUANTITIES = {
+    "psnr": Quantity("PSNR (dB)", ".2f", True),
+    "ssim": Quantity("SSIM", ".4f", True),
+    "nrmse": Quantity("NRMSE", ".4f"),
+    "nmse": Quantity("NMSE", ".5f"),
+    "seconds": Quantity("Seconds a slice", ".3f"),
+    "training_seconds": Quantity("Training (s)", ".1f"),
+    "giga_multiply_adds": Quantity("Multiply-adds (G)", ".3f"),
+    "tensor_memory_mb": Quantity("Memory (MB)", ".1f"),
+} | {key: Quantity(f"{count} slice{'s' * (count > 1)} (s)", ".2f") for key, count in SLICE_COUNTS.items()}
+
+
+@dataclass
+class Line:
+    """One run in a table. `best` names the quantities in which no rival does better."""
+
+    place: Place
+    run: Run
+    values: dict[str, Estimate | None]
+    differences: dict[str, Estimate | None] = field(default_factory=dict)
+    best: set[str] = field(default_factory=set)
+    is_base: bool = False
+
+    @property
+    def column(self) -> str:
+        return ", ".join(self.place.column)
+
+
+@dataclass(frozen=True)
+class Table:
+    study: Study
+    lines: list[Line]
+    notes: list[str]
+
+    @property
+    def quantities(self) -> list[str]:
+        """Those of the study that some run has. Runs without a reference have only their time."""
+        return [key for key in self.study.quantities if any(line.values[key] for line in self.lines)] or ["seconds"]
+
+    def published(self, heading: str, line: Line) -> str:
+        return self.study.published[heading].get(line.place.row, {}).get(line.column, "")
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """In the order in which each group first appears."""
+    groups: dict[Hashable, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def build_tables(study: Study) -> list[Table]:
+    missing = [place for place in study.places if not RunFolder(study.folder / place.run).finished]
+    runs = [(place, read_run(study.folder / place.run)) for place in study.places if place not in missing]
+    tables = []
+    for group in grouped(runs, lambda pair: pair[1].protocol):
+        keys = dict.fromkeys([*study.quantities, "seconds"])
+        lines = [Line(place, run, {key: _value(place, run, key) for key in keys}) for place, run in _labelled(group)]
+        lines = [line for column in grouped(lines, lambda line: line.column) for line in column]
+        for rivals in grouped(lines, _conditions):
+            _compare(rivals, study)
+        notes = [_describe_data(lines), *_describe_statistics(lines), *study.notes]
+        if missing:
+            names = "; ".join(", ".join([place.row, *place.column]) or place.run for place in missing)
+            notes.append(f"Not finished, and so left out: {names}.")
+        tables.append(Table(study, lines, notes))
+    return tables
+
+
+def _labelled(group: list[tuple[Place, Run]]) -> list[tuple[Place, Run]]:
+    """Runs with the very same settings are told apart by their folders."""
+    if all(place.row for place, _ in group):
+        return group
+    labels = label([run.settings for _, run in group])
+    counts = Counter(labels)
+    return [
+        (replace(place, row=row if counts[row, column] == 1 else f"{row} ({place.run})", column=column), run)
+        for (place, run), (row, column) in zip(group, labels, strict=True)
+    ]
+
+
+def _value(place: Place, run: Run, key: str) -> Estimate | None:
+    if key in (*METRICS, "seconds"):
+        return estimate(list(run.scores(key).values()))
+    known = {"training_seconds": place.training_seconds} | run.metrics
+    if key not in SLICE_COUNTS:
+        return None if known.get(key) is None else Estimate(known[key])
+    if known["training_seconds"] is None and run.settings["checkpoint"] is not None:
+        return None
+    count, times = SLICE_COUNTS[key], list(run.scores("seconds").values())
+    seconds = sum(times[:count]) * max(count / len(times), 1)
+    return Estimate((known["training_seconds"] or 0) + seconds, extrapolated=count > len(times))
+
+
+def _conditions(line: Line) -> Hashable:
+    return line.column, repr(sorted(item for item in line.run.settings.items() if is_condition(item[0])))
+
+
+def _compare(rivals: list[Line], study: Study) -> None:
+    if len(rivals) < 2:
+        return
+    for key in rivals[0].values:
+        means = [(line, value.mean) for line in rivals if (value := line.values[key])]
+        best = (max if QUANTITIES[key].higher_is_better else min)((mean for _, mean in means), default=None)
+        for line, mean in means if len(means) > 1 else ():
+            line.best |= {key} if mean == best else set()
+    named = [line for line in rivals if line.place.row == study.base]
+    base = next(iter(named or [line for line in rivals if study.quantities[0] in line.best]), None)
+    if base is not None:
+        base.is_base = True
+        for line in (line for line in rivals if line is not base):
+            keys = (key for key in study.quantities if key in METRICS)
+            line.differences = {key: paired_difference(line.run.scores(key), base.run.scores(key)) for key in keys}
+
+
+def _describe_data(lines: Sequence[Line]) -> str:
+    def used(key: str) -> str:
+        return " and ".join(dict.fromkeys(str(line.run.settings[key]) for line in lines))
+
+    run = lines[0].run
+    names, count = list(run.metrics["volumes"]), len(run.slices)
+    listed = ", ".join(names[:_MOST_NAMES]) + (f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES))
+    simulated = ", with k-space simulated from images" * bool(run.metrics["simulated"])
+    return (
+        f"Measured on dataset={used('dataset.name')}{simulated}: {count} slice{'s' * (count > 1)} of {listed}. "
+        f"sampling={used('sampling.name')}, preset={used('preset')}, protocol={used('protocol')}, "
+        f"combine={used('combine')}."
+    )
+
+
+def _describe_statistics(lines: Sequence[Line]) -> list[str]:
+    run = lines[0].run
+    by_volume = run.metrics["protocol"] == "fastmri"
+    notes = [f"Scores are the mean ± standard deviation over n {'volumes' if by_volume else 'slices'}."]
+    if any(line.is_base for line in lines):
+        notes[0] += (
+            f" Δ is the mean difference from the base row of the same setting, scan by scan, with its {CONFIDENCE:.0%}"
+            " t interval. It is not corrected for the number of comparisons."
+        )
+    if len(run.slices) > len(run.metrics["volumes"]):
+        if not by_volume:
+            notes.append("Slices of one volume are not independent, so the spread understates that between people.")
+        elif len(run.metrics["volumes"]) == 1:
+            notes.append("One volume has no spread; protocol=per_slice gives that of its slices.")
+    if any(value and value.extrapolated for line in lines for value in line.values.values()):
+        notes.append("† Extrapolated from the mean time of the slices that were measured.")
+    notes += dict.fromkeys(f"Training: {splits}" for line in lines if (splits := line.run.metrics.get("splits")))
+    return notes

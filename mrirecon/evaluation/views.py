@@ -1,0 +1,68 @@
+"""The images that a report shows side by side: one slice, as each run of a setting reconstructed it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mrirecon.evaluation.figures import ERROR_GAIN, grey, heat, save_panels, white_level
+from mrirecon.evaluation.table_text import one_line
+from mrirecon.evaluation.tables import Line, Table, grouped
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    score: str
+    image: np.ndarray
+    reference: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class View:
+    setting: str
+    scan: str
+    panels: list[Panel]
+
+    @property
+    def white(self) -> float:
+        """The top of the grey window that all panels share."""
+        first = self.panels[0]
+        return white_level(first.image if first.reference is None else first.reference)
+
+
+def views(table: Table, count: int) -> Iterator[View]:
+    """For each setting, up to `count` slices spread evenly over the data. Runs without their images are left out."""
+    scans = list(table.lines[0].run.slices)
+    count = min(count, len(scans))
+    chosen = [scans[len(scans) * (2 * index + 1) // (2 * count)] for index in range(count)]
+    for lines in grouped(table.lines, lambda line: line.column):
+        for scan in chosen:
+            if panels := [panel for line in lines if (panel := _panel(line, scan))]:
+                yield View(lines[0].column, f"{scan[0]}, slice {scan[1]}", panels)
+
+
+def save_view(path: Path, view: View) -> None:
+    """The reference and the results in one window, over their error maps."""
+    white, reference = view.white, view.panels[0].reference
+    columns = {} if reference is None else {f"reference; errors x{ERROR_GAIN} below": [grey(reference, white)]}
+    for panel in view.panels:
+        errors = [] if panel.reference is None else [heat(np.abs(panel.image - panel.reference), white / ERROR_GAIN)]
+        columns[one_line(f"{panel.title}  {panel.score}")] = [grey(panel.image, white), *errors]
+    save_panels(path, columns)
+
+
+def _panel(line: Line, scan: tuple[str, int]) -> Panel | None:
+    plane = [other for other in line.run.slices if other[0] == scan[0]].index(scan)
+    psnr, ssim = (line.run.slices[scan][key] for key in ("psnr", "ssim"))
+    try:
+        with h5py.File(line.run.folder.reconstruction(scan[0]), "r") as file:
+            reference = file["reference"][plane] if "reference" in file else None
+            image = file["reconstruction"][plane]
+    except OSError:
+        return None
+    return Panel(line.place.row, "" if psnr is None else f"{psnr:.2f} dB, SSIM {ssim or 0:.3f}", image, reference)

@@ -1,0 +1,74 @@
+"""What one pass of a method over one slice costs, counted from its operations and so alike on every device."""
+
+import weakref
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
+
+from mrirecon.methods.base import Method
+from mrirecon.methods.trained import Trained
+from mrirecon.physics.preparation import prepare
+from mrirecon.pipeline import Job
+from mrirecon.progress import silent
+from mrirecon.scan import Measurement
+from mrirecon.seeding import seeded
+from mrirecon.training.trainable import Trainable
+
+
+def job_cost(job: Job) -> dict[str, float]:
+    """For the job's first slice. A network that is fitted to the scan is counted without its fit."""
+    config, (source, indices) = job.config, job.inputs[0]
+    method = config.build("method")
+    sampled = config.build("sampling").apply(source.read(indices[0]), config.run.seed, 0)
+    measured = prepare(sampled.measured, job.weights.coil_settings(None), method.needs.maps).measured
+    with seeded("unused weights"):
+        if isinstance(method, Trainable):
+            method = Trained(method, method.network(measured.coils).eval(), measured.coils, mixed_precision=False)
+        else:
+            unfitted = {key: value for key, value in (("steps", 0), ("mixed_precision", False)) if hasattr(method, key)}
+            method = replace(method, **unfitted)
+        return cost(method, measured)
+
+
+def cost(method: Method, measured: Measurement) -> dict[str, float]:
+    """The multiply-adds of matrix products and convolutions, and the most that weights and new tensors hold at once.
+
+    Methods branch on their mask, so the pass is a real one: the meta device cannot run them.
+    """
+    with torch.no_grad():
+        with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:  # fused attention is not counted
+            method.reconstruct(measured, silent)
+        with TensorMemory() as memory:
+            method.reconstruct(measured, silent)
+    weights = sum(weight.nbytes for weight in method.network.parameters()) if isinstance(method, Trained) else 0
+    return {"giga_multiply_adds": counter.get_total_flops() / 2e9, "tensor_memory_mb": (memory.peak + weights) / 2**20}
+
+
+class TensorMemory(TorchDispatchMode):
+    """The peak, in bytes, of the tensors that are made within the block. Views add nothing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak = self._held = 0
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        old = _storages([*args, *(kwargs or {}).values()])
+        for address, storage in _storages(result if isinstance(result, tuple | list) else [result]).items():
+            if address not in old:
+                self._change(storage.nbytes())
+                weakref.finalize(storage, self._change, -storage.nbytes())
+        return result
+
+    def _change(self, size: int) -> None:
+        self._held += size
+        self.peak = max(self.peak, self._held)
+
+
+def _storages(values: Any) -> dict[int, torch.UntypedStorage]:
+    storages = (value.untyped_storage() for value in values if isinstance(value, torch.Tensor))
+    return {storage.data_ptr(): storage for storage in storages}

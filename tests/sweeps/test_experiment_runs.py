@@ -1,0 +1,128 @@
+"""Every experiment at a tiny size, and how its rows share scans and weights."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from sweep_support import TINY, table_of, write_images
+
+from mrirecon.cli.main import main
+from mrirecon.config.tree import options
+from mrirecon.experiments.definition import load_experiment
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+SMALL = "dataset.image_size=32 dataset.slices=20"
+FIT = "method.steps=1"
+TRAIN = "training.steps=1 training.validation_slices=1 training.reuse=1"
+NARROWED = {
+    "nerf_table1": f"{SMALL} {FIT} {TRAIN} method.iterations=2",
+    "nerf_table2": f"{SMALL} {FIT}",
+    "nerf_fig3": f"{SMALL} {FIT} R=12",
+    "nerf_fig6": f"{SMALL} {FIT}",
+    "generalized_inr_table1": f"{SMALL} {TRAIN} R=4 acs=10 dataset.coils=2",
+    "generalized_inr_table2": f"{SMALL} {FIT} {TRAIN} R=4 acs=10 dataset.coils=2",
+    "generalized_inr_table3": f"{SMALL} {FIT} {TRAIN} acs=10 dataset.coils=2",
+    "siren_table2": f"{SMALL} {FIT} R=4 acs=10 dataset.coils=2",
+    "siren_fig3": f"{SMALL} {FIT} R=5 acs=12 dataset.coils=2",
+    "siren_fig4": f"{SMALL} {FIT} R=4 acs=10 dataset.coils=2",
+    "infusion_fig2": f"{SMALL} {FIT} R=8 acs=8 dataset.coils=2 method.iterations=2",
+    "infusion_fig3": f"{SMALL} {FIT} acs=8 method.iterations=2",
+    "infusion_fig4": f"{FIT} dataset.image_size=[8,16,16] dataset.slices=16:24 acs=6",
+    "varnet_poster": f"{SMALL} {TRAIN} acs=10 dataset.coils=2 method.iterations=2",
+}
+VARNET = f"{TRAIN} method.stages=1 method.filters=2 acs=8 dataset.coils=1"
+
+
+@pytest.fixture(scope="module")
+def prior(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("prior")
+    line = f"method=diffusion_prior method.channels=[8,16] method.blocks=1 {SMALL} {TRAIN} dataset.coils=1 acs=8"
+    assert main([*line.split(), "logger=none", f"output={folder}"]) == 0
+    return folder
+
+
+@pytest.mark.parametrize("name", options("experiment"))
+def test_every_experiment_runs(command, request, name):
+    experiment = load_experiment(name)
+    weights = [f"checkpoint={request.getfixturevalue('prior')}"] if name.startswith("infusion") else []
+    command(f"experiment={name} {NARROWED[name]} output=out", *weights)
+    lines = table_of("out")
+    assert [line["method"] for line in lines] == list(experiment.rows) * max(len(experiment.cases), 1)
+    assert {line["method"] for line in lines if line["base"] == "True"} == {experiment.base}
+    for quantity in set(experiment.quantities) - {"training_seconds"}:
+        assert all(float(line[quantity]) > 0 for line in lines), quantity
+    text = Path("out/report/table.md").read_text("utf-8")
+    assert "k-space simulated" in text and "Against the paper" in text
+
+
+def test_published_figures_stand_only_beside_their_own_setting(command):
+    command(f"experiment=nerf_fig3 {TINY} method=zero_filled R=4,8 output=out")
+    assert [line["published: PSNR / SSIM in Table I"] for line in table_of("out")] == [
+        "",
+        "28.41 ± 1.395 / 0.573 ± 0.069",
+    ]
+    before = Path("out/report/table.md").read_bytes()
+    command("report out output=again")
+    assert Path("again/table.md").read_bytes() == before
+
+
+def test_rows_see_the_same_masks_and_noise(command):
+    command(f"experiment=varnet_poster {TINY} method=zero_filled,sense sampling=random_lines R=2 acs=8 output=out")
+    first, second = (h5py.File(path) for path in Path("out").rglob("phantom.h5"))
+    with first, second:
+        assert all(np.array_equal(first[key], second[key]) for key in ("mask", "zero_filled", "reference"))
+        assert not np.array_equal(first["reconstruction"], second["reconstruction"])
+
+
+def test_times_are_measured_up_to_the_slices_there_are_and_marked_beyond(command):
+    command(f"experiment=generalized_inr_table3 {TINY} {VARNET} method=varnet output=out")
+    (line,) = table_of("out")
+    metrics = json.loads((Path("out") / line["run"] / "metrics.json").read_text())
+    assert float(line["seconds_for_500"]) == pytest.approx(metrics["training_seconds"] + 500 * metrics["seconds"] / 3)
+    assert line["seconds_for_50_extrapolated"] == "True" and "seconds_for_1_extrapolated" not in line
+    assert Path("out/report/table.md").read_text("utf-8").count("†") == 3
+
+
+def test_one_model_serves_several_accelerations(command):
+    command(f"-m method=varnet {TINY} {VARNET} R=2,3 training.accelerations=[2,3] output=out")
+    assert len(table_of("out")) == 2 and len(list(Path("out/models").iterdir())) == 1
+
+
+@pytest.fixture
+def subjects():
+    for seed, name in enumerate(["train/a", "train/b", "val/c", "test/d"]):
+        write_images(f"data/{name}.nii", seed)
+    return "dataset=images dataset.path=data"
+
+
+def scored_files(folder):
+    return [list(json.loads(path.read_text())["volumes"]) for path in Path(folder).glob("runs/*/metrics.json")]
+
+
+def test_all_rows_keep_to_the_test_split(command, subjects):
+    write_images("data/train/e.nii", 5)
+    command(f"-m method=zero_filled,varnet sampling=equispaced {VARNET} {subjects}/train R=2 output=drawn")
+    first, second = scored_files("drawn")
+    assert first == second and len(first) == 1
+    command(f"experiment=varnet_poster method=zero_filled acs=8 {subjects} output=narrowed")
+    assert scored_files("narrowed") == [["d"]]
+
+
+def test_each_row_finds_its_own_checkpoint(command, subjects):
+    line = f"experiment=varnet_poster method=zero_filled,varnet {VARNET} {subjects}"
+    command(f"{line} R=2,3 output=first")
+    command(f"{line} R=2,3 checkpoint=first output=second")
+    assert not Path("second/models").exists() and scored_files("second") == [["d"]] * 4
+    assert [line["psnr"] for line in table_of("second")] == [line["psnr"] for line in table_of("first")]
+
+    listed = command(f"{line} R=3,4 checkpoint=first --dry-run").out.splitlines()
+    assert "weights: first" in listed[1] and listed[3].endswith("trains")
+    assert "method.stages=1" in command(f"{line} R=2 method.stages=2 checkpoint=first", expect=2).err
+
+    two, three = sorted(Path("first/runs").glob("varnet*"))
+    assert "Both" in command(f"{line} R=4 checkpoint=[{two},{three}]", expect=2).err
+    command(f"{line} R=4 checkpoint={two} output=third")
+    assert "trained on other samples: R=2" in Path("third/report/table.md").read_text("utf-8")

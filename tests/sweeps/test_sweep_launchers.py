@@ -1,0 +1,111 @@
+"""Hydra's launchers and Optuna."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import pytest
+from hydra._internal.core_plugins.basic_launcher import BasicLauncher
+from sweep_support import TINY, table_of
+
+from mrirecon.cli.launchers import _threads, _Worker
+from mrirecon.cli.plugins import HydraPlugins
+from mrirecon.cli.request import read_request
+from mrirecon.errors import Stopped
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+SWEEP = f"-m method=zero_filled sampling=equispaced acs=4 {TINY} dataset.coils=1 output=out"
+SEARCH = f"-m method=cs_tv method.iterations=3 {TINY} hydra/sweeper=optuna hydra.sweeper.n_trials=4 output=out"
+
+
+def needs(plugin):
+    return pytest.importorskip(f"hydra_plugins.hydra_{plugin}")
+
+
+def test_joblib_gets_only_unfinished_cells_and_reports_failures(command, computed):
+    needs("joblib_launcher")
+    command(f"{SWEEP} R=2")
+    result = command(f"{SWEEP} R=2,2.5,3 hydra/launcher=joblib hydra.launcher.n_jobs=2", expect=1)
+    assert "Launching 2 cells" in result.err and "needs a whole R" in result.err
+    assert "1 computed, 1 already finished, 1 failed" in result.out and len(computed) == 1
+    threads = [int(line["threads"]) for line in table_of("out", "runs.csv")]
+    assert threads[1] <= max(os.cpu_count() // 2, 1)
+
+
+def test_submitit_runs_an_experiment(command, computed):
+    needs("submitit_launcher")
+    command(f"experiment=nerf_fig3 method=zero_filled R=4 {TINY} hydra/launcher=submitit_local", "output=it's, here")
+    assert [line["method"] for line in table_of("it's, here")] == ["IFFT"] and not computed
+
+
+def test_a_cell_that_kills_its_process_takes_no_other_along(command, monkeypatch):
+    plugin = needs("joblib_launcher.joblib_launcher")
+
+    def launch(launcher, batch, initial_job_idx):
+        if any(task.job.config.run.R == 3 for task in launcher.task_function.tasks):
+            raise RuntimeError("A worker was killed")
+        here = BasicLauncher()
+        here.setup(hydra_context=launcher.hydra_context, task_function=launcher.task_function, config=launcher.config)
+        return here.launch(batch, initial_job_idx)
+
+    monkeypatch.setattr(plugin.JoblibLauncher, "launch", launch)
+    out = command(f"{SWEEP} R=2,3,4 hydra/launcher=joblib", expect=1).out
+    assert "2 computed, 0 already finished, 1 failed" in out and "R=3: Its process ended early. A worker was" in out
+
+
+@pytest.mark.parametrize(("words", "cells", "threads"), [("n_jobs=4", 9, 4), ("n_jobs=4", 2, 8), ("n_jobs=32", 40, 1)])
+def test_joblib_divides_the_cores(monkeypatch, words, cells, threads):
+    needs("joblib_launcher")
+    monkeypatch.setattr("mrirecon.cli.launchers._cores", lambda: 16)
+    plugins = HydraPlugins(read_request(["hydra/launcher=joblib", f"hydra.launcher.{words}"], {}))
+    with plugins.built("launcher", Path(), print) as (_, settings):
+        assert _threads("joblib", settings, cells) == threads
+
+
+def test_slurm_jobs_are_requeued_and_outlast_a_warning_signal():
+    needs("submitit_launcher")
+    plugins = HydraPlugins(read_request(["hydra/launcher=submitit_slurm"], {}))
+    with plugins.built("launcher", Path(), print) as (launcher, _):
+        assert launcher.params["max_num_timeout"] > 0
+
+    class Interrupted:
+        attempts = 0
+
+        def attempt(self, wait):
+            self.attempts += 1
+            if self.attempts == 1:
+                raise Stopped(signal.SIGTERM)
+
+    task = Interrupted()
+    assert _Worker(Path(), "submitit_slurm")._attempt(task) is None and task.attempts == 2
+    with pytest.raises(Stopped):
+        _Worker(Path(), "joblib")._attempt(Interrupted())
+
+
+@pytest.mark.parametrize(
+    ("words", "key", "best"),
+    [
+        ("", "psnr", max),
+        ("objective=nmse", "nmse", min),
+        ("objective=nmse hydra.sweeper.direction=maximize", "nmse", max),
+    ],
+)
+def test_optuna_finds_the_best_trial_and_resumes(command, computed, words, key, best):
+    needs("optuna_sweeper")
+    line = f"{SEARCH} method.weight=tag(log,interval(0.001,0.5)) {words}"
+    out = command(line).out
+    runs = {path.parent: json.loads(path.read_text())[key] for path in Path("out").rglob("metrics.json")}
+    assert len(runs) == len(table_of("out")) == 4
+    assert f"Its run: {best(runs, key=runs.get)}\n" in out
+    assert f"best_value: {best(runs.values())}" in Path("out/optimization_results.yaml").read_text()
+    assert "0 computed, 4 already finished" in command(line).out and len(computed) == 4
+
+
+def test_a_wrong_search_says_why(command):
+    needs("optuna_sweeper")
+    assert "something to search" in command(SEARCH, expect=2).err
+    assert "method.weight=-1.0 is not valid" in command(f"{SEARCH} method.weight=interval(-1,1)", expect=2).err
+    assert "Did you mean psnr" in command(f"{SEARCH} R=2,4 objective=pnsr", expect=2).err
+    assert "4 failed" in command(f"{SEARCH} sampling=equispaced acs=4 R=interval(2.1,2.9)", expect=1).out
