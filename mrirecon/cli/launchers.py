@@ -125,7 +125,7 @@ def _launch(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally: T
             for result in launcher.launch([[f"+cell={index}"] for index in left], initial_job_idx=0):
                 log.debug(result.return_value)  # this raises what the worker raised
         except Exception as error:
-            crash = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
+            crash = " ".join(str(error).splitlines()[:2]).strip().rstrip(".") or type(error).__name__
             if plugins.launcher == "submitit_slurm":
                 _wait_for_slurm(str(settings.submitit_folder), crash)
     for task in left.values():
@@ -144,8 +144,8 @@ def _wait_for_slurm(pattern: str, crash: str) -> None:
     if not names:
         raise ReconstructionError(f"Slurm did not take the jobs: {crash}. Check the hydra.launcher.* settings.")
     log.warning(f"A Slurm job ended early, and the others go on. {crash}.")
-    for job in [submitit.SlurmJob(pattern, name) for name in names]:
-        job.wait()
+    for name in names:
+        submitit.SlurmJob(pattern, name).wait()
 
 
 @contextmanager

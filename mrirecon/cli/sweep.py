@@ -65,17 +65,21 @@ def make_study(plan: Plan, tasks: Sequence[Task]) -> Study:
         Place(
             task.job.folder.path.relative_to(plan.folder).as_posix(),
             *((task.cell.row, task.cell.column) if experiment else ("", ())),
-            training_seconds=task.checkpoint and task.checkpoint.training_seconds,
+            training_seconds=task.checkpoint.training_seconds if task.checkpoint else None,
         )
         for task in tasks
     ]
     notes = list(dict.fromkeys(_weights_note(task) for task in tasks if task.checkpoint))
+    if any(_may_score_training_scans(task) for task in tasks):
+        notes.append(
+            "All of dataset.path is scored. The scores flatter given weights if they were trained on any of it."
+        )
     if experiment is None:
         return Study(plan.folder, plan.name, places, notes=notes)
     if plan.changes:
-        notes.append(f"Set on top of experiment={experiment.name}: {' '.join(plan.changes)}")
+        notes.append(f"Set on top of experiment={experiment.name}: {' '.join(plan.changes)}.")
     if experiment.published:
-        notes.append("Published figures are copied from the paper. They come from its data and cannot be compared.")
+        notes.append("Published figures are copied from the paper, and come from its own data and scoring.")
     notes += [f"Against the paper: {difference}" for difference in experiment.differences]
     layout = (experiment.quantities, experiment.base, experiment.plot, experiment.published)
     return Study(plan.folder, experiment.title, places, *layout, notes)
@@ -117,6 +121,10 @@ def _weights_note(task: Task) -> str:
     if differing:
         return f"{task.cell.label} uses given weights that were trained on other samples: {differing}."
     return f"{task.cell.row} uses given weights."
+
+
+def _may_score_training_scans(task: Task) -> bool:
+    return task.checkpoint is not None and not task.job.test_split and "path" in task.job.config.tree["dataset"]
 
 
 def _list_cells(plan: Plan, tasks: Sequence[Task]) -> None:

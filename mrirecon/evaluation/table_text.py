@@ -10,6 +10,7 @@ from mrirecon.evaluation.tables import QUANTITIES, Line, Table
 from mrirecon.runs.folder import csv_text
 
 LABEL_COLUMNS = 2
+_DIFFERENCE, _PUBLISHED = "Δ ", "Published: "
 _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -50,10 +51,10 @@ def grid(table: Table, with_time: bool = False) -> list[list[Entry]]:
     for key in keys:
         columns[QUANTITIES[key].title] = [_mean(line, key) for line in lines]
         if any(line.differences.get(key) for line in lines):
-            columns[f"Δ {QUANTITIES[key].title}"] = [_difference(line, key) for line in lines]
+            columns[_DIFFERENCE + QUANTITIES[key].title] = [_difference(line, key) for line in lines]
     for heading in table.study.published:
         if any(texts := [table.published(heading, line) for line in lines]):
-            columns[f"Published: {heading}"] = [Entry(text or "–") for text in texts]
+            columns[_PUBLISHED + heading] = [Entry(text or "–") for text in texts]
     return [list(map(Entry, columns)), *map(list, zip(*columns.values(), strict=True))]
 
 
@@ -64,9 +65,7 @@ def one_line(text: str) -> str:
 
 def as_plain_text(table: Table) -> str:
     """The measured figures alone, with a star on the best."""
-    rows = grid(table)
-    kept = [index for index, heading in enumerate(rows[0]) if not heading.text.startswith(("Δ", "Published"))]
-    cells = _aligned([[row[index] for index in kept] for row in rows], one_line, "{} *")
+    cells = _aligned(_part(table), one_line, "{} *")
     return "\n".join([table.study.title, *("  ".join(row).rstrip() for row in cells), one_line(table.notes[0])])
 
 
@@ -79,26 +78,42 @@ def as_markdown(table: Table) -> str:
 
 
 def as_latex(table: Table) -> str:
-    """A `table` environment that needs the graphicx package."""
-    headings, *body = (" & ".join(row) + r" \\" for row in _aligned(grid(table), _latex, r"\textbf{{{}}}"))
-    alignment = "l" * LABEL_COLUMNS + "r" * (len(grid(table)[0]) - LABEL_COLUMNS)
-    return "\n".join(
-        [
-            r"\begin{table}",
-            rf"\caption{{{_latex(table.study.title)}}}",
-            r"\resizebox{\linewidth}{!}{%",
-            rf"\begin{{tabular}}{{{alignment}}}",
-            *(r"\hline", headings, r"\hline", *body, r"\hline"),
-            r"\end{tabular}}",
-            rf"\par\smallskip{{\footnotesize {_latex(' '.join(table.notes))}\par}}",
-            "\\end{table}\n",
-        ]
-    )
+    """The measured figures, their differences and the published ones, each as a table that fits a page's width."""
+    parts = [(table.study.title, _part(table), " ".join(table.notes))]
+    for prefix, subject in ((_DIFFERENCE, "paired differences"), (_PUBLISHED, "published figures")):
+        if len((rows := _part(table, prefix))[0]) > LABEL_COLUMNS:
+            parts.append((f"{table.study.title} ({subject})", rows, ""))
+    return "\n".join(_latex_table(*part) for part in parts)
 
 
 def as_csv(tables: Sequence[Table]) -> str:
     """Every figure in full, a column each. Lines with another `table` number must not be compared."""
     return csv_text([_record(number, table, line) for number, table in enumerate(tables, 1) for line in table.lines])
+
+
+def _part(table: Table, prefix: str = "") -> list[list[Entry]]:
+    """The labels, with the columns whose headings have that prefix. The measured figures have none."""
+    rows = grid(table)
+    kinds = [next((kind for kind in (_DIFFERENCE, _PUBLISHED) if head.text.startswith(kind)), "") for head in rows[0]]
+    kept = [index for index, kind in enumerate(kinds) if index < LABEL_COLUMNS or kind == prefix]
+    return [[row[index] for index in kept] for row in rows]
+
+
+def _latex_table(caption: str, rows: list[list[Entry]], notes: str) -> str:
+    headings, *body = (" & ".join(row) + r" \\" for row in _aligned(rows, _latex, r"\textbf{{{}}}"))
+    alignment = "l" * LABEL_COLUMNS + "r" * (len(rows[0]) - LABEL_COLUMNS)
+    return "\n".join(
+        [
+            r"\begin{table}",
+            rf"\caption{{{_latex(caption)}}}",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+            rf"\begin{{tabular}}{{{alignment}}}",
+            *(r"\hline", headings, r"\hline", *body, r"\hline"),
+            r"\end{tabular}}",
+            *[rf"\par\smallskip{{\footnotesize {_latex(notes)}\par}}"] * bool(notes),
+            "\\end{table}\n",
+        ]
+    )
 
 
 def _record(number: int, table: Table, line: Line) -> dict[str, Any]:

@@ -111,7 +111,7 @@ def _value(place: Place, run: Run, key: str) -> Estimate | None:
         return estimate(list(run.scores(key).values()))
     known = {"training_seconds": place.training_seconds} | run.metrics
     if key not in SLICE_COUNTS:
-        return None if known.get(key) is None else Estimate(known[key])
+        return None if (value := known.get(key)) is None else Estimate(value)
     if known["training_seconds"] is None and run.settings["checkpoint"] is not None:
         return None
     count, times = SLICE_COUNTS[key], list(run.scores("seconds").values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import logging
 from dataclasses import dataclass, replace
 from functools import cache
@@ -23,19 +24,24 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Task:
-    """`problem` says why the cell's data cannot be opened, in which case its job has no name or folder."""
+    """A cell that is ready to be done.
+
+    Attributes:
+        quantities: what its experiment reports.
+        problem: why its data cannot be opened, in which case its job has no name or folder.
+    """
 
     cell: Cell
     job: Job
     checkpoint: Checkpoint | None = None
-    counts_cost: bool = False
+    quantities: tuple[str, ...] = ()
     problem: str | None = None
 
     @property
     def finished(self) -> bool:
         if self.problem is not None or not self.job.finished:
             return False
-        return not self.counts_cost or (self.job.folder.path / COST_FILE).is_file()
+        return "giga_multiply_adds" not in self.quantities or (self.job.folder.path / COST_FILE).is_file()
 
     def portable(self, threads: int | None) -> Task:
         """For another process: without the opened data, and with a share of the cores unless the user chose one."""
@@ -45,6 +51,8 @@ class Task:
 
     def attempt(self, wait: bool) -> str | None:
         """Do what is left, and return why that failed, if it did. Raises `Busy` as `Job.execute` does."""
+        if "seconds" in self.quantities:
+            importlib.import_module("torch._dynamo")  # the first optimiser would add its seconds to a slice's time
         try:
             self.job.execute(wait)
             if not self.finished:
@@ -74,7 +82,7 @@ def make_tasks(plan: Plan, test_split: bool = False) -> list[Task]:
         if not set(find(text)) & set(checkpoints):
             raise unused_error(find(text), configs)
     test_split = test_split or _needs_test_split(configs, checkpoints, plan.experiment is not None)
-    counts_cost = plan.experiment is not None and "giga_multiply_adds" in plan.experiment.quantities
+    quantities = tuple(plan.experiment.quantities) if plan.experiment else ()
     tasks = []
     for cell, checkpoint in zip(plan.cells, checkpoints, strict=True):
         logger = cell.config.tree["logger"]
@@ -84,7 +92,7 @@ def make_tasks(plan: Plan, test_split: bool = False) -> list[Task]:
             logger=logger | {"group": logger.get("group") or plan.name},
         )
         job = Job(config, plan.folder, test_split and "path" in config.tree["dataset"])
-        tasks.append(Task(cell, job, checkpoint, counts_cost, _problem(job)))
+        tasks.append(Task(cell, job, checkpoint, quantities, _problem(job)))
     return tasks
 
 

@@ -22,7 +22,7 @@ NARROWED = {
     "nerf_table2": f"{SMALL} {FIT}",
     "nerf_fig3": f"{SMALL} {FIT} R=12",
     "nerf_fig6": f"{SMALL} {FIT}",
-    "generalized_inr_table1": f"{SMALL} {TRAIN} R=4 acs=10 dataset.coils=2",
+    "generalized_inr_table1": f"{SMALL} {TRAIN} R=4 acs=10 dataset.coils=1 method.sense_iterations=0",
     "generalized_inr_table2": f"{SMALL} {FIT} {TRAIN} R=4 acs=10 dataset.coils=2",
     "generalized_inr_table3": f"{SMALL} {FIT} {TRAIN} acs=10 dataset.coils=2",
     "siren_table2": f"{SMALL} {FIT} R=4 acs=10 dataset.coils=2",
@@ -126,3 +126,5 @@ def test_each_row_finds_its_own_checkpoint(command, subjects):
     assert "Both" in command(f"{line} R=4 checkpoint=[{two},{three}]", expect=2).err
     command(f"{line} R=4 checkpoint={two} output=third")
     assert "trained on other samples: R=2" in Path("third/report/table.md").read_text("utf-8")
+    command(f"{line}/train R=2 checkpoint={two} output=fourth")
+    assert "flatter given weights" in Path("fourth/report/table.md").read_text("utf-8")

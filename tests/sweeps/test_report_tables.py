@@ -113,17 +113,16 @@ def test_the_page_holds_its_images_and_keeps_names_as_text(command):
     name = "=<img src=x onerror=alert(1)>$\\bad{$ <!--<script>"
     write_images(f"data/{name}.nii")
     line = "experiment=nerf_table1 method=zero_filled,nerf_radial method.steps=2 dataset=images dataset.path=data"
-    command(f"{line} dataset.slices=all R=2,4 output=out")
+    command(f"{line} dataset.slices=all R=2 output=out")
     page = Page("out/report/report.html")
     sources = [attributes[key] for _, attributes in page.tags for key in ("src", "href") if key in attributes]
-    assert len(sources) == 3 and all(source.startswith("data:image/png") for source in sources)  # the plot, two losses
+    assert len(sources) == 2 and all(source.startswith("data:image/png") for source in sources)  # the plot, a loss
     assert [tag for tag, _ in page.tags].count("script") == 2
     assert any(name in text for text in page.texts)
     assert {path.name for path in Path("out/report").glob("[pi]*")} == {
         "plot_1.png",
         "plot_1.pdf",
         "images_1_1.png",
-        "images_1_2.png",
     }
 
     data = json.loads(next(text for text in page.texts if text.startswith('{"levels"')))

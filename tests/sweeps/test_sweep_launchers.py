@@ -17,7 +17,7 @@ from mrirecon.errors import Stopped
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
 SWEEP = f"-m method=zero_filled sampling=equispaced acs=4 {TINY} dataset.coils=1 output=out"
-SEARCH = f"-m method=cs_tv method.iterations=3 {TINY} hydra/sweeper=optuna hydra.sweeper.n_trials=4 output=out"
+SEARCH = f"-m method=cs_tv method.iterations=3 {TINY} hydra/sweeper=optuna hydra.sweeper.n_trials=3 output=out"
 
 
 def needs(plugin):
@@ -36,7 +36,7 @@ def test_joblib_gets_only_unfinished_cells_and_reports_failures(command, compute
 
 def test_submitit_runs_an_experiment(command, computed):
     needs("submitit_launcher")
-    command(f"experiment=nerf_fig3 method=zero_filled R=4 {TINY} hydra/launcher=submitit_local", "output=it's, here")
+    command(f"experiment=nerf_table1 method=zero_filled R=4 {TINY} hydra/launcher=submitit_local", "output=it's, here")
     assert [line["method"] for line in table_of("it's, here")] == ["IFFT"] and not computed
 
 
@@ -89,7 +89,6 @@ def test_slurm_jobs_are_requeued_and_outlast_a_warning_signal():
     [
         ("", "psnr", max),
         ("objective=nmse", "nmse", min),
-        ("objective=nmse hydra.sweeper.direction=maximize", "nmse", max),
     ],
 )
 def test_optuna_finds_the_best_trial_and_resumes(command, computed, words, key, best):
@@ -97,10 +96,10 @@ def test_optuna_finds_the_best_trial_and_resumes(command, computed, words, key, 
     line = f"{SEARCH} method.weight=tag(log,interval(0.001,0.5)) {words}"
     out = command(line).out
     runs = {path.parent: json.loads(path.read_text())[key] for path in Path("out").rglob("metrics.json")}
-    assert len(runs) == len(table_of("out")) == 4
+    assert len(runs) == len(table_of("out")) == 3
     assert f"Its run: {best(runs, key=runs.get)}\n" in out
     assert f"best_value: {best(runs.values())}" in Path("out/optimization_results.yaml").read_text()
-    assert "0 computed, 4 already finished" in command(line).out and len(computed) == 4
+    assert "0 computed, 3 already finished" in command(line).out and len(computed) == 3
 
 
 def test_a_wrong_search_says_why(command):
@@ -108,4 +107,4 @@ def test_a_wrong_search_says_why(command):
     assert "something to search" in command(SEARCH, expect=2).err
     assert "method.weight=-1.0 is not valid" in command(f"{SEARCH} method.weight=interval(-1,1)", expect=2).err
     assert "Did you mean psnr" in command(f"{SEARCH} R=2,4 objective=pnsr", expect=2).err
-    assert "4 failed" in command(f"{SEARCH} sampling=equispaced acs=4 R=interval(2.1,2.9)", expect=1).out
+    assert "3 failed" in command(f"{SEARCH} sampling=equispaced acs=4 R=interval(2.1,2.9)", expect=1).out

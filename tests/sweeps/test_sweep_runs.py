@@ -114,7 +114,7 @@ class TestOtherProcesses:
 
     def test_ten_kills_end_in_the_same_table(self, command):
         command(f"{self.LINE} output=calm")
-        for moment in random.Random(0).sample(range(4, 22), 10):
+        for moment in random.Random(0).sample(range(2, 14), 10):
             process = in_a_fork(f"{self.LINE} output=killed", moment)
             process.join()
             assert process.exitcode == -signal.SIGKILL
