@@ -82,6 +82,8 @@ class Weights:
     @cached_property
     def splits(self) -> Splits:
         config = self.config
+        if config.tree["dataset"].get("volume"):
+            raise ConfigError(f"method={config.name('method')} trains on 2D slices. Set dataset.volume=false.")
         return make_splits(config.build("dataset"), config.build("training"), config.run.seed, self.sweep is not None)
 
     @cached_property
@@ -117,6 +119,11 @@ class Weights:
         method, stored = self._method, self._checkpoint
         if self.trains:
             assert run_folder is not None
+            rates = self.config.tree["training"]["accelerations"]
+            if rates and self.config.run.R not in rates:
+                log.warning(
+                    f"The model trains on training.accelerations={rates}, but is tested at R={self.config.run.R}."
+                )
             history = self._train_once(run_folder, device, tracker)
             facts = {"training_seconds": history.seconds, "training_steps": history.steps, "splits": self.splits.note}
             return load_trained(method, read_checkpoint(run_folder, self.config.name("method")), device), facts

@@ -85,7 +85,7 @@ class Reconstructor:
         if not coil_images.isfinite().all():
             raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
         reference = sampled.reference
-        if self.combine == "sense" and sampled.coil_images is not None:
+        if self.combine == "sense" and reference is not None and sampled.coil_images is not None:
             reference = magnitude(prepared.alike(sampled.coil_images))
         turn = 1 if found.maps is None else torch.exp(1j * found.maps[0].angle())
         return Result(

@@ -13,11 +13,11 @@ method:
 training:
   steps: ${preset:null,200000}
   minutes: ${preset:2.5,null}
-  batch_size: ${preset:4,16}
-  learning_rate: ${preset:1.2e-3,2.0e-4}
+  batch_size: ${preset:8,16}
+  learning_rate: ${preset:1.5e-3,2.0e-4}
   final_rate: ${preset:0.01,1}
   average: ${preset:0.998,0.9999}
   crop: ${preset:64,192}
-  reuse: ${preset:24,1}
+  reuse: ${preset:32,1}
   zoom: ${preset:0.55,1}
   validation_slices: 4

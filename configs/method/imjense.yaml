@@ -6,16 +6,17 @@ method:
   name: imjense
   _target_: mrirecon.methods.imjense.Imjense
   network: ${preset:grid,siren}  # feature grids with a small MLP, or two SIRENs
-  steps: ${preset:250,1500}
-  learning_rate: ${if:${equal:${.network},grid},1.0,1.0e-4}
+  steps: ${preset:300,1500}
+  learning_rate: ${if:${equal:${.network},grid},1.3,1.0e-4}
   width: ${if:${equal:${.network},grid},16,256}
   layers: 8  # of a SIREN, with its output layer
   w0: 31
   activation: sine
   start_maps: ${preset:calibrated,random}
   order: ${preset:10,15}  # polynomial terms along each axis
-  maps_learning_rate: ${if:${equal:${.start_maps},random},0.1,1.0e-3}
+  maps_learning_rate: ${if:${equal:${.start_maps},random},0.1,3.0e-3}
   data_term: ${preset:l2,mean_l1}  # l1 and l2 are sums; mean_l1 has the scale of the authors' code
+  regulariser: ${preset:wavelet,tv}  # wavelet is shift-invariant Haar, a two-scale relative of TV; mean_l1 always takes tv
   tv_weight: ${preset:0.001,3.8}
   noise_weight: ${preset:0.15,0}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
   keep_measured: true  # put Cartesian samples back in every coil

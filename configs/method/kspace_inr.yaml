@@ -5,10 +5,11 @@ defaults:
 method:
   name: kspace_inr
   _target_: mrirecon.methods.kspace_inr.KspaceInr
-  steps: ${preset:600,3500}  # the paper's 500 passes over the samples
-  learning_rate: ${preset:3.0e-4,1.0e-4}
+  network: ${preset:relu,sine}  # two ReLU layers on Gaussian Fourier features, or the NeRF paper's Table III
+  steps: ${preset:800,3500}  # the paper's 500 passes over the samples
   optimiser: ${preset:soap,adam}
-  batch_size: 4096
-  width: ${preset:64,256}
-  bands: ${preset:8,20}
+  learning_rate: ${preset:5.0e-3,2.0e-4}
+  batch_size: ${preset:2048,4096}
+  width: ${preset:128,256}
+  bands: 20  # of the sine network's positional encoding
   mixed_precision: true  # bfloat16, where the hardware has it

@@ -7,7 +7,7 @@ method:
   _target_: mrirecon.methods.nerf_radial.NerfRadial
   network: ${preset:grid,mlp}  # feature grids with a small MLP, or the paper's Table III
   renderer: fourier  # fourier draws the image once and applies a NUFFT; rays integrates along every ray
-  steps: ${preset:250,500}
+  steps: ${preset:200,500}
   learning_rate: ${if:${equal:${.network},grid},1.0,3.0e-4}
   density_weighted: ${preset:true,false}
   weight: ${preset:0.004,0}  # of wavelet sparsity: √(weight² + (noise_weight · noise level)²)

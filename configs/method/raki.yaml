@@ -6,7 +6,7 @@ method:
   name: raki
   _target_: mrirecon.methods.raki.Raki
   residual: false
-  steps: ${preset:200,1000}
+  steps: ${preset:400,1000}
   optimiser: ${preset:soap,adam}
   learning_rate: ${preset:1.0e-2,3.0e-3}
   final_rate: ${preset:0.05,1}  # the share of the learning rate at which its cosine ends

@@ -18,7 +18,7 @@ training:
   epochs: ${preset:null,50}
   minutes: ${preset:2.5,null}
   batch_size: ${preset:1,4}
-  learning_rate: ${preset:2.0e-3,2.0e-4}
+  learning_rate: ${preset:7.0e-4,2.0e-4}
   final_rate: ${preset:0.01,0.39}
   crop: ${preset:64,null}
   reuse: ${preset:4,1}

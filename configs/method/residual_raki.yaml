@@ -6,7 +6,7 @@ method:
   name: residual_raki
   _target_: mrirecon.methods.raki.Raki
   residual: true
-  steps: ${preset:200,2000}
+  steps: ${preset:300,2000}
   optimiser: ${preset:soap,adam}
   learning_rate: ${preset:1.0e-2,1.0e-3}
   final_rate: ${preset:0.05,1}  # the share of the learning rate at which its cosine ends

@@ -5,7 +5,7 @@ defaults:
 method:
   name: sense
   _target_: mrirecon.methods.sense.Sense
-  weight: 0.002  # λ = √(weight² + (noise_weight · noise level)²), for an image of brightness 1
-  noise_weight: 0.3
+  weight: 0.001  # λ = √(weight² + (noise_weight · noise level)²), for an image of brightness 1
+  noise_weight: 0.5
   iterations: 40
   keep_measured: true  # put Cartesian samples back in every coil

@@ -69,7 +69,7 @@ def unknown_key(key: str, known: Iterable[str], owner: str = "") -> ConfigError:
     names = list(known)
     group, _, last = key.rpartition(".")
     moved = [name for name in names if name.rpartition(".")[2].lower() == last.lower()]
-    hint = f" Did you mean {moved[0]}?" if moved else did_you_mean(key, names)
+    hint = f" Did you mean {' or '.join(sorted(moved))}?" if moved else did_you_mean(key, names)
     siblings = [name.rpartition(".")[2] for name in names if name.rpartition(".")[0] == group]
     listing = f" The keys {f'of {owner or group}' if group else 'at the top'} are: {', '.join(siblings)}."
     return ConfigError(f"There is no key {key}.{hint}{listing if siblings else ''}")

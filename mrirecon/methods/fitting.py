@@ -28,7 +28,7 @@ def table_three_field(
 def grid_groups(field: GridField, learning_rate: float) -> list[Group]:
     """Adam would scale every grid cell's gradient up to the same size, and so fill unsampled k-space with noise.
 
-    A large epsilon makes it plain momentum for the small gradients of fine grids, and still tames the coarse ones.
+    An epsilon above the gradients makes it plain momentum.
     """
     decoder = [field.hidden, field.bias, field.output, field.shortcut]
     return [

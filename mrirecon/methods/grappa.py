@@ -11,6 +11,7 @@ from mrirecon.config.kinds import Count, Weight
 from mrirecon.errors import ConfigError
 from mrirecon.methods.base import Needs, from_coil_images
 from mrirecon.physics.comb import Comb, find_comb
+from mrirecon.physics.noise import noise_level
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
 
@@ -18,22 +19,25 @@ from mrirecon.scan import Measurement, Reconstruction
 @dataclass(frozen=True)
 class Grappa:
     """Each missing sample is a weighted sum of the sampled ones around it, in all coils, with weights fitted on the
-    calibration region. The Tikhonov weight is relative to ‖SᴴS‖ over its size, as in pygrappa."""
+    calibration region. The Tikhonov weight is relative to ‖SᴴS‖ over its size, as in pygrappa. A second term
+    treats the sources as noisier than they are, since the kernel is used far from the bright centre that it is fitted on."""
 
     needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False)
 
     readout_points: Count
     window: Count | None
     weight: Weight
+    noise_weight: Weight
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         if self.readout_points % 2 == 0 or (self.window or 1) % 2 == 0:
             raise ConfigError("method.readout_points and method.window must be odd, so that the kernel has a centre.")
         comb = find_comb(measured, "grappa")
+        variance = (self.noise_weight * noise_level(measured)) ** 2
         filled = torch.zeros_like(comb.kspace)
         padded = torch.nn.functional.pad(comb.kspace, (0, 0, self.readout_points // 2, self.readout_points // 2))
         for offsets, lines in self._patterns(comb).items():
-            weights = self._calibrate(comb, offsets)
+            weights = self._calibrate(comb, offsets, variance)
             predicted = self._sources(padded, torch.tensor(lines), offsets) @ weights
             filled[..., lines] = predicted.T.unflatten(1, (-1, len(lines)))
         return from_coil_images(comb.coil_images(filled))
@@ -53,7 +57,7 @@ class Grappa:
                 patterns[tuple(offsets)].append(line)
         return patterns
 
-    def _calibrate(self, comb: Comb, offsets: tuple[int, ...]) -> Tensor:
+    def _calibrate(self, comb: Comb, offsets: tuple[int, ...], variance: float) -> Tensor:
         before, after = max(-offsets[0], 0), max(offsets[-1], 0)
         comb.require_calibration(max(before + after, comb.step) + 1, self.readout_points, "grappa")
         block, half = comb.calibration.cpu().to(torch.complex128), self.readout_points // 2
@@ -61,7 +65,7 @@ class Grappa:
         sources = self._sources(block, lines, offsets)
         targets = block[:, half : block.shape[1] - half, lines].flatten(1).T
         gram = sources.mH @ sources
-        ridge = max(self.weight, 1e-12) * torch.linalg.norm(gram) / len(gram)
+        ridge = max(self.weight, 1e-12) * torch.linalg.norm(gram) / len(gram) + variance * len(sources)
         return torch.linalg.solve(gram + ridge * torch.eye(len(gram)), sources.mH @ targets).to(comb.kspace)
 
     def _sources(self, kspace: Tensor, lines: Tensor, offsets: tuple[int, ...]) -> Tensor:

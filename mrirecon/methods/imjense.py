@@ -3,16 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-import torch
 from torch import Tensor
 
 from mrirecon.config.kinds import Count, Positive
 from mrirecon.methods.base import Needs, finish
 from mrirecon.methods.fitting import grid_groups, relaxing
-from mrirecon.methods.siren import SirenFit
+from mrirecon.methods.siren import SirenPair
 from mrirecon.networks.coil_polynomials import CoilPolynomials
 from mrirecon.networks.fields import Field, GridDesign, GridField
-from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
@@ -20,10 +18,12 @@ from mrirecon.training.fit import Group, Rate, fit
 
 
 @dataclass(frozen=True)
-class Imjense(SirenFit):
+class Imjense(SirenPair):
     """Minimise ‖y - FSx‖ + λ TV(x) over the network behind x and the polynomials behind S."""
 
     network: Literal["grid", "siren"]
+    steps: Count
+    learning_rate: Positive
     start_maps: Literal["calibrated", "random"]
     order: Count
     maps_learning_rate: Positive
@@ -54,8 +54,6 @@ class Imjense(SirenFit):
             return objective(image, image[None] if measured.coils == 1 else maps() * image, relaxing(step / self.steps))
 
         fit(groups, loss, self.steps, progress)
-        if measured.coils == 1:  # its map is 1
-            return finish(data, field.draw(), self.keep_measured, field)
-        norm = root_sum_of_squares(maps())
-        fitted = DataTerm(replace(measured, maps=torch.where(norm > 0, maps() / norm, 0)))
-        return finish(fitted, field.draw() * norm, self.keep_measured, field)
+        if measured.coils > 1:  # a single coil's map is 1
+            data = DataTerm(replace(measured, maps=maps()))
+        return finish(data, field.draw(), self.keep_measured, field)

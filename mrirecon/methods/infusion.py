@@ -33,6 +33,7 @@ class Infusion(FourierFeatureFit):
     last_level: Weight
     last_level_per_noise: Weight
     levels: Literal["paper", "annealed"]
+    added_noise: Fraction
     sampler_steps: Count
     prior_slices: Count
 
@@ -41,17 +42,19 @@ class Infusion(FourierFeatureFit):
         last_level = regularisation_weight(measured, self.last_level, self.last_level_per_noise)
         random = torch.Generator().manual_seed(torch.initial_seed())
 
-        def prior_loss(image: Tensor, step: int) -> Tensor:
-            done = step / self.steps
+        def prior_loss(image: Tensor, done: float) -> Tensor:
             slices = image.reshape(-1, *image.shape[-2:])
             if self.form == "hybrid":
                 slices = slices[torch.randperm(len(slices), generator=random)[: self.prior_slices]]
             level, current = self._level(done, last_level, random), to_channels(slices)
             with torch.no_grad(), mixed_precision(image.device, self.mixed_precision):
                 sample = torch.cat(
-                    [resample(prior, part, level, self.sampler_steps, random) for part in current.split(4)]
+                    [
+                        resample(prior, part, level, self.sampler_steps, random, added=self.added_noise)
+                        for part in current.split(4)
+                    ]
                 )
-            return self.prior_weight * self.final_weight**done * distance(current, sample)
+            return self.prior_weight * self.final_weight**done * distance(current, sample) * image.numel()
 
         return self.fit(measured, progress, prior_loss if self.prior_weight else None)
 

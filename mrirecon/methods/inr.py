@@ -1,7 +1,5 @@
 """A ReLU network on Gaussian Fourier features, fitted to one scan: INFusion without its prior."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -9,28 +7,25 @@ from torch import Tensor
 
 from mrirecon.config.kinds import Count, Positive, Weight
 from mrirecon.methods.base import Needs, finish
+from mrirecon.methods.fitting import relaxing
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.training.fit import Group, Rate, fit
+from mrirecon.training.splitting import MlpFit, Objective
 
 
 @dataclass(frozen=True)
-class FourierFeatureFit:
-    """Minimise (½‖Ax - y‖² + λ‖Ψx‖₁) / pixels over the network behind x, where Ψ is a wavelet transform.
+class FourierFeatureFit(MlpFit):
+    """Minimise ½‖Ax - y‖² + λ‖Ψx‖₁ over the network behind x, where Ψ is a wavelet transform.
 
     In 3D the network takes all three coordinates, or in the `hybrid` form takes y and x and returns a whole z column.
     """
 
     needs: ClassVar[Needs] = Needs()
 
-    steps: Count
-    learning_rate: Positive
-    final_rate: Positive
-    optimiser: Literal["adam", "soap"]
     layers: Count
     width: Count
     features: Count
@@ -44,28 +39,21 @@ class FourierFeatureFit:
     keep_measured: bool
     mixed_precision: bool
 
-    def fit(
-        self, measured: Measurement, progress: Progress, extra: Callable[[Tensor, int], Tensor] | None = None
-    ) -> Reconstruction:
-        """`extra(image, step)` is added to the loss."""
+    def fit(self, measured: Measurement, progress: Progress, extra: Objective | None = None) -> Reconstruction:
+        """`extra(image, done)` is added to the loss, where `done` is the share of the steps that lie behind."""
         data, field = DataTerm(measured), self._field(measured.shape).to(measured.device)
         wavelets = Wavelets(self.wavelet, 3)
         weight = regularisation_weight(measured, self.wavelet_weight, self.wavelet_noise_weight)
 
-        def loss(step: int) -> Tensor:
-            image = field.draw()
-            value = data(image) + (weight * wavelets.penalty(image) if self.regulariser == "wavelet" else 0)
-            return value / math.prod(measured.shape) + (0 if extra is None else extra(image, step))
+        def loss(image: Tensor, done: float) -> Tensor:
+            value = data(image) + (0 if extra is None else extra(image, done))
+            return (
+                value + weight * (relaxing(done) if self.coupling else 1) * wavelets.penalty(image)
+                if self.regulariser == "wavelet"
+                else value
+            )
 
-        soap = self.optimiser == "soap"
-        rate = Rate(self.learning_rate, self.final_rate, warmup=0.05 if soap else 0)
-        fit(
-            [Group(field.parameters(), rate, (0.9, 0.95 if soap else 0.999))],
-            loss,
-            self.steps,
-            progress,
-            self.optimiser,
-        )
+        self.fit_field(field, loss, data.zero_filled, progress)
         return finish(data, field.draw(), self.keep_measured, field)
 
     def _field(self, shape: tuple[int, ...]) -> MlpField:

@@ -9,12 +9,13 @@ from torch import Tensor
 from mrirecon.config.kinds import Count, Positive
 from mrirecon.methods.base import Needs, from_coil_images
 from mrirecon.methods.fitting import table_three_field
+from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.physics.fourier import ifft
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.noise import sample_radii
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.training.fit import Group, Rate, fit
+from mrirecon.training.fit import fit, mlp_group
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class KspaceInr:
 
     needs: ClassVar[Needs] = Needs(sampling="radial", maps=False, volumes=False)
 
+    network: Literal["relu", "sine"]
     steps: Count
     learning_rate: Positive
     optimiser: Literal["adam", "soap"]
@@ -37,7 +39,7 @@ class KspaceInr:
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         assert measured.trajectory is not None
         shape = (measured.coils, *measured.shape)
-        field = table_three_field(shape, self.width, self.bands, self.mixed_precision, columns=True).to(measured.device)
+        field = self._field(shape).to(measured.device)
         points = (measured.trajectory / measured.trajectory.new_tensor(measured.shape) * 2).flatten(0, 1)
         radii, samples = sample_radii(measured).flatten(), measured.kspace.flatten(1).T
         envelope = _Envelope(radii, samples, max(measured.shape) // 2)
@@ -48,10 +50,28 @@ class KspaceInr:
             batch = torch.multinomial(importance.cpu(), self.batch_size, replacement=True).to(measured.device)
             return torch.view_as_real(field.decode(inputs[batch]) - samples[batch] / sizes[batch]).square().mean()
 
-        rate = Rate(self.learning_rate, final=0.02, warmup=0.05)
-        fit([Group(field.parameters(), rate, betas=(0.9, 0.95))], loss, self.steps, progress, self.optimiser)
+        fit([mlp_group(field, self.learning_rate, 0.02, self.optimiser)], loss, self.steps, progress)
         grid_radii = grid_coordinates(measured.shape).norm(dim=-1).float().to(measured.device)
         return from_coil_images(ifft(field.draw() * envelope(grid_radii) * (grid_radii <= radii.max())))
+
+    def _field(self, shape: tuple[int, ...]) -> MlpField:
+        """One output for each coil. Here a Fourier feature's frequency is a position in the image."""
+        if self.network == "sine":
+            return table_three_field(shape, self.width, self.bands, self.mixed_precision, columns=True)
+        spread = max(shape[1:]) / 8
+        return MlpField(
+            MlpDesign(
+                shape,
+                self.width,
+                2,
+                "relu",
+                "gaussian",
+                256,
+                spread,
+                columns=True,
+                mixed_precision=self.mixed_precision,
+            )
+        )
 
 
 class _Envelope:

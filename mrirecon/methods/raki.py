@@ -13,7 +13,7 @@ from mrirecon.physics.comb import Comb, find_comb
 from mrirecon.physics.regularisers import from_parts, to_parts
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.training.fit import Group, Rate, fit
+from mrirecon.training.fit import fit, mlp_group
 
 _MARGIN = 3  # readout points that the networks lose on each side
 
@@ -57,12 +57,7 @@ class Raki:
             errors = [targets - straight - curved, targets - straight][: 1 + self.residual]
             return torch.stack([error.flatten(2).norm(dim=2).sum() for error in errors]).sum()
 
-        group = Group(
-            networks.parameters(),
-            Rate(self.learning_rate, self.final_rate),
-            (0.9, 0.999 if self.optimiser == "adam" else 0.95),
-        )
-        fit([group], loss, self.steps, progress, self.optimiser)
+        fit([mlp_group(networks, self.learning_rate, self.final_rate, self.optimiser)], loss, self.steps, progress)
         return from_coil_images(comb.coil_images(_interpolate(networks, comb)))
 
 

@@ -10,26 +10,26 @@ from torch import Tensor
 
 from mrirecon.config.kinds import Count, Positive, Weight
 from mrirecon.methods.base import Needs, finish
+from mrirecon.methods.fitting import relaxing
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
-from mrirecon.physics.regularisers import total_variation
+from mrirecon.physics.regularisers import Wavelets, total_variation
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.training.fit import Group, Rate, fit
+from mrirecon.training.splitting import MlpFit
 
 
 @dataclass(frozen=True)
-class SirenFit:
+class SirenPair:
     """What SIREN and IMJENSE share: the pair of networks and the loss."""
 
-    steps: Count
-    learning_rate: Positive
     layers: Count
     width: Count
     w0: Positive
     activation: Literal["sine", "relu"]
     data_term: Literal["mean_l1", "l1", "l2"]
+    regulariser: Literal["tv", "wavelet"]
     tv_weight: Weight
     noise_weight: Weight
     keep_measured: bool
@@ -52,48 +52,40 @@ class SirenFit:
     def objective(self, data: DataTerm) -> Callable[[Tensor, Tensor, float], Tensor]:
         """The loss of an image, its coil images, and a factor on the TV weight."""
         weight = regularisation_weight(data.measured, self.tv_weight, self.noise_weight) if self.tv_weight else 0
-        pixels = math.prod(data.measured.shape)
+        pixels, rounding = math.prod(data.measured.shape), regularisation_weight(data.measured, 0.02, 2)
+
+        sparsity = total_variation if self.regulariser == "tv" else Wavelets("haar", 2).penalty
 
         def loss(image: Tensor, coil_images: Tensor, factor: float) -> Tensor:
             if self.data_term == "mean_l1":  # the authors' scale: two means, and an FFT that is not normalised
                 error = math.sqrt(pixels) * torch.view_as_real(data.residual(coil_images)).abs().mean()
                 return error + weight * total_variation(image, isotropic=False) / pixels
-            if self.data_term == "l1":
-                error = (torch.view_as_real(data.residual(coil_images)).square().sum(-1) + 1e-5).sqrt().sum()
+            if self.data_term == "l1":  # rounded off within the noise, and scaled to be the squared error there
+                squares = torch.view_as_real(data.residual(coil_images)).square().sum(-1)
+                error = rounding * ((squares + rounding**2).sqrt() - rounding).sum()
             else:
                 error = data.of_coil_images(coil_images)
-            return error + factor * weight * total_variation(image)
+            return error + factor * weight * sparsity(image)
 
         return loss
 
 
 @dataclass(frozen=True)
-class Siren(SirenFit):
+class Siren(SirenPair, MlpFit):
     """Minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x, with fixed maps S; then put the samples back."""
 
     needs: ClassVar[Needs] = Needs(volumes=False)
 
     anatomy: Literal["brain", "knee"]
     first_w0: Positive | None
-    optimiser: Literal["adam", "soap"]
-    final_rate: Positive
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         data = DataTerm(measured)
         first = None if self.first_w0 is None else self.first_w0 * max(measured.shape) / 256
         field, objective = self.siren_pair(measured.shape, first).to(measured.device), self.objective(data)
 
-        def loss(step: int) -> Tensor:
-            image = field.draw()
-            return objective(image, data.operator.expand(image), 1)
+        def loss(image: Tensor, done: float) -> Tensor:
+            return objective(image, data.operator.expand(image), relaxing(done))
 
-        soap = self.optimiser == "soap"
-        rate = Rate(self.learning_rate, self.final_rate, warmup=0.05 if soap else 0)
-        fit(
-            [Group(field.parameters(), rate, (0.9, 0.95 if soap else 0.999))],
-            loss,
-            self.steps,
-            progress,
-            self.optimiser,
-        )
+        self.fit_field(field, loss, data.zero_filled, progress)
         return finish(data, field.draw(), self.keep_measured, field)

@@ -105,10 +105,12 @@ def resample(
     steps: int,
     generator: torch.Generator,
     sampler: Callable[[Denoise, Tensor, Sequence[float]], Tensor] = euler,
+    added: float = 1.0,
 ) -> Tensor:
     """Add noise of `level`, 0.002 at least, and follow it back to a clean image. No gradient passes through.
 
-    From zeros at `HIGHEST_LEVEL`, this draws from the prior.
+    From zeros at `HIGHEST_LEVEL`, this draws from the prior. With `added` below 1 only that share of the noise is
+    added, for images whose own errors make up the rest.
     """
     levels = noise_levels(steps, level)
-    return sampler(denoise, add_noise(images.detach(), levels[0], generator), levels)
+    return sampler(denoise, add_noise(images.detach(), added * levels[0], generator), levels)

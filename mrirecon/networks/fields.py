@@ -165,6 +165,7 @@ class GridField(Field):
     """A dense multi-resolution encoding (Müller et al., 2022). The MLP has one ReLU layer and a linear shortcut."""
 
     design: GridDesign
+    gains: Tensor
 
     def __init__(self, design: GridDesign) -> None:
         super().__init__()
@@ -178,6 +179,9 @@ class GridField(Field):
         self.bias = nn.Parameter(0.1 * torch.randn(design.width, 1))
         self.output = nn.Parameter(torch.zeros(2, design.width))
         self.shortcut = nn.Parameter(torch.eye(2, design.features).repeat(1, design.levels))
+        # A cell of a coarse grid moves many pixels. Its gain gives a gradient step the same size at every level.
+        gains = 2 ** (-torch.arange(design.levels) * len(design.shape) / 2)
+        self.register_buffer("gains", gains.repeat_interleave(design.features))
         self._matrices: dict[tuple[int, int], Tensor] = {}
 
     def forward(self, points: Tensor) -> Tensor:
@@ -200,8 +204,8 @@ class GridField(Field):
         return self._decode(torch.cat(features).flatten(1)).reshape(shape)
 
     def _decode(self, features: Tensor) -> Tensor:
-        hidden = torch.addmm(self.bias, self.hidden, features).relu_()
-        return torch.complex(*torch.addmm(self.shortcut @ features, self.output, hidden))
+        hidden = torch.addmm(self.bias, self.hidden * self.gains, features).relu_()
+        return torch.complex(*torch.addmm(self.shortcut * self.gains @ features, self.output, hidden))
 
     def _matrix(self, old: int, new: int) -> Tensor:
         if (old, new) not in self._matrices:

@@ -34,6 +34,8 @@ def noise_level(measured: Measurement) -> float:
     if measured.trajectory is not None:
         rays = torch.fft.ifft(measured.kspace, norm="ortho").abs().square().mean((0, 1))
         variance = min(variance, float(rays.quantile(0.08)))
+    elif measured.coils == 1:
+        variance /= 6  # nothing tells noise from texture here, and in brain images texture is most of it
     return max(variance, 0) ** 0.5
 
 

@@ -219,7 +219,8 @@ class DataTerm:
     def largest_eigenvalue(self) -> float:
         """A bound on ‖AᴴWA‖, whose inverse is a safe gradient step."""
         maps = self.measured.maps
-        return self.fourier.largest_eigenvalue * (1.0 if maps is None else float(root_sum_of_squares(maps).max()) ** 2)
+        norm = 1.0 if maps is None else float(root_sum_of_squares(maps).max())
+        return self.fourier.largest_eigenvalue * (norm**2 or 1.0)  # a strip of background can have no maps at all
 
     @cached_property
     def _uncentred_samples(self) -> tuple[Tensor, Tensor]:

@@ -146,7 +146,7 @@ def _start(settings: LoggerSettings, mode: Any, folder: Path, name: str, config:
         group=settings.group,
         name=name,
         config=dict(config),
-        dir=folder,
+        dir=folder.resolve(),
         mode=mode,
         reinit="create_new",
         settings=options,

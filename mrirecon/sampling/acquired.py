@@ -33,4 +33,6 @@ class Acquired:
             return Sampled(measured)
         coil_images, reference = full_scan(scan)
         noisy = replace(measured, kspace=add_noise(measured.kspace, scan.noise, noise_seed))
-        return Sampled(noisy, reference, coil_images)
+        # A score against the very samples that the method was given would mean nothing.
+        independent = scan.noise > 0 or scan.reference is not None
+        return Sampled(noisy, reference if independent else None, coil_images)

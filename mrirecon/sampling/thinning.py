@@ -46,7 +46,7 @@ def nearest_spokes(trajectory: Tensor, wanted: Tensor) -> Tensor:
 
 
 def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
-    """The first `count` spokes, as a shorter golden-angle scan would be, or a regular subset if that is more even."""
+    """The first `count` spokes, as a shorter golden-angle scan would be, or a regular subset if that is far more even."""
     first, spread = torch.arange(count), torch.arange(count) * len(trajectory) // count
     if trajectory.shape[-1] != 2:
         return spread
@@ -55,7 +55,7 @@ def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
         angles = spoke_angles(trajectory[spokes]).sort().values
         return float(angles.diff(append=angles[:1] + math.pi).max())
 
-    return min(first, spread, key=widest_gap)
+    return first if widest_gap(first) < 1.6 * widest_gap(spread) else spread
 
 
 def keep_spokes(scan: Scan, spokes: Tensor) -> Sampled:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -125,10 +126,12 @@ def crop_example(example: Example, size: int) -> Example:
     if measured.mask is None:
         return example
     mask, axes = measured.mask, last_axes(len(measured.shape))
-    brightness = root_sum_of_squares(example.coil_images).sqrt() + 0.02
-    centre = torch.unravel_index(
-        torch.multinomial(brightness.flatten(), 1, generator=generator("crop", example.seed)), mask.shape
-    )
+    # The middle of the crop favours the object over the background. Every eighth pixel is enough to tell them apart.
+    sparse = example.coil_images[(slice(None), *[slice(None, None, 8)] * len(axes))]
+    brightness = root_sum_of_squares(sparse).sqrt() + 0.02
+    random = generator("crop", example.seed)
+    cell = np.unravel_index(int(torch.multinomial(brightness.flatten(), 1, generator=random)), brightness.shape)
+    centre = 8 * torch.tensor(cell) + torch.randint(8, (len(axes),), generator=random)
     region, first = [slice(None)] * len(axes), [slice(None)] * len(axes)
     for axis in axes:
         if mask.shape[axis] > size and (mask == mask.narrow(axis, 0, 1)).all():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mrirecon.errors import ReconstructionError
 from mrirecon.progress import Progress
@@ -42,28 +42,38 @@ class Group:
     rate: Rate
     betas: tuple[float, float] = (0.9, 0.99)
     epsilon: float = 1e-12
+    optimiser: Literal["adam", "soap"] = "adam"
+
+    def start(self) -> torch.optim.Optimizer:
+        parameters = [{"params": list(self.parameters), "betas": self.betas, "eps": self.epsilon}]
+        return Soap(parameters) if self.optimiser == "soap" else torch.optim.Adam(parameters, fused=True)
 
 
-def fit(
-    groups: Sequence[Group],
-    loss: Callable[[int], Tensor],
-    steps: int,
-    progress: Progress,
-    optimiser: Literal["adam", "soap"] = "adam",
-) -> None:
+def mlp_group(network: nn.Module, learning_rate: float, final_rate: float, optimiser: Literal["adam", "soap"]) -> Group:
+    """Adam with its usual settings, as the papers have it, or SOAP with a warm-up."""
+    if optimiser == "adam":
+        return Group(network.parameters(), Rate(learning_rate, final_rate), (0.9, 0.999))
+    return Group(network.parameters(), Rate(learning_rate, final_rate, warmup=0.05), (0.9, 0.97), optimiser="soap")
+
+
+def fit(groups: Sequence[Group], loss: Callable[[int], Tensor], steps: int, progress: Progress) -> None:
     """Minimise `loss(step)`."""
-    parameters = [{"params": list(group.parameters), "betas": group.betas, "eps": group.epsilon} for group in groups]
-    stepper = Soap(parameters) if optimiser == "soap" else torch.optim.Adam(parameters, fused=True)
+    optimisers = [group.start() for group in groups]
     with torch.enable_grad():
         for step in range(steps):
-            for settings, group in zip(stepper.param_groups, groups, strict=True):
-                settings["lr"] = group.rate.at(step / steps)
-            stepper.zero_grad()
             value = loss(step)
             number = require_finite(value.item(), step, "method.learning_rate")
             value.backward()
-            stepper.step()
+            for optimiser, group in zip(optimisers, groups, strict=True):
+                advance(optimiser, group.rate.at(step / steps))
             progress(step + 1, steps, number)
+
+
+def advance(optimiser: torch.optim.Optimizer, learning_rate: float) -> None:
+    for group in optimiser.param_groups:
+        group["lr"] = learning_rate
+    optimiser.step()
+    optimiser.zero_grad()
 
 
 def require_finite(loss: float, step: int, rate_key: str) -> float:

@@ -1,0 +1,224 @@
+import dataclasses
+import re
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import coil_scan, demo_scan, psnr, relative_error, stored
+
+import mrirecon
+from mrirecon.cli.main import main
+from mrirecon.config.tree import merge_options, options, resolve
+from mrirecon.methods.fitting import table_three_field
+from mrirecon.networks.encodings import PositionalEncoding
+from mrirecon.networks.fields import Field, GridDesign, GridField
+from mrirecon.networks.rendering import CoarseToFineSampler, RayRenderer
+from mrirecon.physics.fourier import fft, ifft
+from mrirecon.physics.interpolation import grid_coordinates
+from mrirecon.physics.operators import DataTerm
+from mrirecon.training.fit import Group, Rate, fit
+
+COLUMNS = [
+    "sampling=golden R=2",
+    "sampling=equispaced R=2 acs=10",
+    "sampling=random_lines R=2 acs=8",
+    "sampling=poisson R=3 acs=10",
+    "sampling=golden R=2 dataset.coils=1",
+    "sampling=equispaced R=2 acs=10 dataset.coils=1",
+    "sampling=golden R=4 dataset.volume=true dataset.image_size=[14,14,14]",
+    "sampling=poisson R=2 acs=8 dataset.volume=true dataset.image_size=[18,18,18]",
+]
+
+
+def documented_matrix():
+    text = (Path(__file__).parents[1] / "docs/methods.md").read_text("utf-8")
+    rows = re.findall(r"^\| `(\w+)` \|((?: (?:yes|no) \|)+)$", text, re.MULTILINE)
+    return {method: [cell == "yes" for cell in re.findall("yes|no", cells)] for method, cells in rows}
+
+
+def paper_method(name, **overrides):
+    return resolve(merge_options(method=name), {"preset": "paper"} | overrides).build("method")
+
+
+def count(network):
+    return sum(parameter.numel() for parameter in network.parameters())
+
+
+def test_the_matrix_lists_every_method():
+    assert sorted(documented_matrix()) == options("method")
+
+
+@pytest.mark.parametrize("method", options("method"))
+def test_every_cell_of_the_matrix(command, method, monkeypatch):
+    monkeypatch.setattr("mrirecon.runs.volumes.save_curves", lambda *_: None)
+    monkeypatch.setattr("mrirecon.models.save_curves", lambda *_: None)
+    keys = merge_options(method=method)["method"]
+    brief = [f"method.{key}=2" for key in ("steps", "iterations") if key in keys]
+    brief += [
+        "training.steps=1",
+        "training.batch_size=1",
+        "training.validation_slices=1",
+        "training.accelerations=null",
+    ]
+    for index, (column, works) in enumerate(zip(COLUMNS, documented_matrix()[method], strict=True)):
+        line = f"method={method} dataset.coils=3 dataset.image_size=32 {column} {' '.join(brief)} output=run{index}"
+        if works:
+            assert command(line)["psnr"] > 3
+        else:
+            assert f"method={method}" in command.error(line)
+
+
+@pytest.mark.parametrize(
+    ("method", "gain"), [("nerf_radial", 3), ("cs_tv", 3), ("cs_wavelet", 3), ("sense", 1), ("kspace_inr", -3)]
+)
+def test_radial_methods_against_gridding(method, gain):
+    sampled = mrirecon.undersample(demo_scan(64), "golden", R=4)
+    brief = {"steps": 200, "batch_size": 512} if method == "kspace_inr" else {}
+    assert psnr(sampled, method, **brief) > psnr(sampled, "zero_filled") + gain
+
+
+@pytest.mark.parametrize("method", ["siren", "imjense", "inr", "infusion"])
+def test_fitted_networks_unfold_parallel_imaging(method):
+    sampled = mrirecon.undersample(coil_scan(48, coils=4, noise=0.002), "equispaced", R=3, acs=10)
+    assert psnr(sampled, method, steps=120) > psnr(sampled, "zero_filled") + 5
+
+
+def test_nerf_reconstructs_a_volume():
+    sampled = mrirecon.undersample(demo_scan([20, 20, 20], volume=True), "golden", R=6)
+    assert psnr(sampled, "nerf_radial", steps=100) > psnr(sampled, "zero_filled") + 1
+
+
+def test_the_prior_is_the_cause_of_infusions_gain():
+    sampled = mrirecon.undersample(demo_scan(96), "poisson", R=4, acs=12)
+    assert psnr(sampled, "infusion", steps=150) > psnr(sampled, "infusion", steps=150, prior_weight=0) + 1
+
+
+def test_lpips_never_falls_back_silently(command, monkeypatch):
+    monkeypatch.setenv("TORCH_HOME", str(command.folder))
+    assert "vgg16" in command.error("method=infusion preset=paper R=3 acs=10").lower()
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6, 1e-25])
+@pytest.mark.parametrize(("method", "sampling"), [("cs_wavelet", "equispaced"), ("cs_tv", "golden")])
+def test_the_picture_does_not_depend_on_the_scale(method, sampling, factor):
+    measured = mrirecon.undersample(coil_scan(40, coils=2), sampling, R=2).measured
+    scaled = dataclasses.replace(measured, kspace=measured.kspace * factor)
+    plain, other = (mrirecon.reconstruct(item, method, iterations=10).magnitude for item in (measured, scaled))
+    assert relative_error(other / factor, plain) < 1e-3
+
+
+def test_the_seed_decides_the_result_and_the_callers_generator_is_untouched():
+    measured = mrirecon.undersample(demo_scan(32), "golden", R=2).measured
+    before = torch.get_rng_state()
+    first, again, other = (mrirecon.reconstruct(measured, "nerf_radial", steps=10, seed=s).image for s in (0, 0, 1))
+    assert torch.equal(first, again) and not torch.equal(first, other)
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_paper_presets_have_the_published_sizes():
+    assert count(paper_method("nerf_radial")._field((320, 320))) == 437_506
+    assert count(paper_method("imjense").siren_pair((8, 8))) == 791_554
+    brain, knee = (paper_method("siren", **{"method.anatomy": name}) for name in ("brain", "knee"))
+    assert (brain.w0, brain.tv_weight, brain.layers, knee.w0, knee.tv_weight, knee.layers) == (10, 0.05, 10, 25, 3, 8)
+    with torch.device("meta"):
+        assert count(paper_method("generalized_inr").network(16)) == 1_996_192
+        assert count(paper_method("reconformer").network(1)) == 1_141_299
+        assert count(paper_method("transunet").network(1)) == pytest.approx(105e6, rel=0.01)
+        assert count(paper_method("diffusion_prior").network(1)) == pytest.approx(65e6, rel=0.01)
+    assert count(paper_method("varnet").network(15)) == 131_050
+
+
+@pytest.mark.parametrize("method", ["nerf_radial", "kspace_inr", "siren", "imjense", "raki", "residual_raki", "inr"])
+def test_paper_presets_take_steps(method):
+    sampling = "golden" if method in ("nerf_radial", "kspace_inr") else "equispaced"
+    measured = mrirecon.undersample(coil_scan(32, coils=2), sampling, R=2, acs=10).measured
+    losses = []
+    mrirecon.reconstruct(measured, method, preset="paper", steps=25, progress=lambda *step: losses.append(step[2]))
+    assert len(losses) == 25 and losses[-1] < losses[0]
+
+
+def test_positional_encoding_is_equation_23():
+    encoded = PositionalEncoding(2, 20)(torch.tensor([0.3, -0.7], dtype=torch.float64))
+    angle = torch.tensor(-0.7 * torch.pi * 2**19, dtype=torch.float64)
+    assert encoded.shape == (82,)
+    assert encoded[:4].tolist() == pytest.approx([0.3, -0.7, 0.587785, 0.809017], abs=1e-6)
+    assert encoded[-2:].tolist() == pytest.approx([float(angle.cos()), float(angle.sin())])
+
+
+class Blob(Field):
+    def forward(self, points):
+        y, x = points.float().unbind(-1)
+        return torch.exp(-12 * (y - 0.2) ** 2 - 20 * (x + 0.1) ** 2 + 2j * x)
+
+
+@pytest.mark.parametrize("shape", [(32, 32), (33, 33)])
+def test_the_ray_renderer_and_the_fourier_slice_renderer_agree(shape):
+    measured = mrirecon.undersample(demo_scan(list(shape)), "golden", R=4).measured
+    measured = dataclasses.replace(measured, kspace=measured.kspace / measured.kspace.abs().max())
+    image = Blob()(grid_coordinates(shape))
+    for weighted in (False, True):
+        data = DataTerm(measured, weighted)
+        renderer = RayRenderer(measured, data.fourier.weights)
+        rays = torch.arange(renderer.projections.numel())
+        by_fourier = ifft(data.operator.forward(image)[0], axes=(-1,)).flatten()
+        assert relative_error(renderer.render(Blob(), rays, jitter=False), by_fourier) < 1e-3
+        assert float(renderer.loss(Blob(), len(rays))) == pytest.approx(float(data(image)), rel=0.03)
+
+
+def test_a_fit_by_rays_comes_close_to_one_by_fourier_slices():
+    sampled = mrirecon.undersample(demo_scan([24, 24]), "golden", R=2)
+    by_rays = psnr(sampled, "nerf_radial", renderer="rays", steps=40)
+    assert by_rays > psnr(sampled, "nerf_radial", steps=40) - 4
+
+
+def test_coarse_sampling_is_exact_on_the_object_and_saves_calls():
+    field, image = table_three_field((64, 64), 16, 4, False), torch.zeros(1, 64, 64)
+    torch.nn.init.normal_(field.networks[0].output.weight)
+    image[0, 20:40, 24:44] = 1
+    drawn = CoarseToFineSampler(image, 4).draw(field).detach()
+    assert relative_error(drawn[20:40, 24:44], field.draw().detach()[20:40, 24:44]) < 1e-4
+    assert len(drawn.real.unique()) < 64 * 64 / 3
+
+
+@pytest.mark.parametrize("shape", [(12, 9), (6, 8, 7)])
+def test_a_grid_field_draws_what_it_gives_point_by_point(shape):
+    field = GridField(GridDesign(shape))
+    for parameter in field.parameters():
+        torch.nn.init.normal_(parameter)
+    finer = tuple(2 * size + 1 for size in shape)
+    with torch.no_grad():
+        assert relative_error(field.draw(finer), field(grid_coordinates(finer))) < 1e-4
+
+
+@pytest.mark.parametrize("network", ["grid", "mlp"])
+def test_a_saved_field_renders_at_any_resolution(command, network):
+    command(f"method=nerf_radial method.network={network} method.width=16 method.steps=30 R=2 export=[field]")
+    field = mrirecon.load_field("out/fields/colin27_20.pt")
+    assert relative_error(field.render().abs(), stored(command.folder / "out")[0]) < 1e-4
+    doubled = field.render((96, 82))
+    assert float(doubled.abs().mean()) == pytest.approx(float(field.render().abs().mean()), rel=0.1)
+    assert main(["render", "out/fields/colin27_20.pt", "96x82", "large.png"]) == 0
+    assert (command.folder / "large.png").stat().st_size > 500
+
+
+def test_sirens_ablations():
+    measured = mrirecon.undersample(coil_scan(32, coils=1), "equispaced", R=2, acs=8).measured
+    switches = [{}, {"activation": "relu"}, {"tv_weight": 0}, {"keep_measured": False}]
+    images = [mrirecon.reconstruct(measured, "siren", steps=10, **switch).image for switch in switches]
+    kept = [relative_error(fft(image) * measured.mask, measured.kspace[0]) < 1e-4 for image in images]
+    assert kept == [True, True, True, False]
+    assert not any(torch.equal(images[0], image) for image in images[1:])
+
+
+def test_soap_beats_adam_on_a_badly_conditioned_matrix():
+    random = torch.Generator().manual_seed(0)
+    left = torch.linalg.qr(torch.randn(8, 8, generator=random)).Q * torch.logspace(0, -2, 8)
+    target = torch.randn(8, 8, generator=random)
+
+    def distance(optimiser):
+        weight = torch.zeros(8, 8, requires_grad=True)
+        groups = [Group([weight], Rate(0.1, 0.01), (0.9, 0.95), optimiser=optimiser)]
+        fit(groups, lambda _: (left.T @ (weight - target)).square().sum(), 200, lambda *_: None)
+        return relative_error(weight.detach(), target)
+
+    assert distance("soap") < distance("adam") / 5
