@@ -19,7 +19,7 @@ export: []  # any of nifti, cfl, png, and field for a fitted coordinate network
 coils:
   _target_: mrirecon.config.settings.CoilSettings
   maps: auto  # auto: the scan's own maps if it has any, else espirit; sigpy: SigPy's ESPIRiT
-  width: 32  # the most calibration lines to use along an axis
+  width: 32  # the most calibration lines to use along an axis; in 3D at most 16
   kernel: 6
   threshold: 0.01  # singular values below this share of the largest are noise
   crop: 0.8  # maps are zero where the eigenvalue is lower

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from mrirecon.config.tree import Config, merge_options, resolve
@@ -19,6 +21,7 @@ from mrirecon.progress import Progress, silent
 from mrirecon.reconstruction import Reconstructor, Result
 from mrirecon.runs.tracking import Tracker
 from mrirecon.scan import Measurement, Sampled, Scan
+from mrirecon.seeding import derive_seed
 
 
 def load(dataset: str = "demo", **settings: Any) -> Iterator[Scan]:
@@ -35,7 +38,9 @@ def undersample(
 ) -> Sampled:
     """The samples that `sampling` takes of `scan`, and the reference. `settings` are its `sampling.*` keys."""
     given = {key: value for key, value in {"R": R, "acs": acs, "seed": seed}.items() if value is not None}
-    return _config("sampling", sampling, settings, given).build("sampling").apply(scan, seed, seed)
+    config = _config("sampling", sampling, settings, given)
+    noise_seed = derive_seed(config.run.seed, float(scan.acquired.kspace.abs().max()))  # another for each scan
+    return config.build("sampling").apply(scan, config.run.seed, noise_seed)
 
 
 def reconstruct(
@@ -54,18 +59,25 @@ def reconstruct(
 
     A method that is trained on a data set needs the `checkpoint` of a command-line run.
     """
+    if not isinstance(measured, Measurement):
+        raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
     given = {"preset": preset, "checkpoint": checkpoint, "seed": seed}
     config = _config("method", method, settings, given | {f"coils.{key}": item for key, item in (coils or {}).items()})
     weights = Weights(config)
     if weights.trains:
         raise ConfigError(f"{method} needs trained weights. Pass checkpoint=, from a run of: mrirecon method={method}")
     chosen = select_device(_config("device", device, {}).build("device"))
-    ready, _ = weights.method(None, chosen, Tracker())
-    return Reconstructor(method, ready, config.build("coils"), "rss", chosen, seed)(Sampled(measured), progress)
+    with torch.inference_mode(False):  # a fit needs gradients
+        ready, _ = weights.method(None, chosen, Tracker())
+        reconstructor = Reconstructor(method, ready, config.build("coils"), "rss", chosen, config.run.seed)
+        return reconstructor(Sampled(measured), progress)
 
 
-def score(image: Tensor, reference: Tensor) -> Scores:
+def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> Scores:
     """Compare the magnitudes of a slice `(y, x)` or a volume `(slice, y, x)`, by fastMRI's protocol."""
+    if reference is None:
+        raise DataError("There is no reference to score against: the scan was not undersampled from a full one.")
+    image, reference = torch.as_tensor(image), torch.as_tensor(reference)
     peak = float(reference.abs().max())
     if image.shape != reference.shape or image.ndim not in (2, 3) or not 0 < peak < math.inf:
         raise DataError(
@@ -78,5 +90,12 @@ def score(image: Tensor, reference: Tensor) -> Scores:
 
 def _config(group: str, name: str, settings: Mapping[str, Any], others: Mapping[str, Any] | None = None) -> Config:
     overrides = {f"{group}.{key}": value for key, value in settings.items()} | dict(others or {})
-    plain = {key: str(value) if isinstance(value, Path) else value for key, value in overrides.items()}
-    return resolve(merge_options(**{group: name}), plain)
+    return resolve(merge_options(**{group: name}), {key: _plain(value) for key, value in overrides.items()})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray | Tensor):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Path) else value

@@ -52,6 +52,10 @@ class _Preparation:
     def __call__(self, measured: Measurement) -> Prepared:
         needs: Needs = self.method.needs
         needs.check(self.name, measured)
+        if measured.fully_sampled and not self.method.on_full_scans:
+            raise ConfigError(
+                f"method={self.name} has nothing to learn from full samples. Set sampling, and R above 1."
+            )
         prepared = prepare(measured, self.coils, needs.maps)
         require_coils(self.method, self.coil_count or prepared.measured.coils, prepared.measured)
         return prepared
@@ -73,6 +77,10 @@ class Weights:
             and self.sweep is None
         ):
             raise ConfigError(f"method={self.config.name('method')} has no trained weights. Leave checkpoint out.")
+        if "field" in self.config.run.export and not method.needs.field:
+            raise ConfigError(
+                f"method={self.config.name('method')} fits no coordinate network. Take field out of export."
+            )
         return method
 
     @property
@@ -87,10 +95,12 @@ class Weights:
         return make_splits(config.build("dataset"), config.build("training"), config.run.seed, self.sweep is not None)
 
     @cached_property
-    def identity(self) -> str | None:
+    def identity(self) -> str:
         """Equal when the weights are. A model for several accelerations is the same whichever of them is tested."""
         if not self.trains:
-            return None if self._checkpoint is None else fingerprint(self._checkpoint["path"])
+            files = [self._checkpoint["path"]] if self._checkpoint else []
+            files += [Path(backbone).expanduser()] if (backbone := self.config.tree["method"].get("backbone")) else []
+            return digest(list(map(fingerprint, files)))
         tree = self.config.public()
         settings = {key: tree[key] for key in ("seed", "sampling", "acs")}
         settings["R"] = tree["training"]["accelerations"] or tree["R"]
@@ -172,14 +182,15 @@ class Weights:
         )
 
     def _train_once(self, run_folder: Path, device: torch.device, tracker: Tracker) -> History:
-        own = run_folder / "checkpoints"
+        own, world = run_folder / "checkpoints", World.from_environment()
         folder = own if self.sweep is None else self.sweep / "models" / f"{self.config.name('method')}_{self.identity}"
         with locked(folder, wait=True):
             last = folder / LAST
             history = History(**storage.load(last, "checkpoint")["history"]) if last.is_file() else History()
+            world.from_leader(None if history.finished else str(folder))
             if not history.finished:
-                World.from_environment().from_leader(str(folder))
                 history = self.train(folder, device, tracker)
+        world.leave()  # the other processes must not wait, and time out, while this one tests
         if folder != own:
             with atomic_path(own / BEST) as temporary:
                 shutil.copyfile(folder / BEST, temporary)

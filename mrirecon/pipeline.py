@@ -14,7 +14,6 @@ import torch
 from mrirecon.config.tree import Config
 from mrirecon.data.source import Selection, Source, select
 from mrirecon.devices import select_device
-from mrirecon.errors import ConfigError
 from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.models import Weights
 from mrirecon.reconstruction import Reconstructor
@@ -64,6 +63,7 @@ class Job:
             key: tree[key] for key in ("method", "sampling", "preset", "R", "acs", "seed", "combine", "protocol")
         }
         settings["coils"] = tree["coils"] | {"cache": None}
+        settings["method"] = {key: value for key, value in tree["method"].items() if key != "backbone"}
         settings["dataset"] = tree["dataset"] | {"path": None}
         data = data_digest(source for source, _ in self.inputs)
         return digest([settings, "field" in tree["export"], data, self.weights.identity])
@@ -141,9 +141,7 @@ class Job:
             "scored": result.reference is not None,
             "details": result.details,
         }
-        if "field" in run.export and measured.kspace.any():
-            if result.field is None:
-                raise ConfigError(f"method={reconstructor.name} fits no coordinate network. Take field out of export.")
+        if "field" in run.export and result.field is not None:
             result.field.save(self.folder.path / "fields" / f"{source.info.name}_{index}.pt")
         tensors = {
             "reconstruction": result.magnitude,
@@ -186,7 +184,7 @@ class Job:
             "method": self.config.name("method"),
             "preset": run.preset,
             "sampling": self.config.name("sampling"),
-            "R": run.R,
+            "R": None if self.config.tree["sampling"].get("spokes") else run.R,
             "achieved_R": mean_of(scan["achieved_R"] for scan in scans),
             "simulated": any(source.info.simulated for source, _ in self.inputs),
             "data": data_digest(source for source, _ in self.inputs),

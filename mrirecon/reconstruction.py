@@ -66,7 +66,8 @@ class Reconstructor:
         if not measured.kspace.any():  # an empty slice at the end of a stack of images
             blank = torch.zeros(kept)
             return Result(blank, blank + 0j, blank, sampled.reference)
-        prepared = prepare(measured.to(self.device), self.coils, self.method.needs.maps or self.combine == "sense")
+        prepared = prepare(measured, self.coils, self.method.needs.maps or self.combine == "sense", self.device)
+        self.method.needs.check(self.name, prepared.measured)  # compression may have left too few coils
         with seeded("method", self.seed), torch.no_grad():
             found = self.method.reconstruct(prepared.measured, progress)
         common_maps = prepared.measured.maps if self.combine == "sense" else None

@@ -43,10 +43,17 @@ class Measurement:
     crop: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
+        """Arrays may come as NumPy's, in any precision."""
         if (self.mask is None) == (self.trajectory is None):
             raise DataError("A measurement needs either a mask or a trajectory, and not both.")
-        if not self.kspace.is_complex():
-            raise DataError(f"k-space must be complex, not {self.kspace.dtype}.")
+        for name in ("kspace", "mask", "trajectory", "maps", "calibration", "extent"):
+            if (array := getattr(self, name)) is not None:
+                object.__setattr__(self, name, torch.as_tensor(array))
+        object.__setattr__(self, "shape", tuple(map(int, self.shape)))
+        if not self.kspace.is_complex() or len(self.shape) not in (2, 3):
+            raise DataError(f"k-space must be complex and 2D or 3D, not {self.kspace.dtype} on the grid {self.shape}.")
+        if self.crop is not None and not all(0 < a <= b for a, b in zip(self.crop, self.shape, strict=True)):
+            raise DataError(f"The crop {self.crop} does not fit the grid {self.shape}.")
         samples = tuple(self.kspace.shape[1:])
         if self.trajectory is not None:
             wanted = (*samples, len(self.shape))

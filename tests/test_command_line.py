@@ -52,6 +52,14 @@ EVERY_OPTION = [(group, name) for group in GROUPS for name in options(group)]
         ("method=cs_tv checkpoint=best.pt", "has no trained weights"),
         ("method=cs_tv export=[field]", "fits no coordinate network"),
         ("method.renderer=rays dataset.coils=2 R=2", "method.renderer=fourier"),
+        ("sampling.angle_range=[0,360]", "at most 180 apart"),
+        ("method=sense sampling=poisson R=5000 acs=0", "Lower acs or R"),
+        ("method=sense coils.width=4", "coils.width=4 is too small"),
+        ("method=grappa coils.compress=1", "needs several coils"),
+        ("method=cs_wavelet method.levels=70", "from 1 to 10"),
+        ("method=varnet export=[field]", "fits no coordinate network"),
+        ("method=varnet R=1", "nothing to learn"),
+        ("method=varnet training.test_path=nowhere", "need a data set of files"),
         ("method.learning_rate=1e30", "Lower method.learning_rate"),
     ],
 )
@@ -70,7 +78,7 @@ def test_a_missing_device(command, monkeypatch, device):
 def test_help_and_config_errors_do_not_import_torch():
     script = (
         "import sys; from mrirecon.cli.main import main;"
-        "codes = [main(words) for words in (['--help'], ['method.renderer=ray'], ['dataset=file', 'dataset.domain=k'])];"
+        "codes = [main(words) for words in (['--help'], ['method.renderer=ray'], ['dataset=file', 'R=0'])];"
         "assert codes == [0, 2, 2] and 'torch' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
@@ -104,6 +112,8 @@ def test_defaults_follow_the_method_and_the_data():
     assert chosen("method=siren") == ("siren", "equispaced", 4)
     assert chosen("method=siren sampling=golden R=3") == ("siren", "golden", 3)
     assert chosen("dataset=file method=siren") == ("siren", "acquired", 1)
+    assert chosen("dataset=file method=varnet") == ("varnet", "equispaced", 4)
+    assert chosen("dataset=file method=varnet checkpoint=best.pt") == ("varnet", "acquired", 1)
     assert chosen("dataset=file method=siren R=5") == ("siren", "equispaced", 5)
 
 
@@ -157,3 +167,12 @@ def test_a_runs_own_config_repeats_it(command):
     first = command("method=cs_tv method.iterations=5 sampling=random R=3 seed=5")
     assert command("--config out/config.yaml output=again")["psnr"] == first["psnr"]
     assert command("--config out/config.yaml method=zero_filled output=other")["psnr"] < first["psnr"]
+
+
+def test_a_runs_config_still_follows_a_new_preset_or_sampling(command):
+    command("method.steps=1 method.network=mlp method.width=16")
+    stored = read_config_file(command.folder / "out/config.yaml")
+    method = compose_config(["preset=paper"], stored).tree["method"]
+    assert (method["steps"], method["width"], method["density_weighted"]) == (1, 16, False)
+    run = compose_config(["method=varnet", "sampling=equispaced"], stored).run
+    assert (run.R, run.acs, run.output) == (4, 24, None)

@@ -147,3 +147,9 @@ def test_a_radial_scan_is_thinned_evenly_and_scored_against_all_its_spokes(acqui
     assert relative_error(thinned.reference, full.reference) < 0.05
     limited = mrirecon.undersample(Scan(full.measured), "limited", R=5).measured
     assert len(limited.trajectory) == 20 and spoke_angles(limited.trajectory).max() < math.pi / 2
+
+
+@pytest.mark.parametrize("sampling", ["acquired", "equispaced", "poisson"])
+def test_a_scan_is_not_scored_against_its_own_samples(sampling):
+    assert mrirecon.undersample(demo_scan(), sampling, R=1).reference is None
+    assert mrirecon.undersample(demo_scan(noise=0.01), sampling, R=1).reference is not None

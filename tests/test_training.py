@@ -19,7 +19,7 @@ from mrirecon.models import Weights
 from mrirecon.physics.fourier import ifft
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.preparation import prepare
-from mrirecon.training.examples import crop_example
+from mrirecon.training.examples import augment, crop_example
 from mrirecon.training.learner import Learner
 from mrirecon.training.trainable import Example
 
@@ -227,3 +227,21 @@ def test_a_strip_outside_the_coil_maps_has_a_finite_loss():
     noise = torch.ones(2, 8, 8) + 0j
     measured = mrirecon.Measurement(noise, (8, 8), torch.ones(8, 8, dtype=torch.bool), maps=0 * noise)
     assert method.loss(method.network(2), [Example(measured, noise, noise, 0)]).isfinite()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_augmentation_keeps_the_crop(seed):
+    scan = mrirecon.Scan(demo_scan([64, 32]).acquired, output_shape=(32, 24))
+    moved = augment(scan, 1, torch.Generator().manual_seed(seed))
+    assert (moved.acquired.shape, moved.output_shape) in [((64, 32), (32, 24)), ((32, 64), (24, 32))]
+
+
+def test_a_signal_to_the_whole_process_group_saves_the_step(command):
+    line = f"{VARNET} training.workers=1 training.steps=100000 training.validations=100000"
+    words = [sys.executable, "-m", "mrirecon", *command.words(line)]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        next(row for row in process.stderr if "validation error" in row)
+        os.killpg(process.pid, signal.SIGTERM)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 128 + signal.SIGTERM
+    assert (command.folder / "out/checkpoints/last.pt").is_file()

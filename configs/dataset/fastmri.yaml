@@ -5,3 +5,4 @@ dataset:
   _target_: mrirecon.data.files.FastMri
   path: null  # a file, a folder such as multicoil_val, or a glob
   slices: null  # 7, [3,5,8], 10:20, middle; null is all
+  volume: false  # treat the slices as one 3D scan

@@ -6,3 +6,4 @@ dataset:
   path: null  # a file, a folder such as files_recon_calib-24, or a glob
   slices: null  # 7, [3,5,8], 10:20, middle; null is all
   echo: 0  # 0 or 1; null is both, one after the other
+  volume: false  # treat the slices as one 3D scan

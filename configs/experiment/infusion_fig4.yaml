@@ -16,6 +16,7 @@ cases:
     sampling.density: ${preset:variable,uniform}
     method.form: coordinates
     dataset.coils: 1
+    coils.compress: 1
     dataset.image_size: ${preset:[16,64,64],[16,192,192]}
   8 coils, hybrid, R=4:
     R: 4
@@ -23,12 +24,10 @@ cases:
     acs: ${preset:12,24}
     method.form: hybrid
     dataset.coils: 8
+    coils.compress: 8
     dataset.image_size: ${preset:[24,64,64],[80,256,256]}
 base: INFusion
 quantities: [nrmse, psnr]
-unsuited:
-  fastmri: &slices Its files are read as 2D slices. Use dataset=images, or 3D k-space with dataset=file.
-  skm_tea: *slices
 differences:
   - It uses 16 single-coil fastMRI brain slices as one volume, and an 8-coil SKM-TEA knee. Its text gives no figures.
     Here both cases come from the same scan, which is resampled if its k-space is simulated.

@@ -19,7 +19,7 @@ method:
   first_w0: ${preset:200,null}  # the first layer's w0 at 256 pixels, growing with the image; null is w0
   activation: sine  # relu is the paper's first ablation
   data_term: ${preset:l1,mean_l1}  # l1 and l2 are sums; mean_l1 has the scale of the authors' code
-  regulariser: tv  # or wavelet, with data_term l1 or l2
+  regulariser: tv  # or wavelet
   tv_weight: ${preset:0.002,${if:${equal:${.anatomy},brain},0.05,3}}  # 0 is the second ablation
   noise_weight: ${preset:0.12,0}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
   keep_measured: true  # put Cartesian samples back; false is the third ablation

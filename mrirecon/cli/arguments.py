@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
 from mrirecon.config.schema import takes_only_text, unknown_key
-from mrirecon.config.tree import GROUPS, Config, Tree, check_option, declared_types, flatten, resolve
+from mrirecon.config.tree import GROUPS, Config, Tree, check_option, declared_types, flatten, option_text, resolve
 from mrirecon.errors import ConfigError
 from mrirecon.text import read_text
 
@@ -45,7 +45,8 @@ def compose_config(words: Sequence[str], base: dict[str, Any] | None = None) -> 
     choices = {group: check_option(group, str(given[group]).strip("'\"")) for group in GROUPS if group in given}
     if choices.get("dataset") in _FILE_DATASETS:
         choices.setdefault("method", _DEFAULT_FILE_METHOD)
-    if choices.get("dataset") == "file" and given.get("R") is None and given.get("acs") is None:
+    undersamples = given.get("R") is not None or given.get("acs") is not None
+    if choices.get("dataset") == "file" and not undersamples and not _trains(choices["method"], given):
         choices.setdefault("sampling", "acquired")
     tree = _compose_groups(tuple(sorted(choices.items())))
     kinds = declared_types(tree)
@@ -63,6 +64,11 @@ def compose_config(words: Sequence[str], base: dict[str, Any] | None = None) -> 
     return resolve(tree, values)
 
 
+def _trains(method: str, given: dict[str, Any]) -> bool:
+    """A method that trains sets a budget in its YAML."""
+    return given.get("checkpoint") is None and "training" in yaml.safe_load(option_text("method", method))
+
+
 def read_config_file(path: Path) -> dict[str, Any]:
     """A user's YAML, or a run's `config.yaml`, as dotted keys. A group is chosen by `method: x` or `method.name: x`."""
     try:
@@ -78,7 +84,19 @@ def read_config_file(path: Path) -> dict[str, Any]:
     flat = {str(key).removeprefix("override ").lstrip("/"): name for item in chosen for key, name in item.items()}
     for key, value in flatten(loaded).items():
         flat[key.removesuffix(".name") if key.removesuffix(".name") in GROUPS else key] = _as_number(value)
-    return flat
+    return _as_typed(flat) if path.with_name("run.json").is_file() else flat
+
+
+def _as_typed(stored: dict[str, Any]) -> dict[str, Any]:
+    """The fewest keys that give a run's complete config, so that the rest still follow a new preset or method."""
+    wanted = {key: value for key, value in stored.items() if key != "output"}
+    kept = {key: value for key, value in wanted.items() if key in (*GROUPS, "preset")}
+    while True:
+        resolved = flatten(compose_config([], kept).public())
+        differing = {key: value for key, value in wanted.items() if key not in kept and resolved.get(key, ...) != value}
+        if not differing:
+            return kept
+        kept |= differing
 
 
 class _StrictLoader(yaml.SafeLoader):

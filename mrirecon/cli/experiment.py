@@ -39,7 +39,9 @@ def plan_experiment(request: Request) -> Plan:
     others = {key: texts for key, texts in values.items() if key not in axes}
     drafts, labels = [], []
     for point in combinations(others):
-        settings = _settings(experiment, str((request.base | point).get("dataset", "demo")))
+        settings = experiment.settings | experiment.by_dataset.get(
+            str((request.base | point).get("dataset", "demo")), {}
+        )
         swept = [key for key in point if len(others[key]) > 1]
         in_row = tuple(f"{key}={point[key]}" for key in swept if not is_condition(key) and key != "acs")
         in_column = tuple(word for key in swept if (word := f"{key}={point[key]}") not in in_row)
@@ -53,12 +55,6 @@ def plan_experiment(request: Request) -> Plan:
     changes = [f"{key}={text}" for key, text in given.items() if key not in axes and not key.startswith(_PLACE_KEYS)]
     cells = [Cell(config, *labelled) for config, labelled in zip(configs, labels, strict=True)]
     return Plan(name, sweep_folder(configs[0], name), cells, experiment, tuple(changes))
-
-
-def _settings(experiment: Experiment, dataset: str) -> dict[str, Any]:
-    if dataset in experiment.unsuited:
-        raise ConfigError(f"experiment={experiment.name} cannot use dataset={dataset}. {experiment.unsuited[dataset]}")
-    return experiment.settings | experiment.by_dataset.get(dataset, {})
 
 
 def _rows(experiment: Experiment, axes: list[str], values: Values, added: frozenset[str]) -> list[_Part]:

@@ -26,6 +26,8 @@ _COMMANDS = ("inspect", "report", "render")
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit code: 0, 1 for a failed run, 2 for a wrong command, and 128 + the signal that stopped it."""
+    # Read when torch loads. Without huge pages, a 3D fit spends a third of its time in page faults.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     with _console():
         try:
             return _dispatch(list(sys.argv[1:] if arguments is None else arguments))

@@ -7,6 +7,7 @@ from typing import Any
 from mrirecon.config.tree import Config
 from mrirecon.devices import select_device
 from mrirecon.pipeline import Job
+from mrirecon.runs.monitor import versions
 from mrirecon.runs.tracking import Tracker
 from mrirecon.training.world import World
 
@@ -15,16 +16,20 @@ def run_single(config: Config) -> int:
     job, world = Job(config), World.from_environment()
     if world.leads:
         finished = job.finished
+        if finished or not job.weights.trains:
+            world.from_leader(None)
+            world.leave()
         metrics = job.execute()
-        world.from_leader(None)
         print(f"{'This run was already finished. ' * finished}{describe_scores(metrics)}")
+        if (version := metrics["versions"]["mrirecon"]) != versions()["mrirecon"]:
+            print(f"It was made by mrirecon {version}. Delete its folder to compute it with this version.")
         print(f"Results: {job.folder.path}\nPicture: {job.folder.figure(job.inputs[0][0].info.name)}")
     else:
         # Under torchrun the other processes only train, into the folder that the leader names.
         logging.getLogger("mrirecon").setLevel(logging.ERROR)
-        while (folder := world.from_leader()) is not None:
+        if (folder := world.from_leader()) is not None:
             job.weights.train(Path(folder), select_device(config.build("device")), Tracker())
-    world.leave()
+        world.leave()
     return 0
 
 

@@ -27,6 +27,7 @@ class Range:
 
 Count = Annotated[int, Range(1)]
 Index = Annotated[int, Range(0)]
+Levels = Annotated[int, Range(1, 10)]
 Seed = Annotated[int, Range(0, 2**32 - 1)]
 Positive = Annotated[float, Range(0, low_allowed=False)]
 Weight = Annotated[float, Range(0)]

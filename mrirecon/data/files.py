@@ -17,7 +17,8 @@ from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
 from mrirecon.data.formats.skm_tea import open_skm_tea
 from mrirecon.data.formats.variables import companion_file
 from mrirecon.data.source import Source, select_slices
-from mrirecon.errors import DataError
+from mrirecon.data.stacking import StackedSource
+from mrirecon.errors import ConfigError, DataError
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,11 @@ class FastMri:
 
     path: str | None = None
     slices: Slices = None
+    volume: bool = False
 
     def open(self) -> list[Source]:
-        return _open_collection(find_inputs(self.path), open_fastmri, self.slices)
+        sources = _open_collection(find_inputs(self.path), open_fastmri, self.slices)
+        return [StackedSource(source, self.slices, readout_axis=1) for source in sources] if self.volume else sources
 
 
 @dataclass(frozen=True)
@@ -75,9 +78,13 @@ class SkmTea:
     path: str | None = None
     slices: Slices = None
     echo: Index | None = 0
+    volume: bool = False
 
     def open(self) -> list[Source]:
-        return _open_collection(find_inputs(self.path), partial(open_skm_tea, echo=self.echo), self.slices)
+        if self.volume and self.echo is None:
+            raise ConfigError("dataset.volume=true takes one echo. Set dataset.echo=0 or 1.")
+        sources = _open_collection(find_inputs(self.path), partial(open_skm_tea, echo=self.echo), self.slices)
+        return [StackedSource(source, self.slices, readout_axis=0) for source in sources] if self.volume else sources
 
 
 def _open_collection(paths: Sequence[Path], opener: Callable[[Path], Source], slices: Slices) -> list[Source]:

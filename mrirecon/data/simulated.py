@@ -1,7 +1,7 @@
 """The data sets whose k-space is simulated: the demo, a phantom, and the user's images."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +53,8 @@ class Phantom(Simulation):
 
     def open(self) -> list[Source]:
         sizes = self.image_size or 256
+        if isinstance(sizes, int) and self.volume and self.image_size:
+            return replace(self, image_size=[sizes] * 3).open()
         return self.sources([_PhantomStack(sizes if isinstance(sizes, int) else max(sizes))])
 
 

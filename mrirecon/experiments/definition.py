@@ -25,7 +25,6 @@ class Experiment:
         base: the row that the others are compared with.
         published: for each heading, the paper's figures by row and column, as it prints them.
         differences: how the data and the protocol differ from the paper's.
-        unsuited: data sets that cannot serve, and why.
     """
 
     name: str
@@ -40,7 +39,6 @@ class Experiment:
     by_dataset: dict[str, Settings] = field(default_factory=dict)
     plot: str = "auto"
     published: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)
-    unsuited: dict[str, str] = field(default_factory=dict)
 
 
 def load_experiment(name: str) -> Experiment:

@@ -18,12 +18,13 @@ from mrirecon.scan import Measurement, Reconstruction
 
 @dataclass(frozen=True)
 class Needs:
-    """What a method asks of a measurement, and whether it wants coil maps with it."""
+    """What a method asks of a measurement, whether it wants coil `maps` with it, and whether it returns a `field`."""
 
     sampling: Literal["any", "radial", "cartesian"] = "any"
     maps: bool = True
     several_coils: bool = False
     volumes: bool = True
+    field: bool = False
 
     def check(self, name: str, measured: Measurement) -> None:
         if self.sampling == "radial" and measured.trajectory is None:
@@ -38,7 +39,7 @@ class Needs:
             )
         if self.several_coils and measured.coils < 2:
             raise ConfigError(
-                f"method={name} needs several coils, and this scan has one. Simulated data takes dataset.coils=8; "
+                f"method={name} needs several coils, and gets one. See dataset.coils and coils.compress; "
                 "for one coil use a method such as cs_wavelet."
             )
         if not self.volumes and len(measured.shape) != 2:

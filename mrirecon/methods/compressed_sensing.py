@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Weight
+from mrirecon.config.kinds import Count, Levels, Weight
 from mrirecon.methods.base import Needs, finish, solve
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
@@ -51,7 +51,7 @@ class CsWavelet(CompressedSensing):
     """R is the L1 norm of the wavelet details, averaged over all shifts of the image."""
 
     wavelet: Literal["haar", "db2", "db3", "db4"]
-    levels: Count
+    levels: Levels
 
     def proximal(self) -> Callable[[Tensor, float], Tensor]:
         return Wavelets(self.wavelet, self.levels).shrink

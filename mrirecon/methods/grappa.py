@@ -1,5 +1,6 @@
 """GRAPPA (Griswold et al., 2002)."""
 
+import logging
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import ClassVar
@@ -15,12 +16,16 @@ from mrirecon.physics.noise import noise_level
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Grappa:
-    """Each missing sample is a weighted sum of the sampled ones around it, in all coils, with weights fitted on the
-    calibration region. The Tikhonov weight is relative to ‖SᴴS‖ over its size, as in pygrappa. A second term
-    treats the sources as noisier than they are, since the kernel is used far from the bright centre that it is fitted on."""
+    """Each missing sample is a weighted sum of the sampled ones around it in all coils, fitted on the centre.
+
+    The Tikhonov weight is relative to ‖SᴴS‖ over its size, as in pygrappa. A second term treats the sources as noisier
+    than they are, since the kernel is used far from the bright centre that it is fitted on.
+    """
 
     needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False)
 
@@ -34,6 +39,10 @@ class Grappa:
             raise ConfigError("method.readout_points and method.window must be odd, so that the kernel has a centre.")
         comb = find_comb(measured, "grappa")
         variance = (self.noise_weight * noise_level(measured)) ** 2
+        if self.window is not None and self.window < comb.step:
+            log.warning(
+                f"method.window={self.window} leaves some lines of R={comb.step} without a source, and so empty."
+            )
         filled = torch.zeros_like(comb.kspace)
         padded = torch.nn.functional.pad(comb.kspace, (0, 0, self.readout_points // 2, self.readout_points // 2))
         for offsets, lines in self._patterns(comb).items():

@@ -30,7 +30,7 @@ class Imjense(SirenPair):
 
     @property
     def needs(self) -> Needs:
-        return Needs(maps=self.start_maps == "calibrated", volumes=False)
+        return Needs(maps=self.start_maps == "calibrated", volumes=False, field=True)
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         data = DataTerm(measured)

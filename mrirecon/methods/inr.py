@@ -24,7 +24,7 @@ class FourierFeatureFit(MlpFit):
     In 3D the network takes all three coordinates, or in the `hybrid` form takes y and x and returns a whole z column.
     """
 
-    needs: ClassVar[Needs] = Needs()
+    needs: ClassVar[Needs] = Needs(field=True)
 
     layers: Count
     width: Count

@@ -54,27 +54,31 @@ class SirenPair:
         weight = regularisation_weight(data.measured, self.tv_weight, self.noise_weight) if self.tv_weight else 0
         pixels, rounding = math.prod(data.measured.shape), regularisation_weight(data.measured, 0.02, 2)
 
-        sparsity = total_variation if self.regulariser == "tv" else Wavelets("haar", 2).penalty
-
         def loss(image: Tensor, coil_images: Tensor, factor: float) -> Tensor:
+            penalty = self._penalty(image)
             if self.data_term == "mean_l1":  # the authors' scale: two means, and an FFT that is not normalised
                 error = math.sqrt(pixels) * torch.view_as_real(data.residual(coil_images)).abs().mean()
-                return error + weight * total_variation(image, isotropic=False) / pixels
+                return error + weight * penalty / pixels
             if self.data_term == "l1":  # rounded off within the noise, and scaled to be the squared error there
                 squares = torch.view_as_real(data.residual(coil_images)).square().sum(-1)
                 error = rounding * ((squares + rounding**2).sqrt() - rounding).sum()
             else:
                 error = data.of_coil_images(coil_images)
-            return error + factor * weight * sparsity(image)
+            return error + factor * weight * penalty
 
         return loss
+
+    def _penalty(self, image: Tensor) -> Tensor:
+        if self.regulariser == "wavelet":
+            return Wavelets("haar", 2).penalty(image)
+        return total_variation(image, isotropic=self.data_term != "mean_l1")
 
 
 @dataclass(frozen=True)
 class Siren(SirenPair, MlpFit):
     """Minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x, with fixed maps S; then put the samples back."""
 
-    needs: ClassVar[Needs] = Needs(volumes=False)
+    needs: ClassVar[Needs] = Needs(volumes=False, field=True)
 
     anatomy: Literal["brain", "knee"]
     first_w0: Positive | None

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mrirecon.atomic import atomic_path
 from mrirecon.config.settings import CoilSettings
-from mrirecon.errors import ReconstructionError
+from mrirecon.errors import ConfigError, ReconstructionError
 from mrirecon.physics.calibration import Region, calibration_data, mix_coils, principal_coils
 from mrirecon.physics.espirit import Espirit, espirit
 from mrirecon.physics.fourier import resize, root_sum_of_squares
@@ -19,6 +19,7 @@ from mrirecon.scan import Measurement
 log = logging.getLogger(__name__)
 
 LEAST_LINES = 6
+_WIDEST_IN_3D = 16
 _CACHE_VERSION = 1
 
 
@@ -26,7 +27,11 @@ def coil_maps(measured: Measurement, settings: CoilSettings) -> Tensor:
     """Finite maps of unit norm that cover the object: the scan's own if it has any, or else estimated ones."""
     if measured.maps is not None and settings.maps == "auto":
         return _checked_own_maps(measured)
-    block, region = calibration_data(measured.to("cpu"), settings.width)
+    # A 3D box holds plenty of patches, and the cost grows with its volume.
+    widest = settings.width if len(measured.shape) == 2 else min(settings.width, _WIDEST_IN_3D)
+    block, region = calibration_data(measured.to("cpu"), widest)
+    if settings.width < LEAST_LINES:
+        raise ConfigError(f"coils.width={settings.width} is too small. Coil maps need at least {LEAST_LINES} lines.")
     if min(block.shape[1:]) < min(LEAST_LINES, *measured.shape) or not block.any():
         raise ReconstructionError(
             f"Coil maps need a fully sampled centre of at least {LEAST_LINES} lines, and this scan's is "
@@ -62,8 +67,8 @@ def combine_without_maps(coil_images: Tensor) -> Tensor:
 
 def _espirit_maps(block: Tensor, region: Region, shape: tuple[int, ...], settings: CoilSettings) -> Tensor:
     result = _cached_espirit(block, region, shape, settings)
-    # A narrow calibration region blurs the eigenvalues so much that a second one near 1 means nothing.
-    if min(block.shape[1:]) >= 16 and result.folded() > 0.05:
+    # With a narrow calibration region or few coils, a second eigenvalue near 1 means nothing.
+    if min(block.shape[1:]) >= 16 and len(block) >= 4 and min(shape) >= 48 and result.folded() > 0.05:
         log.warning(
             "One set of coil maps does not explain part of this scan, as happens when the object is larger than the "
             "field of view and folds over. Expect artefacts there; method=grappa needs no maps."

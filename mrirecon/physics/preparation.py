@@ -15,6 +15,8 @@ from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm
 from mrirecon.scan import Measurement
 
+_SLACK = 3.0  # cycles by which a gradient delay may push a spoke over the edge
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -37,8 +39,10 @@ class Prepared:
         return scaled if self.mixing is None else mix_coils(self.mixing, scaled)
 
 
-def prepare(measured: Measurement, coils: CoilSettings, with_maps: bool) -> Prepared:
-    measured = _in_single_precision(measured)
+def prepare(
+    measured: Measurement, coils: CoilSettings, with_maps: bool, device: torch.device | None = None
+) -> Prepared:
+    measured = _in_single_precision(measured).to(device or measured.device)
     peak = float(torch.view_as_real(measured.kspace).abs().max())
     if not 0 < peak < math.inf:
         raise DataError("The measured samples are all zero, or not all finite.")
@@ -59,10 +63,24 @@ def _divided(measured: Measurement, scale: float) -> Measurement:
 
 
 def _in_single_precision(measured: Measurement) -> Measurement:
-    kspace = measured.kspace.to(torch.complex64).resolve_conj()
-    maps = None if measured.maps is None else measured.maps.to(torch.complex64)
+    kspace, maps, calibration = (
+        None if item is None else item.to(torch.complex64).resolve_conj()
+        for item in (measured.kspace, measured.maps, measured.calibration)
+    )
+    assert kspace is not None
+    measured = replace(measured, kspace=kspace, maps=maps, calibration=calibration)
     if measured.trajectory is not None:
-        return replace(measured, kspace=kspace, maps=maps, trajectory=measured.trajectory.float())
+        _check_reach(measured.trajectory, measured.shape)
+        return replace(measured, trajectory=measured.trajectory.float())
     assert measured.mask is not None
-    mask = measured.mask.bool()
-    return replace(measured, kspace=torch.where(mask, kspace, 0), maps=maps, mask=mask)
+    return replace(measured, kspace=torch.where(measured.mask.bool(), kspace, 0), mask=measured.mask.bool())
+
+
+def _check_reach(trajectory: Tensor, shape: tuple[int, ...]) -> None:
+    """Positions beyond the grid would wrap around, and ones in other units would give a blur."""
+    reach, half = trajectory.abs().flatten(0, 1).amax(0).cpu(), torch.tensor(shape) / 2
+    if not (reach <= 1.05 * half + _SLACK).all() or (reach.max() <= math.pi + 0.1 and half.max() > 2 * math.pi):
+        raise DataError(
+            f"The trajectory reaches {[round(value, 2) for value in reach.tolist()]}, but must be in cycles per field "
+            f"of view, which end at {half.tolist()} on this grid."
+        )

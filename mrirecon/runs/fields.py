@@ -24,11 +24,13 @@ class FittedField:
     _scale: float
     shape: tuple[int, ...]
 
-    def render(self, shape: Sequence[int] | None = None) -> Tensor:
+    def render(self, shape: Sequence[int] | int | None = None) -> Tensor:
         """The complex image over the reconstruction's field of view, on any grid, in the input's scale.
 
-        This is the network alone: measured samples that the method put back afterwards are not in it.
+        One number is the longest side. This is the network alone: samples that were put back are not in it.
         """
+        if isinstance(shape, int):
+            shape = [round(side * shape / max(self.shape)) for side in self.shape]
         shape, design = tuple(shape or self.shape), self._network.design
         if len(shape) != len(self.shape) or min(shape) < 1:
             raise ConfigError(f"This field needs {len(self.shape)} positive sizes, such as {self.shape}, not {shape}.")

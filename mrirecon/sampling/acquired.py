@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from mrirecon.config.kinds import Acceleration
 from mrirecon.errors import ConfigError
-from mrirecon.sampling.base import add_noise, full_scan
+from mrirecon.sampling.base import add_noise, beside_truth, full_scan
 from mrirecon.sampling.thinning import evenest_spokes, keep_spokes, require_spokes
 from mrirecon.scan import Sampled, Scan
 
@@ -33,6 +33,4 @@ class Acquired:
             return Sampled(measured)
         coil_images, reference = full_scan(scan)
         noisy = replace(measured, kspace=add_noise(measured.kspace, scan.noise, noise_seed))
-        # A score against the very samples that the method was given would mean nothing.
-        independent = scan.noise > 0 or scan.reference is not None
-        return Sampled(noisy, reference if independent else None, coil_images)
+        return beside_truth(noisy, scan, coil_images, reference)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mrirecon.errors import ConfigError
 from mrirecon.physics.fourier import crop_like_fastmri, ifft, last_axes, root_sum_of_squares
-from mrirecon.scan import Sampled, Scan
+from mrirecon.scan import Measurement, Sampled, Scan
 from mrirecon.seeding import generator
 
 
@@ -36,6 +36,12 @@ def full_scan(scan: Scan) -> tuple[Tensor, Tensor]:
     if scan.reference is not None:
         return coil_images, scan.reference
     return coil_images, crop_like_fastmri(root_sum_of_squares(coil_images), scan.output_shape or acquired.shape)
+
+
+def beside_truth(measured: Measurement, scan: Scan, coil_images: Tensor, reference: Tensor) -> Sampled:
+    """Without a reference if that would be nothing but the very samples that the method is given."""
+    independent = not measured.fully_sampled or scan.noise > 0 or scan.reference is not None
+    return Sampled(measured, reference if independent else None, coil_images)
 
 
 def add_noise(kspace: Tensor, level: float, seed: int) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mrirecon.config.kinds import Acceleration, Weight
 from mrirecon.errors import ConfigError
-from mrirecon.sampling.base import add_noise, full_scan
+from mrirecon.sampling.base import add_noise, beside_truth, full_scan
 from mrirecon.sampling.poisson import poisson_disc
 from mrirecon.scan import Sampled, Scan
 from mrirecon.seeding import derive_seed
@@ -31,7 +31,7 @@ class Cartesian(ABC):
         kspace = torch.where(mask, add_noise(acquired.kspace, scan.noise, noise_seed), 0)
         # Separate calibration lines would hand the method more of the centre than acs allows.
         measured = replace(acquired, kspace=kspace, mask=mask, calibration=None, crop=scan.output_shape)
-        return Sampled(measured, reference, coil_images)
+        return beside_truth(measured, scan, coil_images, reference)
 
     @abstractmethod
     def mask(self, scan: Scan, seed: int) -> Tensor:
@@ -47,7 +47,7 @@ class Cartesian(ABC):
         return (np.arange(size) >= start) & (np.arange(size) < start + count)
 
     def require_room(self, centre: np.ndarray) -> None:
-        if self.R > 1 and centre.sum() >= centre.size / self.R:
+        if self.R > 1 and max(centre.sum(), 1) >= centre.size / self.R:
             raise ConfigError(
                 f"acs is too large for R={self.R:g}: the centre alone takes {centre.sum()} of the "
                 f"{int(centre.size / self.R)} positions that R allows. Lower acs or R."
@@ -86,7 +86,7 @@ class Equispaced(Lines):
         origin = size // 2 if self.through == "centre" else 0
         lines = self.centre(size) | ((np.arange(size) - origin) % self.R == 0)
         if lines.all():
-            raise ConfigError(f"acs={self.acs:g} is too large: it leaves none of the {size} lines out. Lower acs.")
+            raise ConfigError(f"acs is too large: it leaves none of the {size} lines out. Lower acs.")
         return lines
 
 

@@ -32,10 +32,10 @@ class Radial:
     geometry: Literal["sphere", "stack"] = "sphere"
 
     def __post_init__(self) -> None:
-        if len(self.angle_range) != 2 or not 0 < self.angle_range[1] - self.angle_range[0] <= 360:
+        if len(self.angle_range) != 2 or not 0 < self.angle_range[1] - self.angle_range[0] <= 180:
             raise ConfigError(
-                f"sampling.angle_range={self.angle_range} must be two rising angles in degrees, at most 360 apart, "
-                "such as [0,180]."
+                f"sampling.angle_range={self.angle_range} must be two rising angles in degrees, at most 180 apart, "
+                "since a spoke covers both sides of the centre."
             )
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
@@ -61,11 +61,11 @@ class Radial:
         return Sampled(measured, reference, coil_images)
 
     def trajectory(self, shape: tuple[int, ...], seed: int = 0) -> Tensor:
-        """`(spoke, sample, axis)`, with ⌊√2 N⌋ samples a spoke."""
+        """`(spoke, sample, axis)`, with enough samples for the diagonal: ⌊√2 N⌋, or ⌊√3 N⌋ over the sphere."""
         size = shape[-1]
-        samples = int(math.sqrt(2) * size)
-        radii = (torch.arange(samples, dtype=torch.float64) - samples // 2) * size / samples
         on_sphere = len(shape) == 3 and self.geometry == "sphere"
+        samples = int(math.sqrt(3 if on_sphere else 2) * size)
+        radii = (torch.arange(samples, dtype=torch.float64) - samples // 2) * size / samples
         count = self._count(full_spoke_count(shape if on_sphere else shape[-2:]))
         angles = self.angles(count, seed, _GOLDEN_MEANS[0] if on_sphere else _GOLDEN)
         directions = torch.stack([angles.cos(), angles.sin()], -1)

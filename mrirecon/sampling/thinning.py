@@ -46,7 +46,7 @@ def nearest_spokes(trajectory: Tensor, wanted: Tensor) -> Tensor:
 
 
 def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
-    """The first `count` spokes, as a shorter golden-angle scan would be, or a regular subset if that is far more even."""
+    """The first `count` spokes, as in a shorter golden-angle scan, or a regular subset if that is far more even."""
     first, spread = torch.arange(count), torch.arange(count) * len(trajectory) // count
     if trajectory.shape[-1] != 2:
         return spread

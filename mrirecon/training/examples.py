@@ -100,24 +100,24 @@ def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
     *coins, share = torch.rand(4, generator=random).tolist()
     free = [axis for axis in (-2, -1) if extent is None or (extent == extent.narrow(axis, 0, 1)).all()]
 
+    transposed = coins[0] < 0.5 and extent is None
+
     def move(images: Tensor) -> Tensor:
         flipped = images.flip([axis for axis in free if coins[axis] < 0.5])
-        return flipped.mT.contiguous() if coins[0] < 0.5 and extent is None else flipped
+        return flipped.mT.contiguous() if transposed else flipped
 
     kspace = fft(move(ifft(acquired.kspace)))
     maps = None if acquired.maps is None else move(acquired.maps)
+    kept = (scan.output_shape or acquired.shape)[:: -1 if transposed else 1]
     if extent is None and maps is None and zoom < 1:
-        kspace = resize(
-            kspace, [max(round(size * (zoom + (1 - zoom) * share) / 8) * 8, 8) for size in kspace.shape[1:]]
-        )
+        sizes = [max(round(size * (zoom + (1 - zoom) * share) / 8) * 8, 8) for size in kspace.shape[1:]]
+        kept = tuple(max(side * new // old, 1) for side, new, old in zip(kept, sizes, kspace.shape[1:], strict=True))
+        kspace = resize(kspace, sizes)
     shape = tuple(kspace.shape[1:])
     mask = torch.ones(shape, dtype=torch.bool) if extent is None else extent
+    moved = Measurement(kspace * mask, shape, mask, maps=maps, extent=extent)
     # Without its name, the scan gets a new fastMRI mask each time.
-    return Scan(
-        Measurement(kspace * mask, shape, mask, maps=maps, extent=extent),
-        noise=scan.noise,
-        readout_axis=scan.readout_axis,
-    )
+    return Scan(moved, kept, noise=scan.noise, readout_axis=scan.readout_axis)
 
 
 def crop_example(example: Example, size: int) -> Example:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -161,5 +163,7 @@ def _deferred_signals() -> Iterator[list[int]]:
 
 
 def _ignore_interrupt(worker: int) -> None:
-    """A terminal sends Ctrl-C to the workers too, which must live until the last step is saved."""
+    """Terminals and schedulers signal the whole process group, but workers must live until the last step is saved."""
+    if sys.platform != "win32":
+        os.setpgrp()
     signal.signal(signal.SIGINT, signal.SIG_IGN)

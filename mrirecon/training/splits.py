@@ -30,6 +30,8 @@ def make_splits(dataset: Any, settings: TrainingSettings, seed: int, remember: b
     """
     path = getattr(dataset, "path", "")
     if path == "" or settings.split_by == "slice":
+        if settings.validation_path or settings.test_path:
+            raise ConfigError("training.validation_path and test_path need a data set of files, and split_by=subject.")
         return _split_by_slice(dataset, settings, remember)
     if len(settings.split) != 3:
         raise ConfigError(f"training.split={settings.split} must be three shares: training, validation and test.")

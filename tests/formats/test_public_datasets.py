@@ -89,5 +89,9 @@ def test_skm_tea_slices_echoes_maps_and_target(tmp_path):
     for scan in (second.read(2), open_one(path).read(5)):
         assert_close((images_of(scan.acquired) * scan.acquired.maps.numpy().conj()).sum(0), target[2, ..., 1])
         assert_close(scan.reference, np.abs(target[2, ..., 1]))
+    volume = SkmTea(str(path), slices="1:", volume=True).open()[0].read(0)
+    combined = (ifft(volume.acquired.kspace.numpy(), (1, 2, 3)) * volume.acquired.maps.numpy().conj()).sum(0)
+    assert_close(combined, target[1:, ..., 0])
+    assert_close(volume.reference, np.abs(target[1:, ..., 0]))
     with pytest.raises(ConfigError, match="echoes are 0 to 1"):
         SkmTea(str(path), echo=2).open()

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from sweep_support import TINY, table_of, write_images
 
-from mrirecon.cli.main import main
 from mrirecon.config.tree import options
 from mrirecon.experiments.definition import load_experiment
 
@@ -36,19 +35,10 @@ NARROWED = {
 VARNET = f"{TRAIN} method.stages=1 method.filters=2 acs=8 dataset.coils=1"
 
 
-@pytest.fixture(scope="module")
-def prior(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("prior")
-    line = f"method=diffusion_prior method.channels=[8,16] method.blocks=1 {SMALL} {TRAIN} dataset.coils=1 acs=8"
-    assert main([*line.split(), "logger=none", f"output={folder}"]) == 0
-    return folder
-
-
 @pytest.mark.parametrize("name", options("experiment"))
-def test_every_experiment_runs(command, request, name):
+def test_every_experiment_runs(command, name):
     experiment = load_experiment(name)
-    weights = [f"checkpoint={request.getfixturevalue('prior')}"] if name.startswith("infusion") else []
-    command(f"experiment={name} {NARROWED[name]} output=out", *weights)
+    command(f"experiment={name} {NARROWED[name]} output=out")
     lines = table_of("out")
     assert [line["method"] for line in lines] == list(experiment.rows) * max(len(experiment.cases), 1)
     assert {line["method"] for line in lines if line["base"] == "True"} == {experiment.base}
@@ -56,6 +46,14 @@ def test_every_experiment_runs(command, request, name):
         assert all(float(line[quantity]) > 0 for line in lines), quantity
     text = Path("out/report/table.md").read_text("utf-8")
     assert "k-space simulated" in text and "Against the paper" in text
+
+
+def test_the_3d_experiment_stacks_fastmri_slices(command):
+    kspace = np.random.default_rng(0).normal(size=(8, 2, 16, 16, 2)).astype(np.float32).view(np.complex64)[..., 0]
+    with h5py.File("brain.h5", "w") as file:
+        file["kspace"] = kspace
+    command(f"experiment=infusion_fig4 dataset=fastmri dataset.path=brain.h5 {FIT} acs=6 output=out")
+    assert len(table_of("out")) == 4
 
 
 def test_published_figures_stand_only_beside_their_own_setting(command):

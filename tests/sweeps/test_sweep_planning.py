@@ -119,7 +119,6 @@ def test_an_experiment_and_its_launcher_from_a_file(command):
         ("-m R=2,4 hydra.launcher.n_jobs=2", "hydra.launcher.n_jobs"),
         ("experiment=nerf_tabel1", "Did you mean nerf_table1"),
         ("experiment=infusion_fig3 R=5", "1 coil, R=4"),
-        ("experiment=infusion_fig4 dataset=fastmri", "dataset=images"),
     ],
 )
 def test_a_wrong_command_gets_one_line(command, line, said):
