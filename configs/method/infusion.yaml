@@ -10,19 +10,19 @@ method:
   distance: ${preset:squared,lpips}  # to the prior's sample; lpips needs VGG16's weights
   backbone: null  # that file; null looks in torch's hub cache
   levels: ${preset:annealed,paper}  # of the added noise; paper: from a falling floor to first_level; annealed: near the floor
-  first_level: ${preset:0.1,1}
-  last_level: ${preset:0.002,0}  # the floor ends at √(last_level² + (last_level_per_noise · noise level)²)
-  last_level_per_noise: ${preset:0.3,0}
+  first_level: ${preset:0.08,1}
+  last_level: ${preset:0.003,0}  # the floor ends at √(last_level² + (last_level_per_noise · noise level)²)
+  last_level_per_noise: ${preset:0.25,0}
   added_noise: ${preset:0.3,1}  # the share of that level which is really added
   sampler_steps: ${preset:1,10}
   prior_slices: 2  # random slices a step, in the hybrid 3D form
   regulariser: none  # wavelet adds sparsity beside the prior, as the authors' code does
-  steps: ${preset:120,8000}
+  steps: ${preset:180,8000}
   optimiser: ${preset:soap,adam}
   learning_rate: ${preset:1.0e-2,1.0e-3}
   final_rate: ${preset:0.02,1}  # the share of the learning rate at which its cosine ends
   coupling: ${preset:0.005,null}  # ties the network to a free image that carries the loss; null fits the network directly
-  pixel_share: 0.5  # when coupled, the network sees this share of the pixels a step, in batches
+  pixel_share: 0.45  # when coupled, the network sees this share of the pixels a step, in batches
   batch_size: 3072
   layers: ${preset:3,4}  # hidden ones
   width: ${preset:128,256}

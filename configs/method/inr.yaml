@@ -6,12 +6,12 @@ method:
   name: inr
   _target_: mrirecon.methods.inr.Inr
   regulariser: wavelet  # or none
-  steps: ${preset:120,8000}
+  steps: ${preset:180,8000}
   optimiser: ${preset:soap,adam}
   learning_rate: ${preset:1.0e-2,1.0e-3}
   final_rate: ${preset:0.02,1}  # the share of the learning rate at which its cosine ends
   coupling: ${preset:0.005,null}  # ties the network to a free image that carries the loss; null fits the network directly
-  pixel_share: 0.5  # when coupled, the network sees this share of the pixels a step, in batches
+  pixel_share: 0.45  # when coupled, the network sees this share of the pixels a step, in batches
   batch_size: 3072
   layers: ${preset:3,4}  # hidden ones
   width: ${preset:128,256}

@@ -18,6 +18,8 @@ from mrirecon.precision import mixed_precision
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
 
+_WHOLE_STEP = 0.5  # the weight at which one visit moves a slice about as far as its sample
+
 
 @dataclass(frozen=True)
 class Infusion(FourierFeatureFit):
@@ -39,7 +41,10 @@ class Infusion(FourierFeatureFit):
 
     def reconstruct_with(self, prior: Denoiser, measured: Measurement, progress: Progress) -> Reconstruction:
         distance = self._distance(measured.device)
-        last_level = regularisation_weight(measured, self.last_level, self.last_level_per_noise)
+        # A heavy weight stalls the weak directions that several coils add. An annealed fit therefore ends with less
+        # weight at a higher level, which keeps the prior's strength, weight × level².
+        coils = measured.coils if self.levels == "annealed" else 1
+        last_level = regularisation_weight(measured, self.last_level, self.last_level_per_noise) * coils**0.5
         random = torch.Generator().manual_seed(torch.initial_seed())
 
         def prior_loss(image: Tensor, done: float) -> Tensor:
@@ -54,7 +59,14 @@ class Infusion(FourierFeatureFit):
                         for part in current.split(4)
                     ]
                 )
-            return self.prior_weight * self.final_weight**done * distance(current, sample) * image.numel()
+            weight = self.prior_weight * self.final_weight**done / coils ** ((1 + done) / 2)
+            # Few slices stand for all. But momentum on a free image would overshoot with more than a whole step.
+            scaled = weight * image.numel() / slices.numel()
+            return (
+                (min(scaled, max(weight, _WHOLE_STEP)) if self.coupling else scaled)
+                * slices.numel()
+                * distance(current, sample)
+            )
 
         return self.fit(measured, progress, prior_loss if self.prior_weight else None)
 

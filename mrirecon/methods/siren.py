@@ -70,7 +70,7 @@ class SirenPair:
 
     def _penalty(self, image: Tensor) -> Tensor:
         if self.regulariser == "wavelet":
-            return Wavelets("haar", 2).penalty(image)
+            return Wavelets("haar", 3).penalty(image, knee=0.1)
         return total_variation(image, isotropic=self.data_term != "mean_l1")
 
 

@@ -14,7 +14,7 @@ from mrirecon.physics.fourier import last_axes, resize
 
 OVERSAMPLING = 2
 _TAPS_PER_CHUNK = 2**22
-_MOST_CACHED_TAPS = 2**25
+_MOST_CACHED_TAPS = 2**26
 
 LinearMap = Callable[[Tensor], Tensor]
 

@@ -103,9 +103,12 @@ class Wavelets:
             parts = bands[0]
         return parts
 
-    def penalty(self, image: Tensor) -> Tensor:
+    def penalty(self, image: Tensor, knee: float | None = None) -> Tensor:
+        """With a `knee`, coefficients above it count only by their logarithm, so that edges are shrunk less."""
         coefficients = apply_linear(to_parts(image), self.analyse, self.synthesise)
         magnitudes = (coefficients.square().sum(1) + _SMOOTHING).sqrt()
+        if knee is not None:
+            magnitudes = knee * torch.log1p(magnitudes / knee)
         return (magnitudes.flatten(1).sum(1) * self._band_weights(magnitudes).flatten()).sum()
 
     def shrink(self, image: Tensor, threshold: float) -> Tensor:
