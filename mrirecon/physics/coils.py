@@ -41,7 +41,7 @@ def coil_maps(measured: Measurement, settings: CoilSettings) -> Tensor:
     if settings.maps == "sigpy":
         maps = _sigpy_maps(block, measured.shape, settings)
     else:
-        maps = _espirit_maps(block, region, measured.shape, settings)
+        maps = _espirit_maps(block, region, measured, settings)
     if not maps.isfinite().all() or not maps.any():
         raise ReconstructionError("The coil maps came out empty or not finite. Raise acs, or set coils.crop=0.")
     return maps.to(measured.device)
@@ -65,10 +65,12 @@ def combine_without_maps(coil_images: Tensor) -> Tensor:
     return root_sum_of_squares(coil_images) * strongest.sgn()
 
 
-def _espirit_maps(block: Tensor, region: Region, shape: tuple[int, ...], settings: CoilSettings) -> Tensor:
+def _espirit_maps(block: Tensor, region: Region, measured: Measurement, settings: CoilSettings) -> Tensor:
+    shape = measured.shape
     result = _cached_espirit(block, region, shape, settings)
-    # With a narrow calibration region or few coils, a second eigenvalue near 1 means nothing.
-    if min(block.shape[1:]) >= 16 and len(block) >= 4 and min(shape) >= 48 and result.folded() > 0.05:
+    # With regridded spokes, a narrow calibration region or few coils, a second eigenvalue near 1 means nothing.
+    telling = measured.mask is not None and min(block.shape[1:]) >= 20 and len(block) >= 4 and min(shape) >= 48
+    if telling and result.folded() > 0.05:
         log.warning(
             "One set of coil maps does not explain part of this scan, as happens when the object is larger than the "
             "field of view and folds over. Expect artefacts there; method=grappa needs no maps."
