@@ -151,6 +151,7 @@ def test_a_users_config_file(tmp_path, capsys, encoding, newline):
         (b"R: 4\nR: 8\n", "line 2.*given twice"),
         (b"R: 4\n\tseed: 1\n", "line 2"),
         (b"My settings\nR: 4\n", "line 2"),
+        (b"R: '4'\n", "Remove its quotes"),
         (b"R: 2,5\n", "R=2,5 is not valid"),
         (b"# Gr\xf6\xdfe\nR: 4\n", "Save it as UTF-8"),
         (b"", "key: value"),

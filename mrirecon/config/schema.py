@@ -56,6 +56,8 @@ def check_value(key: str, value: Any, kind: Any) -> Any:
         return _convert(value, kind)
     except ValueError:
         hint = did_you_mean(str(value), _choices(kind))
+        if isinstance(value, str) and value.replace(".", "", 1).isdigit():
+            hint = " Remove its quotes, which make it text."
         shown = "null" if value is None else value
         raise ConfigError(f"{key}={shown} is not valid.{hint} {key} must be {_describe(kind)}.") from None
 
