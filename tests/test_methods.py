@@ -93,6 +93,13 @@ def test_the_prior_is_the_cause_of_infusions_gain():
     assert psnr(sampled, "infusion", steps=150) > psnr(sampled, "infusion", steps=150, prior_weight=0) + 1
 
 
+def test_infusion_takes_either_sampler():
+    measured = mrirecon.undersample(demo_scan(32), "poisson", R=2, acs=8).measured
+    settings = {"steps": 3, "sampler_steps": 2}
+    images = [mrirecon.reconstruct(measured, "infusion", sampler=name, **settings).image for name in ("euler", "heun")]
+    assert 0 < relative_error(*images) < 0.2
+
+
 def test_lpips_never_falls_back_silently(command, monkeypatch):
     monkeypatch.setenv("TORCH_HOME", str(command.folder))
     assert "vgg16" in command.error("method=infusion preset=paper R=3 acs=10").lower()

@@ -14,6 +14,7 @@ method:
   last_level: ${preset:0.003,0}  # the floor ends at √(last_level² + (last_level_per_noise · noise level)²)
   last_level_per_noise: ${preset:0.25,0}
   added_noise: ${preset:0.3,1}  # the share of that level which is really added
+  sampler: euler  # or heun, which calls the prior twice a step
   sampler_steps: ${preset:1,10}
   prior_slices: 2  # random slices a step, in the hybrid 3D form
   regulariser: none  # wavelet adds sparsity beside the prior, as the authors' code does

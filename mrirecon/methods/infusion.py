@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mrirecon.config.kinds import Count, Fraction, Positive, Weight
 from mrirecon.methods.inr import FourierFeatureFit
-from mrirecon.networks.diffusion import Denoiser, resample
+from mrirecon.networks.diffusion import Denoiser, euler, heun, resample
 from mrirecon.networks.image_layers import to_channels
 from mrirecon.networks.lpips import load_lpips
 from mrirecon.physics.noise import regularisation_weight
@@ -36,11 +36,12 @@ class Infusion(FourierFeatureFit):
     last_level_per_noise: Weight
     levels: Literal["paper", "annealed"]
     added_noise: Fraction
+    sampler: Literal["euler", "heun"]
     sampler_steps: Count
     prior_slices: Count
 
     def reconstruct_with(self, prior: Denoiser, measured: Measurement, progress: Progress) -> Reconstruction:
-        distance = self._distance(measured.device)
+        distance, sampler = self._distance(measured.device), euler if self.sampler == "euler" else heun
         # A heavy weight stalls the weak directions that several coils add. An annealed fit therefore ends with less
         # weight at a higher level, which keeps the prior's strength, weight × level².
         coils = measured.coils if self.levels == "annealed" else 1
@@ -55,7 +56,7 @@ class Infusion(FourierFeatureFit):
             with torch.no_grad(), mixed_precision(image.device, self.mixed_precision):
                 sample = torch.cat(
                     [
-                        resample(prior, part, level, self.sampler_steps, random, added=self.added_noise)
+                        resample(prior, part, level, self.sampler_steps, random, sampler, self.added_noise)
                         for part in current.split(4)
                     ]
                 )
