@@ -60,16 +60,15 @@ class Infusion(FourierFeatureFit):
                         for part in current.split(4)
                     ]
                 )
-            weight = self.prior_weight * self.final_weight**done / coils ** ((1 + done) / 2)
-            # Few slices stand for all. But momentum on a free image would overshoot with more than a whole step.
-            scaled = weight * image.numel() / slices.numel()
-            return (
-                (min(scaled, max(weight, _WHOLE_STEP)) if self.coupling else scaled)
-                * slices.numel()
-                * distance(current, sample)
-            )
+            weight = self._weight(done, coils, image.numel() / slices.numel())
+            return weight * slices.numel() * distance(current, sample)
 
         return self.fit(measured, progress, prior_loss if self.prior_weight else None)
+
+    def _weight(self, done: float, coils: int, stands_for: float) -> float:
+        """Each slice seen `stands_for` several. But momentum on a free image overshoots with more than a whole step."""
+        weight = self.prior_weight * self.final_weight**done / coils ** ((1 + done) / 2)
+        return min(weight * stands_for, max(weight, _WHOLE_STEP)) if self.coupling else weight * stands_for
 
     def _level(self, done: float, last: float, random: torch.Generator) -> float:
         """The paper draws between a floor that falls linearly and the first level. Annealed levels follow the floor."""

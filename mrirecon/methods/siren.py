@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Literal
 
 import torch
@@ -53,9 +54,10 @@ class SirenPair:
         """The loss of an image, its coil images, and a factor on the TV weight."""
         weight = regularisation_weight(data.measured, self.tv_weight, self.noise_weight) if self.tv_weight else 0
         pixels, rounding = math.prod(data.measured.shape), regularisation_weight(data.measured, 0.02, 2)
+        sparsity = self._sparsity()
 
         def loss(image: Tensor, coil_images: Tensor, factor: float) -> Tensor:
-            penalty = self._penalty(image)
+            penalty = sparsity(image)
             if self.data_term == "mean_l1":  # the authors' scale: two means, and an FFT that is not normalised
                 error = math.sqrt(pixels) * torch.view_as_real(data.residual(coil_images)).abs().mean()
                 return error + weight * penalty / pixels
@@ -68,10 +70,10 @@ class SirenPair:
 
         return loss
 
-    def _penalty(self, image: Tensor) -> Tensor:
+    def _sparsity(self) -> Callable[[Tensor], Tensor]:
         if self.regulariser == "wavelet":
-            return Wavelets("haar", 3).penalty(image, knee=0.1)
-        return total_variation(image, isotropic=self.data_term != "mean_l1")
+            return partial(Wavelets("haar", 3).penalty, knee=0.1)
+        return partial(total_variation, isotropic=self.data_term != "mean_l1")
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ class Prepared:
 def prepare(
     measured: Measurement, coils: CoilSettings, with_maps: bool, device: torch.device | None = None
 ) -> Prepared:
+    if measured.trajectory is not None:
+        _check_reach(measured.trajectory, measured.shape)
     measured = _in_single_precision(measured).to(device or measured.device)
     peak = float(torch.view_as_real(measured.kspace).abs().max())
     if not 0 < peak < math.inf:
@@ -70,7 +72,6 @@ def _in_single_precision(measured: Measurement) -> Measurement:
     assert kspace is not None
     measured = replace(measured, kspace=kspace, maps=maps, calibration=calibration)
     if measured.trajectory is not None:
-        _check_reach(measured.trajectory, measured.shape)
         return replace(measured, trajectory=measured.trajectory.float())
     assert measured.mask is not None
     return replace(measured, kspace=torch.where(measured.mask.bool(), kspace, 0), mask=measured.mask.bool())
