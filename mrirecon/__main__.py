@@ -1,8 +1,6 @@
 """`python -m mrirecon`, which is also what `torchrun -m mrirecon` starts."""
 
-import sys
-
-from mrirecon.cli.main import main
+from mrirecon.cli.main import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -15,6 +16,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from mrirecon.cli.process import tune_process
 from mrirecon.errors import ConfigError, MriReconError, Stopped
 
 if TYPE_CHECKING:
@@ -24,10 +26,16 @@ if TYPE_CHECKING:
 _COMMANDS = ("inspect", "report", "render")
 
 
+def run() -> NoReturn:
+    """The process, which unlike a caller of `main` is ours to tune."""
+    tune_process()
+    code = main()
+    gc.freeze()  # spares the exit a walk through all of torch's objects
+    sys.exit(code)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit code: 0, 1 for a failed run, 2 for a wrong command, and 128 + the signal that stopped it."""
-    # Read when torch loads. Without huge pages, a 3D fit spends a third of its time in page faults.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     with _console():
         try:
             return _dispatch(list(sys.argv[1:] if arguments is None else arguments))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import logging
 from dataclasses import dataclass, replace
 from functools import cache
@@ -51,8 +50,6 @@ class Task:
 
     def attempt(self, wait: bool) -> str | None:
         """Do what is left, and return why that failed, if it did. Raises `Busy` as `Job.execute` does."""
-        if "seconds" in self.quantities:
-            importlib.import_module("torch._dynamo")  # the first optimiser would add its seconds to a slice's time
         try:
             self.job.execute(wait)
             if not self.finished:

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from mrirecon.errors import ReconstructionError
 from mrirecon.progress import Progress
-from mrirecon.training.soap import Soap
+from mrirecon.training.soap import soap_step
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,45 @@ class Group:
     epsilon: float = 1e-12
     optimiser: Literal["adam", "soap"] = "adam"
 
-    def start(self) -> torch.optim.Optimizer:
-        parameters = [{"params": list(self.parameters), "betas": self.betas, "eps": self.epsilon}]
-        return Soap(parameters) if self.optimiser == "soap" else torch.optim.Adam(parameters, fused=True)
+
+class Descent:
+    """A group under optimisation. torch's optimiser classes would import its compiler, which takes two seconds."""
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        self._states: dict[Tensor, dict[str, Any]] = {parameter: {} for parameter in group.parameters}
+
+    @torch.no_grad()
+    def step(self, done: float) -> None:
+        """Follow the gradients and clear them, when the share `done` of the run lies behind."""
+        rate = self.group.rate.at(done)
+        for parameter, state in self._states.items():
+            if self.group.optimiser == "soap":
+                soap_step(parameter, state, rate, self.group.betas)
+            elif parameter.grad is not None:
+                self._adam_step(parameter, parameter.grad, state, rate)
+            parameter.grad = None
+
+    def _adam_step(self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], rate: float) -> None:
+        if not state:
+            state.update(mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
+            state.update(count=torch.zeros((), device=parameter.device))
+        adam(
+            [parameter],
+            [gradient],
+            [state["mean"]],
+            [state["square"]],
+            [],
+            [state["count"]],
+            fused=True,
+            amsgrad=False,
+            beta1=self.group.betas[0],
+            beta2=self.group.betas[1],
+            lr=rate,
+            weight_decay=0,
+            eps=self.group.epsilon,
+            maximize=False,
+        )
 
 
 def mlp_group(network: nn.Module, learning_rate: float, final_rate: float, optimiser: Literal["adam", "soap"]) -> Group:
@@ -58,22 +95,15 @@ def mlp_group(network: nn.Module, learning_rate: float, final_rate: float, optim
 
 def fit(groups: Sequence[Group], loss: Callable[[int], Tensor], steps: int, progress: Progress) -> None:
     """Minimise `loss(step)`."""
-    optimisers = [group.start() for group in groups]
+    descents = list(map(Descent, groups))
     with torch.enable_grad():
         for step in range(steps):
             value = loss(step)
             number = require_finite(value.item(), step, "method.learning_rate")
             value.backward()
-            for optimiser, group in zip(optimisers, groups, strict=True):
-                advance(optimiser, group.rate.at(step / steps))
+            for descent in descents:
+                descent.step(step / steps)
             progress(step + 1, steps, number)
-
-
-def advance(optimiser: torch.optim.Optimizer, learning_rate: float) -> None:
-    for group in optimiser.param_groups:
-        group["lr"] = learning_rate
-    optimiser.step()
-    optimiser.zero_grad()
 
 
 def require_finite(loss: float, step: int, rate_key: str) -> float:

@@ -10,54 +10,53 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_LONGEST_SIDE = 1024
+
 
 class Soap(torch.optim.Optimizer):
-    """Parameters that are no matrix, and sides longer than `longest_side`, are left unrotated."""
+    """`soap_step` as an optimiser, whose state can be stored."""
 
-    def __init__(
-        self,
-        parameters: Iterable[Any],
-        lr: float = 1e-3,
-        betas: tuple[float, float] = (0.9, 0.95),
-        refresh: int = 10,
-        longest_side: int = 1024,
-    ) -> None:
-        defaults = {"lr": lr, "betas": betas, "eps": 1e-12, "refresh": refresh, "longest_side": longest_side}
-        super().__init__(parameters, defaults)
+    def __init__(self, parameters: Iterable[Any], betas: tuple[float, float], refresh: int) -> None:
+        super().__init__(parameters, {"lr": 1e-3, "betas": betas, "refresh": refresh})
 
-    @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
             for parameter in group["params"]:
-                if parameter.grad is not None:
-                    gradient = parameter.grad.reshape(len(parameter), -1) if parameter.ndim > 1 else parameter.grad
-                    update = self._update(gradient, self.state[parameter], group)
-                    parameter.sub_(update.reshape(parameter.shape), alpha=group["lr"])
+                soap_step(parameter, self.state[parameter], group["lr"], group["betas"], group["refresh"])
 
-    def _update(self, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
-        first, second = group["betas"]
-        sides = [side for side in range(2) if gradient.ndim == 2 and gradient.shape[side] <= group["longest_side"]]
-        if not state:
-            state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-            for side in sides:
-                state[f"covariance{side}"] = gradient.new_zeros(gradient.shape[side], gradient.shape[side])
+
+@torch.no_grad()
+def soap_step(
+    parameter: Tensor, state: dict[str, Any], learning_rate: float, betas: tuple[float, float], refresh: int = 10
+) -> None:
+    """`state` starts empty. Parameters that are no matrix, and very long sides, are left unrotated."""
+    if parameter.grad is None:
+        return
+    gradient = parameter.grad.reshape(len(parameter), -1) if parameter.ndim > 1 else parameter.grad
+    first, second = betas
+    sides = [side for side in range(2) if gradient.ndim == 2 and gradient.shape[side] <= _LONGEST_SIDE]
+    if not state:
+        state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         for side in sides:
-            rows = gradient.movedim(side, 0)
-            state[f"covariance{side}"].lerp_(rows @ rows.T, 1 - second)
-            if state["count"] % group["refresh"] == 0:
-                state[f"basis{side}"] = _eigenbasis(state[f"covariance{side}"], state.get(f"basis{side}"))
-        state["count"] += 1
+            state[f"covariance{side}"] = gradient.new_zeros(gradient.shape[side], gradient.shape[side])
+    for side in sides:
+        rows = gradient.movedim(side, 0)
+        state[f"covariance{side}"].lerp_(rows @ rows.T, 1 - second)
+        if state["count"] % refresh == 0:
+            state[f"basis{side}"] = _eigenbasis(state[f"covariance{side}"], state.get(f"basis{side}"))
+    state["count"] += 1
 
-        def rotate(matrix: Tensor, back: bool = False) -> Tensor:
-            for side in sides:
-                basis = state[f"basis{side}"].T if back else state[f"basis{side}"]
-                matrix = matrix @ basis if side else basis.T @ matrix
-            return matrix
+    def rotate(matrix: Tensor, back: bool = False) -> Tensor:
+        for side in sides:
+            basis = state[f"basis{side}"].T if back else state[f"basis{side}"]
+            matrix = matrix @ basis if side else basis.T @ matrix
+        return matrix
 
-        mean = rotate(state["mean"].lerp_(gradient, 1 - first)) / (1 - first ** state["count"])
-        square = state["square"].lerp_(rotate(gradient).square(), 1 - second) / (1 - second ** state["count"])
-        # A refreshed basis can pair a large mean with a stale, small square; the clamp bounds that step.
-        return rotate((mean / (square.sqrt() + group["eps"])).clamp_(-2, 2), back=True)
+    mean = rotate(state["mean"].lerp_(gradient, 1 - first)) / (1 - first ** state["count"])
+    square = state["square"].lerp_(rotate(gradient).square(), 1 - second) / (1 - second ** state["count"])
+    # A refreshed basis can pair a large mean with a stale, small square; the clamp bounds that step.
+    update = rotate((mean / (square.sqrt() + 1e-12)).clamp_(-2, 2), back=True)
+    parameter.sub_(update.reshape(parameter.shape), alpha=learning_rate)
 
 
 def _eigenbasis(covariance: Tensor, previous: Tensor | None) -> Tensor:

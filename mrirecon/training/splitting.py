@@ -11,7 +11,7 @@ from torch import Tensor
 from mrirecon.config.kinds import Count, Positive
 from mrirecon.networks.fields import MlpField
 from mrirecon.progress import Progress
-from mrirecon.training.fit import Group, Rate, advance, fit, mlp_group
+from mrirecon.training.fit import Descent, Group, Rate, fit, mlp_group
 
 Objective = Callable[[Tensor, float], Tensor]
 """The loss of an image, when a share of the steps lies behind."""
@@ -60,7 +60,7 @@ class _Follower:
     """Fits a field to a moving image. `drawn` holds the value that the field last gave at each pixel."""
 
     def __init__(self, field: MlpField, group: Group, start: Tensor, batch_size: int) -> None:
-        self.field, self.rate, self.optimiser, self.batch_size = field, group.rate, group.start(), batch_size
+        self.field, self.descent, self.batch_size = field, Descent(group), batch_size
         self.inputs = field.encoded_grid(field.design.shape[field.design.columns :])
         self.drawn = torch.view_as_real(start).clone()
         # The background is flat, so it gets a quarter of the attention.
@@ -73,5 +73,5 @@ class _Follower:
         values = torch.view_as_real(self.field.decode(self.inputs[points])).transpose(0, 1)
         error = (values - image.view(-1, len(self.inputs), 2)[:, points]).square().mean()
         error.backward()
-        advance(self.optimiser, self.rate.at(done))
+        self.descent.step(done)
         self.drawn.view(-1, len(self.inputs), 2)[:, points] = values.detach()

@@ -1,0 +1,19 @@
+"""Settings of the whole process that save time and change no result."""
+
+import ctypes
+import gc
+import os
+import platform
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for mallopt
+
+
+def tune_process() -> None:
+    """Call this before torch is imported."""
+    gc.set_threshold(50_000)  # importing torch makes many lasting objects, which would be searched again and again
+    # Fresh pages cost more than the FFT that fills them. So large arrays get huge pages, and the memory of smaller
+    # ones is used again rather than given back.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if platform.system() == "Linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_MMAP_THRESHOLD, 2**25)
+        mallopt(_TRIM_THRESHOLD, 2**28)
