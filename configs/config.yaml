@@ -13,6 +13,7 @@ seed: 0
 checkpoint: null  # a checkpoint, or the folder of the run that made it, to use in place of training
 output: null  # null is a readable, unique folder under outputs/
 combine: rss  # of result and reference alike; rss: root sum of squares; sense: projection on the calibrated maps
+holdout: none  # score: also give the error on samples kept from a trial fit; tune: choose the weight by that error
 protocol: fastmri  # fastmri: score each volume against its own peak, then average; per_slice: each slice
 export: []  # any of nifti, cfl, png, and field for a fitted coordinate network
 
@@ -21,7 +22,7 @@ coils:
   maps: auto  # auto: the scan's own maps if it has any, else espirit; sigpy: SigPy's ESPIRiT
   width: 32  # the most calibration lines to use along an axis; in 3D at most 16
   kernel: 6
-  threshold: 0.01  # singular values below this share of the largest are noise
+  threshold: 0.01  # singular values below this share of the largest are noise; it is raised for a noisy scan
   crop: 0.8  # maps are zero where the eigenvalue is lower
   compress: null  # keep this many virtual coils
   cache: null  # a folder that keeps calibrations; sweeps and training have their own

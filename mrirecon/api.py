@@ -45,12 +45,13 @@ def undersample(
 
 def reconstruct(
     measured: Measurement,
-    method: str,
+    method: str = "auto",
     *,
     preset: Literal["fast", "paper"] = "fast",
     checkpoint: str | Path | None = None,
     device: Literal["auto", "cpu", "cuda", "mps"] = "auto",
     seed: int = 0,
+    holdout: Literal["none", "score", "tune"] = "none",
     coils: Mapping[str, Any] | None = None,
     progress: Progress = silent,
     **settings: Any,
@@ -61,7 +62,7 @@ def reconstruct(
     """
     if not isinstance(measured, Measurement):
         raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
-    given = {"preset": preset, "checkpoint": checkpoint, "seed": seed}
+    given = {"preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
     config = _config("method", method, settings, given | {f"coils.{key}": item for key, item in (coils or {}).items()})
     weights = Weights(config)
     if weights.trains:
@@ -69,7 +70,9 @@ def reconstruct(
     chosen = select_device(_config("device", device, {}).build("device"))
     with torch.inference_mode(False):  # a fit needs gradients
         ready, _ = weights.method(None, chosen, Tracker())
-        reconstructor = Reconstructor(method, ready, config.build("coils"), "rss", chosen, config.run.seed)
+        reconstructor = Reconstructor(
+            method, ready, config.build("coils"), "rss", chosen, config.run.seed, config.run.holdout
+        )
         return reconstructor(Sampled(measured), progress)
 
 

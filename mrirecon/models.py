@@ -1,4 +1,4 @@
-"""Where a run's weights come from: nowhere, a checkpoint, the shipped prior, or training."""
+"""Where a run's weights come from: nowhere, a checkpoint, a shipped prior, or training."""
 
 from __future__ import annotations
 
@@ -16,8 +16,10 @@ from mrirecon.config.settings import CoilSettings
 from mrirecon.config.tree import Config
 from mrirecon.errors import ConfigError
 from mrirecon.evaluation.figures import save_curves
-from mrirecon.methods.base import Method, Needs, WithPrior
-from mrirecon.methods.trained import load_prior, load_trained, read_checkpoint, require_coils
+from mrirecon.methods.base import Method, Needs
+from mrirecon.methods.priors import WithPrior, load_prior, read_prior
+from mrirecon.methods.trained import load_trained, read_checkpoint, require_coils
+from mrirecon.methods.validation import require_weights
 from mrirecon.physics.preparation import Prepared, prepare
 from mrirecon.runs.folder import locked
 from mrirecon.runs.identity import data_digest, digest, fingerprint
@@ -36,7 +38,6 @@ from mrirecon.training.world import World
 
 log = logging.getLogger(__name__)
 
-SHIPPED_PRIOR = Path(__file__).parent / "assets" / "prior.pt"
 _NO_EFFECT_ON_WEIGHTS = ("workers", "checkpoint_minutes")
 
 
@@ -81,6 +82,8 @@ class Weights:
             raise ConfigError(
                 f"method={self.config.name('method')} fits no coordinate network. Take field out of export."
             )
+        if self.config.run.holdout == "tune":
+            require_weights(self.config.name("method"), method)
         return method
 
     @property
@@ -176,7 +179,7 @@ class Weights:
         given = self.config.run.checkpoint
         path = None if given is None else Path(given).expanduser()
         if isinstance(self._method, WithPrior):
-            return read_checkpoint(path or SHIPPED_PRIOR, "diffusion_prior")
+            return read_prior(self._method, path)
         return (
             read_checkpoint(path, self.config.name("method")) if path and isinstance(self._method, Trainable) else None
         )

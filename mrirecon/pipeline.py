@@ -59,9 +59,8 @@ class Job:
     def identity(self) -> str:
         """Equal for two jobs exactly when they compute the same. Files count by their content, not their path."""
         tree = self.config.public()
-        settings = {
-            key: tree[key] for key in ("method", "sampling", "preset", "R", "acs", "seed", "combine", "protocol")
-        }
+        keys = ("method", "sampling", "preset", "R", "acs", "seed", "combine", "holdout", "protocol")
+        settings = {key: tree[key] for key in keys}
         settings["coils"] = tree["coils"] | {"cache": None}
         settings["method"] = {key: value for key, value in tree["method"].items() if key != "backbone"}
         settings["dataset"] = tree["dataset"] | {"path": None}
@@ -108,7 +107,7 @@ class Job:
         self._introduce(device)
         method, trained = self.weights.method(self.folder.path, device, tracker)
         coils = self.weights.coil_settings(None)
-        reconstructor = Reconstructor(config.name("method"), method, coils, run.combine, device, run.seed)
+        reconstructor = Reconstructor(config.name("method"), method, coils, run.combine, device, run.seed, run.holdout)
         total, done = sum(len(indices) for _, indices in self.inputs), 0
         summaries = {}
         for source, indices in self.inputs:
@@ -179,6 +178,7 @@ class Job:
         scans = [scan for summary in summaries.values() for scan in summary["scans"]]
         units = list(volumes.values()) if run.protocol == "fastmri" else rows
         return {name: mean_of(unit[name] for unit in units) for name in METRICS} | {
+            "holdout_error": mean_of(scan["details"].get("holdout_error") for scan in scans),
             "protocol": run.protocol,
             "combine": run.combine,
             "method": self.config.name("method"),

@@ -12,6 +12,7 @@ from torch import Tensor
 from mrirecon.config.settings import CoilSettings
 from mrirecon.errors import ReconstructionError
 from mrirecon.methods.base import Method
+from mrirecon.methods.validation import Validated
 from mrirecon.networks.fields import Field
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.preparation import prepare
@@ -58,18 +59,23 @@ class Reconstructor:
     combine: Literal["rss", "sense"]
     device: torch.device
     seed: int
+    holdout: Literal["none", "score", "tune"] = "none"
 
     def __call__(self, sampled: Sampled, progress: Progress = silent) -> Result:
         measured = sampled.measured
-        self.method.needs.check(self.name, measured)
+        needs = self.method.needs
+        needs.check(self.name, measured)
         kept = measured.crop or measured.shape
         if not measured.kspace.any():  # an empty slice at the end of a stack of images
             blank = torch.zeros(kept)
             return Result(blank, blank + 0j, blank, sampled.reference)
-        prepared = prepare(measured, self.coils, self.method.needs.maps or self.combine == "sense", self.device)
-        self.method.needs.check(self.name, prepared.measured)  # compression may have left too few coils
+        prepared = prepare(measured, self.coils, needs.maps or self.combine == "sense", self.device, needs.layered)
+        needs.check(self.name, prepared.measured)  # compression may have left too few coils
+        method = self.method
+        if self.holdout != "none":
+            method = Validated(self.name, method, self.holdout == "tune", self.seed)
         with seeded("method", self.seed), torch.no_grad():
-            found = self.method.reconstruct(prepared.measured, progress)
+            found = method.reconstruct(prepared.measured, progress)
         common_maps = prepared.measured.maps if self.combine == "sense" else None
 
         def restore(array: Tensor, scale: float = prepared.scale) -> Tensor:
@@ -80,9 +86,7 @@ class Reconstructor:
                 return restore(root_sum_of_squares(coil_images))
             return restore((common_maps.conj() * coil_images).sum(0).abs())
 
-        coil_images = found.coil_images
-        if coil_images is None:
-            coil_images = found.image[None] if found.maps is None else found.maps * found.image
+        coil_images = found.of_coils()
         if not coil_images.isfinite().all():
             raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
         reference = sampled.reference

@@ -31,6 +31,7 @@ class Measurement:
         extent: bool `shape`, the part of the grid that a full scan would sample, if not all of it. The rest (zero
             padding, partial Fourier) is neither measured nor missing.
         crop: the central part of the grid that the final image keeps, if not all of it.
+        second_maps: where the object folds over, the sensitivities of its other layer. Set by calibration alone.
     """
 
     kspace: Tensor
@@ -41,6 +42,7 @@ class Measurement:
     calibration: Tensor | None = None
     extent: Tensor | None = None
     crop: tuple[int, ...] | None = None
+    second_maps: Tensor | None = None
 
     def __post_init__(self) -> None:
         """Arrays may come as NumPy's, in any precision."""
@@ -156,3 +158,9 @@ class Reconstruction:
     coil_images: Tensor | None = None
     field: torch.nn.Module | None = None
     details: dict[str, float | str] = dataclasses.field(default_factory=dict)
+
+    def of_coils(self) -> Tensor:
+        """The coil images, `(coil, *shape)`."""
+        if self.coil_images is not None:
+            return self.coil_images
+        return self.image[None] if self.maps is None else self.maps * self.image

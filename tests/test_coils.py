@@ -43,7 +43,9 @@ def test_maps_in_3d():
 
 def test_maps_agree_with_sigpys_within_the_object():
     sampled = mrirecon.undersample(coil_scan(96, coils=4), "equispaced")
-    ours, theirs = (coils.coil_maps(sampled.measured, CoilSettings(name, 24, 6, 0.02)) for name in ("espirit", "sigpy"))
+    ours, theirs = (
+        coils.calibrate(sampled.measured, CoilSettings(name, 24, 6, 0.02)).maps for name in ("espirit", "sigpy")
+    )
     overlap = (ours.conj() * theirs).sum(0).abs()[sampled.reference > 0.2 * sampled.reference.max()]
     assert overlap.min() > 0.999
 

@@ -20,7 +20,7 @@ from mrirecon.errors import ConfigError
 from mrirecon.text import read_text
 
 _FILE_DATASETS = ("file", "fastmri", "skm_tea")
-_DEFAULT_FILE_METHOD = "cs_wavelet"
+_DEFAULT_FILE_METHOD = "auto"
 
 
 def split_override(word: str) -> tuple[str, str]:

@@ -39,6 +39,7 @@ Other keys (mrirecon --help all shows the rest, for coil maps and training):
   preset=fast|paper  sized for a laptop, or as published
   R=4  acs=24        acceleration; calibration lines, or a fraction of them
   seed=0             of all randomness
+  holdout=tune       choose the regularisation weight without a reference; holdout=score only gives the error
   checkpoint=FILE    trained weights to use in place of training
   output=FOLDER      where the run goes
   export=[nifti,png] more formats beside the HDF5 file: nifti, cfl, png, field

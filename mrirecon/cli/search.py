@@ -16,6 +16,7 @@ from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.request import Request, parse_sweep, sweep_values
 from mrirecon.config.schema import did_you_mean
 from mrirecon.errors import ConfigError
+from mrirecon.evaluation.metrics import METRICS
 from mrirecon.evaluation.tables import QUANTITIES
 from mrirecon.experiments.cells import Plan
 
@@ -104,6 +105,8 @@ class _Trials:
         numbers = {key: value for key, value in metrics.items() if type(value) in (int, float)}
         if self.objective not in numbers:
             hint = did_you_mean(self.objective, numbers)
+            if self.objective in METRICS:
+                hint = " These scans have no reference, so use objective=holdout_error."
             raise ConfigError(
                 f"objective={self.objective} is not a number in this run's metrics.json.{hint} "
                 f"The choices are: {', '.join(numbers)}."

@@ -15,6 +15,7 @@ class RunSettings:
     checkpoint: str | None
     output: str | None
     combine: Literal["rss", "sense"]
+    holdout: Literal["none", "score", "tune"]
     protocol: Literal["fastmri", "per_slice"]
     export: list[Literal["nifti", "cfl", "png", "field"]]
 

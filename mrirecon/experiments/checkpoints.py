@@ -10,7 +10,7 @@ from typing import Any
 from mrirecon.config.tree import Config, flatten
 from mrirecon.errors import ConfigError, DataError
 from mrirecon.evaluation.labels import show
-from mrirecon.methods.base import WithPrior
+from mrirecon.methods.priors import WithPrior
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import fingerprint
 from mrirecon.training import storage
@@ -42,7 +42,7 @@ class Checkpoint:
         """The settings in which its network differs from the one that `config` asks for."""
         method = config.build("method")
         if isinstance(method, WithPrior):
-            return self._differing({"method.name": "diffusion_prior"})
+            return self._differing({"method.name": method.prior_name})
         wanted = {key: value for key, value in flatten(config.public()).items() if key.startswith("method.")}
         free = {f"method.{key}" for key in getattr(method, "free_settings", ())}
         named = self._differing({"method.name": config.name("method")})

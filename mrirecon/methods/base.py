@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, Protocol, runtime_checkable
+from typing import Literal, Protocol
 
+import torch
 from torch import Tensor
 
 from mrirecon.errors import ConfigError
-from mrirecon.networks.diffusion import Denoiser
 from mrirecon.networks.fields import Field
 from mrirecon.physics.coils import combine_without_maps
+from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import iterate, least_squares_near
 from mrirecon.progress import Progress
@@ -18,34 +19,43 @@ from mrirecon.scan import Measurement, Reconstruction
 
 @dataclass(frozen=True)
 class Needs:
-    """What a method asks of a measurement, whether it wants coil `maps` with it, and whether it returns a `field`."""
+    """What a method asks of a measurement, and what it offers.
+
+    Attributes:
+        maps: whether it wants coil maps.
+        layered: whether it can use a second set of them, where the object folds over.
+        comb: whether it needs every R-th line, whole.
+        field: whether it returns a coordinate network.
+        weights: the settings that `holdout=tune` scales together.
+    """
 
     sampling: Literal["any", "radial", "cartesian"] = "any"
     maps: bool = True
+    layered: bool = False
     several_coils: bool = False
     volumes: bool = True
+    comb: bool = False
     field: bool = False
+    weights: tuple[str, ...] = ()
 
     def check(self, name: str, measured: Measurement) -> None:
         if self.sampling == "radial" and measured.trajectory is None:
             raise ConfigError(
                 f"method={name} needs radial spokes, and these samples are Cartesian. Use sampling=golden on a fully "
-                "sampled scan, or a method such as cs_wavelet."
+                "sampled scan, or a method such as auto."
             )
         if self.sampling == "cartesian" and measured.mask is None:
             raise ConfigError(
                 f"method={name} needs Cartesian lines, and these samples are radial. Use sampling=equispaced on a "
-                "Cartesian scan, or a method such as cs_wavelet."
+                "Cartesian scan, or a method such as auto."
             )
         if self.several_coils and measured.coils < 2:
             raise ConfigError(
                 f"method={name} needs several coils, and gets one. See dataset.coils and coils.compress; "
-                "for one coil use a method such as cs_wavelet."
+                "for one coil use a method such as auto."
             )
         if not self.volumes and len(measured.shape) != 2:
-            raise ConfigError(
-                f"method={name} works on 2D slices, and this scan is 3D. Use a method such as cs_wavelet."
-            )
+            raise ConfigError(f"method={name} works on 2D slices, and this scan is 3D. Use a method such as auto.")
 
 
 class Method(Protocol):
@@ -55,16 +65,6 @@ class Method(Protocol):
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         """`measured` is normalised, and has maps if `needs.maps` is set and it has several coils."""
         ...
-
-
-@runtime_checkable
-class WithPrior(Protocol):
-    """A scan-specific method that leans on a diffusion prior: the shipped one, or the user's `checkpoint`."""
-
-    @property
-    def needs(self) -> Needs: ...
-
-    def reconstruct_with(self, prior: Denoiser, measured: Measurement, progress: Progress) -> Reconstruction: ...
 
 
 def solve(estimates: Iterator[Tensor], iterations: int, progress: Progress) -> Tensor:
@@ -83,10 +83,13 @@ def first_estimate(data: DataTerm, iterations: int) -> Tensor:
 def finish(data: DataTerm, image: Tensor, keep_measured: bool, field: Field | None = None) -> Reconstruction:
     """The result for `image`, with the measured Cartesian samples put back in every coil if that is wanted."""
     image, maps = image.detach(), data.measured.maps
-    if not keep_measured or data.measured.mask is None:
-        return Reconstruction(image, maps, field=field)
-    coil_images = data.keep_measured(data.operator.expand(image))
-    return Reconstruction(data.operator.combine(coil_images), maps, coil_images, field)
+    coil_images = data.operator.expand(image)
+    if keep_measured and data.measured.mask is not None:
+        coil_images = data.keep_measured(coil_images)
+        image = data.operator.combine(coil_images)
+    if data.measured.second_maps is not None:  # both layers, with the phase of the first
+        image = torch.polar(root_sum_of_squares(image), image[0].angle())
+    return Reconstruction(image, maps, coil_images, field)
 
 
 def from_coil_images(coil_images: Tensor) -> Reconstruction:

@@ -21,7 +21,7 @@ from mrirecon.scan import Measurement, Reconstruction
 class CompressedSensing(ABC):
     """Minimise ½‖W^½(Ax - y)‖² + λ R(x) by FISTA, with λ following the scan's noise."""
 
-    needs: ClassVar[Needs] = Needs()
+    needs: ClassVar[Needs] = Needs(weights=("weight", "noise_weight"))
 
     weight: Weight
     noise_weight: Weight

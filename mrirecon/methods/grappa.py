@@ -27,7 +27,14 @@ class Grappa:
     than they are, since the kernel is used far from the bright centre that it is fitted on.
     """
 
-    needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False)
+    needs: ClassVar[Needs] = Needs(
+        sampling="cartesian",
+        maps=False,
+        several_coils=True,
+        volumes=False,
+        comb=True,
+        weights=("weight", "noise_weight"),
+    )
 
     readout_points: Count
     window: Count | None

@@ -1,6 +1,6 @@
 """IMJENSE (Feng et al., 2024): the image and its coil maps, fitted together."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 from torch import Tensor
@@ -30,7 +30,9 @@ class Imjense(SirenPair):
 
     @property
     def needs(self) -> Needs:
-        return Needs(maps=self.start_maps == "calibrated", volumes=False, field=True)
+        return Needs(
+            maps=self.start_maps == "calibrated", volumes=False, field=True, weights=("tv_weight", "noise_weight")
+        )
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         data = DataTerm(measured)
@@ -55,5 +57,5 @@ class Imjense(SirenPair):
 
         fit(groups, loss, self.steps, progress)
         if measured.coils > 1:  # a single coil's map is 1
-            data = DataTerm(replace(measured, maps=maps()))
+            data = data.with_maps(maps())
         return finish(data, field.draw(), self.keep_measured, field)

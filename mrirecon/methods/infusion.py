@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from mrirecon.config.kinds import Count, Fraction, Positive, Weight
+from mrirecon.methods.base import Needs
 from mrirecon.methods.inr import FourierFeatureFit
 from mrirecon.networks.diffusion import Denoiser, euler, heun, resample
 from mrirecon.networks.image_layers import to_channels
@@ -26,6 +27,9 @@ class Infusion(FourierFeatureFit):
     """At each step, noise is added to slices of the image, the prior samples clean ones from there, and the distance
     to those samples joins the loss. The least noise level and the weight of the distance both fall as the fit goes on.
     """
+
+    needs: ClassVar[Needs] = Needs(field=True, weights=("prior_weight",))
+    prior_name: ClassVar[str] = "diffusion_prior"
 
     prior_weight: Weight
     final_weight: Fraction

@@ -1,7 +1,7 @@
 """A ReLU network on Gaussian Fourier features, fitted to one scan: INFusion without its prior."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal
 
 from torch import Tensor
 
@@ -23,8 +23,6 @@ class FourierFeatureFit(MlpFit):
 
     In 3D the network takes all three coordinates, or in the `hybrid` form takes y and x and returns a whole z column.
     """
-
-    needs: ClassVar[Needs] = Needs(field=True)
 
     layers: Count
     width: Count
@@ -74,5 +72,9 @@ class FourierFeatureFit(MlpFit):
 
 @dataclass(frozen=True)
 class Inr(FourierFeatureFit):
+    @property
+    def needs(self) -> Needs:
+        return Needs(field=True, weights=("wavelet_weight", "wavelet_noise_weight") * (self.regulariser == "wavelet"))
+
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         return self.fit(measured, progress)

@@ -28,7 +28,7 @@ class NerfRadial:
     hundred times fewer network calls. The fast preset adds density weights and wavelet sparsity.
     """
 
-    needs: ClassVar[Needs] = Needs(sampling="radial", field=True)
+    needs: ClassVar[Needs] = Needs(sampling="radial", field=True, weights=("weight", "noise_weight"))
 
     network: Literal["grid", "mlp"]
     renderer: Literal["fourier", "rays"]

@@ -26,7 +26,7 @@ class Raki:
     norms are not squared, so the scale of k-space does not matter.
     """
 
-    needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False)
+    needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False, comb=True)
 
     residual: bool
     steps: Count

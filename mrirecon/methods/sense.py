@@ -16,7 +16,7 @@ from mrirecon.scan import Measurement, Reconstruction
 class Sense:
     """Minimise ‖W^½(Ax - y)‖² + λ‖x‖²."""
 
-    needs: ClassVar[Needs] = Needs()
+    needs: ClassVar[Needs] = Needs(weights=("weight", "noise_weight"))
 
     weight: Weight
     noise_weight: Weight

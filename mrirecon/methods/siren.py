@@ -80,7 +80,7 @@ class SirenPair:
 class Siren(SirenPair, MlpFit):
     """Minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x, with fixed maps S; then put the samples back."""
 
-    needs: ClassVar[Needs] = Needs(volumes=False, field=True)
+    needs: ClassVar[Needs] = Needs(volumes=False, field=True, weights=("tv_weight", "noise_weight"))
 
     anatomy: Literal["brain", "knee"]
     first_w0: Positive | None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,7 @@ import torch
 from torch import nn
 
 from mrirecon.errors import ConfigError, DataError
-from mrirecon.methods.base import Needs, WithPrior
-from mrirecon.methods.diffusion_prior import DiffusionPrior
-from mrirecon.networks.diffusion import Denoiser
+from mrirecon.methods.base import Needs
 from mrirecon.precision import mixed_precision
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
@@ -38,27 +36,6 @@ class Trained:
         require_coils(self.method, self.coils, measured)
         with mixed_precision(measured.device, self.mixed_precision):
             return self.method.predict(self.network, measured)
-
-
-@dataclass(frozen=True)
-class GivenPrior:
-    method: WithPrior
-    prior: Denoiser
-
-    @property
-    def needs(self) -> Needs:
-        return self.method.needs
-
-    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        return self.method.reconstruct_with(self.prior, measured, progress)
-
-
-def load_prior(method: WithPrior, stored: dict[str, Any], device: torch.device) -> GivenPrior:
-    """A prior's size is whatever its checkpoint says."""
-    design = DiffusionPrior(**{item.name: stored["config"]["method"][item.name] for item in fields(DiffusionPrior)})
-    prior = load_trained(design, stored, device).network
-    assert isinstance(prior, Denoiser)
-    return GivenPrior(method, prior)
 
 
 def require_coils(method: Trainable, coils: int, measured: Measurement) -> None:

@@ -12,8 +12,9 @@ from mrirecon.atomic import atomic_path
 from mrirecon.config.settings import CoilSettings
 from mrirecon.errors import ConfigError, ReconstructionError
 from mrirecon.physics.calibration import Region, calibration_data, mix_coils, principal_coils
-from mrirecon.physics.espirit import Espirit, espirit
+from mrirecon.physics.espirit import Espirit, espirit, noise_threshold, two_sets
 from mrirecon.physics.fourier import resize, root_sum_of_squares
+from mrirecon.physics.noise import noise_level
 from mrirecon.scan import Measurement
 
 log = logging.getLogger(__name__)
@@ -23,10 +24,14 @@ _WIDEST_IN_3D = 16
 _CACHE_VERSION = 1
 
 
-def coil_maps(measured: Measurement, settings: CoilSettings) -> Tensor:
-    """Finite maps of unit norm that cover the object: the scan's own if it has any, or else estimated ones."""
+def calibrate(measured: Measurement, settings: CoilSettings, layered: bool = False) -> Measurement:
+    """With finite maps of unit norm that cover the object: the scan's own if it has any, or else estimated ones.
+
+    Args:
+        layered: whether the method can use a second set of maps, should the object fold over.
+    """
     if measured.maps is not None and settings.maps == "auto":
-        return _checked_own_maps(measured)
+        return replace(measured, maps=_checked_own_maps(measured))
     # A 3D box holds plenty of patches, and the cost grows with its volume.
     widest = settings.width if len(measured.shape) == 2 else min(settings.width, _WIDEST_IN_3D)
     block, region = calibration_data(measured.to("cpu"), widest)
@@ -37,14 +42,19 @@ def coil_maps(measured: Measurement, settings: CoilSettings) -> Tensor:
             f"Coil maps need a fully sampled centre of at least {LEAST_LINES} lines, and this scan's is "
             f"{'×'.join(map(str, block.shape[1:]))}. Raise acs, or give maps with dataset.maps=FILE."
         )
-    block = block / block.abs().max()
+    peak = float(block.abs().max())
+    block = block / peak
+    if _is_telling(measured) and measured.calibration is None:
+        # Noise that is taken for signal lets any maps fit, and looks like an object that folds over.
+        least = noise_threshold(block, settings.kernel, noise_level(measured) / peak)
+        settings = replace(settings, threshold=max(settings.threshold, least))
     if settings.maps == "sigpy":
-        maps = _sigpy_maps(block, measured.shape, settings)
+        maps, second = _sigpy_maps(block, measured.shape, settings), None
     else:
-        maps = _espirit_maps(block, region, measured, settings)
+        maps, second = _espirit_maps(block, region, measured, settings, layered)
     if not maps.isfinite().all() or not maps.any():
         raise ReconstructionError("The coil maps came out empty or not finite. Raise acs, or set coils.crop=0.")
-    return maps.to(measured.device)
+    return replace(measured, maps=maps, second_maps=second).to(measured.device)
 
 
 def compress_coils(measured: Measurement, count: int) -> tuple[Measurement, Tensor]:
@@ -65,22 +75,28 @@ def combine_without_maps(coil_images: Tensor) -> Tensor:
     return root_sum_of_squares(coil_images) * strongest.sgn()
 
 
-def _espirit_maps(block: Tensor, region: Region, measured: Measurement, settings: CoilSettings) -> Tensor:
-    shape = measured.shape
+def _espirit_maps(
+    block: Tensor, region: Region, measured: Measurement, settings: CoilSettings, layered: bool
+) -> tuple[Tensor, Tensor | None]:
+    shape, crop = measured.shape, settings.crop
     result = _cached_espirit(block, region, shape, settings)
-    # With regridded spokes, a narrow calibration region or few coils, a second eigenvalue near 1 means nothing.
-    telling = measured.mask is not None and min(block.shape[1:]) >= 20 and len(block) >= 4 and min(shape) >= 48
-    if telling and result.folded() > 0.05:
+    if result.uncovered(crop) > 0.01:
+        log.warning(f"Coil maps cropped at coils.crop={crop:g} would miss part of the object, so they are not cropped.")
+        crop = 0
+    maps = result.maps(shape, crop)
+    if _is_telling(measured) and min(block.shape[1:]) >= 10 and result.folded() > 0.05:
+        if layered and len(shape) == 2:
+            return two_sets(maps, block, region, settings.kernel, settings.threshold)
         log.warning(
             "One set of coil maps does not explain part of this scan, as happens when the object is larger than the "
-            "field of view and folds over. Expect artefacts there; method=grappa needs no maps."
+            "field of view and folds over. Expect artefacts there; in 2D, method=auto and method=grappa avoid them."
         )
-    if result.uncovered(settings.crop) > 0.01:
-        log.warning(
-            f"Coil maps cropped at coils.crop={settings.crop:g} would miss part of the object, so they are not cropped."
-        )
-        return result.maps(shape, 0)
-    return result.maps(shape, settings.crop)
+    return maps, None
+
+
+def _is_telling(measured: Measurement) -> bool:
+    """With regridded spokes, few coils or few pixels, neither noise nor folding can be told from the signal."""
+    return measured.mask is not None and measured.coils >= 4 and min(measured.shape) >= 48
 
 
 def _cached_espirit(block: Tensor, region: Region, shape: tuple[int, ...], settings: CoilSettings) -> Espirit:

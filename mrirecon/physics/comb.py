@@ -37,7 +37,7 @@ class Comb:
         if columns < lines or rows < readout:
             raise ReconstructionError(
                 f"method={method} at R={self.step} needs a fully sampled centre of at least {lines} lines of {readout} "
-                f"points, and this scan's is {columns} of {rows}. Raise acs, or use a method such as imjense."
+                f"points, and this scan's is {columns} of {rows}. Raise acs, or use a method such as auto."
             )
 
     def coil_images(self, filled: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def find_comb(measured: Measurement, method: str) -> Comb:
             return Comb(kspace, sampled, possible & ~sampled, centre, *comb, transposed, measured.extent)
     raise ReconstructionError(
         f"method={method} needs a regular comb, every R-th line, and these samples are not one. "
-        "Use sampling=equispaced, or a method such as cs_wavelet."
+        "Use sampling=equispaced, or a method such as auto."
     )
 
 

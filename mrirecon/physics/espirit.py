@@ -1,6 +1,7 @@
 """Coil maps by ESPIRiT (Uecker et al., 2014), sized from the calibration region that was really sampled."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +11,8 @@ from mrirecon.physics.calibration import Region
 from mrirecon.physics.interpolation import along_axes, periodic_cubic_matrix
 
 _COARSE_SIZE = {2: 56, 3: 28}
+_NOISE_MARGIN = 1.4  # over the edge for white noise, as the noise of real coils is uneven
+_FOLDED = 0.8  # the second eigenvalue above which the second set of maps is kept
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,7 @@ def espirit(block: Tensor, region: Region, shape: tuple[int, ...], kernel: int =
         threshold: singular values below this share of the largest belong to the null space.
     """
     coarse = tuple(min(size, _COARSE_SIZE[len(shape)]) for size in shape)
-    sides = [min(kernel, side, max(3, (side + 2) // 3)) for side in block.shape[1:]]
-    values, vectors = torch.linalg.eigh(_pixel_operators(_signal_projector(block, sides, threshold), coarse))
+    values, vectors = torch.linalg.eigh(_pixel_operators(_signal_projector(block, kernel, threshold), coarse))
     low_resolution = _low_resolution_images(block, region, shape, coarse)
     leading = vectors[..., -1].movedim(-1, 0)
     phase = (leading.conj() * low_resolution).sum(0).angle()
@@ -60,12 +62,47 @@ def espirit(block: Tensor, region: Region, shape: tuple[int, ...], kernel: int =
     )
 
 
-def _signal_projector(block: Tensor, sides: list[int], threshold: float) -> Tensor:
-    """The projector onto the span of the calibration patches, `(coil, *sides, coil, *sides)`."""
-    patches = block
+def two_sets(maps: Tensor, block: Tensor, region: Region, kernel: int, threshold: float) -> tuple[Tensor, Tensor]:
+    """A slice's `maps` and a second set, which is zero except where the object folds over.
+
+    There the two leading eigenvectors can change places from one pixel to the next, so they are not interpolated.
+    """
+    shape = tuple(maps.shape[1:])
+    projector = _signal_projector(block, kernel, threshold)
+    coarse = torch.linalg.eigvalsh(_pixel_operators(projector, [min(size, _COARSE_SIZE[2]) for size in shape]))[..., -2]
+    folded = along_axes(coarse, list(map(periodic_cubic_matrix, coarse.shape, shape))) > _FOLDED
+    low_resolution = _low_resolution_images(block, region, shape, shape)
+    sets = torch.stack([maps, torch.zeros_like(maps)])
+    for rows in (slice(start, start + 16) for start in range(0, shape[0], 16)):
+        inside = folded[rows]
+        vectors = torch.linalg.eigh(_pixel_operators(projector, shape, rows)[inside]).eigenvectors[..., [-1, -2]]
+        vectors = vectors.permute(2, 1, 0)
+        phase = (vectors.conj() * low_resolution[:, rows][:, inside]).sum(1, keepdim=True).angle()
+        sets[:, :, rows][:, :, inside] = vectors * torch.exp(1j * phase)
+    return sets[0], sets[1]
+
+
+def noise_threshold(block: Tensor, kernel: int, noise: float) -> float:
+    """The share of the largest singular value that noise alone reaches, rounded so that like scans get the same."""
+    rows, _ = _patches(block, kernel)
+    vector = rows[rows.abs().sum(1).argmax()].conj()
+    for _ in range(8):
+        vector = rows.mH @ (rows @ (vector / vector.norm()))
+    share = _NOISE_MARGIN * noise * sum(map(math.sqrt, rows.shape)) / float(vector.norm().sqrt())
+    return min(2 ** (round(2 * math.log2(max(share, 1e-9))) / 2), 0.25)
+
+
+def _patches(block: Tensor, kernel: int) -> tuple[Tensor, list[int]]:
+    """A row for each place of the kernel, and the kernel's sides."""
+    sides = [min(kernel, side, max(3, (side + 2) // 3)) for side in block.shape[1:]]
     for axis, side in enumerate(sides, start=1):
-        patches = patches.unfold(axis, side, 1)
-    rows = patches.movedim(0, len(sides)).flatten(len(sides)).flatten(0, -2)
+        block = block.unfold(axis, side, 1)
+    return block.movedim(0, len(sides)).flatten(len(sides)).flatten(0, -2), sides
+
+
+def _signal_projector(block: Tensor, kernel: int, threshold: float) -> Tensor:
+    """The projector onto the span of the calibration patches, `(coil, *sides, coil, *sides)`."""
+    rows, sides = _patches(block, kernel)
     if len(rows) < rows.shape[1]:
         left, singular, _ = torch.linalg.svd(rows.T, full_matrices=False)
     else:
@@ -75,7 +112,7 @@ def _signal_projector(block: Tensor, sides: list[int], threshold: float) -> Tens
     return (signal @ signal.mH).reshape(len(block), *sides, len(block), *sides)
 
 
-def _pixel_operators(projector: Tensor, shape: tuple[int, ...]) -> Tensor:
+def _pixel_operators(projector: Tensor, shape: Sequence[int], rows: slice = slice(None)) -> Tensor:
     """The projector's action at each pixel, `(*shape, coil, coil)`. Maps are its eigenvectors of eigenvalue 1."""
     dimensions = len(shape)
     sides = projector.shape[1 : dimensions + 1]
@@ -86,7 +123,7 @@ def _pixel_operators(projector: Tensor, shape: tuple[int, ...]) -> Tensor:
     for side, size in zip(sides, shape, strict=True):
         lags = (torch.arange(side)[:, None] - torch.arange(side)).flatten()
         waves.append(_waves(lags, size) / side)
-    return along_axes(paired, waves).movedim((0, 1), (-2, -1))
+    return along_axes(paired, [waves[0][rows], *waves[1:]]).movedim((0, 1), (-2, -1))
 
 
 def _low_resolution_images(block: Tensor, region: Region, shape: tuple[int, ...], coarse: tuple[int, ...]) -> Tensor:

@@ -39,14 +39,16 @@ def noise_level(measured: Measurement) -> float:
     return max(variance, 0) ** 0.5
 
 
+def image_noise(measured: Measurement) -> float:
+    """The noise that reaches the image through AᴴW. Density weights and oversampled spokes change it."""
+    fourier = fourier_operator(measured)
+    gain = 1.0 if fourier.weights is None else math.sqrt(float(fourier.weights.max()) * fourier.largest_eigenvalue)
+    return gain * noise_level(measured)
+
+
 def regularisation_weight(measured: Measurement, floor: float, per_noise: float) -> float:
     """A weight that is `floor` on a clean scan and grows to `per_noise` times the noise level on a noisy one."""
-    if not per_noise:
-        return floor
-    fourier = fourier_operator(measured)
-    # Density weights and oversampled spokes raise the noise that reaches the image through AᴴW.
-    gain = 1.0 if fourier.weights is None else math.sqrt(float(fourier.weights.max()) * fourier.largest_eigenvalue)
-    return math.hypot(floor, per_noise * gain * noise_level(measured))
+    return math.hypot(floor, per_noise * image_noise(measured)) if per_noise else floor
 
 
 def bright_level(magnitude: Tensor) -> float:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -144,6 +145,17 @@ class Operator:
         return None if self.maps is None else self.maps.conj().resolve_conj()
 
 
+class LayeredOperator(Operator):
+    """For an object that folds over: maps `(layer, coil, y, x)` and images `(layer, y, x)`, which add up."""
+
+    def expand(self, image: Tensor) -> Tensor:
+        return super().expand(image[:, None]).sum(0)
+
+    def combine(self, coil_images: Tensor) -> Tensor:
+        assert self._conjugate_maps is not None
+        return (self._conjugate_maps * coil_images).sum(1)
+
+
 class _Quadratic(torch.autograd.Function):
     """A scalar whose value and gradient were computed together."""
 
@@ -172,9 +184,20 @@ class DataTerm:
 
     @cached_property
     def operator(self) -> Operator:
-        if self.measured.maps is None and self.measured.coils > 1:
+        maps, second = self.measured.maps, self.measured.second_maps
+        if maps is None and self.measured.coils > 1:
             raise ValueError("DataTerm: a measurement with several coils needs maps")
-        return Operator(self.fourier, self.measured.maps)
+        if maps is None or second is None:
+            return Operator(self.fourier, maps)
+        return LayeredOperator(self.fourier, torch.stack([maps, second]))
+
+    def with_maps(self, maps: Tensor | None) -> DataTerm:
+        """The same samples with other maps, without transforming them again."""
+        changed = copy.copy(self)
+        changed.measured = replace(self.measured, maps=maps)
+        for name in ("operator", "zero_filled", "largest_eigenvalue"):
+            vars(changed).pop(name, None)
+        return changed
 
     @cached_property
     def zero_filled(self) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from mrirecon.config.settings import CoilSettings
 from mrirecon.errors import DataError
 from mrirecon.physics.calibration import mix_coils
-from mrirecon.physics.coils import coil_maps, compress_coils
+from mrirecon.physics.coils import calibrate, compress_coils
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm
@@ -40,7 +40,11 @@ class Prepared:
 
 
 def prepare(
-    measured: Measurement, coils: CoilSettings, with_maps: bool, device: torch.device | None = None
+    measured: Measurement,
+    coils: CoilSettings,
+    with_maps: bool,
+    device: torch.device | None = None,
+    layered: bool = False,
 ) -> Prepared:
     if measured.trajectory is not None:
         _check_reach(measured.trajectory, measured.shape)
@@ -53,7 +57,8 @@ def prepare(
     measured, mixing = _divided(measured, rough), None
     if coils.compress is not None and coils.compress < measured.coils:
         measured, mixing = compress_coils(measured, coils.compress)
-    measured = replace(measured, maps=coil_maps(measured, coils) if with_maps and measured.coils > 1 else None)
+    measured = replace(measured, second_maps=None)
+    measured = calibrate(measured, coils, layered) if with_maps and measured.coils > 1 else replace(measured, maps=None)
     zero_filled = DataTerm(measured).zero_filled_coils
     fine = bright_level(root_sum_of_squares(zero_filled))
     return Prepared(_divided(measured, fine), rough * fine, zero_filled / fine, mixing)

@@ -34,13 +34,15 @@ def least_squares_near(data: DataTerm, anchor: Tensor | None, weight: float) -> 
     return conjugate_gradient(lambda image: data.operator.normal(image) + weight * image, right, anchor)
 
 
-def fista(data: DataTerm, proximal: Callable[[Tensor, float], Tensor], weight: float) -> Iterator[Tensor]:
+def fista(
+    data: DataTerm, proximal: Callable[[Tensor, float], Tensor], weight: float, start: Tensor | None = None
+) -> Iterator[Tensor]:
     """The successive estimates of the minimiser of data(x) + weight · R(x), without end (Beck and Teboulle, 2009).
 
     `proximal(x, t)` is the proximal map of t · R. Momentum restarts whenever it points uphill.
     """
     step = 1 / data.largest_eigenvalue
-    image = ahead = data.zero_filled
+    image = ahead = data.zero_filled if start is None else start
     momentum = 1.0
     while True:
         previous, image = image, proximal(ahead - step * data.gradient(ahead), step * weight)

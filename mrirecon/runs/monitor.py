@@ -29,6 +29,9 @@ class Bar:
         self._bar: Any = None
 
     def __call__(self, done: int, total: int, loss: float | None) -> None:
+        if self._bar is not None and done == 1:  # another fit of the same scan
+            self._bar.reset()
+            self.losses.clear()
         if self._bar is None:
             # In a file, each redraw is another line.
             pause = 0.2 if sys.stderr.isatty() else 10

@@ -5,10 +5,12 @@ import os
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from sweep_support import TINY, table_of
 
+import mrirecon
 from mrirecon.cli.launchers import _threads, _Worker
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.request import read_request
@@ -100,6 +102,20 @@ def test_optuna_finds_the_best_trial_and_resumes(command, computed, words, key, 
     assert f"Its run: {best(runs, key=runs.get)}\n" in out
     assert f"best_value: {best(runs.values())}" in Path("out/optimization_results.yaml").read_text()
     assert "0 computed, 3 already finished" in command(line).out and len(computed) == 3
+
+
+def test_optuna_minimises_the_held_out_error_of_a_scan_without_a_reference(command):
+    needs("optuna_sweeper")
+    measured = mrirecon.undersample(next(mrirecon.load(image_size=32, noise=0.02)), "poisson", R=2, acs=8).measured
+    np.save("scan.npy", measured.kspace[0].numpy())
+    line = (
+        "-m method=cs_tv method.iterations=5 dataset=file dataset.path=scan.npy dataset.domain=kspace "
+        "logger=none hydra/sweeper=optuna hydra.sweeper.n_trials=3 method.weight=interval(0.001,0.5)"
+    )
+    assert "use objective=holdout_error" in command(f"{line} output=first", expect=2).err
+    out = command(f"{line} objective=holdout_error output=out").out
+    runs = {path.parent: json.loads(path.read_text())["holdout_error"] for path in Path("out").rglob("metrics.json")}
+    assert len(set(runs.values())) == 3 and f"Its run: {min(runs, key=runs.get)}\n" in out
 
 
 def test_a_wrong_search_says_why(command):

@@ -1,0 +1,15 @@
+# @package _global_
+# For any scan, with nothing to tune: a learned prior, refined coil maps and a safeguard.
+defaults:
+  - override /sampling: equispaced
+method:
+  name: auto
+  _target_: mrirecon.methods.auto.Auto
+  steps: 20  # the most; held-out samples decide when to stop
+  strength: 1  # a factor on the noise level that the scan is taken to have; higher is smoother
+  refine_maps: true
+  safeguard: true  # hold samples out, and mix in compressed sensing as far as it predicts them better
+  keep_measured: true  # put Cartesian samples back in every coil
+  mixed_precision: true  # bfloat16, where the hardware has it
+coils:
+  crop: 0  # the prior finds the background itself

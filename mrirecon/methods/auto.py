@@ -1,0 +1,118 @@
+"""`method=auto`: a learned prior and the coil maps, fitted to one scan and checked on samples held out of the fit."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import count
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mrirecon.config.kinds import Positive, PriorSteps
+from mrirecon.errors import ReconstructionError
+from mrirecon.methods.base import Needs, finish
+from mrirecon.networks.recurrence import Estimate
+from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.physics.holdout import Holdout, best_octaves, hold_out
+from mrirecon.physics.noise import image_noise, regularisation_weight
+from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.refinement import MapRefinement
+from mrirecon.physics.regularisers import Wavelets
+from mrirecon.physics.solvers import fista, iterate
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.training.prior_fit import PriorFit
+
+log = logging.getLogger(__name__)
+
+_LAST_STEPS = 4
+_LEAST_SHARE = 0.1  # less compressed sensing than this is not worth its time
+
+
+@dataclass(frozen=True)
+class Auto:
+    """The prior steers an iteration on most of the samples, for as long as it predicts the rest better.
+
+    Compressed sensing is tried on the same samples. Both then go on with all of them, and are mixed in the shares that
+    predicted the held-out ones best.
+    """
+
+    needs: ClassVar[Needs] = Needs(layered=True, weights=("strength",))
+    prior_name: ClassVar[str] = "auto"
+
+    steps: PriorSteps
+    strength: Positive
+    refine_maps: bool
+    safeguard: bool
+    keep_measured: bool
+    mixed_precision: bool
+
+    def reconstruct_with(self, prior: RecurrentPrior, measured: Measurement, progress: Progress) -> Reconstruction:
+        data = DataTerm(measured)
+        if measured.fully_sampled and self.keep_measured:
+            return self._result(data, data.zero_filled, steps=0, share=0)
+        holdout, noise = hold_out(measured) if self.safeguard else None, image_noise(measured)
+        start = Estimate.first(prior, data if holdout is None else DataTerm(holdout.kept), self.strength * noise)
+        maps = measured.maps if self.refine_maps and measured.second_maps is None else None
+        total, taken = self.steps + _LAST_STEPS * (holdout is not None), count(1)
+        refinement = None if maps is None else MapRefinement(maps, noise)
+        fit = PriorFit(prior, start, refinement, self.mixed_precision, lambda: progress(next(taken), total, None))
+        return self._unguarded(fit) if holdout is None else self._guarded(fit, holdout, data)
+
+    def _guarded(self, fit: PriorFit, holdout: Holdout, everything: DataTerm) -> Reconstruction:
+        error = fit.run_while_better(holdout, self.steps)
+        sparse, weight, share = self._rival(fit, holdout)
+        data = everything.with_maps(fit.data.measured.maps)
+        fit.go_on_with(data, min(_LAST_STEPS, fit.estimate.steps) if share < 1 else 0)
+        image = fit.consistent_image()
+        if holdout.error(fit.data.operator.expand(image)) <= 1.1 * error:
+            data = fit.data
+        else:  # it fits those samples worse now that it has seen them
+            share = 1.0
+        if share > 0.5:
+            log.warning(
+                "Held-out samples show that the learned prior suits this scan less than compressed sensing does, so "
+                "the image falls back on that. Its share in each slice is cs_share in metrics.csv."
+            )
+        if share:
+            sparse = _compressed_sensing(data, weight, 80 if share > 0.5 else 20, sparse)
+            image = sparse if share == 1 else torch.lerp(image, sparse, share)
+        return self._result(data, image, fit.estimate.steps, share)
+
+    def _rival(self, fit: PriorFit, holdout: Holdout) -> tuple[Tensor, float, float]:
+        """Compressed sensing's image, weight and share. It starts as `cs_wavelet` does, and is tuned if it wins."""
+        data, expand = fit.data, fit.data.operator.expand
+        weight = self.strength * regularisation_weight(data.measured, 0.002, 0.17)
+        sparse, own = _compressed_sensing(data, weight, 40), expand(fit.estimate.image)
+        if holdout.best_share(own, expand(sparse)) > 0.5:
+            trial = cache(lambda octaves, start=sparse: _compressed_sensing(data, weight * 2**octaves, 30, start))
+            octaves, _ = best_octaves(lambda octaves: holdout.error(expand(trial(octaves))))
+            sparse, weight = trial(round(octaves)), weight * 2**octaves
+        share = holdout.best_share(own, expand(sparse))
+        return sparse, weight, 0.0 if share < _LEAST_SHARE else share
+
+    def _unguarded(self, fit: PriorFit) -> Reconstruction:
+        fit.run(self.steps)
+        image = fit.consistent_image()
+        if not fit.data(image) <= fit.data(torch.zeros_like(image)):
+            raise ReconstructionError("method=auto diverged without its safeguard. Keep that on, or use cs_wavelet.")
+        return self._result(fit.data, image, self.steps, share=0)
+
+    def _result(self, data: DataTerm, image: Tensor, steps: int, share: float) -> Reconstruction:
+        layered = data.measured.second_maps is not None
+        details: dict[str, float | str] = {"steps": steps, "cs_share": share, "map_sets": 1 + layered}
+        return replace(finish(data, image, self.keep_measured), details=details)
+
+
+def _compressed_sensing(data: DataTerm, weight: float, iterations: int, start: Tensor | None = None) -> Tensor:
+    """Without a start, the weight falls to its value from far above, which converges in under half the iterations."""
+    shrink = Wavelets("haar", 3).shrink
+    factors = (max(30 ** (1 - step / (0.8 * iterations)), 1) if start is None else 1 for step in count())
+
+    def proximal(image: Tensor, threshold: float) -> Tensor:
+        threshold *= next(factors)
+        layers = image.reshape(-1, *data.measured.shape)
+        return torch.stack([shrink(layer, threshold) for layer in layers]).view_as(image)
+
+    return iterate(fista(data, proximal, weight, start), iterations)

@@ -1,0 +1,64 @@
+"""The learned priors that scan-specific methods lean on: the shipped ones, or the user's `checkpoint`."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, ClassVar, Protocol, runtime_checkable
+
+import torch
+from torch import nn
+
+from mrirecon.errors import DataError
+from mrirecon.methods.base import Needs
+from mrirecon.methods.diffusion_prior import DiffusionPrior
+from mrirecon.methods.trained import load_trained, read_checkpoint
+from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.seeding import seeded
+
+_ASSETS = Path(__file__).parents[1] / "assets"
+_SHIPPED = {"diffusion_prior": _ASSETS / "prior.pt", "auto": _ASSETS / "auto.pt"}
+
+
+@runtime_checkable
+class WithPrior(Protocol):
+    """`prior_name` is the method that a checkpoint of its prior names."""
+
+    prior_name: ClassVar[str]
+
+    @property
+    def needs(self) -> Needs: ...
+
+    def reconstruct_with(self, prior: Any, measured: Measurement, progress: Progress) -> Reconstruction: ...
+
+
+@dataclass(frozen=True)
+class GivenPrior:
+    method: WithPrior
+    prior: nn.Module
+
+    @property
+    def needs(self) -> Needs:
+        return self.method.needs
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        return self.method.reconstruct_with(self.prior, measured, progress)
+
+
+def read_prior(method: WithPrior, path: Path | None) -> dict[str, Any]:
+    return read_checkpoint(path or _SHIPPED[method.prior_name], method.prior_name)
+
+
+def load_prior(method: WithPrior, stored: dict[str, Any], device: torch.device) -> GivenPrior:
+    """A prior's size is whatever its checkpoint says."""
+    trained = stored["config"]["method"]
+    if method.prior_name == "diffusion_prior":
+        design = DiffusionPrior(**{item.name: trained[item.name] for item in fields(DiffusionPrior)})
+        return GivenPrior(method, load_trained(design, stored, device).network)
+    with seeded("unused weights"):
+        prior = RecurrentPrior(trained["channels"])
+    try:
+        prior.load_state_dict(stored["weights"])
+    except RuntimeError:
+        raise DataError(f"The weights in {stored['path']} do not fit the network that it describes.") from None
+    return GivenPrior(method, prior.to(device).requires_grad_(False))

@@ -1,0 +1,71 @@
+"""`holdout=score` and `holdout=tune`: any method, judged by measured samples that it was not given."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mrirecon.errors import ConfigError, ReconstructionError
+from mrirecon.methods.base import Method, Needs
+from mrirecon.methods.priors import GivenPrior
+from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.seeding import seeded
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Validated:
+    """Trial fits go without the held-out samples. The result is then fitted to all of them.
+
+    Attributes:
+        tune: whether to search for the factor on the method's regularisation that predicts those samples best.
+    """
+
+    name: str
+    method: Method
+    tune: bool
+    seed: int
+
+    @property
+    def needs(self) -> Needs:
+        return self.method.needs
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        holdout = hold_out_lines(measured, self.name) if self.needs.comb else hold_out(measured)
+        if holdout is None:
+            spare = "calibration lines between those of its comb" if self.needs.comb else "samples outside its centre"
+            raise ReconstructionError(f"This scan has too few {spare} to hold some out. Set holdout=none.")
+
+        def fit(samples: Measurement, octaves: float) -> Reconstruction:
+            with seeded("method", self.seed):  # so that trials differ by their weight alone
+                return _scaled(self.method, 2**octaves).reconstruct(samples, progress)
+
+        def error(octaves: float) -> float:
+            value = holdout.error(fit(holdout.kept, octaves).of_coils())
+            if not math.isfinite(value):
+                raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate.")
+            return value
+
+        octaves, least = best_octaves(error) if self.tune else (0, error(0))
+        chosen = {"weight_factor": 2**octaves} if self.tune else {}
+        if self.tune:
+            log.info(f"The held-out samples chose {2**octaves:.3g} times the regularisation weight.")
+        found = fit(measured, octaves)
+        return replace(found, details=found.details | chosen | {"holdout_error": least})
+
+
+def require_weights(name: str, method: Method) -> None:
+    keys = method.needs.weights
+    if not keys:
+        raise ConfigError(f"method={name} has no regularisation weight to tune. Use holdout=score.")
+    if not any(getattr(method, key) for key in keys):
+        raise ConfigError(f"holdout=tune scales method.{keys[0]}, which is 0. Give it a value to start from.")
+
+
+def _scaled(method: Any, factor: float) -> Method:
+    if isinstance(method, GivenPrior):
+        return replace(method, method=_scaled(method.method, factor))  # type: ignore[arg-type]
+    return replace(method, **{key: factor * getattr(method, key) for key in method.needs.weights})

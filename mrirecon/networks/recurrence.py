@@ -1,0 +1,105 @@
+"""The iteration that `RecurrentPrior` steers. Training and `method=auto` run this same code."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.physics.operators import DataTerm, inner
+from mrirecon.physics.solvers import conjugate_gradient, iterate
+
+_FIRST_ITERATIONS = 8
+_PIXELS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Where the iteration stands for one scan. The network takes the slices of a volume one by one.
+
+    Attributes:
+        noise: the noise that reaches the image through AᴴW.
+        blindness: the share of a random image that the samples cannot recover.
+        move: what the last step added to `image`.
+    """
+
+    data: DataTerm
+    noise: float
+    blindness: float
+    image: Tensor
+    move: Tensor
+    memory: Tensor
+    steps: int = 0
+
+    @classmethod
+    def first(cls, prior: RecurrentPrior, data: DataTerm, noise: float) -> Estimate:
+        image = _solve(data, data.zero_filled, noise, _FIRST_ITERATIONS)
+        probe = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(image.device)
+        lost = probe - _solve(data, data.operator.normal(probe), noise, _FIRST_ITERATIONS)
+        blindness = float(inner(lost, lost) / inner(probe, probe))
+        return cls(data, noise, blindness, image, torch.zeros_like(image), prior.blank_memory(_planes(image)))
+
+    def correction(self, iterations: int) -> Tensor:
+        """The damped least-squares step from `image` to the data."""
+        return _solve(self.data, -self.data.gradient(self.image), self.noise, iterations)
+
+    def detached(self) -> Estimate:
+        return replace(self, image=self.image.detach(), move=self.move.detach(), memory=self.memory.detach())
+
+
+def advance(prior: RecurrentPrior, estimates: Sequence[Estimate], iterations: int) -> list[Estimate]:
+    """One step for scans of one shape. The data's correction gets `iterations` of conjugate gradients."""
+    pulls, facts, units = [], [], []
+    for estimate in estimates:
+        correction, descent = _Pulls.apply(estimate.image, estimate, iterations)
+        pulls.append(torch.stack([_planes(item) for item in (correction, 2 * descent, estimate.move)], 1))
+        facts.append(_facts(estimate, correction, descent).expand(len(pulls[-1]), -1))
+        units += [0.012 + 0.04 / (1 + estimate.steps) + 0.7 * estimate.noise] * len(pulls[-1])
+    images = torch.cat([_planes(estimate.image) for estimate in estimates])
+    memories = torch.cat([estimate.memory for estimate in estimates])
+    inputs = (images, torch.cat(pulls), memories, torch.cat(facts), facts[0].new_tensor(units))
+    parts = map(prior, *(item.split(max(_PIXELS_AT_ONCE // images[0].numel(), 1)) for item in inputs))
+    images, memories = map(torch.cat, zip(*parts, strict=True))
+    advanced = []
+    for old, planes, memory in zip(estimates, images.chunk(len(pulls)), memories.chunk(len(pulls)), strict=True):
+        image = planes.reshape(old.image.shape)
+        advanced.append(replace(old, image=image, move=image - old.image, memory=memory, steps=old.steps + 1))
+    return advanced
+
+
+class _Pulls(torch.autograd.Function):
+    """The correction (AᴴWA + μ)⁻¹ d and the descent direction d = AᴴW(y - Ax), differentiated as if exact."""
+
+    @staticmethod
+    def forward(context: Any, image: Tensor, estimate: Estimate, iterations: int) -> tuple[Tensor, Tensor]:
+        context.problem = estimate.data, estimate.noise, iterations
+        descent = -estimate.data.gradient(image)
+        return _solve(estimate.data, descent, estimate.noise, iterations), descent
+
+    @staticmethod
+    def backward(context: Any, of_correction: Tensor, of_descent: Tensor) -> tuple[Tensor, None, None]:
+        data, noise, iterations = context.problem
+        normal = data.operator.normal
+        return -_solve(data, normal(of_correction), noise, iterations) - normal(of_descent), None, None
+
+
+def _solve(data: DataTerm, right: Tensor, noise: float, iterations: int) -> Tensor:
+    damping = 0.005 + 4 * noise
+    return iterate(conjugate_gradient(lambda x: data.operator.normal(x).add_(x, alpha=damping), right), iterations)
+
+
+def _facts(estimate: Estimate, correction: Tensor, descent: Tensor) -> Tensor:
+    measured = estimate.data.measured
+    sizes = [torch.view_as_real(item.detach()).square().mean().sqrt() for item in (correction, descent)]
+    levels = torch.stack([sizes[0].new_tensor(estimate.noise), *sizes])
+    progress, blindness = 3 / (2 + estimate.steps), 4 * estimate.blindness**0.5 - 2.5
+    kinds = levels.new_tensor([progress, measured.coils == 1, measured.mask is None, blindness])
+    return torch.cat([torch.log((levels + 5e-4) / 0.005), kinds])
+
+
+def _planes(image: Tensor) -> Tensor:
+    return image.reshape(-1, *image.shape[-2:])

@@ -1,0 +1,131 @@
+"""The learned part of `method=auto`: a small U-Net with a memory, which decides each step of the iteration."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mrirecon.networks.image_layers import (
+    channels_last,
+    convolution,
+    full_precision,
+    pad_to_multiple,
+    to_channels,
+    to_complex,
+    without_autocast,
+    zeroed,
+)
+
+FACTS = 7
+_EMBEDDING = 32
+_PATCH = 2  # squares of pixels are folded into channels, so no convolution runs at full resolution
+_BLUR = 3.0  # in pixels
+# In units of the error. Unbounded, the network would ring at edges far brighter than those it was trained on.
+_INPUT_KNEE, _MOST_OUTPUT = 8.0, 8.0
+
+
+class _Block(nn.Module):
+    """A residual block whose thresholds follow the facts of the scan."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(channels, channels, 3, padding=1, bias=False)
+        self.second = zeroed(nn.Conv2d(channels, channels, 3, padding=1, bias=False))
+        self.shift = zeroed(nn.Linear(_EMBEDDING, channels))
+
+    def forward(self, features: Tensor, embedding: Tensor) -> Tensor:
+        return self.second(self.first(features).add_(self.shift(embedding)[..., None, None]).relu_()).add_(features)
+
+
+class RecurrentPrior(nn.Module):
+    """One step: from the estimate and what the data ask of it, the next estimate.
+
+    The step is the data's correction and the last move, each gated patch by patch, plus a term of the network's own.
+    The image's smooth phase is taken out first, so the result does not depend on it. Level l has `channels[l]`
+    channels at 1 / 2^(l + 1) of the size.
+    """
+
+    def __init__(self, channels: Sequence[int]) -> None:
+        super().__init__()
+        self.channels = list(channels)
+        self.embed = nn.Sequential(
+            nn.Linear(FACTS, _EMBEDDING), nn.SiLU(), nn.Linear(_EMBEDDING, _EMBEDDING), nn.SiLU()
+        )
+        self.log_unit = zeroed(nn.Linear(_EMBEDDING, 1))
+        self.stem = convolution(8 * _PATCH**2, channels[0])
+        self.recall = nn.Conv2d(channels[0] + 1, channels[0], 1, bias=False)
+        self.encoder = nn.ModuleList(map(_Block, channels))
+        self.decoder = nn.ModuleList(map(_Block, channels[:-1]))
+        self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2, bias=False) for fine, coarse in pairwise(channels))
+        self.up = nn.ModuleList(nn.Conv2d(coarse, 4 * fine, 1, bias=False) for fine, coarse in pairwise(channels))
+        self.head = zeroed(convolution(channels[0], 4 * _PATCH**2))
+        for weight in self.parameters():
+            weight.data = channels_last(weight.data) if weight.ndim == 4 else weight.data
+
+    def forward(
+        self, image: Tensor, pulls: Tensor, memory: Tensor, facts: Tensor, unit: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The next estimate and the next memory.
+
+        Args:
+            image: the estimate, complex `(batch, y, x)`.
+            pulls: complex `(batch, 3, y, x)`: the data's correction, their descent direction and the last move.
+            memory: from the last step, or `blank_memory`.
+            facts: `(batch, FACTS)`.
+            unit: `(batch,)`, roughly the size of the estimate's errors.
+        """
+        height, width = image.shape[-2:]
+        with without_autocast(image.device):
+            embedding = self.embed(facts)
+            unit = (unit * self.log_unit(embedding)[:, 0].clamp(-3, 3).exp())[:, None, None]
+        corrected = image + pulls[:, 0]
+        smooth = _blur(corrected)
+        brightness, turn = smooth.detach().abs(), torch.exp(1j * smooth.detach().angle())
+        # Only differences enter, as bfloat16 would round faint errors away from the image itself.
+        inputs = torch.cat([(corrected - smooth)[:, None], pulls], 1) * (turn.conj() / unit)[:, None]
+        inputs = to_channels(inputs.flatten(0, 1)).reshape(len(image), -1, height, width)
+        folded = self._fold(inputs * (1 + inputs.square() / _INPUT_KNEE**2).rsqrt().sqrt())
+        context = functional.avg_pool2d(self._pad(torch.asinh(brightness / unit)[:, None] / 2), _PATCH)
+        features = self.stem(folded)
+        features = features + self.recall(channels_last(torch.cat([memory, context], 1).to(features.dtype)))
+        features = self._u_net(features, embedding)
+        output = full_precision(functional.pixel_shuffle(self.head(features), _PATCH)[..., :height, :width])
+        own = to_complex((output[:, :2] / _MOST_OUTPUT).tanh()) * (turn * (_MOST_OUTPUT * unit))
+        step = 2 * output[:, 2].sigmoid() * pulls[:, 0] + output[:, 3].tanh() * pulls[:, 2] + own
+        return image + step, functional.hardtanh(features, -8, 8) / 2
+
+    def blank_memory(self, image: Tensor) -> Tensor:
+        height, width = self._pad(image.real[:, None]).shape[-2:]
+        return channels_last(image.real.new_zeros(len(image), self.channels[0], height // _PATCH, width // _PATCH))
+
+    def _u_net(self, features: Tensor, embedding: Tensor) -> Tensor:
+        skipped = []
+        for level, block in enumerate(self.encoder):
+            features = block(self.down[level - 1](features) if level else features, embedding)
+            skipped.append(features)
+        for level in reversed(range(len(self.up))):
+            features = self.decoder[level](_unfold(self.up[level](features)) + skipped[level], embedding)
+        return features
+
+    def _pad(self, images: Tensor) -> Tensor:
+        return pad_to_multiple(images, _PATCH * 2 ** len(self.down))
+
+    def _fold(self, images: Tensor) -> Tensor:
+        return channels_last(functional.pixel_unshuffle(self._pad(images), _PATCH))
+
+
+def _unfold(features: Tensor) -> Tensor:
+    """Four times fewer channels at twice the size, moving whole runs of channels."""
+    batch, channels, height, width = features.shape
+    squares = features.permute(0, 2, 3, 1).reshape(batch, height, width, 2, channels // 2).transpose(2, 3)
+    return squares.reshape(batch, 2 * height, 2 * width, channels // 4).permute(0, 3, 1, 2)
+
+
+def _blur(images: Tensor) -> Tensor:
+    rows, columns = (
+        torch.exp(-2 * (torch.pi * _BLUR * torch.fft.fftfreq(size, device=images.device)) ** 2)
+        for size in images.shape[-2:]
+    )
+    return torch.fft.ifft2(torch.fft.fft2(images) * torch.outer(rows, columns))

@@ -1,0 +1,125 @@
+"""Measured samples that are kept from a fit, so that it can be judged without a reference (Yaman et al., 2020)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.calibration import calibration_region
+from mrirecon.physics.comb import find_comb
+from mrirecon.physics.noise import sample_radii
+from mrirecon.physics.operators import Fourier, fourier_operator, inner
+from mrirecon.scan import Measurement
+
+_GRID_SHARE, _SPOKE_SHARE = 0.15, 0.1
+_LEAST_SAMPLES = 16
+_MOST_OCTAVES = 7
+_RUN = 3  # a lone sample follows from its neighbours on the line, and so would say little about the gaps between lines
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """A measurement in two parts. The same measurement is always split in the same way.
+
+    Attributes:
+        emphasis: each held sample's factor in the error.
+    """
+
+    kept: Measurement
+    held: Measurement
+    emphasis: Tensor
+
+    def residual(self, coil_images: Tensor) -> Tensor:
+        """What `coil_images` predict for the held samples, less their measured values."""
+        return (self._fourier.forward(coil_images) - self.held.kspace) * self.emphasis
+
+    def error(self, coil_images: Tensor) -> float:
+        """The residual's norm, over that of the held samples."""
+        residual, samples = self.residual(coil_images), self.held.kspace * self.emphasis
+        return float((inner(residual, residual) / inner(samples, samples).clamp_min(1e-30)).sqrt())
+
+    def best_share(self, first: Tensor, second: Tensor) -> float:
+        """The share of `second`, from 0 to 1, in the mixture of two sets of coil images that has the least error."""
+        residual = self.residual(first)
+        change = residual - self.residual(second)
+        return float((inner(residual, change) / inner(change, change).clamp_min(1e-30)).clamp(0, 1))
+
+    @cached_property
+    def _fourier(self) -> Fourier:
+        return fourier_operator(self.held, density_weighted=False)
+
+
+def hold_out(measured: Measurement) -> Holdout | None:
+    """Whole spokes, or Cartesian samples outside the calibration region. None if there are too few."""
+    random = torch.Generator().manual_seed(0)
+    if measured.mask is None:
+        return _of_spokes(measured, random)
+    mask = measured.mask.cpu()
+    held = mask & _runs(mask, random)
+    held[calibration_region(mask, min(32, max(mask.shape) // 2))] = False
+    return _of_grid(measured, held.to(measured.device))
+
+
+def hold_out_lines(measured: Measurement, method: str) -> Holdout | None:
+    """For methods that need their comb whole: the outermost calibration line on each side that is not part of it."""
+    assert measured.mask is not None
+    comb = find_comb(measured, method)
+    lines = comb.sampled.nonzero()[:, 0]
+    spare = lines[lines % comb.step != comb.first]
+    held = torch.zeros_like(measured.mask)
+    if len(spare) >= 2:
+        (held.T if comb.transposed else held)[:, spare[[0, -1]]] = True
+    return _of_grid(measured, held & measured.mask, by_area=True)
+
+
+def best_octaves(error_at: Callable[[int], float]) -> tuple[float, float]:
+    """How many times a weight should be doubled, and the least error that was met.
+
+    The search walks downhill from 0 in whole steps, and takes the foot of the parabola through the last three.
+    """
+    error = cache(error_at)
+    best, direction = 0, -1 if error(-1) < error(0) else 1
+    # A slighter slope is the end of the regulariser's effect, or chance.
+    while abs(best) < _MOST_OCTAVES and error(best + direction) < (1 - 1e-4) * error(best):
+        best += direction
+    if abs(best) == _MOST_OCTAVES:
+        return best, error(best)
+    below, middle, above = error(best - 1), error(best), error(best + 1)
+    curvature = below + above - 2 * middle
+    return best + (max(-0.5, min(0.5, (below - above) / (2 * curvature))) if curvature > 0 else 0), middle
+
+
+def _runs(mask: Tensor, random: torch.Generator) -> Tensor:
+    """Short runs at random places along the readout, which is the axis on which samples have the most neighbours."""
+    readout = max(range(mask.ndim), key=lambda axis: int((mask & mask.roll(1, axis)).sum()))
+    *others, length = mask.movedim(readout, -1).shape
+    runs = (torch.arange(length) + torch.randint(_RUN, (*others, 1), generator=random)) // _RUN
+    return (
+        (torch.rand(*others, length // _RUN + 2, generator=random) < _GRID_SHARE).gather(-1, runs).movedim(-1, readout)
+    )
+
+
+def _of_grid(measured: Measurement, held: Tensor, by_area: bool = False) -> Holdout | None:
+    assert measured.mask is not None
+    if held.sum() < _LEAST_SAMPLES:
+        return None
+    kept, rest = (replace(measured, kspace=measured.kspace * part, mask=part) for part in (measured.mask & ~held, held))
+    return Holdout(kept, rest, sample_radii(measured).sqrt() if by_area else held.float())
+
+
+def _of_spokes(measured: Measurement, random: torch.Generator) -> Holdout | None:
+    assert measured.trajectory is not None
+    count = measured.kspace.shape[1]
+    if count < 4:
+        return None
+    order, size = torch.randperm(count, generator=random), max(round(_SPOKE_SHARE * count), 1)
+    kept, held = (
+        replace(measured, kspace=measured.kspace[:, part], trajectory=measured.trajectory[part])
+        for part in (order[size:].sort().values, order[:size])
+    )
+    # A sample stands for the ring, or the shell, of k-space that it lies on.
+    return Holdout(kept, held, sample_radii(held) ** ((len(measured.shape) - 1) / 2))

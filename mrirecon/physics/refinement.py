@@ -1,0 +1,61 @@
+"""Coil maps refined against all measured samples, given an estimate of the image (Ying and Sheng, 2007)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrirecon.physics.interpolation import along_axes
+from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.solvers import conjugate_gradient, iterate
+
+_COSINES = 16
+_KNEE = 4.0  # the order above which cosines are expected to be small
+_EXPECTED_CHANGE = 0.05  # of maps whose norm is 1
+_ITERATIONS = 5
+
+
+class MapRefinement:
+    """Minimises ‖W^½(F(S + Bc)x - y)‖² + λ‖c‖² over c, where S are the calibrated maps and B are damped cosines.
+
+    λ follows the noise, so that a noisy scan stays near its calibration. Each call goes on from the last one.
+    """
+
+    def __init__(self, maps: Tensor, noise: float) -> None:
+        shape = maps.shape[1:]
+        self._calibrated, self._covered = maps, (maps != 0).any(0)
+        self._waves = [_cosines(size).to(maps) for size in shape]
+        orders = torch.meshgrid(*(torch.arange(wave.shape[1]) for wave in self._waves), indexing="ij")
+        spread = 1 / (1 + torch.stack(orders).square().sum(0) / _KNEE**2)
+        self._spread = spread.to(maps.device)
+        self._damping = len(maps) * float(spread.square().sum()) / math.prod(shape) * (noise / _EXPECTED_CHANGE) ** 2
+        self._coefficients = maps.new_zeros(len(maps), *spread.shape)
+        self._norm = torch.ones((), device=maps.device)
+
+    def refine(self, data: DataTerm, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Better maps of unit norm, and the image in their scale. `image` belongs to the maps returned last."""
+        image = image / self._norm
+        conjugate = image.conj().resolve_conj()
+
+        def normal(coefficients: Tensor) -> Tensor:
+            mapped = data.fourier.normal(self._draw(coefficients).mul_(image))
+            return self._analyse(mapped * conjugate) + self._damping * coefficients
+
+        right = self._analyse((data.zero_filled_coils - data.fourier.normal(self._calibrated * image)) * conjugate)
+        self._coefficients = iterate(conjugate_gradient(normal, right, self._coefficients), _ITERATIONS)
+        maps = (self._calibrated + self._draw(self._coefficients)) * self._covered
+        self._norm = torch.view_as_real(maps).square().sum(0).sum(-1).sqrt().where(self._covered, 1).clamp_min(1e-6)
+        return maps / self._norm, image * self._norm
+
+    def _draw(self, coefficients: Tensor) -> Tensor:
+        return along_axes(self._spread * coefficients, self._waves)
+
+    def _analyse(self, coil_images: Tensor) -> Tensor:
+        return self._spread * along_axes(coil_images, [wave.T for wave in self._waves])
+
+
+def _cosines(size: int) -> Tensor:
+    """The first columns of the orthonormal DCT. Unlike ESPIRiT's maps, they need not meet at opposite edges."""
+    centres = (torch.arange(size) + 0.5) / size
+    waves = torch.cos(math.pi * centres[:, None] * torch.arange(min(_COSINES, size)))
+    return waves / waves.norm(dim=0)

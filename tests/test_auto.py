@@ -1,0 +1,218 @@
+"""`method=auto`: its result, its safeguard and its parts."""
+
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import coil_scan, demo_scan, psnr, random_complex, relative_error
+
+import mrirecon
+from mrirecon.config.settings import CoilSettings
+from mrirecon.data.varied_images import VariedImages
+from mrirecon.networks.recurrence import Estimate, _Pulls, advance
+from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
+from mrirecon.physics.interpolation import grid_coordinates
+from mrirecon.physics.operators import CartesianFourier, DataTerm, LayeredOperator, inner
+from mrirecon.physics.preparation import prepare
+from mrirecon.physics.refinement import MapRefinement
+from mrirecon.seeding import seeded
+from mrirecon.training import storage
+from mrirecon.training.pool import PoolTrainer
+from mrirecon.training.varied_scans import varied_scan
+
+ROOT = Path(__file__).parents[1]
+FALLBACK = "falls back"
+
+
+def full_scan(coil_images, noise=0.0):
+    shape = coil_images.shape[1:]
+    return mrirecon.Scan(mrirecon.Measurement(fft(coil_images), shape, mask=torch.ones(shape).bool()), noise=noise)
+
+
+def small_problem():
+    sampled = mrirecon.undersample(coil_scan(32, coils=4), "equispaced", R=2, acs=10)
+    return DataTerm(prepare(sampled.measured, CoilSettings(crop=0), True).measured)
+
+
+@pytest.mark.parametrize(("sampling", "coils"), [("golden", 1), ("golden", 4), ("equispaced", 6), ("poisson", 1)])
+def test_it_beats_compressed_sensing_on_a_brain_that_it_never_saw(sampling, coils, caplog):
+    sampled = mrirecon.undersample(coil_scan(128, coils, noise=0.005), sampling, R=4)
+    assert psnr(sampled, "auto") > psnr(sampled, "cs_wavelet") + 1
+    assert FALLBACK not in caplog.text
+
+
+@pytest.mark.parametrize("sampling", ["golden", "poisson"])
+def test_on_a_phantom_it_is_no_worse_than_compressed_sensing(sampling):
+    sampled = mrirecon.undersample(next(mrirecon.load("phantom", image_size=96)), sampling, R=4)
+    assert psnr(sampled, "auto") > psnr(sampled, "cs_wavelet")
+
+
+@pytest.mark.parametrize("change", [0.3, -0.3])
+def test_a_small_lesion_keeps_its_contrast(change):
+    images = ifft(coil_scan(128, coils=4).acquired.kspace)
+    lesion = (grid_coordinates(images.shape[1:]) - torch.tensor([-0.25, 0.3])).norm(dim=-1) < 0.035
+    noise = 0.005 * float(root_sum_of_squares(images).max())
+    with_it, without = (
+        mrirecon.undersample(full_scan(images * (1 + step * lesion), noise), "equispaced", R=4, acs=16)
+        for step in (change, 0)
+    )
+
+    def contrast(method):
+        first, second = (mrirecon.reconstruct(item.measured, method).magnitude for item in (with_it, without))
+        return float((first - second)[lesion].sum() / (with_it.reference - without.reference)[lesion].sum())
+
+    assert contrast("cs_wavelet") <= contrast("auto") < 1.15
+
+
+@pytest.mark.parametrize("damage", [lambda weight: 30 * torch.randn_like(weight), lambda weight: weight * torch.nan])
+def test_a_prior_that_does_harm_is_dropped_with_a_warning(tmp_path, caplog, damage):
+    stored = storage.load(ROOT / "mrirecon/assets/auto.pt", "checkpoint")
+    with seeded("damage"):
+        stored["weights"]["head.weight"] = damage(stored["weights"]["head.weight"])
+    storage.save(tmp_path / "bad.pt", "checkpoint", stored)
+    sampled = mrirecon.undersample(coil_scan(64, noise=0.005), "equispaced", R=3, acs=12)
+    result = mrirecon.reconstruct(sampled.measured, checkpoint=tmp_path / "bad.pt")
+    assert FALLBACK in caplog.text and result.details["cs_share"] > 0.5
+    assert mrirecon.score(result.magnitude, sampled.reference).psnr > psnr(sampled, "cs_wavelet") - 0.5
+    with pytest.raises(mrirecon.ReconstructionError, match="without its safeguard"):
+        mrirecon.reconstruct(sampled.measured, checkpoint=tmp_path / "bad.pt", safeguard=False, steps=30)
+
+
+def test_the_longest_run_does_not_drift():
+    sampled = mrirecon.undersample(demo_scan(64), "golden", R=4)
+    assert psnr(sampled, "auto", safeguard=False, steps=30) > psnr(sampled, "auto", safeguard=False, steps=16) - 1
+
+
+def test_the_result_agrees_with_the_samples():
+    measured = mrirecon.undersample(coil_scan(64, coils=1), "random_lines", R=3, acs=8).measured
+    assert relative_error(fft(mrirecon.reconstruct(measured).image) * measured.mask, measured.kspace[0]) < 1e-5
+    measured = mrirecon.undersample(demo_scan([64, 64]), "golden", R=4).measured
+    predicted = DataTerm(measured).operator.forward(mrirecon.reconstruct(measured).image)
+    assert relative_error(predicted, measured.kspace) < 0.02
+
+
+def test_a_full_scan_is_left_as_it_is():
+    measured = coil_scan(32).acquired
+    result = mrirecon.reconstruct(measured)
+    assert relative_error(result.magnitude, root_sum_of_squares(ifft(measured.kspace))) < 1e-5
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6j])
+def test_scale_and_phase_of_the_input_do_not_matter(factor):
+    measured = mrirecon.undersample(coil_scan(48, coils=4, noise=0.005), "equispaced", R=3, acs=12).measured
+    plain, scaled = (
+        mrirecon.reconstruct(dataclasses.replace(measured, kspace=measured.kspace * step), mixed_precision=False)
+        for step in (1, factor)
+    )
+    assert relative_error(scaled.magnitude / abs(factor), plain.magnitude) < 1e-3
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (9, 200), (33, 17)])
+def test_any_size_and_pure_noise(shape):
+    mask = torch.rand(shape, generator=torch.Generator().manual_seed(0)) < 0.6
+    measured = mrirecon.Measurement(random_complex(1, *shape) * mask, shape, mask=mask)
+    assert 0.99 < float(mrirecon.reconstruct(measured).image.norm() / measured.kspace.norm()) < 1.5
+
+
+def test_an_object_that_folds_over_gets_two_sets_of_maps(caplog):
+    images = ifft(coil_scan([80, 96]).acquired.kspace)
+    folded = images[..., :72].clone()
+    folded[..., :24] += images[..., 72:]
+    sampled = mrirecon.undersample(full_scan(folded), "equispaced", R=2, acs=20)
+    result = mrirecon.reconstruct(sampled.measured)
+    assert result.details["map_sets"] == 2 and "larger than the field of view" not in caplog.text
+    assert mrirecon.score(result.magnitude, sampled.reference).psnr > psnr(sampled, "cs_wavelet") + 5
+    assert relative_error(result.image.abs(), result.magnitude) < 0.02
+
+
+def test_noise_is_not_taken_for_folding():
+    sampled = mrirecon.undersample(coil_scan(96, noise=0.08), "equispaced", R=2)
+    assert mrirecon.reconstruct(sampled.measured, steps=2).details["map_sets"] == 1
+
+
+def test_the_layered_operator_has_its_adjoint():
+    operator = LayeredOperator(CartesianFourier(random_complex(6, 7).real > 0), random_complex(2, 3, 6, 7, seed=1))
+    image, kspace = random_complex(2, 6, 7, seed=2), random_complex(3, 6, 7, seed=3)
+    assert relative_error(inner(operator.forward(image), kspace), inner(image, operator.adjoint(kspace))) < 1e-4
+
+
+def test_refinement_finds_the_true_maps():
+    images = ifft(coil_scan(48, coils=4).acquired.kspace)
+    images = images / root_sum_of_squares(images).max()
+    image = root_sum_of_squares(images) + 0j
+    tilt = grid_coordinates(image.shape)[..., 1].float() * torch.tensor([0.2, -0.2, 0.1, -0.1])[:, None, None]
+    wrong = images / image.abs().clamp_min(1e-9) + tilt
+    wrong = wrong / root_sum_of_squares(wrong)
+    data = DataTerm(mrirecon.undersample(full_scan(images), "equispaced", R=2, acs=8).measured)
+    refinement, before = MapRefinement(wrong, noise=0.001), relative_error(wrong * image, images)
+    for _ in range(4):
+        maps, image = refinement.refine(data, image)
+    assert relative_error(maps * image, images) < before / 3
+    assert torch.allclose(root_sum_of_squares(maps), torch.ones(()), atol=1e-5)
+
+
+def test_the_gradient_through_the_physics_is_that_of_the_exact_solve():
+    data = small_problem()
+    estimate = Estimate.first(RecurrentPrior([8]), data, 0.02)
+    image = estimate.image.clone().requires_grad_()
+    direction, weights = random_complex(*image.shape), random_complex(2, *image.shape, seed=1)
+
+    def value(at):
+        return inner(torch.stack(_Pulls.apply(at, estimate, 60)), weights)
+
+    value(image).backward()
+    with torch.no_grad():  # the function is affine, so a whole step is exact
+        assert relative_error(inner(image.grad, direction), value(image + direction) - value(image)) < 1e-3
+
+
+def test_scans_in_a_batch_do_not_affect_each_other():
+    prior = RecurrentPrior([8, 8]).requires_grad_(False)
+    with seeded("weights"):
+        for weight in prior.parameters():
+            weight.normal_(std=0.1)
+    first, second = (Estimate.first(prior, small_problem(), noise) for noise in (0.01, 0.1))
+    assert relative_error(advance(prior, [first, second], 3)[1].image, advance(prior, [second], 3)[0].image) < 1e-5
+
+
+@pytest.fixture
+def images():
+    return VariedImages([ifft(demo_scan(96).acquired.kspace).abs()])
+
+
+def test_simulated_training_scans_agree_with_their_truth(images):
+    with seeded("scans"):
+        scans = [varied_scan(images.draw(shape)) for shape in [(48, 48), (16, 64), (64, 16)] * 10]
+    errors = [relative_error(DataTerm(scan).operator.forward(truth), scan.kspace) for scan, truth in scans]
+    assert torch.tensor(errors).median() < 0.1 and max(errors) < 1
+    assert {(scan.mask is None, scan.coils > 1) for scan, _ in scans} >= {(True, False), (False, True)}
+
+
+def test_training_improves_a_new_prior(images, monkeypatch):
+    monkeypatch.setattr("mrirecon.training.pool._SHAPES", [(32, 32)])
+    sampled = mrirecon.undersample(demo_scan(48, noise=0.03), "poisson", R=2, acs=8)
+    prepared = prepare(sampled.measured, CoilSettings(), False)
+
+    def error(prior):
+        estimates = [Estimate.first(prior, DataTerm(prepared.measured), 0.04)]
+        with torch.no_grad():
+            for _ in range(4):
+                estimates = advance(prior, estimates, 3)
+        return relative_error(estimates[0].image * prepared.scale, sampled.reference)
+
+    with seeded("training"):
+        trainer = PoolTrainer(RecurrentPrior([16]), images)
+        before = error(trainer.prior)
+        for _ in range(40):
+            trainer.update(5e-3)
+    assert error(trainer.prior) < 0.97 * before
+
+
+def test_the_training_script_writes_a_checkpoint_that_runs(command):
+    script = [sys.executable, ROOT / "scripts/train_auto.py", ROOT / "mrirecon/assets/colin27.nii.gz"]
+    subprocess.run([*script, "--output=own.pt", "--minutes=0.001", "--channels=8"], check=True, capture_output=True)
+    assert command("method=auto acs=12 checkpoint=own.pt")["psnr"] > 25
+    assert "weights for diffusion_prior" in command.error("method=infusion checkpoint=own.pt output=other")
