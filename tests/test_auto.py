@@ -129,11 +129,6 @@ def test_an_object_that_folds_over_gets_two_sets_of_maps(caplog):
     assert relative_error(result.image.abs(), result.magnitude) < 0.02
 
 
-def test_noise_is_not_taken_for_folding():
-    sampled = mrirecon.undersample(coil_scan(96, noise=0.08), "equispaced", R=2)
-    assert mrirecon.reconstruct(sampled.measured, steps=2).details["map_sets"] == 1
-
-
 def test_the_layered_operator_has_its_adjoint():
     operator = LayeredOperator(CartesianFourier(random_complex(6, 7).real > 0), random_complex(2, 3, 6, 7, seed=1))
     image, kspace = random_complex(2, 6, 7, seed=2), random_complex(3, 6, 7, seed=3)

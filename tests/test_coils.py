@@ -97,6 +97,16 @@ def test_a_folded_object_draws_a_warning_and_a_normal_one_does_not(caplog):
     assert "larger than the field of view" in caplog.text
 
 
+@pytest.mark.parametrize("coil_count", [3, 8])
+def test_noise_neither_spoils_the_maps_nor_looks_like_folding(coil_count, caplog):
+    clean, noisy = (
+        mrirecon.undersample(coil_scan(96, coil_count, noise=noise), "equispaced", R=2) for noise in (0, 0.08)
+    )
+    first, second = (mrirecon.reconstruct(item.measured, "sense", iterations=1).maps for item in (clean, noisy))
+    assert (first.conj() * second).sum(0).abs()[clean.reference > 0.3 * clean.reference.max()].mean() > 0.99
+    assert "field of view" not in caplog.text
+
+
 def test_separate_calibration_lines_serve_maps_and_grappa():
     scan = coil_scan()
     sampled = mrirecon.undersample(scan, "equispaced", R=2, acs=0)

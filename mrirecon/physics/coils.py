@@ -84,7 +84,7 @@ def _espirit_maps(
         log.warning(f"Coil maps cropped at coils.crop={crop:g} would miss part of the object, so they are not cropped.")
         crop = 0
     maps = result.maps(shape, crop)
-    if _is_telling(measured) and min(block.shape[1:]) >= 10 and result.folded() > 0.05:
+    if _is_telling(measured) and len(block) >= 4 and min(block.shape[1:]) >= 10 and result.folded() > 0.05:
         if layered and len(shape) == 2:
             return two_sets(maps, block, region, settings.kernel, settings.threshold)
         log.warning(
@@ -95,8 +95,8 @@ def _espirit_maps(
 
 
 def _is_telling(measured: Measurement) -> bool:
-    """With regridded spokes, few coils or few pixels, neither noise nor folding can be told from the signal."""
-    return measured.mask is not None and measured.coils >= 4 and min(measured.shape) >= 48
+    """With regridded spokes or few pixels, neither noise nor folding can be told from the signal."""
+    return measured.mask is not None and min(measured.shape) >= 48
 
 
 def _cached_espirit(block: Tensor, region: Region, shape: tuple[int, ...], settings: CoilSettings) -> Espirit:
