@@ -7,7 +7,7 @@ import shutil
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -19,7 +19,7 @@ from mrirecon.evaluation.figures import save_curves
 from mrirecon.methods.base import Method, Needs
 from mrirecon.methods.priors import WithPrior, load_prior, read_prior
 from mrirecon.methods.trained import load_trained, read_checkpoint, require_coils
-from mrirecon.methods.validation import require_weights
+from mrirecon.methods.validation import why_not_tunable
 from mrirecon.physics.preparation import Prepared, prepare
 from mrirecon.runs.folder import locked
 from mrirecon.runs.identity import data_digest, digest, fingerprint
@@ -71,20 +71,24 @@ class Weights:
 
     @cached_property
     def _method(self) -> Any:
-        method = self.config.build("method")
+        name, method = self.config.name("method"), self.config.build("method")
         if (
             self.config.run.checkpoint is not None
             and not isinstance(method, Trainable | WithPrior)
             and self.sweep is None
         ):
-            raise ConfigError(f"method={self.config.name('method')} has no trained weights. Leave checkpoint out.")
+            raise ConfigError(f"method={name} has no trained weights. Leave checkpoint out.")
         if "field" in self.config.run.export and not method.needs.field:
-            raise ConfigError(
-                f"method={self.config.name('method')} fits no coordinate network. Take field out of export."
-            )
-        if self.config.run.holdout == "tune":
-            require_weights(self.config.name("method"), method)
+            raise ConfigError(f"method={name} fits no coordinate network. Take field out of export.")
+        if self.config.run.holdout == "tune" and self.sweep is None and (problem := why_not_tunable(name, method)):
+            raise ConfigError(problem)
         return method
+
+    @property
+    def holdout(self) -> Literal["none", "score", "tune"]:
+        """In a sweep, a cell that has nothing to tune is only scored."""
+        wanted = self.config.run.holdout
+        return "score" if wanted == "tune" and why_not_tunable(self.config.name("method"), self._method) else wanted
 
     @property
     def trains(self) -> bool:

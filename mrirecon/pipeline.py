@@ -107,7 +107,9 @@ class Job:
         self._introduce(device)
         method, trained = self.weights.method(self.folder.path, device, tracker)
         coils = self.weights.coil_settings(None)
-        reconstructor = Reconstructor(config.name("method"), method, coils, run.combine, device, run.seed, run.holdout)
+        reconstructor = Reconstructor(
+            config.name("method"), method, coils, run.combine, device, run.seed, self.weights.holdout
+        )
         total, done = sum(len(indices) for _, indices in self.inputs), 0
         summaries = {}
         for source, indices in self.inputs:

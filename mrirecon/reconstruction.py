@@ -76,15 +76,15 @@ class Reconstructor:
             method = Validated(self.name, method, self.holdout == "tune", self.seed)
         with seeded("method", self.seed), torch.no_grad():
             found = method.reconstruct(prepared.measured, progress)
-        common_maps = prepared.measured.maps if self.combine == "sense" else None
+        sets = [prepared.measured.maps, prepared.measured.second_maps] if self.combine == "sense" else []
+        common_maps = [maps for maps in sets if maps is not None]
 
         def restore(array: Tensor, scale: float = prepared.scale) -> Tensor:
             return (crop_like_fastmri(array, kept) * scale).cpu()
 
         def magnitude(coil_images: Tensor) -> Tensor:
-            if common_maps is None:
-                return restore(root_sum_of_squares(coil_images))
-            return restore((common_maps.conj() * coil_images).sum(0).abs())
+            layers = [(maps.conj() * coil_images).sum(0) for maps in common_maps]
+            return restore(root_sum_of_squares(torch.stack(layers) if layers else coil_images))
 
         coil_images = found.of_coils()
         if not coil_images.isfinite().all():

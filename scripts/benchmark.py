@@ -121,6 +121,7 @@ def main() -> None:
         write_inputs(folder, measured, float(reference.max()), options.acs)
         methods = options.methods or [
             "zero_filled",
+            "auto",
             *(["cs_tv", "nerf_radial"] if radial else ["cs_wavelet", "imjense"]),
         ]
         contenders = {method: [own_trial(folder, measured, method)] for method in methods}

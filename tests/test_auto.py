@@ -5,9 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
-from helpers import coil_scan, demo_scan, psnr, random_complex, relative_error
+from helpers import coil_scan, demo_scan, psnr, random_complex, relative_error, stored
 
 import mrirecon
 from mrirecon.config.settings import CoilSettings
@@ -70,14 +71,16 @@ def test_a_small_lesion_keeps_its_contrast(change):
 
 @pytest.mark.parametrize("damage", [lambda weight: 30 * torch.randn_like(weight), lambda weight: weight * torch.nan])
 def test_a_prior_that_does_harm_is_dropped_with_a_warning(tmp_path, caplog, damage):
-    stored = storage.load(ROOT / "mrirecon/assets/auto.pt", "checkpoint")
+    contents = storage.load(ROOT / "mrirecon/assets/auto.pt", "checkpoint")
     with seeded("damage"):
-        stored["weights"]["head.weight"] = damage(stored["weights"]["head.weight"])
-    storage.save(tmp_path / "bad.pt", "checkpoint", stored)
+        contents["weights"]["head.weight"] = damage(contents["weights"]["head.weight"])
+    storage.save(tmp_path / "bad.pt", "checkpoint", contents)
     sampled = mrirecon.undersample(coil_scan(64, noise=0.005), "equispaced", R=3, acs=12)
     result = mrirecon.reconstruct(sampled.measured, checkpoint=tmp_path / "bad.pt")
     assert FALLBACK in caplog.text and result.details["cs_share"] > 0.5
     assert mrirecon.score(result.magnitude, sampled.reference).psnr > psnr(sampled, "cs_wavelet") - 0.5
+    scored = mrirecon.reconstruct(sampled.measured, checkpoint=tmp_path / "bad.pt", holdout="score")
+    assert scored.details["holdout_error"] < 0.5  # the trial fit has its safeguard too
     with pytest.raises(mrirecon.ReconstructionError, match="without its safeguard"):
         mrirecon.reconstruct(sampled.measured, checkpoint=tmp_path / "bad.pt", safeguard=False, steps=30)
 
@@ -93,6 +96,42 @@ def test_the_result_agrees_with_the_samples():
     measured = mrirecon.undersample(demo_scan([64, 64]), "golden", R=4).measured
     predicted = DataTerm(measured).operator.forward(mrirecon.reconstruct(measured).image)
     assert relative_error(predicted, measured.kspace) < 0.02
+
+
+@pytest.mark.parametrize("source", ["calibration", "maps"])
+def test_a_bare_comb_with_maps_from_elsewhere(source, caplog):
+    full = coil_scan([64, 64], coils=6).acquired
+    lines = torch.arange(64).expand(64, 64)
+    comb, reference = lines % 3 == 0, root_sum_of_squares(ifft(full.kspace))
+    calibration = full.kspace * ((lines - 32).abs() < 10)
+    measured = mrirecon.Measurement(full.kspace * comb, (64, 64), mask=comb, calibration=calibration)
+    if source == "maps":
+        measured = dataclasses.replace(measured, maps=mrirecon.reconstruct(measured, "sense").maps, calibration=None)
+    sampled = mrirecon.Sampled(measured, reference)
+    assert psnr(sampled, "auto") > psnr(sampled, "cs_wavelet") + 1 and FALLBACK not in caplog.text
+
+
+def test_too_few_samples_for_the_safeguard_are_reported(caplog):
+    kspace = demo_scan([32, 32]).acquired.kspace
+    centre = grid_coordinates((32, 32)).abs().amax(-1) < 0.3
+    mrirecon.reconstruct(mrirecon.Measurement(kspace * centre, (32, 32), mask=centre), steps=2)
+    assert "unchecked" in caplog.text
+
+
+def test_a_slice_of_noise_does_not_fold_over():
+    sampled = mrirecon.undersample(full_scan(random_complex(8, 48, 48)), "equispaced", R=2)
+    assert mrirecon.reconstruct(sampled.measured, steps=2).details["map_sets"] == 1
+
+
+def test_torchs_default_precision_does_not_matter():
+    measured = mrirecon.undersample(coil_scan(48, coils=4), "equispaced", R=2, acs=12).measured
+    expected = mrirecon.reconstruct(measured, safeguard=False, steps=4).magnitude
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = [mrirecon.reconstruct(measured, safeguard=on, steps=4).magnitude for on in (False, True)]
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert all(relative_error(image, expected) < 0.02 for image in found)
 
 
 def test_a_full_scan_is_left_as_it_is():
@@ -118,7 +157,7 @@ def test_any_size_and_pure_noise(shape):
     assert 0.99 < float(mrirecon.reconstruct(measured).image.norm() / measured.kspace.norm()) < 1.5
 
 
-def test_an_object_that_folds_over_gets_two_sets_of_maps(caplog):
+def test_an_object_that_folds_over_gets_two_sets_of_maps(caplog, command):
     images = ifft(coil_scan([80, 96]).acquired.kspace)
     folded = images[..., :72].clone()
     folded[..., :24] += images[..., 72:]
@@ -127,6 +166,11 @@ def test_an_object_that_folds_over_gets_two_sets_of_maps(caplog):
     assert result.details["map_sets"] == 2 and "larger than the field of view" not in caplog.text
     assert mrirecon.score(result.magnitude, sampled.reference).psnr > psnr(sampled, "cs_wavelet") + 5
     assert relative_error(result.image.abs(), result.magnitude) < 0.02
+    np.save("folded.npy", sampled.measured.kspace.numpy())
+    command("dataset=file dataset.path=folded.npy combine=sense")
+    assert (
+        stored(command.folder / "out", "folded")[0] - result.magnitude.numpy()
+    ).min() > -0.02 * sampled.reference.max()
 
 
 def test_the_layered_operator_has_its_adjoint():
@@ -209,5 +253,7 @@ def test_training_improves_a_new_prior(images, monkeypatch):
 def test_the_training_script_writes_a_checkpoint_that_runs(command):
     script = [sys.executable, ROOT / "scripts/train_auto.py", ROOT / "mrirecon/assets/colin27.nii.gz"]
     subprocess.run([*script, "--output=own.pt", "--minutes=0.001", "--channels=8"], check=True, capture_output=True)
+    failed = subprocess.run([*script, "absent.nii", "--output=own.pt"], capture_output=True, text=True)
+    assert failed.returncode == 1 and failed.stderr.startswith("error: absent.nii cannot be read")
     assert command("method=auto acs=12 checkpoint=own.pt")["psnr"] > 25
     assert "weights for diffusion_prior" in command.error("method=infusion checkpoint=own.pt output=other")

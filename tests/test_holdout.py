@@ -66,7 +66,7 @@ def test_trials_never_see_the_held_samples_and_the_result_sees_all():
 
     Validated("spy", Spy(1), tune=True, seed=0).reconstruct(measured, silent)
     *trials, last = seen
-    held = hold_out(measured).held.mask
+    held = hold_out(measured, seed=1).held.mask
     assert last is measured and len(trials) == 3
     assert not any(trial.kspace[:, held].any() or trial.mask[held].any() for trial in trials)
 

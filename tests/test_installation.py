@@ -5,7 +5,11 @@ import sys
 import zipfile
 from pathlib import Path
 
+from helpers import coil_scan, psnr
+
 import mrirecon
+import mrirecon.methods
+from mrirecon.config.tree import option_text
 
 ROOT = Path(__file__).parents[1]
 
@@ -46,6 +50,20 @@ def test_the_api_page_runs_and_names_everything_public(tmp_path, monkeypatch):
         exec(block, names)
     assert names["scores"].psnr > 20
     assert all(f"`{name}" in page and getattr(mrirecon, name) for name in mrirecon.__all__)
+
+
+def test_the_method_on_the_page_about_adding_one_works(tmp_path, monkeypatch):
+    code, settings = re.findall(
+        r"```(?:python|yaml)\n(.*?)```", (ROOT / "docs/extending.md").read_text("utf-8"), re.DOTALL
+    )
+    (tmp_path / "descent.py").write_text(code)
+    monkeypatch.setattr("mrirecon.methods.__path__", [*mrirecon.methods.__path__, str(tmp_path)])
+    monkeypatch.setattr(
+        "mrirecon.config.tree.option_text",
+        lambda group, name, own=option_text: settings if name == "descent" else own(group, name),
+    )
+    sampled = mrirecon.undersample(coil_scan(32, coils=4), "equispaced", R=2, acs=10)
+    assert psnr(sampled, "descent", holdout="tune") > psnr(sampled, "zero_filled") + 3
 
 
 def test_links_between_the_pages_lead_somewhere():

@@ -13,7 +13,7 @@ mrirecon reconstructs undersampled MRI, scores the result and records the run.
 Try:
   mrirecon method=nerf_radial sampling=golden R=8             a brain from the built-in demo
   mrirecon inspect scan.h5                                    what a file holds, and the command that reconstructs it
-  mrirecon dataset=file dataset.path=scan.h5                  your own scan, as it was acquired
+  mrirecon dataset=file dataset.path=scan.h5                  your own scan, as it was acquired, by method=auto
   mrirecon method=imjense dataset=file dataset.path=scan.h5 sampling=equispaced R=4 acs=24
                                                               undersample a full scan, and score against it
   mrirecon -m method=siren,imjense dataset.coils=8 R=4,5      a sweep; the same command resumes it

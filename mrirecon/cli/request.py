@@ -64,6 +64,8 @@ def read_request(words: Sequence[str], base: dict[str, Any]) -> Request:
     experiment, objective = typed.pop("experiment", None), typed.pop("objective", None)
     if objective == "holdout_error" and "holdout" not in base:
         typed.setdefault("holdout", "score")
+    if objective == "holdout_error" and typed.get("holdout", base.get("holdout")) == "none":
+        raise ConfigError("objective=holdout_error needs held-out samples. Set holdout=score.")
     added = frozenset(split_override(word)[0] for word in words if word.startswith("+"))
     base = {key: value for key, value in base.items() if key not in from_file}
     return Request(typed, base, hydra, added, experiment, objective)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from mrirecon.errors import DataError
 from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.noise import bright_level
 
@@ -47,8 +48,10 @@ class VariedImages:
         self.planes = []
         for stack in stacks:
             level = bright_level(stack[:, ::4, ::4])
-            filled = [plane for plane in stack if (plane > 0.15 * level).float().mean() > 0.08]
+            filled = [plane for plane in stack if (plane[::4, ::4] > 0.15 * level).float().mean() > 0.08]
             self.planes += [plane / bright_level(plane[::2, ::2]) for plane in filled]
+        if not self.planes:
+            raise DataError("These volumes have no slice that an object fills a twelfth of. Crop them, or give others.")
 
     def draw(self, shape: Shape) -> Tensor:
         """A complex image whose brightness is near 1."""

@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mrirecon.atomic import atomic_path
-from mrirecon.evaluation.metrics import METRICS
+from mrirecon.evaluation.results import BY_SLICE
 from mrirecon.evaluation.table_text import one_line
 from mrirecon.evaluation.tables import QUANTITIES, SLICE_COUNTS, Line, Table, grouped
 
@@ -19,7 +19,7 @@ _LONGEST_LABEL = 48
 
 def save_plot(stem: Path, table: Table) -> None:
     """As `stem.png` and `stem.pdf`."""
-    keys = [key for key in table.quantities if key in (*METRICS, "seconds")]
+    keys = [key for key in table.quantities if key in BY_SLICE]
     positions = [_position(line) for line in table.lines]
     if table.study.plot == "time":
         figure = _time(table.lines)

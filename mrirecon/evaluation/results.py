@@ -22,6 +22,7 @@ from mrirecon.runs.folder import RunFolder
 from mrirecon.text import read_text
 
 FORMAT_VERSION = 1
+BY_SLICE = (*METRICS, "holdout_error", "seconds")
 COST_FILE = "cost.json"
 STUDY_SUFFIX = ".experiment.json"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -43,7 +44,7 @@ class Run:
         return (*scoring, self.settings["dataset.name"], tuple(sorted(self.slices)))
 
     def scores(self, metric: str) -> dict[Any, float]:
-        """What the run's mean is taken over: volumes or slices, as its protocol says. Time is always by slice."""
+        """What the run's mean is taken over: volumes or slices, as its protocol says. The rest is by slice."""
         by_volume = self.metrics["protocol"] == "fastmri" and metric in METRICS
         units: Mapping[Any, Any] = self.metrics["volumes"] if by_volume else self.slices
         return {unit: values[metric] for unit, values in units.items() if values[metric] is not None}
@@ -55,10 +56,10 @@ def read_run(path: Path) -> Run:
     with _parsing(path):
         if (path / COST_FILE).is_file():
             metrics = _read_versioned(path / COST_FILE) | metrics
-        rows = csv.DictReader(io.StringIO(read_text(path / "metrics.csv")))
+        rows = ({"holdout_error": ""} | row for row in csv.DictReader(io.StringIO(read_text(path / "metrics.csv"))))
         slices = {
             (re.sub(r"^'(?=[=+\-@\t\n])", "", row["file"]), int(row["slice"])): {
-                key: float(row[key]) if row[key] else None for key in (*METRICS, "seconds")
+                key: float(row[key]) if row[key] else None for key in BY_SLICE
             }
             for row in rows
         }

@@ -10,7 +10,7 @@ from typing import TypeVar
 from mrirecon.evaluation.estimates import CONFIDENCE, Estimate, estimate, paired_difference
 from mrirecon.evaluation.labels import is_condition, label
 from mrirecon.evaluation.metrics import METRICS
-from mrirecon.evaluation.results import Place, Run, Study, read_run
+from mrirecon.evaluation.results import BY_SLICE, Place, Run, Study, read_run
 from mrirecon.runs.folder import RunFolder
 
 Item = TypeVar("Item")
@@ -30,6 +30,7 @@ QUANTITIES = {
     "ssim": Quantity("SSIM", ".4f", True),
     "nrmse": Quantity("NRMSE", ".4f"),
     "nmse": Quantity("NMSE", ".5f"),
+    "holdout_error": Quantity("Held-out error", ".4f"),
     "seconds": Quantity("Seconds a slice", ".3f"),
     "training_seconds": Quantity("Training (s)", ".1f"),
     "giga_multiply_adds": Quantity("Multiply-adds (G)", ".3f"),
@@ -61,8 +62,9 @@ class Table:
 
     @property
     def quantities(self) -> list[str]:
-        """Those of the study that some run has. Runs without a reference have only their time."""
-        return [key for key in self.study.quantities if any(line.values[key] for line in self.lines)] or ["seconds"]
+        """Those of the study that some run has, and any held-out error. Failing all of them, the time."""
+        keys = dict.fromkeys([*self.study.quantities, "holdout_error"])
+        return [key for key in keys if any(line.values[key] for line in self.lines)] or ["seconds"]
 
     def published(self, heading: str, line: Line) -> str:
         return self.study.published[heading].get(line.place.row, {}).get(line.column, "")
@@ -81,7 +83,7 @@ def build_tables(study: Study) -> list[Table]:
     runs = [(place, read_run(study.folder / place.run)) for place in study.places if place not in missing]
     tables = []
     for group in grouped(runs, lambda pair: pair[1].protocol):
-        keys = dict.fromkeys([*study.quantities, "seconds"])
+        keys = dict.fromkeys([*study.quantities, "holdout_error", "seconds"])
         lines = [Line(place, run, {key: _value(place, run, key) for key in keys}) for place, run in _labelled(group)]
         lines = [line for column in grouped(lines, lambda line: line.column) for line in column]
         for rivals in grouped(lines, _conditions):
@@ -107,7 +109,7 @@ def _labelled(group: list[tuple[Place, Run]]) -> list[tuple[Place, Run]]:
 
 
 def _value(place: Place, run: Run, key: str) -> Estimate | None:
-    if key in (*METRICS, "seconds"):
+    if key in BY_SLICE:
         return estimate(list(run.scores(key).values()))
     known = {"training_seconds": place.training_seconds} | run.metrics
     if key not in SLICE_COUNTS:

@@ -17,7 +17,7 @@ from mrirecon.networks.recurrent_prior import RecurrentPrior
 from mrirecon.physics.holdout import Holdout, best_octaves, hold_out
 from mrirecon.physics.noise import image_noise, regularisation_weight
 from mrirecon.physics.operators import DataTerm
-from mrirecon.physics.refinement import MapRefinement
+from mrirecon.physics.refinement import MapRefinement, can_refine
 from mrirecon.physics.regularisers import Wavelets
 from mrirecon.physics.solvers import fista, iterate
 from mrirecon.progress import Progress
@@ -54,7 +54,7 @@ class Auto:
             return self._result(data, data.zero_filled, steps=0, share=0)
         holdout, noise = hold_out(measured) if self.safeguard else None, image_noise(measured)
         start = Estimate.first(prior, data if holdout is None else DataTerm(holdout.kept), self.strength * noise)
-        maps = measured.maps if self.refine_maps and measured.second_maps is None else None
+        maps = measured.maps if self.refine_maps and can_refine(measured) else None
         total, taken = self.steps + _LAST_STEPS * (holdout is not None), count(1)
         refinement = None if maps is None else MapRefinement(maps, noise)
         fit = PriorFit(prior, start, refinement, self.mixed_precision, lambda: progress(next(taken), total, None))
@@ -77,7 +77,7 @@ class Auto:
             )
         if share:
             sparse = _compressed_sensing(data, weight, 80 if share > 0.5 else 20, sparse)
-            image = sparse if share == 1 else torch.lerp(image, sparse, share)
+            image = sparse if share == 1 else image + share * (sparse - image)
         return self._result(data, image, fit.estimate.steps, share)
 
     def _rival(self, fit: PriorFit, holdout: Holdout) -> tuple[Tensor, float, float]:
@@ -93,10 +93,13 @@ class Auto:
         return sparse, weight, 0.0 if share < _LEAST_SHARE else share
 
     def _unguarded(self, fit: PriorFit) -> Reconstruction:
+        if self.safeguard:
+            log.warning("This scan has too few samples to hold some out, so the learned prior goes unchecked.")
         fit.run(self.steps)
         image = fit.consistent_image()
         if not fit.data(image) <= fit.data(torch.zeros_like(image)):
-            raise ReconstructionError("method=auto diverged without its safeguard. Keep that on, or use cs_wavelet.")
+            fix = "Use method=cs_wavelet." if self.safeguard else "Set method.safeguard=true."
+            raise ReconstructionError(f"method=auto diverged without its safeguard. {fix}")
         return self._result(fit.data, image, self.steps, share=0)
 
     def _result(self, data: DataTerm, image: Tensor, steps: int, share: float) -> Reconstruction:

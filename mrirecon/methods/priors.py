@@ -61,4 +61,4 @@ def load_prior(method: WithPrior, stored: dict[str, Any], device: torch.device) 
         prior.load_state_dict(stored["weights"])
     except RuntimeError:
         raise DataError(f"The weights in {stored['path']} do not fit the network that it describes.") from None
-    return GivenPrior(method, prior.to(device).requires_grad_(False))
+    return GivenPrior(method, prior.to(device, torch.float32).requires_grad_(False))

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mrirecon.errors import ConfigError, ReconstructionError
+from mrirecon.errors import ReconstructionError
 from mrirecon.methods.base import Method, Needs
 from mrirecon.methods.priors import GivenPrior
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
@@ -14,6 +14,8 @@ from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.seeding import seeded
 
 log = logging.getLogger(__name__)
+
+_SEED = 1  # the same in every run, but not that of method=auto, whose own check needs other samples
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Validated:
         return self.method.needs
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        holdout = hold_out_lines(measured, self.name) if self.needs.comb else hold_out(measured)
+        holdout = hold_out_lines(measured, self.name) if self.needs.comb else hold_out(measured, _SEED)
         if holdout is None:
             spare = "calibration lines between those of its comb" if self.needs.comb else "samples outside its centre"
             raise ReconstructionError(f"This scan has too few {spare} to hold some out. Set holdout=none.")
@@ -57,12 +59,13 @@ class Validated:
         return replace(found, details=found.details | chosen | {"holdout_error": least})
 
 
-def require_weights(name: str, method: Method) -> None:
+def why_not_tunable(name: str, method: Method) -> str | None:
     keys = method.needs.weights
     if not keys:
-        raise ConfigError(f"method={name} has no regularisation weight to tune. Use holdout=score.")
+        return f"method={name} has no regularisation weight to tune. Use holdout=score."
     if not any(getattr(method, key) for key in keys):
-        raise ConfigError(f"holdout=tune scales method.{keys[0]}, which is 0. Give it a value to start from.")
+        return f"holdout=tune scales method.{keys[0]}, which is 0. Give it a value to start from."
+    return None
 
 
 def _scaled(method: Any, factor: float) -> Method:

@@ -125,7 +125,6 @@ def _unfold(features: Tensor) -> Tensor:
 
 def _blur(images: Tensor) -> Tensor:
     rows, columns = (
-        torch.exp(-2 * (torch.pi * _BLUR * torch.fft.fftfreq(size, device=images.device)) ** 2)
-        for size in images.shape[-2:]
+        torch.exp(-2 * (torch.pi * _BLUR * torch.fft.fftfreq(size).to(images.real)) ** 2) for size in images.shape[-2:]
     )
     return torch.fft.ifft2(torch.fft.fft2(images) * torch.outer(rows, columns))

@@ -12,7 +12,7 @@ from mrirecon.atomic import atomic_path
 from mrirecon.config.settings import CoilSettings
 from mrirecon.errors import ConfigError, ReconstructionError
 from mrirecon.physics.calibration import Region, calibration_data, mix_coils, principal_coils
-from mrirecon.physics.espirit import Espirit, espirit, noise_threshold, two_sets
+from mrirecon.physics.espirit import MOST_NOISE, Espirit, espirit, noise_threshold, two_sets
 from mrirecon.physics.fourier import resize, root_sum_of_squares
 from mrirecon.physics.noise import noise_level
 from mrirecon.scan import Measurement
@@ -84,7 +84,8 @@ def _espirit_maps(
         log.warning(f"Coil maps cropped at coils.crop={crop:g} would miss part of the object, so they are not cropped.")
         crop = 0
     maps = result.maps(shape, crop)
-    if _is_telling(measured) and len(block) >= 4 and min(block.shape[1:]) >= 10 and result.folded() > 0.05:
+    enough = len(block) >= 4 and min(block.shape[1:]) >= 10 and settings.threshold < MOST_NOISE
+    if enough and _is_telling(measured) and result.folded() > 0.05:
         if layered and len(shape) == 2:
             return two_sets(maps, block, region, settings.kernel, settings.threshold)
         log.warning(

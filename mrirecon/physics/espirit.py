@@ -10,6 +10,7 @@ from torch import Tensor
 from mrirecon.physics.calibration import Region
 from mrirecon.physics.interpolation import along_axes, periodic_cubic_matrix
 
+MOST_NOISE = 0.25  # the highest `noise_threshold`, which a slice without an object gets
 _COARSE_SIZE = {2: 56, 3: 28}
 _NOISE_MARGIN = 1.4  # over the edge for white noise, as the noise of real coils is uneven
 _FOLDED = 0.8  # the second eigenvalue above which the second set of maps is kept
@@ -89,7 +90,7 @@ def noise_threshold(block: Tensor, kernel: int, noise: float) -> float:
     for _ in range(8):
         vector = rows.mH @ (rows @ (vector / vector.norm()))
     share = _NOISE_MARGIN * noise * sum(map(math.sqrt, rows.shape)) / float(vector.norm().sqrt())
-    return min(2 ** (round(2 * math.log2(max(share, 1e-9))) / 2), 0.25)
+    return min(2 ** (round(2 * math.log2(max(share, 1e-9))) / 2), MOST_NOISE)
 
 
 def _patches(block: Tensor, kernel: int) -> tuple[Tensor, list[int]]:

@@ -23,7 +23,7 @@ _RUN = 3  # a lone sample follows from its neighbours on the line, and so would 
 
 @dataclass(frozen=True)
 class Holdout:
-    """A measurement in two parts. The same measurement is always split in the same way.
+    """A measurement in two parts.
 
     Attributes:
         emphasis: each held sample's factor in the error.
@@ -53,14 +53,16 @@ class Holdout:
         return fourier_operator(self.held, density_weighted=False)
 
 
-def hold_out(measured: Measurement) -> Holdout | None:
-    """Whole spokes, or Cartesian samples outside the calibration region. None if there are too few."""
-    random = torch.Generator().manual_seed(0)
+def hold_out(measured: Measurement, seed: int = 0) -> Holdout | None:
+    """Whole spokes, or Cartesian samples outside the centre and the calibration region. None if there are too few."""
+    random = torch.Generator().manual_seed(seed)
     if measured.mask is None:
         return _of_spokes(measured, random)
     mask = measured.mask.cpu()
     held = mask & _runs(mask, random)
     held[calibration_region(mask, min(32, max(mask.shape) // 2))] = False
+    # The few brightest samples would decide everything, and nothing predicts them.
+    held[tuple(slice(size // 2 - min(8, size // 6), size // 2 + min(8, size // 6) + 1) for size in mask.shape)] = False
     return _of_grid(measured, held.to(measured.device))
 
 

@@ -5,14 +5,23 @@ import math
 import torch
 from torch import Tensor
 
+from mrirecon.physics.calibration import calibration_region, region_shape
+from mrirecon.physics.coils import LEAST_LINES
 from mrirecon.physics.interpolation import along_axes
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import conjugate_gradient, iterate
+from mrirecon.scan import Measurement
 
 _COSINES = 16
 _KNEE = 4.0  # the order above which cosines are expected to be small
 _EXPECTED_CHANGE = 0.05  # of maps whose norm is 1
 _ITERATIONS = 5
+
+
+def can_refine(measured: Measurement) -> bool:
+    """Only for one set of maps, and only with a dense centre: on a bare comb the maps would take up the aliasing."""
+    dense = measured.mask is None or min(region_shape(calibration_region(measured.mask, LEAST_LINES))) >= LEAST_LINES
+    return dense and measured.second_maps is None
 
 
 class MapRefinement:
@@ -27,10 +36,10 @@ class MapRefinement:
         self._waves = [_cosines(size).to(maps) for size in shape]
         orders = torch.meshgrid(*(torch.arange(wave.shape[1]) for wave in self._waves), indexing="ij")
         spread = 1 / (1 + torch.stack(orders).square().sum(0) / _KNEE**2)
-        self._spread = spread.to(maps.device)
+        self._spread = spread.to(maps.real)
         self._damping = len(maps) * float(spread.square().sum()) / math.prod(shape) * (noise / _EXPECTED_CHANGE) ** 2
         self._coefficients = maps.new_zeros(len(maps), *spread.shape)
-        self._norm = torch.ones((), device=maps.device)
+        self._norm = maps.real.new_ones(())
 
     def refine(self, data: DataTerm, image: Tensor) -> tuple[Tensor, Tensor]:
         """Better maps of unit norm, and the image in their scale. `image` belongs to the maps returned last."""

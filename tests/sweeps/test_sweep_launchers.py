@@ -116,6 +116,14 @@ def test_optuna_minimises_the_held_out_error_of_a_scan_without_a_reference(comma
     out = command(f"{line} objective=holdout_error output=out").out
     runs = {path.parent: json.loads(path.read_text())["holdout_error"] for path in Path("out").rglob("metrics.json")}
     assert len(set(runs.values())) == 3 and f"Its run: {min(runs, key=runs.get)}\n" in out
+    assert "Held-out error" in out
+    assert "Set holdout=score" in command(f"{line} objective=holdout_error holdout=none", expect=2).err
+
+
+def test_a_tuned_sweep_only_scores_the_methods_that_have_no_weight(command):
+    command(f"-m method=zero_filled,sense holdout=tune sampling=golden R=2 {TINY} output=out")
+    tuned = {path.parent.name[:5]: "weight_factor" in path.read_text() for path in Path("out").rglob("metrics.csv")}
+    assert tuned == {"zero_": False, "sense": True}
 
 
 def test_a_wrong_search_says_why(command):
