@@ -27,6 +27,7 @@ from mrirecon.training.prior_fit import PriorFit
 log = logging.getLogger(__name__)
 
 _LAST_STEPS = 4
+_CORRECTION = 0.35
 _LEAST_SHARE = 0.1  # less compressed sensing than this is not worth its time
 
 
@@ -65,7 +66,8 @@ class Auto:
         sparse, weight, share = self._rival(fit, holdout)
         data = everything.with_maps(fit.data.measured.maps)
         fit.go_on_with(data, min(_LAST_STEPS, fit.estimate.steps) if share < 1 else 0)
-        image = fit.consistent_image()
+        # The less the prior is trusted, the nearer it is moved to the data. In a fallback they are near already.
+        image = fit.corrected_image(min(_CORRECTION + 2 * share, 1) if share <= 0.5 else 0)
         if holdout.error(fit.data.operator.expand(image)) <= 1.1 * error:
             data = fit.data
         else:  # it fits those samples worse now that it has seen them
@@ -96,7 +98,7 @@ class Auto:
         if self.safeguard:
             log.warning("This scan has too few samples to hold some out, so the learned prior goes unchecked.")
         fit.run(self.steps)
-        image = fit.consistent_image()
+        image = fit.corrected_image(_CORRECTION)
         if not fit.data(image) <= fit.data(torch.zeros_like(image)):
             fix = "Use method=cs_wavelet." if self.safeguard else "Set method.safeguard=true."
             raise ReconstructionError(f"method=auto diverged without its safeguard. {fix}")

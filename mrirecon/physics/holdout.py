@@ -123,5 +123,8 @@ def _of_spokes(measured: Measurement, random: torch.Generator) -> Holdout | None
         replace(measured, kspace=measured.kspace[:, part], trajectory=measured.trajectory[part])
         for part in (order[size:].sort().values, order[:size])
     )
-    # A sample stands for the ring, or the shell, of k-space that it lies on.
-    return Holdout(kept, held, sample_radii(held) ** ((len(measured.shape) - 1) / 2))
+    # A sample stands for the ring, or the shell, of k-space that it lies on. Near the centre, where the kept spokes
+    # meet the Nyquist rate, its error is only how far real spokes disagree with each other.
+    radii, across = sample_radii(held), len(measured.shape) - 1
+    dense = min(kept.acceleration ** (-1 / across), 0.3) * radii.max()
+    return Holdout(kept, held, radii ** (across / 2) * (radii >= dense))

@@ -62,6 +62,6 @@ class PriorFit:
         self.estimate = replace(self.estimate, data=data)
         self.run(steps)
 
-    def consistent_image(self) -> Tensor:
-        """The estimate, moved half the way to the data. The whole way would bring all their noise back."""
-        return self.estimate.image + self.estimate.correction(_ITERATIONS) / 2
+    def corrected_image(self, share: float) -> Tensor:
+        """The estimate with a `share` of the data's correction, which brings their detail and their noise."""
+        return self.estimate.image + share * self.estimate.correction(_ITERATIONS)
