@@ -106,6 +106,9 @@ class Nufft:
         return resize(torch.fft.fftshift(padded, self.axes), self.shape) * self._correction
 
     def _gather(self, grid: Tensor) -> Tensor:
+        if grid.shape[1] == 1:  # a bag of single numbers is three times slower
+            rows = (grid.index_select(0, cells.flatten()).view_as(taps).mul_(taps) for _, cells, taps in self._taps())
+            return torch.cat([row.sum(1, keepdim=True) for row in rows])
         bag = torch.nn.functional.embedding_bag
         return torch.cat([bag(cells, grid, per_sample_weights=taps, mode="sum") for _, cells, taps in self._taps()])
 
@@ -113,8 +116,9 @@ class Nufft:
         columns = samples.T.contiguous()
         grid = samples.new_zeros(len(columns), math.prod(self.grid))
         for rows, cells, taps in self._taps():
+            places = cells.flatten().long()
             for target, column in zip(grid, columns, strict=True):
-                target.index_add_(0, cells.flatten(), (taps * column[rows, None]).flatten())
+                target.scatter_add_(0, places, (taps * column[rows, None]).flatten())
         return grid.T.contiguous()
 
     def _taps(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
