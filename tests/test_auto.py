@@ -46,9 +46,9 @@ def test_it_beats_compressed_sensing_on_a_brain_that_it_never_saw(sampling, coil
     assert FALLBACK not in caplog.text
 
 
-@pytest.mark.parametrize("sampling", ["golden", "poisson"])
-def test_on_a_phantom_it_is_no_worse_than_compressed_sensing(sampling):
-    sampled = mrirecon.undersample(next(mrirecon.load("phantom", image_size=96)), sampling, R=4)
+@pytest.mark.parametrize(("sampling", "rate", "noise"), [("golden", 6, 0), ("golden", 5, 0.01), ("poisson", 4, 0)])
+def test_on_a_phantom_it_is_no_worse_than_compressed_sensing(sampling, rate, noise):
+    sampled = mrirecon.undersample(next(mrirecon.load("phantom", image_size=128, noise=noise)), sampling, R=rate)
     assert psnr(sampled, "auto") > psnr(sampled, "cs_wavelet")
 
 

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import count
 from typing import ClassVar
 
@@ -12,14 +11,13 @@ from torch import Tensor
 from mrirecon.config.kinds import Positive, PriorSteps
 from mrirecon.errors import ReconstructionError
 from mrirecon.methods.base import Needs, finish
+from mrirecon.methods.fallback import Fallback
 from mrirecon.networks.recurrence import Estimate
 from mrirecon.networks.recurrent_prior import RecurrentPrior
-from mrirecon.physics.holdout import Holdout, best_octaves, hold_out
-from mrirecon.physics.noise import image_noise, regularisation_weight
+from mrirecon.physics.holdout import Holdout, hold_out
+from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.refinement import MapRefinement, can_refine
-from mrirecon.physics.regularisers import Wavelets
-from mrirecon.physics.solvers import fista, iterate
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.prior_fit import PriorFit
@@ -28,7 +26,6 @@ log = logging.getLogger(__name__)
 
 _LAST_STEPS = 4
 _CORRECTION = 0.35
-_LEAST_SHARE = 0.1  # less compressed sensing than this is not worth its time
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,8 @@ class Auto:
 
     def _guarded(self, fit: PriorFit, holdout: Holdout, everything: DataTerm) -> Reconstruction:
         error = fit.run_while_better(holdout, self.steps)
-        sparse, weight, share = self._rival(fit, holdout)
+        fallback = Fallback.against(fit.estimate.image, fit.data, holdout, self.strength)
+        share = fallback.share
         data = everything.with_maps(fit.data.measured.maps)
         fit.go_on_with(data, min(_LAST_STEPS, fit.estimate.steps) if share < 1 else 0)
         # The less the prior is trusted, the nearer it is moved to the data. In a fallback they are near already.
@@ -74,25 +72,13 @@ class Auto:
             share = 1.0
         if share > 0.5:
             log.warning(
-                "Held-out samples show that the learned prior suits this scan less than compressed sensing does, so "
-                "the image falls back on that. Its share in each slice is cs_share in metrics.csv."
+                "Compressed sensing suits this scan better than the learned prior does, so the image falls back on "
+                "it. Its share in each slice is cs_share in metrics.csv."
             )
         if share:
-            sparse = _compressed_sensing(data, weight, 80 if share > 0.5 else 20, sparse)
+            sparse = fallback.on_all(data, 150 if share > 0.5 else 20)
             image = sparse if share == 1 else image + share * (sparse - image)
         return self._result(data, image, fit.estimate.steps, share)
-
-    def _rival(self, fit: PriorFit, holdout: Holdout) -> tuple[Tensor, float, float]:
-        """Compressed sensing's image, weight and share. It starts as `cs_wavelet` does, and is tuned if it wins."""
-        data, expand = fit.data, fit.data.operator.expand
-        weight = self.strength * regularisation_weight(data.measured, 0.002, 0.17)
-        sparse, own = _compressed_sensing(data, weight, 40), expand(fit.estimate.image)
-        if holdout.best_share(own, expand(sparse)) > 0.5:
-            trial = cache(lambda octaves, start=sparse: _compressed_sensing(data, weight * 2**octaves, 30, start))
-            octaves, _ = best_octaves(lambda octaves: holdout.error(expand(trial(octaves))))
-            sparse, weight = trial(round(octaves)), weight * 2**octaves
-        share = holdout.best_share(own, expand(sparse))
-        return sparse, weight, 0.0 if share < _LEAST_SHARE else share
 
     def _unguarded(self, fit: PriorFit) -> Reconstruction:
         if self.safeguard:
@@ -108,16 +94,3 @@ class Auto:
         layered = data.measured.second_maps is not None
         details: dict[str, float | str] = {"steps": steps, "cs_share": share, "map_sets": 1 + layered}
         return replace(finish(data, image, self.keep_measured), details=details)
-
-
-def _compressed_sensing(data: DataTerm, weight: float, iterations: int, start: Tensor | None = None) -> Tensor:
-    """Without a start, the weight falls to its value from far above, which converges in under half the iterations."""
-    shrink = Wavelets("haar", 3).shrink
-    factors = (max(30 ** (1 - step / (0.8 * iterations)), 1) if start is None else 1 for step in count())
-
-    def proximal(image: Tensor, threshold: float) -> Tensor:
-        threshold *= next(factors)
-        layers = image.reshape(-1, *data.measured.shape)
-        return torch.stack([shrink(layer, threshold) for layer in layers]).view_as(image)
-
-    return iterate(fista(data, proximal, weight, start), iterations)
