@@ -23,6 +23,11 @@ def exact_fourier_matrix(trajectory, shape):
     return torch.exp(-2j * math.pi * phase) / math.sqrt(len(pixels))
 
 
+def as_scan(kspace, noise=0.0, **extra):
+    shape = tuple(kspace.shape[1:])
+    return mrirecon.Scan(mrirecon.Measurement(kspace, shape, torch.ones(shape, dtype=torch.bool), **extra), noise=noise)
+
+
 def demo_scan(size=48, **settings):
     return next(mrirecon.load("demo", image_size=size, **settings))
 

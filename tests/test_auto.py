@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import coil_scan, demo_scan, psnr, random_complex, relative_error, stored
+from helpers import as_scan, coil_scan, demo_scan, psnr, random_complex, relative_error, stored
 
 import mrirecon
 from mrirecon.config.settings import CoilSettings
@@ -27,11 +27,6 @@ from mrirecon.training.varied_scans import varied_scan
 
 ROOT = Path(__file__).parents[1]
 FALLBACK = "falls back"
-
-
-def full_scan(coil_images, noise=0.0):
-    shape = coil_images.shape[1:]
-    return mrirecon.Scan(mrirecon.Measurement(fft(coil_images), shape, mask=torch.ones(shape).bool()), noise=noise)
 
 
 def small_problem():
@@ -58,7 +53,7 @@ def test_a_small_lesion_keeps_its_contrast(change):
     lesion = (grid_coordinates(images.shape[1:]) - torch.tensor([-0.25, 0.3])).norm(dim=-1) < 0.035
     noise = 0.005 * float(root_sum_of_squares(images).max())
     with_it, without = (
-        mrirecon.undersample(full_scan(images * (1 + step * lesion), noise), "equispaced", R=4, acs=16)
+        mrirecon.undersample(as_scan(fft(images * (1 + step * lesion)), noise), "equispaced", R=4, acs=16)
         for step in (change, 0)
     )
 
@@ -119,7 +114,7 @@ def test_too_few_samples_for_the_safeguard_are_reported(caplog):
 
 
 def test_a_slice_of_noise_does_not_fold_over():
-    sampled = mrirecon.undersample(full_scan(random_complex(8, 48, 48)), "equispaced", R=2)
+    sampled = mrirecon.undersample(as_scan(fft(random_complex(8, 48, 48))), "equispaced", R=2)
     assert mrirecon.reconstruct(sampled.measured, steps=2).details["map_sets"] == 1
 
 
@@ -161,7 +156,7 @@ def test_an_object_that_folds_over_gets_two_sets_of_maps(caplog, command):
     images = ifft(coil_scan([80, 96]).acquired.kspace)
     folded = images[..., :72].clone()
     folded[..., :24] += images[..., 72:]
-    sampled = mrirecon.undersample(full_scan(folded), "equispaced", R=2, acs=20)
+    sampled = mrirecon.undersample(as_scan(fft(folded)), "equispaced", R=2, acs=20)
     result = mrirecon.reconstruct(sampled.measured)
     assert result.details["map_sets"] == 2 and "larger than the field of view" not in caplog.text
     assert mrirecon.score(result.magnitude, sampled.reference).psnr > psnr(sampled, "cs_wavelet") + 5
@@ -186,7 +181,7 @@ def test_refinement_finds_the_true_maps():
     tilt = grid_coordinates(image.shape)[..., 1].float() * torch.tensor([0.2, -0.2, 0.1, -0.1])[:, None, None]
     wrong = images / image.abs().clamp_min(1e-9) + tilt
     wrong = wrong / root_sum_of_squares(wrong)
-    data = DataTerm(mrirecon.undersample(full_scan(images), "equispaced", R=2, acs=8).measured)
+    data = DataTerm(mrirecon.undersample(as_scan(fft(images)), "equispaced", R=2, acs=8).measured)
     refinement, before = MapRefinement(wrong, noise=0.001), relative_error(wrong * image, images)
     for _ in range(4):
         maps, image = refinement.refine(data, image)

@@ -4,7 +4,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from helpers import coil_scan, psnr, random_complex, relative_error, stored
+from helpers import as_scan, coil_scan, psnr, random_complex, relative_error, stored
 
 import mrirecon
 from mrirecon.config.settings import CoilSettings
@@ -12,17 +12,12 @@ from mrirecon.data.simulation import coil_maps as simulated_maps
 from mrirecon.physics import coils
 from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
 from mrirecon.physics.preparation import prepare
-from mrirecon.scan import Measurement, Scan
+from mrirecon.scan import Measurement
 
 
 def alignment(maps, coil_images):
     """The share of the coil images' energy that the maps explain."""
     return float((maps.conj() * coil_images).sum(0).norm() / coil_images.norm()) ** 2
-
-
-def as_scan(kspace, **extra):
-    shape = tuple(kspace.shape[1:])
-    return Scan(Measurement(kspace, shape, torch.ones(shape, dtype=torch.bool), **extra))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for mallopt
 
 
 def tune_process() -> None:
-    """Call this before torch is imported."""
+    """Once torch is imported, it is too late for all but the allocator's settings."""
     gc.set_threshold(50_000)  # importing torch makes many lasting objects, which would be searched again and again
     # Fresh pages cost more than the FFT that fills them. So large arrays get huge pages, and the memory of smaller
     # ones is used again rather than given back.

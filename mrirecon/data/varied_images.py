@@ -55,9 +55,9 @@ class VariedImages:
 
     def draw(self, shape: Shape) -> Tensor:
         """A complex image whose brightness is near 1."""
-        # A scan cuts k-space off, which leaves sharp, ringing edges. Stored images are often smoother than that.
         made_up = chance(0.22)
         flat = made_up and chance(0.45)
+        # A scan cuts k-space off, which leaves sharp, ringing edges. Stored images are often smoother than that.
         zoom = 1.0 if chance(0.55 if flat else 0.25) else uniform(0.3, 0.8)
         fine = (round(shape[0] / zoom), round(shape[1] / zoom))
         magnitude = self._shapes(fine, zoom, flat) if made_up else self._anatomy(fine, zoom)

@@ -36,11 +36,12 @@ class Fallback:
         weight = strength * regularisation_weight(data.measured, 0.002, 0.17)
         estimates = _estimates(data, weight, learned, _RELAXING)
         image = _while_better(estimates, iterate(estimates, _RELAXING + 8), data, holdout)
-        if holdout.best_share(expand(learned), expand(image)) > 0.5:
+        share = holdout.best_share(expand(learned), expand(image))
+        if share > 0.5:
             trial = cache(lambda octaves, start=image: iterate(_estimates(data, weight * 2**octaves, start), 30))
             octaves, _ = best_octaves(lambda octaves: holdout.error(expand(trial(octaves))))
             image, weight = trial(round(octaves)), weight * 2**octaves
-        share = holdout.best_share(expand(learned), expand(image))
+            share = holdout.best_share(expand(learned), expand(image))
         # The wavelet model is exact for a flat phantom, which it recovers all at once when there are enough samples.
         # Holding some out can put it just short of that, so the held-out error would understate it.
         if _is_flat(image.reshape(-1, *data.measured.shape)[0].abs()):

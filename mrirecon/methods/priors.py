@@ -7,14 +7,12 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 import torch
 from torch import nn
 
-from mrirecon.errors import DataError
 from mrirecon.methods.base import Needs
 from mrirecon.methods.diffusion_prior import DiffusionPrior
-from mrirecon.methods.trained import load_trained, read_checkpoint
+from mrirecon.methods.trained import load_trained, read_checkpoint, restore
 from mrirecon.networks.recurrent_prior import RecurrentPrior
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.seeding import seeded
 
 _ASSETS = Path(__file__).parents[1] / "assets"
 _SHIPPED = {"diffusion_prior": _ASSETS / "prior.pt", "auto": _ASSETS / "auto.pt"}
@@ -55,10 +53,4 @@ def load_prior(method: WithPrior, stored: dict[str, Any], device: torch.device) 
     if method.prior_name == "diffusion_prior":
         design = DiffusionPrior(**{item.name: trained[item.name] for item in fields(DiffusionPrior)})
         return GivenPrior(method, load_trained(design, stored, device).network)
-    with seeded("unused weights"):
-        prior = RecurrentPrior(trained["channels"])
-    try:
-        prior.load_state_dict(stored["weights"])
-    except RuntimeError:
-        raise DataError(f"The weights in {stored['path']} do not fit the network that it describes.") from None
-    return GivenPrior(method, prior.to(device, torch.float32).requires_grad_(False))
+    return GivenPrior(method, restore(lambda: RecurrentPrior(trained["channels"]).float(), stored, device))

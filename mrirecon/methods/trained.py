@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -67,11 +68,16 @@ def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> T
             f"{stored['path']} holds a network of another size, from preset={stored['config']['preset']}. "
             f"To use it, add: {overrides}"
         )
+    network = restore(lambda: method.network(stored["coils"]), stored, device)
+    return Trained(method, network, stored["coils"], stored["config"]["training"]["mixed_precision"])
+
+
+def restore(build: Callable[[], nn.Module], stored: dict[str, Any], device: torch.device) -> nn.Module:
+    """The network that `build` makes, with a checkpoint's weights and ready for use."""
     with seeded("unused weights"):
-        network = method.network(stored["coils"])
+        network = build()
     try:
         network.load_state_dict(stored["weights"])
     except RuntimeError:
         raise DataError(f"The weights in {stored['path']} do not fit the network that it describes.") from None
-    mixed = stored["config"]["training"]["mixed_precision"]
-    return Trained(method, network.to(device).eval().requires_grad_(False), stored["coils"], mixed)
+    return network.to(device).eval().requires_grad_(False)

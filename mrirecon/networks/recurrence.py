@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mrirecon.networks.recurrent_prior import RecurrentPrior
 from mrirecon.physics.operators import DataTerm, inner
-from mrirecon.physics.solvers import conjugate_gradient, iterate
+from mrirecon.physics.solvers import damped_solutions, iterate
 
 _FIRST_ITERATIONS = 8
 _PIXELS_AT_ONCE = 2**18
@@ -88,8 +88,7 @@ class _Pulls(torch.autograd.Function):
 
 
 def _solve(data: DataTerm, right: Tensor, noise: float, iterations: int) -> Tensor:
-    damping = 0.005 + 4 * noise
-    return iterate(conjugate_gradient(lambda x: data.operator.normal(x).add_(x, alpha=damping), right), iterations)
+    return iterate(damped_solutions(data, right, 0.005 + 4 * noise), iterations)
 
 
 def _facts(estimate: Estimate, correction: Tensor, descent: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ def _espirit_maps(
     enough = len(block) >= 4 and min(block.shape[1:]) >= 10 and settings.threshold < MOST_NOISE
     if enough and _is_telling(measured) and result.folded() > 0.05:
         if layered and len(shape) == 2:
-            return two_sets(maps, block, region, settings.kernel, settings.threshold)
+            return two_sets(maps, result.second_support(shape), block, region, settings.kernel, settings.threshold)
         log.warning(
             "One set of coil maps does not explain part of this scan, as happens when the object is larger than the "
             "field of view and folds over. Expect artefacts there; in 2D, method=auto and method=grappa avoid them."

@@ -1,7 +1,6 @@
 """Coil maps by ESPIRiT (Uecker et al., 2014), sized from the calibration region that was really sampled."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -32,9 +31,8 @@ class Espirit:
 
     def maps(self, shape: tuple[int, ...], crop: float) -> Tensor:
         """`(coil, *shape)` of unit norm, and zero where the largest eigenvalue is below `crop`."""
-        upsample = [periodic_cubic_matrix(old, new) for old, new in zip(self.energy.shape, shape, strict=True)]
-        maps = along_axes(self.vectors, upsample)
-        kept = along_axes(self.values[1], upsample).clamp_min(0) >= crop
+        maps = self._upsampled(self.vectors, shape)
+        kept = self._upsampled(self.values[1], shape).clamp_min(0) >= crop
         return maps * (kept / torch.view_as_real(maps).square().sum(0).sum(-1).sqrt().clamp_min(1e-12))
 
     def uncovered(self, crop: float) -> float:
@@ -44,6 +42,14 @@ class Espirit:
     def folded(self) -> float:
         """The share of the object's area where a second set of maps fits the calibration data too."""
         return float((self.values[0][self.energy > 0.02 * self.energy.max()] > 0.9).float().mean())
+
+    def second_support(self, shape: tuple[int, ...]) -> Tensor:
+        """Bool `shape`: where a second set of maps is kept."""
+        return self._upsampled(self.values[0], shape) > _FOLDED
+
+    def _upsampled(self, coarse: Tensor, shape: tuple[int, ...]) -> Tensor:
+        matrices = [periodic_cubic_matrix(old, new) for old, new in zip(self.energy.shape, shape, strict=True)]
+        return along_axes(coarse, matrices)
 
 
 def espirit(block: Tensor, region: Region, shape: tuple[int, ...], kernel: int = 6, threshold: float = 0.02) -> Espirit:
@@ -63,15 +69,15 @@ def espirit(block: Tensor, region: Region, shape: tuple[int, ...], kernel: int =
     )
 
 
-def two_sets(maps: Tensor, block: Tensor, region: Region, kernel: int, threshold: float) -> tuple[Tensor, Tensor]:
-    """A slice's `maps` and a second set, which is zero except where the object folds over.
+def two_sets(
+    maps: Tensor, folded: Tensor, block: Tensor, region: Region, kernel: int, threshold: float
+) -> tuple[Tensor, Tensor]:
+    """A slice's `maps` and a second set, which is zero except where the object is `folded` over.
 
     There the two leading eigenvectors can change places from one pixel to the next, so they are not interpolated.
     """
     shape = tuple(maps.shape[1:])
     projector = _signal_projector(block, kernel, threshold)
-    coarse = torch.linalg.eigvalsh(_pixel_operators(projector, [min(size, _COARSE_SIZE[2]) for size in shape]))[..., -2]
-    folded = along_axes(coarse, list(map(periodic_cubic_matrix, coarse.shape, shape))) > _FOLDED
     low_resolution = _low_resolution_images(block, region, shape, shape)
     sets = torch.stack([maps, torch.zeros_like(maps)])
     for rows in (slice(start, start + 16) for start in range(0, shape[0], 16)):
@@ -113,7 +119,7 @@ def _signal_projector(block: Tensor, kernel: int, threshold: float) -> Tensor:
     return (signal @ signal.mH).reshape(len(block), *sides, len(block), *sides)
 
 
-def _pixel_operators(projector: Tensor, shape: Sequence[int], rows: slice = slice(None)) -> Tensor:
+def _pixel_operators(projector: Tensor, shape: tuple[int, ...], rows: slice = slice(None)) -> Tensor:
     """The projector's action at each pixel, `(*shape, coil, coil)`. Maps are its eigenvectors of eigenvalue 1."""
     dimensions = len(shape)
     sides = projector.shape[1 : dimensions + 1]

@@ -31,7 +31,12 @@ def conjugate_gradient(
 def least_squares_near(data: DataTerm, anchor: Tensor | None, weight: float) -> Iterator[Tensor]:
     """The successive estimates of the minimiser of data(x) + weight/2 · ‖x - anchor‖². No anchor is a zero one."""
     right = data.zero_filled if anchor is None else data.zero_filled + weight * anchor
-    return conjugate_gradient(lambda image: data.operator.normal(image) + weight * image, right, anchor)
+    return damped_solutions(data, right, weight, anchor)
+
+
+def damped_solutions(data: DataTerm, right: Tensor, damping: float, start: Tensor | None = None) -> Iterator[Tensor]:
+    """The successive estimates of x in (AᴴWA + damping) x = right."""
+    return conjugate_gradient(lambda image: data.operator.normal(image).add(image, alpha=damping), right, start)
 
 
 def fista(
