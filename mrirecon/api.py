@@ -47,7 +47,7 @@ def reconstruct(
     measured: Measurement,
     method: str = "auto",
     *,
-    preset: Literal["fast", "paper"] = "fast",
+    preset: Literal["fast", "paper", "assisted"] = "fast",
     checkpoint: str | Path | None = None,
     device: Literal["auto", "cpu", "cuda", "mps"] = "auto",
     seed: int = 0,

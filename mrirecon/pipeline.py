@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config
 from mrirecon.data.source import Selection, Source, select
 from mrirecon.devices import select_device
@@ -58,7 +59,7 @@ class Job:
     @cached_property
     def identity(self) -> str:
         """Equal for two jobs exactly when they compute the same. Files count by their content, not their path."""
-        tree = self.config.public()
+        tree = for_identity(self.config.public())
         keys = ("method", "sampling", "preset", "R", "acs", "seed", "combine", "holdout", "protocol")
         settings = {key: tree[key] for key in keys}
         settings["coils"] = tree["coils"] | {"cache": None}
@@ -149,6 +150,7 @@ class Job:
             "image": result.image,
             "zero_filled": result.zero_filled,
             "reference": result.reference,
+            "spread": result.spread,
             "maps": result.maps,
             "mask": measured.mask,
             "trajectory": measured.trajectory,

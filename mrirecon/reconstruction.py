@@ -12,6 +12,7 @@ from torch import Tensor
 from mrirecon.config.settings import CoilSettings
 from mrirecon.errors import ReconstructionError
 from mrirecon.methods.base import Method
+from mrirecon.methods.ensemble import with_ensemble
 from mrirecon.methods.validation import Validated
 from mrirecon.networks.fields import Field
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
@@ -34,6 +35,7 @@ class Result:
         maps: the coil maps `(coil, [z,] y, x)`, if any were used.
         field: the fitted coordinate network, for methods that have one.
         details: values that the method chose for this scan.
+        spread: with `ensemble` above 1, the standard deviation of the magnitude between the fits.
     """
 
     magnitude: Tensor
@@ -43,6 +45,7 @@ class Result:
     maps: Tensor | None = None
     field: FittedField | None = None
     details: dict[str, float | str] = dataclasses.field(default_factory=dict)
+    spread: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Reconstructor:
             return Result(blank, blank + 0j, blank, sampled.reference)
         prepared = prepare(measured, self.coils, needs.maps or self.combine == "sense", self.device, needs.layered)
         needs.check(self.name, prepared.measured)  # compression may have left too few coils
-        method = self.method
+        method = with_ensemble(self.method)
         if self.holdout != "none":
             method = Validated(self.name, method, self.holdout == "tune", self.seed)
         with seeded("method", self.seed), torch.no_grad():
@@ -101,4 +104,5 @@ class Reconstructor:
             maps=None if found.maps is None else restore(found.maps / turn, 1),
             field=FittedField(found.field.cpu(), prepared.scale, kept) if isinstance(found.field, Field) else None,
             details=found.details,
+            spread=None if found.spread is None else restore(found.spread),
         )

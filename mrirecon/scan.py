@@ -151,6 +151,7 @@ class Reconstruction:
         coil_images: `(coil, *shape)`, where they hold more than `maps * image` does.
         field: the coordinate network behind the image, which can be drawn at any resolution.
         details: plain values that the method chose for this scan, recorded with the result.
+        spread: the standard deviation of the magnitude between the fits of an ensemble.
     """
 
     image: Tensor
@@ -158,6 +159,7 @@ class Reconstruction:
     coil_images: Tensor | None = None
     field: torch.nn.Module | None = None
     details: dict[str, float | str] = dataclasses.field(default_factory=dict)
+    spread: Tensor | None = None
 
     def of_coils(self) -> Tensor:
         """The coil images, `(coil, *shape)`."""

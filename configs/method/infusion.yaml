@@ -5,6 +5,8 @@ defaults:
 method:
   name: infusion
   _target_: mrirecon.methods.infusion.Infusion
+  network: mlp  # pixels is its control: the same loss on free pixels
+  ensemble: 1  # average this many independent fits, and store their spread
   prior_weight: ${preset:0.8,0.032}  # 0 switches the prior off
   final_weight: ${preset:0.6,0.0067}  # the share of prior_weight at which its exponential fall ends
   distance: ${preset:squared,lpips}  # to the prior's sample; lpips needs VGG16's weights
@@ -18,16 +20,18 @@ method:
   sampler_steps: ${preset:1,10}
   prior_slices: 2  # random slices a step, in the hybrid 3D form
   regulariser: none  # wavelet adds sparsity beside the prior, as the authors' code does
-  steps: ${preset:180,8000}
-  optimiser: ${preset:soap,adam}
-  learning_rate: ${preset:1.0e-2,1.0e-3}
+  steps: ${preset:120,8000,180}
+  optimiser: ${preset:adam,adam,soap}
+  learning_rate: ${preset:5.0e-3,1.0e-3,1.0e-2}
   final_rate: ${preset:0.02,1}  # the share of the learning rate at which its cosine ends
-  coupling: ${preset:0.005,null}  # ties the network to a free image that carries the loss; null fits the network directly
+  pixel_batch: ${preset:1024,null,null}  # pixels in each update; null is the whole image
+  momentum: ${preset:0.8,0,0}  # of the gradient that those batches follow
+  coupling: ${preset:null,null,0.005}  # ties the network to a free image that carries the loss; null has no such image
   pixel_share: 0.45  # when coupled, the network sees this share of the pixels a step, in batches
   batch_size: 3072
-  layers: ${preset:3,4}  # hidden ones
-  width: ${preset:128,256}
-  features: ${preset:256,128}
+  layers: ${preset:4,4,3}  # hidden ones
+  width: ${preset:96,256,128}
+  features: ${preset:128,128,256}
   frequency_scale: ${preset:null,9}  # cycles per field of view; null is a sixteenth of the image size
   form: hybrid  # in 3D: hybrid returns a z column for each y and x; coordinates takes all three
   hybrid_width: ${preset:256,3200}
@@ -35,4 +39,4 @@ method:
   wavelet_weight: ${preset:0.002,0.006}  # λ = √(wavelet_weight² + (wavelet_noise_weight · noise level)²)
   wavelet_noise_weight: ${preset:0.17,0}
   keep_measured: ${preset:true,false}  # put Cartesian samples back in every coil
-  mixed_precision: true  # bfloat16, where the hardware has it
+  mixed_precision: ${preset:false,false,true}  # bfloat16, where the hardware has it

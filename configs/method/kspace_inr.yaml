@@ -5,6 +5,7 @@ defaults:
 method:
   name: kspace_inr
   _target_: mrirecon.methods.kspace_inr.KspaceInr
+  ensemble: 1  # average this many independent fits, and store their spread
   network: ${preset:relu,sine}  # two ReLU layers on Gaussian Fourier features, or the NeRF paper's Table III
   steps: ${preset:800,3500}  # the paper's 500 passes over the samples
   optimiser: ${preset:soap,adam}
@@ -12,4 +13,4 @@ method:
   batch_size: ${preset:2048,4096}
   width: ${preset:128,256}
   bands: 20  # of the sine network's positional encoding
-  mixed_precision: true  # bfloat16, where the hardware has it
+  mixed_precision: ${preset:true,false}  # bfloat16, where the hardware has it

@@ -5,15 +5,21 @@ defaults:
 method:
   name: nerf_radial
   _target_: mrirecon.methods.nerf_radial.NerfRadial
-  network: ${preset:grid,mlp}  # feature grids with a small MLP, or the paper's Table III
+  network: ${preset:mlp,mlp,grid}  # the paper's Table III; pixels is its control; grid is feature grids with a small MLP
+  ensemble: 1  # average this many independent fits, and store their spread
   renderer: fourier  # fourier draws the image once and applies a NUFFT; rays integrates along every ray
-  steps: ${preset:200,500}
+  steps: ${preset:${if:${equal:${.network},mlp},${if:${equal:${.renderer},rays},10,120},200},500,200}  # passes over the pixels or rays
   learning_rate: ${if:${equal:${.network},grid},1.0,3.0e-4}
+  pixel_batch: ${preset:1024,null,null}  # pixels in each update of the MLP; null is the whole image
+  momentum: ${preset:0.7,0,0}  # of the gradient that those batches follow
   density_weighted: ${preset:true,false}
-  weight: ${preset:0.004,0}  # of wavelet sparsity: √(weight² + (noise_weight · noise level)²)
-  noise_weight: ${preset:0.27,0}
-  width: ${if:${equal:${.network},grid},16,256}
-  bands: 20  # of the MLP's positional encoding
-  empty_block: 4  # outside the object the MLP is read once in each block of this side; 1 reads every pixel
-  rays: 4096  # a step, for renderer=rays
-  mixed_precision: true  # bfloat16, where the hardware has it
+  weight: ${preset:0,0,0.004}  # of wavelet sparsity, which the paper lacks: √(weight² + (noise_weight · noise level)²)
+  noise_weight: ${preset:0,0,0.27}
+  width: ${if:${equal:${.network},grid},16,${preset:64,256,256}}
+  bands: ${preset:6,20,20}  # of the MLP's positional encoding
+  coordinate_gain: ${preset:0.15,0.5,0.5}  # the factor on its plain coordinates, in image sizes
+  band_gain: ${preset:0.1,1.5,1.5}  # the factor on its bands
+  empty_block: ${preset:4,1,4}  # outside the object the MLP is read once in each block of this side; 1 reads every pixel
+  rays: ${preset:256,4096,4096}  # in each update of renderer=rays, as whole spokes
+  every_ray: ${preset:true,true,false}  # false ends a step of renderer=rays after one update
+  mixed_precision: ${preset:false,false,true}  # bfloat16, where the hardware has it

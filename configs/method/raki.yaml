@@ -5,6 +5,7 @@ defaults:
 method:
   name: raki
   _target_: mrirecon.methods.raki.Raki
+  ensemble: 1  # average this many independent fits, and store their spread
   residual: false
   steps: ${preset:400,1000}
   optimiser: ${preset:soap,adam}

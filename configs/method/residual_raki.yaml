@@ -5,6 +5,7 @@ defaults:
 method:
   name: residual_raki
   _target_: mrirecon.methods.raki.Raki
+  ensemble: 1  # average this many independent fits, and store their spread
   residual: true
   steps: ${preset:300,2000}
   optimiser: ${preset:soap,adam}

@@ -8,7 +8,7 @@ from mrirecon.config.kinds import Acceleration, Count, Fraction, Index, Positive
 
 @dataclass(frozen=True)
 class RunSettings:
-    preset: Literal["fast", "paper"]
+    preset: Literal["fast", "paper", "assisted"]
     R: Acceleration | None
     acs: Weight | None
     seed: Seed

@@ -24,8 +24,9 @@ _RUN_SETTINGS = "mrirecon.config.settings.RunSettings"
 _NOT_FIELDS = ("name", "_target_")
 
 
-def _by_preset(fast: Any, paper: Any, *, _root_: Any) -> Any:
-    return paper if _root_.preset == "paper" else fast
+def _by_preset(fast: Any, paper: Any, *assisted: Any, _root_: Any) -> Any:
+    """Without a third value, preset=assisted takes that of preset=fast."""
+    return paper if _root_.preset == "paper" else assisted[0] if assisted and _root_.preset == "assisted" else fast
 
 
 def _by_sampling(radial: Any, cartesian: Any, *, _root_: Any) -> Any:

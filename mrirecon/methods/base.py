@@ -27,6 +27,7 @@ class Needs:
         comb: whether it needs every R-th line, whole.
         field: whether it returns a coordinate network.
         weights: the settings that `holdout=tune` scales together.
+        unweighted: whether those are 0 in the method as published, so that there may be nothing to tune.
     """
 
     sampling: Literal["any", "radial", "cartesian"] = "any"
@@ -37,6 +38,7 @@ class Needs:
     comb: bool = False
     field: bool = False
     weights: tuple[str, ...] = ()
+    unweighted: bool = False
 
     def check(self, name: str, measured: Measurement) -> None:
         if self.sampling == "radial" and measured.trajectory is None:

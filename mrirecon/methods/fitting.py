@@ -1,14 +1,91 @@
 """Fields and optimiser settings that several scan-specific methods share."""
 
-from mrirecon.networks.fields import GridField, MlpDesign, MlpField
-from mrirecon.training.fit import Group, Rate
+import logging
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from mrirecon.config.kinds import Count, Fraction, Positive
+from mrirecon.networks.fields import Field, GridField, MlpDesign, MlpField
+from mrirecon.networks.plain_fields import PixelField
+from mrirecon.networks.rendering import PixelGroups
+from mrirecon.progress import Progress
+from mrirecon.training.descent import Objective, fit_in_batches, fit_pixels
+from mrirecon.training.fit import Group, Rate, fit, mlp_group
+from mrirecon.training.splitting import fit_by_splitting
+
+log = logging.getLogger(__name__)
+
+_WILDEST_SINE_STEP = 0.15  # learning rate × w0; fits stall from about a third of this
 
 
-def table_three_field(
-    shape: tuple[int, ...], width: int, bands: int, mixed_precision: bool, columns: bool = False
-) -> MlpField:
+@dataclass(frozen=True)
+class FieldFit:
+    """How the field behind an image is fitted to one scan.
+
+    Attributes:
+        ensemble: how many independent fits are averaged.
+        pixel_batch: the pixels in each update of an MLP; None takes the whole image, as the papers do.
+        momentum: of the gradient that those batches follow.
+    """
+
+    steps: Count
+    learning_rate: Positive
+    pixel_batch: Count | None
+    momentum: Fraction
+    ensemble: Count
+
+    def fit_field(
+        self, field: Field, group: Group | None, objective: Objective, progress: Progress, pixels: PixelGroups | None = None
+    ) -> None:
+        """`group` holds an MLP's parameters. Pixels and feature grids have an optimiser of their own."""
+        if isinstance(field, PixelField):
+            fit_pixels(field, objective, self.steps, progress)
+        elif isinstance(field, MlpField) and group is not None and self.pixel_batch is not None:
+            if field.design.activation == "sine" and self.learning_rate * field.design.frequency > _WILDEST_SINE_STEP:
+                log.warning(
+                    f"method.learning_rate={self.learning_rate:g} is far too high for a sine network, and will spoil "
+                    "the image. Leave it out, or add preset=assisted if the rate is meant for its feature grids."
+                )
+            fit_in_batches(field, group, objective, self.steps, progress, self.pixel_batch, self.momentum, pixels)
+        else:
+            groups = grid_groups(field, self.learning_rate) if isinstance(field, GridField) else [group]
+
+            def loss(step: int) -> Tensor:
+                image = pixels.draw(field) if pixels and isinstance(field, MlpField) else field.draw()
+                return objective.loss(image, step / self.steps)
+
+            fit([*filter(None, groups), *objective.others], loss, self.steps, progress)
+
+    def batch_group(self, field: Field, final_rate: float = 0.02, optimiser: Literal["adam", "soap"] = "adam") -> Group:
+        """The optimiser for batches of pixels. Its short memory keeps the updates lively, which keeps the image clean."""
+        return Group(field.parameters(), Rate(self.learning_rate, final_rate, warmup=0.05), optimiser=optimiser)
+
+
+@dataclass(frozen=True)
+class SplitFieldFit(FieldFit):
+    """A fit that can also go by variable splitting, in which a free image carries the loss: see `fit_by_splitting`."""
+
+    optimiser: Literal["adam", "soap"]
+    final_rate: Positive
+    coupling: Positive | None
+    pixel_share: Positive
+    batch_size: Count
+
+    def fit_from(self, start: Tensor, field: Field, objective: Objective, progress: Progress) -> None:
+        group = mlp_group(field, self.learning_rate, self.final_rate, self.optimiser)
+        if self.coupling is not None and isinstance(field, MlpField):
+            splitting = (self.coupling, self.pixel_share, self.batch_size)
+            fit_by_splitting(field, group, objective.loss, start, self.steps, progress, *splitting)
+        else:
+            batches = self.batch_group(field, self.final_rate, self.optimiser)
+            self.fit_field(field, group if self.pixel_batch is None else batches, objective, progress)
+
+
+def table_three_design(shape: tuple[int, ...], width: int, bands: int, mixed_precision: bool) -> MlpDesign:
     """The radial NeRF paper's network: seven sine layers, with the encoded input joined again after four."""
-    design = MlpDesign(
+    return MlpDesign(
         shape,
         width,
         depth=7,
@@ -17,12 +94,8 @@ def table_three_field(
         scale=max(shape) / 16,
         frequency=30,
         skip=4,
-        columns=columns,
         mixed_precision=mixed_precision,
     )
-    field = MlpField(design)
-    field.start_at_zero()
-    return field
 
 
 def grid_groups(field: GridField, learning_rate: float) -> list[Group]:

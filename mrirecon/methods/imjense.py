@@ -7,55 +7,56 @@ from torch import Tensor
 
 from mrirecon.config.kinds import Count, Positive
 from mrirecon.methods.base import Needs, finish
-from mrirecon.methods.fitting import grid_groups, relaxing
+from mrirecon.methods.fitting import FieldFit, relaxing
 from mrirecon.methods.siren import SirenPair
 from mrirecon.networks.coil_polynomials import CoilPolynomials
 from mrirecon.networks.fields import Field, GridDesign, GridField
+from mrirecon.networks.plain_fields import PixelField
 from mrirecon.physics.operators import DataTerm
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.training.fit import Group, Rate, fit
+from mrirecon.training.descent import Objective
+from mrirecon.training.fit import Group, Rate
 
 
 @dataclass(frozen=True)
-class Imjense(SirenPair):
-    """Minimise ‖y - FSx‖ + λ TV(x) over the network behind x and the polynomials behind S."""
+class Imjense(SirenPair, FieldFit):
+    """Minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x and the polynomials behind S."""
 
-    network: Literal["grid", "siren"]
-    steps: Count
-    learning_rate: Positive
+    network: Literal["siren", "pixels", "grid"]
     start_maps: Literal["calibrated", "random"]
     order: Count
     maps_learning_rate: Positive
 
     @property
     def needs(self) -> Needs:
-        return Needs(
-            maps=self.start_maps == "calibrated", volumes=False, field=True, weights=("tv_weight", "noise_weight")
-        )
+        """From random maps each fit ends with another phase, so the fields of an ensemble have no mean."""
+        calibrated = self.start_maps == "calibrated"
+        field = calibrated or self.ensemble == 1
+        return Needs(maps=calibrated, volumes=False, field=field, weights=("tv_weight", "noise_weight"))
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         data = DataTerm(measured)
         objective = self.objective(data)
         start = measured.maps if self.start_maps == "calibrated" else None
         maps = CoilPolynomials(measured.coils, measured.shape, self.order, start).to(measured.device)
-        field: Field
-        if self.network == "grid":
-            field = GridField(GridDesign(measured.shape, width=self.width)).to(measured.device)
-            groups = grid_groups(field, self.learning_rate)
-            groups.append(Group(maps.parameters(), Rate(self.maps_learning_rate, final=0.02, warmup=0.2)))
-        else:
-            field = self.siren_pair(measured.shape).to(measured.device)
-            groups = [
-                Group(field.parameters(), Rate(self.learning_rate, 0.8**2, "stairs"), (0.9, 0.999)),
-                Group(maps.parameters(), Rate(self.maps_learning_rate, 0.5**2, "stairs"), (0.9, 0.999)),
-            ]
+        field = self._field(measured.shape).to(measured.device)
+        if self.network == "grid" or self.pixel_batch is not None:
+            group = self.batch_group(field)
+            maps_group = Group(maps.parameters(), Rate(self.maps_learning_rate, final=0.02, warmup=0.2))
+        else:  # the authors' schedule
+            group = Group(field.parameters(), Rate(self.learning_rate, 0.8**2, "stairs"), (0.9, 0.999))
+            maps_group = Group(maps.parameters(), Rate(self.maps_learning_rate, 0.5**2, "stairs"), (0.9, 0.999))
 
-        def loss(step: int) -> Tensor:
-            image = field.draw()
-            return objective(image, image[None] if measured.coils == 1 else maps() * image, relaxing(step / self.steps))
+        def loss(image: Tensor, done: float) -> Tensor:
+            return objective(image, image[None] if measured.coils == 1 else maps() * image, relaxing(done))
 
-        fit(groups, loss, self.steps, progress)
+        self.fit_field(field, group, Objective(loss, self.step_length(data), [maps_group]), progress)
         if measured.coils > 1:  # a single coil's map is 1
             data = data.with_maps(maps())
         return finish(data, field.draw(), self.keep_measured, field)
+
+    def _field(self, shape: tuple[int, ...]) -> Field:
+        if self.network == "grid":
+            return GridField(GridDesign(shape, width=self.width))
+        return PixelField(shape) if self.network == "pixels" else self.siren_pair(shape)

@@ -1,5 +1,6 @@
 """A ReLU network on Gaussian Fourier features, fitted to one scan: INFusion without its prior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,23 +8,25 @@ from torch import Tensor
 
 from mrirecon.config.kinds import Count, Positive, Weight
 from mrirecon.methods.base import Needs, finish
-from mrirecon.methods.fitting import relaxing
-from mrirecon.networks.fields import MlpDesign, MlpField
+from mrirecon.methods.fitting import SplitFieldFit, relaxing
+from mrirecon.networks.fields import Field, MlpDesign, MlpField
+from mrirecon.networks.plain_fields import PixelField
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.training.splitting import MlpFit, Objective
+from mrirecon.training.descent import Objective
 
 
 @dataclass(frozen=True)
-class FourierFeatureFit(MlpFit):
+class FourierFeatureFit(SplitFieldFit):
     """Minimise ½‖Ax - y‖² + λ‖Ψx‖₁ over the network behind x, where Ψ is a wavelet transform.
 
     In 3D the network takes all three coordinates, or in the `hybrid` form takes y and x and returns a whole z column.
     """
 
+    network: Literal["mlp", "pixels"]
     layers: Count
     width: Count
     features: Count
@@ -37,7 +40,9 @@ class FourierFeatureFit(MlpFit):
     keep_measured: bool
     mixed_precision: bool
 
-    def fit(self, measured: Measurement, progress: Progress, extra: Objective | None = None) -> Reconstruction:
+    def fit(
+        self, measured: Measurement, progress: Progress, extra: Callable[[Tensor, float], Tensor] | None = None
+    ) -> Reconstruction:
         """`extra(image, done)` is added to the loss, where `done` is the share of the steps that lie behind."""
         data, field = DataTerm(measured), self._field(measured.shape).to(measured.device)
         wavelets = Wavelets(self.wavelet, 3)
@@ -45,16 +50,16 @@ class FourierFeatureFit(MlpFit):
 
         def loss(image: Tensor, done: float) -> Tensor:
             value = data(image) + (0 if extra is None else extra(image, done))
-            return (
-                value + weight * (relaxing(done) if self.coupling else 1) * wavelets.penalty(image)
-                if self.regulariser == "wavelet"
-                else value
-            )
+            if self.regulariser == "none":
+                return value
+            return value + weight * (relaxing(done) if self.coupling or self.pixel_batch else 1) * wavelets.penalty(image)
 
-        self.fit_field(field, loss, data.zero_filled, progress)
+        self.fit_from(data.zero_filled, field, Objective(loss, 1 / data.largest_eigenvalue), progress)
         return finish(data, field.draw(), self.keep_measured, field)
 
-    def _field(self, shape: tuple[int, ...]) -> MlpField:
+    def _field(self, shape: tuple[int, ...]) -> Field:
+        if self.network == "pixels":
+            return PixelField(shape)
         hybrid = len(shape) == 3 and self.form == "hybrid"
         design = MlpDesign(
             shape,

@@ -1,6 +1,6 @@
 """A coordinate network in k-space: the radial NeRF paper's baseline INK."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mrirecon.config.kinds import Count, Positive
 from mrirecon.methods.base import Needs, from_coil_images
-from mrirecon.methods.fitting import table_three_field
+from mrirecon.methods.fitting import table_three_design
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.physics.fourier import ifft
 from mrirecon.physics.interpolation import grid_coordinates
@@ -34,6 +34,7 @@ class KspaceInr:
     batch_size: Count
     width: Count
     bands: Count
+    ensemble: Count
     mixed_precision: bool
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
@@ -57,7 +58,10 @@ class KspaceInr:
     def _field(self, shape: tuple[int, ...]) -> MlpField:
         """One output for each coil. Here a Fourier feature's frequency is a position in the image."""
         if self.network == "sine":
-            return table_three_field(shape, self.width, self.bands, self.mixed_precision, columns=True)
+            design = table_three_design(shape, self.width, self.bands, self.mixed_precision)
+            field = MlpField(replace(design, columns=True))
+            field.start_at_zero()
+            return field
         spread = max(shape[1:]) / 8
         return MlpField(
             MlpDesign(

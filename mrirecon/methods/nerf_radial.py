@@ -1,75 +1,93 @@
 """Radial NeRF: a coordinate network fitted to the projections of one scan."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 from torch import Tensor
 
 from mrirecon.config.kinds import Count, Positive, Weight
 from mrirecon.methods.base import Needs, finish
-from mrirecon.methods.fitting import grid_groups, relaxing, table_three_field
+from mrirecon.methods.fitting import FieldFit, grid_groups, relaxing, table_three_design
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField
-from mrirecon.networks.rendering import CoarseToFineSampler, RayRenderer
+from mrirecon.networks.plain_fields import PixelField
+from mrirecon.networks.rendering import PixelGroups, RayRenderer
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.training.descent import Objective
 from mrirecon.training.fit import Group, Rate, fit
 
 
 @dataclass(frozen=True)
-class NerfRadial:
+class NerfRadial(FieldFit):
     """Minimise Σ‖P - C[χ]‖² over the network χ, where P are the spokes' projections and C integrates along rays.
 
     By the Fourier slice theorem and Parseval's, that is ‖y - Aχ‖² for χ drawn on the pixel grid, which takes over a
-    hundred times fewer network calls. The fast preset adds density weights and wavelet sparsity.
+    hundred times fewer network calls. With a `weight`, wavelet sparsity is added, which the paper does not have.
     """
 
-    needs: ClassVar[Needs] = Needs(sampling="radial", field=True, weights=("weight", "noise_weight"))
+    needs: ClassVar[Needs] = Needs(sampling="radial", field=True, weights=("weight", "noise_weight"), unweighted=True)
 
-    network: Literal["grid", "mlp"]
+    network: Literal["mlp", "pixels", "grid"]
     renderer: Literal["fourier", "rays"]
-    steps: Count
-    learning_rate: Positive
     density_weighted: bool
     weight: Weight
     noise_weight: Weight
     width: Count
     bands: Count
+    coordinate_gain: Positive
+    band_gain: Weight
     empty_block: Count
     rays: Count
+    every_ray: bool
     mixed_precision: bool
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        data = DataTerm(measured, self.density_weighted)
+        data, field = DataTerm(measured, self.density_weighted), self._field(measured.shape).to(measured.device)
         weight, wavelets = regularisation_weight(measured, self.weight, self.noise_weight), Wavelets("haar", 2)
-        field = self._field(measured.shape).to(measured.device)
-        draw = self._drawing(field, measured)
-        rays = RayRenderer(measured, data.fourier.weights) if self.renderer == "rays" else None
+        pixels = PixelGroups.coarse_to_fine(DataTerm(measured).zero_filled_coils, self.empty_block)
 
-        def loss(step: int) -> Tensor:
-            if rays is not None and not weight:
-                return rays.loss(field, self.rays)
-            image = draw()
-            value = data(image) if rays is None else rays.loss(field, self.rays)
-            return value + weight * relaxing(step / self.steps) * wavelets.penalty(image) if weight else value
+        def sparsity(image: Tensor, done: float) -> Tensor:
+            return weight * relaxing(done) * wavelets.penalty(image)
 
-        if isinstance(field, GridField):
-            fit(grid_groups(field, self.learning_rate), loss, self.steps, progress)
+        def loss(image: Tensor, done: float) -> Tensor:
+            return data(image) + sparsity(image, done) if weight else data(image)
+
+        if self.renderer == "rays" and self.network != "pixels":  # on pixels, the two renderers are the same sum
+            self._fit_rays(field, RayRenderer(measured, data.fourier.weights), sparsity if weight else None, progress)
         else:
-            rate = Rate(self.learning_rate, final=0.02, warmup=0.05)
-            fit([Group(field.parameters(), rate, betas=(0.9, 0.9))], loss, self.steps, progress)
+            group = self._whole_group(field) if self.pixel_batch is None else self.batch_group(field)
+            self.fit_field(field, group, Objective(loss, 1 / data.largest_eigenvalue), progress, pixels)
         return finish(data, field.draw(), keep_measured=False, field=field)
 
+    def _fit_rays(
+        self, field: Field, renderer: RayRenderer, sparsity: Callable[[Tensor, float], Tensor] | None, progress: Progress
+    ) -> None:
+        """A step passes over all rays, with an update for each batch. So its time follows the number of spokes."""
+        updates = renderer.batch_count(self.rays) if self.every_ray else 1
+        waiting: list[Tensor] = []
+
+        def loss(update: int) -> Tensor:
+            if not waiting:
+                waiting.extend(renderer.batches(self.rays)[:updates])
+            value = renderer.loss(field, waiting.pop())
+            return value if sparsity is None else value + sparsity(field.draw(), update / updates / self.steps)
+
+        groups = grid_groups(field, self.learning_rate) if isinstance(field, GridField) else [self._whole_group(field)]
+        fit(groups, loss, self.steps * updates, progress)
+
+    def _whole_group(self, field: Field) -> Group:
+        return Group(field.parameters(), Rate(self.learning_rate, final=0.02, warmup=0.05), betas=(0.9, 0.9))
+
     def _field(self, shape: tuple[int, ...]) -> Field:
+        if self.network == "pixels":
+            return PixelField(shape)
         if self.network == "grid":
             return GridField(GridDesign(shape, width=self.width))
-        return table_three_field(shape, self.width, self.bands, self.mixed_precision)
-
-    def _drawing(self, field: Field, measured: Measurement) -> Callable[[], Tensor]:
-        if not isinstance(field, MlpField):
-            return field.draw
-        return partial(CoarseToFineSampler(DataTerm(measured).zero_filled_coils, self.empty_block).draw, field)
+        design = table_three_design(shape, self.width, self.bands, self.mixed_precision)
+        field = MlpField(replace(design, coordinate_gain=self.coordinate_gain, band_gain=self.band_gain))
+        field.start_at_zero()
+        return field

@@ -36,6 +36,7 @@ class Raki:
     features: Count
     bottleneck: Count
     initial_spread: Positive
+    ensemble: Count
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         name = "residual_raki" if self.residual else "raki"

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from mrirecon.config.kinds import Count, Positive, Weight
 from mrirecon.methods.base import Needs, finish
-from mrirecon.methods.fitting import relaxing
+from mrirecon.methods.fitting import SplitFieldFit, relaxing
 from mrirecon.networks.fields import MlpDesign, MlpField
+from mrirecon.networks.plain_fields import PixelField
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets, total_variation
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.training.splitting import MlpFit
+from mrirecon.training.descent import Objective
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class SirenPair:
     w0: Positive
     activation: Literal["sine", "relu"]
     data_term: Literal["mean_l1", "l1", "l2"]
+    rounding: Positive
     regulariser: Literal["tv", "wavelet"]
     tv_weight: Weight
     noise_weight: Weight
@@ -53,7 +55,7 @@ class SirenPair:
     def objective(self, data: DataTerm) -> Callable[[Tensor, Tensor, float], Tensor]:
         """The loss of an image, its coil images, and a factor on the TV weight."""
         weight = regularisation_weight(data.measured, self.tv_weight, self.noise_weight) if self.tv_weight else 0
-        pixels, rounding = math.prod(data.measured.shape), regularisation_weight(data.measured, 0.02, 2)
+        pixels, rounding = math.prod(data.measured.shape), self._rounding(data)
         sparsity = self._sparsity()
 
         def loss(image: Tensor, coil_images: Tensor, factor: float) -> Tensor:
@@ -70,6 +72,17 @@ class SirenPair:
 
         return loss
 
+    def step_length(self, data: DataTerm) -> float:
+        """For the gradient of that loss. The plain L1 norm is taken to curve as if it were rounded off."""
+        measured, step = data.measured, 1 / data.largest_eigenvalue
+        if self.data_term != "mean_l1":
+            return step
+        samples = measured.kspace[0].numel() if measured.mask is None else int(measured.mask.sum())
+        return step * self._rounding(data) * 2 * measured.coils * samples / math.sqrt(math.prod(measured.shape))
+
+    def _rounding(self, data: DataTerm) -> float:
+        return regularisation_weight(data.measured, self.rounding / 100, self.rounding)
+
     def _sparsity(self) -> Callable[[Tensor], Tensor]:
         if self.regulariser == "wavelet":
             return partial(Wavelets("haar", 3).penalty, knee=0.1)
@@ -77,21 +90,23 @@ class SirenPair:
 
 
 @dataclass(frozen=True)
-class Siren(SirenPair, MlpFit):
+class Siren(SirenPair, SplitFieldFit):
     """Minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x, with fixed maps S; then put the samples back."""
 
     needs: ClassVar[Needs] = Needs(volumes=False, field=True, weights=("tv_weight", "noise_weight"))
 
+    network: Literal["siren", "pixels"]
     anatomy: Literal["brain", "knee"]
     first_w0: Positive | None
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         data = DataTerm(measured)
         first = None if self.first_w0 is None else self.first_w0 * max(measured.shape) / 256
-        field, objective = self.siren_pair(measured.shape, first).to(measured.device), self.objective(data)
+        field = PixelField(measured.shape) if self.network == "pixels" else self.siren_pair(measured.shape, first)
+        field, objective = field.to(measured.device), self.objective(data)
 
         def loss(image: Tensor, done: float) -> Tensor:
             return objective(image, data.operator.expand(image), relaxing(done))
 
-        self.fit_field(field, loss, data.zero_filled, progress)
+        self.fit_from(data.zero_filled, field, Objective(loss, self.step_length(data)), progress)
         return finish(data, field.draw(), self.keep_measured, field)

@@ -7,6 +7,7 @@ from typing import Any
 
 from mrirecon.errors import ReconstructionError
 from mrirecon.methods.base import Method, Needs
+from mrirecon.methods.ensemble import Ensemble
 from mrirecon.methods.priors import GivenPrior
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
 from mrirecon.progress import Progress
@@ -69,6 +70,6 @@ def why_not_tunable(name: str, method: Method) -> str | None:
 
 
 def _scaled(method: Any, factor: float) -> Method:
-    if isinstance(method, GivenPrior):
+    if isinstance(method, GivenPrior | Ensemble):
         return replace(method, method=_scaled(method.method, factor))  # type: ignore[arg-type]
     return replace(method, **{key: factor * getattr(method, key) for key in method.needs.weights})

@@ -26,6 +26,8 @@ class MlpDesign:
         features: bands of the positional encoding, or outputs of the Gaussian one.
         scale: the spread of the Gaussian frequencies, or where positional bands are damped, in cycles per field of
             view. Without an encoding, a factor on the first sine layer's initial weights.
+        coordinate_gain: beside a positional encoding, the factor on the plain coordinates, in image sizes.
+        band_gain: the factor on its bands.
         frequency: SIREN's w0, the factor inside every sine.
         separate: one network for the real part and one for the imaginary, in place of one with two outputs.
         columns: the first axis is no input; the network returns all its values at once.
@@ -43,6 +45,8 @@ class MlpDesign:
     separate: bool = False
     columns: bool = False
     mixed_precision: bool = True
+    coordinate_gain: float = 0.5
+    band_gain: float = 1.5
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,8 @@ class MlpField(Field):
             cycles = self.encoding.cycles()
             # The bands run along the axes. Only a large gain on the plain coordinates gives waves in all directions.
             size = max(design.shape)
-            gains = torch.where(cycles == 0, size / 2, 1.5 * (design.scale / cycles).clamp_max(1) * (cycles < size / 2))
+            bands = design.band_gain * (design.scale / cycles).clamp_max(1) * (cycles < size / 2)
+            gains = torch.where(cycles == 0, design.coordinate_gain * size, bands)
         self.register_buffer("gains", gains)
         outputs = design.shape[0] if design.columns else 1
         parts = [outputs, outputs] if design.separate else [2 * outputs]
@@ -161,6 +166,15 @@ class MlpField(Field):
             nn.init.zeros_(network.output.bias)
 
 
+def sample_grid(grid: Tensor, points: Tensor) -> Tensor:
+    """`(feature, *shape)` at points `(..., axis)`, by linear interpolation, as `(feature, point)`."""
+    flat = points.reshape(-1, points.shape[-1]).to(grid)
+    sizes = flat.new_tensor(grid.shape[1:])
+    unit = (flat * sizes / 2 + sizes // 2) / (sizes - 1) * 2 - 1
+    where = unit.flip(-1).reshape(1, *[1] * (len(sizes) - 1), *flat.shape)
+    return nn.functional.grid_sample(grid[None], where.clamp(-1, 1), align_corners=True)[0].flatten(1)
+
+
 class GridField(Field):
     """A dense multi-resolution encoding (Müller et al., 2022). The MLP has one ReLU layer and a linear shortcut."""
 
@@ -185,15 +199,7 @@ class GridField(Field):
         self._matrices: dict[tuple[int, int], Tensor] = {}
 
     def forward(self, points: Tensor) -> Tensor:
-        flat = points.reshape(-1, points.shape[-1]).to(self.hidden)
-        features = []
-        for grid in self.grids:
-            sizes = flat.new_tensor(grid.shape[1:])
-            unit = (flat * sizes / 2 + sizes // 2) / (sizes - 1) * 2 - 1
-            where = unit.flip(-1).reshape(1, *[1] * (len(sizes) - 1), *flat.shape)
-            sampled = nn.functional.grid_sample(grid[None], where.clamp(-1, 1), align_corners=True)
-            features.append(sampled[0].flatten(1))
-        return self._decode(torch.cat(features)).reshape(points.shape[:-1])
+        return self._decode(torch.cat([sample_grid(grid, points) for grid in self.grids])).reshape(points.shape[:-1])
 
     def draw(self, shape: tuple[int, ...] | None = None) -> Tensor:
         shape = shape or self.design.shape

@@ -1,5 +1,7 @@
 """Two ways to draw a field for the radial rendering loss: along rays, or on the pixel grid."""
 
+from __future__ import annotations
+
 import math
 
 import torch
@@ -37,10 +39,19 @@ class RayRenderer:
         self._weights = weights
         self.projections = ifft(measured.kspace[0], axes=(-1,))
 
-    def loss(self, field: Field, rays: int) -> Tensor:
-        """An estimate of ½Σ|P - C[field]|² from about `rays` rays, drawn as whole random spokes."""
+    def batches(self, rays: int) -> tuple[Tensor, ...]:
+        """All spokes in a random order, in batches of about `rays` rays."""
+        return torch.randperm(len(self.projections)).to(self.projections.device).split(self._spokes_in(rays))
+
+    def batch_count(self, rays: int) -> int:
+        return math.ceil(len(self.projections) / self._spokes_in(rays))
+
+    def _spokes_in(self, rays: int) -> int:
+        return max(round(rays / self.projections.shape[1]), 1)
+
+    def loss(self, field: Field, spokes: Tensor) -> Tensor:
+        """An estimate of ½Σ|P - C[field]|² from the rays of these spokes."""
         count, samples = self.projections.shape
-        spokes = torch.randperm(count)[: max(round(rays / samples), 1)].to(self.projections.device)
         within = torch.arange(samples, device=spokes.device)
         # A spoke's activations fill gigabytes, so each is computed again for its gradient.
         rendered = [checkpoint(self.render, field, spoke * samples + within, use_reentrant=False) for spoke in spokes]
@@ -66,17 +77,26 @@ class RayRenderer:
         return torch.view_as_complex(sums) * self._scale[spoke]
 
 
-class CoarseToFineSampler:
-    """Draws a field with NeRF's economy: every pixel where the object is, one jittered pixel a block where it is not.
+class PixelGroups:
+    """Pixels that share one call of a network. `keys` is equal for the pixels of a group, and has the image's shape."""
 
-    Args:
-        coil_images: a rough image `(coil, *shape)` that shows where the object is.
-        block: the side of a block, in pixels.
-    """
+    def __init__(self, keys: Tensor) -> None:
+        self.shape = tuple(keys.shape)
+        _, self._group, self.sizes = keys.flatten().unique(return_inverse=True, return_counts=True)
+        self._members, self._starts = self._group.argsort(stable=True), self.sizes.cumsum(0) - self.sizes
 
-    def __init__(self, coil_images: Tensor, block: int) -> None:
+    @classmethod
+    def single(cls, shape: tuple[int, ...], device: torch.device) -> PixelGroups:
+        """Every pixel for itself."""
+        return cls(torch.arange(math.prod(shape), device=device).reshape(shape))
+
+    @classmethod
+    def coarse_to_fine(cls, coil_images: Tensor, block: int) -> PixelGroups:
+        """NeRF's economy: every pixel where the object is, and one pixel in each block of this side where it is not.
+
+        `coil_images` are a rough image that shows where the object is.
+        """
         magnitude = root_sum_of_squares(coil_images)
-        self.shape = tuple(magnitude.shape)
         pool = nn.functional.avg_pool2d if magnitude.ndim == 2 else nn.functional.avg_pool3d
         coarse = pool(magnitude[None], block, ceil_mode=True)[0]
         bright = coarse > 0.15 * coarse.flatten().quantile(0.99)
@@ -85,15 +105,24 @@ class CoarseToFineSampler:
             occupied &= (bright.cumsum(axis) > 0) & (bright.flip(axis).cumsum(axis).flip(axis) > 0)
         occupied = pool(nn.functional.pad(occupied[None].float(), (1, 1) * bright.ndim), 3, stride=1)[0] > 0
         blocks = torch.arange(occupied.numel(), device=occupied.device).reshape(occupied.shape)
-        for axis, size in enumerate(self.shape):
+        for axis, size in enumerate(magnitude.shape):
             blocks = blocks.repeat_interleave(block, axis).narrow(axis, 0, size)
-        pixels = torch.arange(blocks.numel(), device=blocks.device)
-        # Pixels of one group share one network call: an empty block is a group, and so is each occupied pixel.
-        keys = torch.where(occupied.flatten()[blocks.flatten()], pixels + occupied.numel(), blocks.flatten())
-        _, self._group, self._sizes = keys.unique(return_inverse=True, return_counts=True)
-        self._members, self._starts = self._group.argsort(stable=True), self._sizes.cumsum(0) - self._sizes
+        pixels = torch.arange(blocks.numel(), device=blocks.device).reshape(blocks.shape)
+        return cls(torch.where(occupied.flatten()[blocks], pixels + occupied.numel(), blocks))
+
+    def pick(self) -> Tensor:
+        """The flat index of a random pixel of each group."""
+        return self._members[self._starts + (torch.rand(len(self.sizes)).to(self.sizes.device) * self.sizes).long()]
+
+    def spread(self, values: Tensor) -> Tensor:
+        """`(group, channel)` to `(pixel, channel)`."""
+        return values.index_select(0, self._group)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """`(pixel, channel)` to `(group, channel)`."""
+        sums = values.new_zeros(len(self.sizes), values.shape[1]).index_add_(0, self._group, values)
+        return sums / self.sizes[:, None]
 
     def draw(self, field: MlpField) -> Tensor:
-        picks = (torch.rand(len(self._sizes)).to(self._sizes.device) * self._sizes).long()
-        values = field.decode(field.encoded_grid(self.shape)[self._members[self._starts + picks]])
-        return torch.view_as_complex(torch.view_as_real(values[:, 0]).index_select(0, self._group)).reshape(self.shape)
+        values = field.decode(field.encoded_grid(self.shape)[self.pick()])
+        return torch.view_as_complex(self.spread(torch.view_as_real(values[:, 0]))).reshape(self.shape)

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mrirecon.errors import ConfigError
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpDesign, MlpField
+from mrirecon.networks.plain_fields import MeanField, PixelField
 from mrirecon.physics.fourier import crop_like_fastmri
 from mrirecon.seeding import seeded
 from mrirecon.training import storage
@@ -41,8 +43,10 @@ class FittedField:
             return crop_like_fastmri(self._network.draw(whole), shape) * self._scale
 
     def save(self, path: str | Path) -> None:
+        members = list(self._network.members) if isinstance(self._network, MeanField) else [self._network]
         contents = {
-            "network": "grid" if isinstance(self._network, GridField) else "mlp",
+            "network": {GridField: "grid", PixelField: "pixels", MlpField: "mlp"}[type(members[0])],
+            "members": len(members),
             "design": asdict(self._network.design),
             "weights": self._network.state_dict(),
             "scale": self._scale,
@@ -55,7 +59,13 @@ def load_field(path: str | Path) -> FittedField:
     """Open a field that `export=[field]` or `FittedField.save` wrote."""
     stored = storage.load(Path(path), "field")
     with seeded("unused weights"):
-        design = stored["design"]
-        network = GridField(GridDesign(**design)) if stored["network"] == "grid" else MlpField(MlpDesign(**design))
+        members = [_blank(stored["network"], stored["design"]) for _ in range(stored.get("members", 1))]
+    network = members[0] if len(members) == 1 else MeanField(members)
     network.load_state_dict(stored["weights"])
     return FittedField(network, stored["scale"], stored["shape"])
+
+
+def _blank(kind: str, design: dict[str, Any]) -> Field:
+    if kind == "pixels":
+        return PixelField(design["shape"])
+    return GridField(GridDesign(**design)) if kind == "grid" else MlpField(MlpDesign(**design))

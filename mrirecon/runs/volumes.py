@@ -19,7 +19,8 @@ from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_cur
 from mrirecon.evaluation.metrics import METRICS, Errors, plane_errors, pooled
 from mrirecon.runs.folder import FORMAT_VERSION, RunFolder
 
-_PLANES = ("reconstruction", "image", "zero_filled", "reference")  # stacked as (slice, y, x); the rest as (scan, ...)
+# These are stacked as (slice, y, x), and the rest as (scan, ...).
+_PLANES = ("reconstruction", "image", "zero_filled", "reference", "spread")
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,7 @@ class Volume:
                 (f"sampling, R = {facts['achieved_R']:.2f}" + ", simulated" * self.info.simulated, pattern),
                 {"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
                 piece.get("reference"),
+                piece.get("spread"),
             )
             if "loss" in piece:
                 save_curves(

@@ -57,24 +57,28 @@ class Descent:
     def step(self, done: float) -> None:
         """Follow the gradients and clear them, when the share `done` of the run lies behind."""
         rate = self.group.rate.at(done)
-        for parameter, state in self._states.items():
-            if self.group.optimiser == "soap":
-                soap_step(parameter, state, rate, self.group.betas)
-            elif parameter.grad is not None:
-                self._adam_step(parameter, parameter.grad, state, rate)
+        moved = [parameter for parameter in self._states if parameter.grad is not None]
+        if self.group.optimiser == "soap":
+            for parameter in moved:
+                soap_step(parameter, self._states[parameter], rate, self.group.betas)
+        elif moved:
+            self._adam_step(moved, rate)
+        for parameter in moved:
             parameter.grad = None
 
-    def _adam_step(self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], rate: float) -> None:
-        if not state:
-            state.update(mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
-            state.update(count=torch.zeros((), device=parameter.device))
+    def _adam_step(self, parameters: list[Tensor], rate: float) -> None:
+        states = [self._states[parameter] for parameter in parameters]
+        for parameter, state in zip(parameters, states, strict=True):
+            if not state:
+                state.update(mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
+                state.update(count=torch.zeros((), device=parameter.device))
         adam(
-            [parameter],
-            [gradient],
-            [state["mean"]],
-            [state["square"]],
+            parameters,
+            [parameter.grad for parameter in parameters if parameter.grad is not None],
+            [state["mean"] for state in states],
+            [state["square"] for state in states],
             [],
-            [state["count"]],
+            [state["count"] for state in states],
             fused=True,
             amsgrad=False,
             beta1=self.group.betas[0],

@@ -1,59 +1,44 @@
-"""Fitting an MLP to a scan, directly or by variable splitting."""
+"""Fitting an MLP to a scan by variable splitting, as preset=assisted does."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Positive
 from mrirecon.networks.fields import MlpField
 from mrirecon.progress import Progress
-from mrirecon.training.fit import Descent, Group, Rate, fit, mlp_group
-
-Objective = Callable[[Tensor, float], Tensor]
-"""The loss of an image, when a share of the steps lies behind."""
+from mrirecon.training.fit import Descent, Group, Rate, fit
 
 
-@dataclass(frozen=True)
-class MlpFit:
-    """The settings of that fit.
+def fit_by_splitting(
+    field: MlpField,
+    group: Group,
+    objective: Callable[[Tensor, float], Tensor],
+    start: Tensor,
+    steps: int,
+    progress: Progress,
+    coupling: float,
+    pixel_share: float,
+    batch_size: int,
+) -> None:
+    """Minimise L(z) + ρ/2 ‖z - x‖² over a free image z and the network x, where ρ is the `coupling`.
 
-    Directly, every step draws the whole image, and both the physics and the MLP are badly conditioned: the papers take
-    thousands of steps. With a `coupling` ρ, the loss L is carried by a free image z instead, and the fit minimises
-    L(z) + ρ/2 ‖z - x‖² over z and the network x. Then z converges under plain momentum, while the network follows it
-    in small batches, which each step hold `pixel_share` of the pixels.
-    As ρ grows, the two problems become the same.
+    z converges under plain momentum, while the network follows it in small batches, which each step hold `pixel_share`
+    of the pixels. With a weak coupling the network only copies z, and adds nothing to it.
     """
+    follower, free = _Follower(field, group, start, batch_size), torch.view_as_real(start).clone().requires_grad_()
 
-    steps: Count
-    optimiser: Literal["adam", "soap"]
-    learning_rate: Positive
-    final_rate: Positive
-    coupling: Positive | None
-    pixel_share: Positive
-    batch_size: Count
+    def loss(step: int) -> Tensor:
+        done = step / steps
+        for _ in range(math.ceil(pixel_share * len(follower.inputs) / batch_size)):
+            follower.follow(free.detach(), done)
+        # The network starts as noise, so its pull grows from nothing.
+        pull = coupling * done * (free - follower.drawn).square().sum() / 2
+        return objective(torch.view_as_complex(free), done) + pull
 
-    def fit_field(self, field: MlpField, objective: Objective, start: Tensor, progress: Progress) -> None:
-        group = mlp_group(field, self.learning_rate, self.final_rate, self.optimiser)
-        if self.coupling is None:
-            fit([group], lambda step: objective(field.draw(), step / self.steps), self.steps, progress)
-            return
-        coupling, follower = self.coupling, _Follower(field, group, start, self.batch_size)
-        free = torch.view_as_real(start).clone().requires_grad_()
-
-        def loss(step: int) -> Tensor:
-            done = step / self.steps
-            for _ in range(math.ceil(self.pixel_share * len(follower.inputs) / self.batch_size)):
-                follower.follow(free.detach(), done)
-            # The network starts as noise, so its pull grows from nothing.
-            pull = coupling * done * (free - follower.drawn).square().sum() / 2
-            return objective(torch.view_as_complex(free), done) + pull
-
-        # An epsilon above the gradients turns Adam into momentum, which leaves unsampled k-space alone.
-        fit([Group([free], Rate(1.0, final=0.5), epsilon=0.3)], loss, self.steps, progress)
+    # An epsilon above the gradients turns Adam into momentum, which leaves unsampled k-space alone.
+    fit([Group([free], Rate(1.0, final=0.5), epsilon=0.3)], loss, steps, progress)
 
 
 class _Follower:

@@ -1,0 +1,59 @@
+"""`method.ensemble`: the mean of independent fits, and their spread."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from mrirecon.methods.base import Method, Needs
+from mrirecon.networks.fields import Field
+from mrirecon.networks.plain_fields import MeanField
+from mrirecon.physics.fourier import root_sum_of_squares
+from mrirecon.physics.coils import combine_without_maps
+from mrirecon.progress import Progress
+from mrirecon.scan import Measurement, Reconstruction
+from mrirecon.seeding import seeded
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The fits agree on the samples, and each fills the rest of k-space in its own way. The first is the single fit.
+
+    Coil images are averaged, since a fit that finds its own maps shares the phase between them and the image at will.
+    """
+
+    method: Method
+    size: int
+
+    @property
+    def needs(self) -> Needs:
+        return self.method.needs
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        seed, total, magnitudes, fields = torch.initial_seed(), torch.zeros(()), [], []
+        for member in range(self.size):
+
+            def report(done: int, steps: int, loss: float | None, before: int = member) -> None:
+                progress(before * steps + done, self.size * steps, loss)
+
+            with seeded("member", seed, member) if member else nullcontext():
+                found = self.method.reconstruct(measured, report)
+            total = total + found.of_coils()
+            magnitudes.append(root_sum_of_squares(found.of_coils()))
+            fields += [found.field] if isinstance(found.field, Field) else []
+        coil_images = total / self.size
+        return Reconstruction(
+            combine_without_maps(coil_images) if found.maps is None else (found.maps.conj() * coil_images).sum(0),
+            found.maps,
+            coil_images,
+            MeanField(fields) if fields and self.needs.field else None,
+            found.details,
+            spread=torch.stack(magnitudes).std(0),
+        )
+
+
+def with_ensemble(method: Any) -> Method:
+    """`method` as often as its settings ask. One that is joined to a prior holds its settings in `method`."""
+    size = getattr(getattr(method, "method", method), "ensemble", 1)
+    return Ensemble(method, size) if size > 1 else method
