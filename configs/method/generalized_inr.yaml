@@ -20,6 +20,7 @@ method:
   layers: ${preset:3,7}
   skips: ${preset:[2],[3,6]}  # the layers, from 0, that see the input again
   keep_measured: false  # put the samples back in every coil
+  revision: 2  # 1 is mrirecon 0.1.0's, whose encoder sees a combined image's phase; a checkpoint brings its own
 training:
   steps: ${preset:null,100000}
   minutes: ${preset:2.5,null}

@@ -22,6 +22,10 @@ class GeneralizedInr(Trainable):
 
     With `inputs=combined` the network instead corrects the magnitude and phase of one image, a rough SENSE estimate,
     which coil maps spread over the coils again. The coils then need no learning, and their number is free.
+
+    Either way the encoder sees magnitudes alone, and the phase enters at the phase head. `revision=1` is for the
+    checkpoints of mrirecon 0.1.0, whose encoder also sees the real and imaginary parts of a combined image, and whose
+    training stretches the coordinates of each strip to [-1, 1].
     """
 
     free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
@@ -41,6 +45,7 @@ class GeneralizedInr(Trainable):
     layers: Count
     skips: list[Index]
     keep_measured: bool
+    revision: Literal[1, 2]
 
     @property
     def needs(self) -> Needs:
@@ -52,7 +57,7 @@ class GeneralizedInr(Trainable):
     def network(self, coils: int) -> GeneralizedINR:
         combined = self.inputs == "combined"
         return GeneralizedINR(
-            in_channels=4 if combined else coils,
+            in_channels=(4 if self.revision == 1 else 2) if combined else coils,
             out_channels=1 if combined else coils,
             encoder_channels=self.encoder_channels,
             encoder_blocks=self.encoder_blocks,
@@ -71,7 +76,8 @@ class GeneralizedInr(Trainable):
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
         (example,) = batch
-        magnitudes, phases = self._render(network, DataTerm(example.measured))
+        coordinates = None if self.revision == 1 else example.coordinates
+        magnitudes, phases = self._render(network, DataTerm(example.measured), coordinates)
         # With unit maps, the one combined image stands for all the coils.
         target = example.image[None] if self.inputs == "combined" else example.coil_images
         if not self.phase_prediction:
@@ -86,15 +92,19 @@ class GeneralizedInr(Trainable):
             return finish(data, images[0], self.keep_measured)
         return from_coil_images(data.keep_measured(images) if self.keep_measured else images)
 
-    def _render(self, network: nn.Module, data: DataTerm) -> tuple[Tensor, Tensor]:
+    def _render(
+        self, network: nn.Module, data: DataTerm, coordinates: Sequence[Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Magnitudes and phases `(channel, y, x)`. Without phase prediction the input's phases are kept."""
         combined = self.inputs == "combined"
         start = first_estimate(data, self.sense_iterations)[None] if combined else data.zero_filled_coils
         seen = start.abs()
         if combined:
-            seen = torch.cat([seen, start.real, start.imag, data.zero_filled.abs()[None]])
+            parts = [start.real, start.imag] if self.revision == 1 else []
+            seen = torch.cat([seen, *parts, data.zero_filled.abs()[None]])
         scale = seen.new_tensor([_line_spacing(data.measured)])
-        magnitudes, phases = network(seen[None], scale, start.angle()[None] if self.phase_prediction else None)
+        seen_phases = start.angle()[None] if self.phase_prediction else None
+        magnitudes, phases = network(seen[None], scale, seen_phases, coordinates)
         if phases is None:
             return magnitudes[0] + combined * start.abs(), start.angle()
         return magnitudes[0] + combined * start.abs(), phases[0] + combined * start.angle()

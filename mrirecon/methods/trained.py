@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.seeding import seeded
 from mrirecon.training import storage
 from mrirecon.training.trainable import Trainable
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,14 @@ def read_checkpoint(path: Path, name: str) -> dict[str, Any]:
 
 
 def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> Trained:
-    """Refuses weights of another size, and names the settings that would match them."""
+    """Refuses weights of another size, and names the settings that would match them.
+
+    A method that has revisions takes the checkpoint's, and a checkpoint that names none is of the first.
+    """
     trained = stored["config"]["method"]
+    if hasattr(method, "revision") and (revision := trained.get("revision", 1)) != method.revision:
+        log.info(f"The checkpoint holds a network of method.revision={revision}, and is used as such.")
+        method = replace(method, revision=revision)
     differing = [
         key
         for key, value in asdict(method).items()

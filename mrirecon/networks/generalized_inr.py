@@ -91,7 +91,8 @@ class GeneralizedINR(nn.Module):
 
     Shapes: images (batch, in_channels, y, x), scales (batch,) and phases (batch, out_channels, y, x) give intensities
     and phases, both (batch, out_channels, y, x). In the paper both channel counts are the number of coils, the images
-    are zero-filled magnitudes and the scale is the acceleration. The defaults are the published size.
+    are zero-filled magnitudes and the scale is the acceleration. The defaults are the published size. For a part of
+    an image, `coordinates` are those that its rows and its columns have in the whole.
 
     `skips` are the hidden layers, counted from 0, that see the MLP's input again. The three ablations: without
     `positional_encoding` the MLP gets plain coordinates; without `scale_embedding` the scales are ignored; without
@@ -142,12 +143,14 @@ class GeneralizedINR(nn.Module):
             if self.phase_head is not None:
                 zeroed(self.phase_head)
 
-    def forward(self, images: Tensor, scales: Tensor, phases: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+    def forward(
+        self, images: Tensor, scales: Tensor, phases: Tensor | None = None, coordinates: Sequence[Tensor] | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         if (phases is None) != (self.phase_head is None):
             raise ValueError("Give the zero-filled phases if, and only if, the network predicts phase.")
         batch, _, height, width = images.shape
         features = self.encoder(images, scales)
-        y, x = (torch.linspace(-1, 1, side, device=images.device) for side in (height, width))
+        y, x = coordinates or (torch.linspace(-1, 1, side, device=images.device) for side in (height, width))
         rows = max(CHUNK_PIXELS // (batch * width), 1)
         pieces = [y.split(rows), features.split(rows, 1)]
         if phases is not None:

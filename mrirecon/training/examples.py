@@ -146,4 +146,5 @@ def crop_example(example: Example, size: int) -> Example:
         maps=None if measured.maps is None else measured.maps[part],
         extent=None if measured.extent is None else measured.extent[tuple(first)],
     )
-    return Example(cropped, zero_filled, example.coil_images[part], example.seed)
+    place = tuple((kept.start or 0, whole) for kept, whole in zip(region, measured.shape, strict=True))
+    return Example(cropped, zero_filled, example.coil_images[part], example.seed, place)

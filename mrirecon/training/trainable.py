@@ -22,18 +22,29 @@ class Example:
         zero_filled: the measurement's coil images without reconstruction.
         coil_images: the full scan, in the same scale.
         seed: for whatever the loss draws at random.
+        place: if it is a part of an image, for each axis the index at which it starts and the size of the whole.
     """
 
     measured: Measurement
     zero_filled: Tensor
     coil_images: Tensor
     seed: int
+    place: tuple[tuple[int, int], ...] | None = None
 
     @property
     def image(self) -> Tensor:
         """The full scan, combined with the measurement's maps."""
         maps = self.measured.maps
         return self.coil_images[0] if maps is None else (maps.conj() * self.coil_images).sum(0)
+
+    @property
+    def coordinates(self) -> list[Tensor]:
+        """Where its pixels lie along each axis, which runs from -1 to 1 over the whole image."""
+        shape, device = self.measured.shape, self.measured.device
+        return [
+            torch.linspace(-1, 1, whole, device=device)[start : start + size]
+            for (start, whole), size in zip(self.place or [(0, size) for size in shape], shape, strict=True)
+        ]
 
     def to(self, device: torch.device) -> Example:
         moved = self.zero_filled.to(device), self.coil_images.to(device)
