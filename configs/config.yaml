@@ -33,11 +33,14 @@ training:  # used by the methods that train on a data set, which set their own d
   epochs: null
   minutes: null
   batch_size: 1  # in total, over all processes
+  batch_part: null  # examples that a process stacks, for transunet (null is one) and diffusion_prior (null is all)
   optimiser: adam  # adam, amsgrad, soap or iipg
+  beta2: 0.99  # decay of the squared gradient's average, for all but iipg
   learning_rate: 1.0e-3
   final_rate: 0.01  # the share of the learning rate at which its cosine ends
   warmup: 0.02  # share of the budget
   average: 0  # decay of a running average of the weights, which is then what is validated and kept
+  average_ramp: null  # its half-life is at most this share of the steps so far; null is about 0.08
   accelerations: null  # a list of R to train one model on; null is R alone
   augment: true  # mirror and transpose; simulated phase and coils are drawn anew
   zoom: 1  # augmentation shrinks a scan to between this share of its size and all of it
@@ -52,5 +55,5 @@ training:  # used by the methods that train on a data set, which set their own d
   validations: 10  # spread over the budget
   validation_slices: 8
   checkpoint_minutes: 1
-  mixed_precision: true  # bfloat16, where the hardware has it
+  mixed_precision: ${preset:true,false}  # bfloat16, where the hardware has it
   workers: 0  # processes that load examples

@@ -11,12 +11,16 @@ method:
   log_level_mean: ${preset:-2.7,-1.2}  # of the noise levels trained on
   log_level_deviation: ${preset:1.0,1.2}
 training:
-  steps: ${preset:null,200000}
+  steps: ${preset:null,390625}  # EDM's 200 M images
   minutes: ${preset:2.5,null}
-  batch_size: ${preset:8,16}
-  learning_rate: ${preset:1.5e-3,2.0e-4}
+  batch_size: ${preset:8,512}
+  batch_part: ${preset:null,4}
+  beta2: ${preset:0.99,0.999}
+  learning_rate: ${preset:1.5e-3,1.0e-3}
   final_rate: ${preset:0.01,1}
-  average: ${preset:0.998,0.9999}
+  warmup: ${preset:0.02,0.05}  # EDM's 10 M images
+  average: ${preset:0.998,0.999290469}  # EDM's half-life of 0.5 M images
+  average_ramp: ${preset:null,0.05}
   crop: ${preset:64,192}
   reuse: ${preset:32,1}
   zoom: ${preset:0.55,1}

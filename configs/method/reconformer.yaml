@@ -15,11 +15,11 @@ method:
   residual: ${preset:true,false}  # each unit adds a correction
   recompute: ${preset:false,true}  # trade time for training memory
 training:
-  epochs: ${preset:null,50}
+  steps: ${preset:null,100000}  # preset=paper trains as the Generalized INR paper does
   minutes: ${preset:2.5,null}
-  batch_size: ${preset:1,4}
-  learning_rate: ${preset:7.0e-4,2.0e-4}
+  learning_rate: ${preset:7.0e-4,1.0e-4}
   final_rate: ${preset:0.01,0.39}
+  warmup: ${preset:0.02,0}
   crop: ${preset:64,null}
   reuse: ${preset:4,1}
   augment: ${preset:true,false}

@@ -19,5 +19,6 @@ training:
   epochs: ${preset:null,150}
   minutes: ${preset:2.5,null}
   batch_size: ${preset:1,4}
+  batch_part: ${if:${method.batch_norm},${training.batch_size},null}  # BatchNorm sees the whole batch
   learning_rate: ${preset:2.0e-3,1.0e-4}
   reuse: ${preset:4,1}

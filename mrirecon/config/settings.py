@@ -37,11 +37,14 @@ class TrainingSettings:
     epochs: Count | None
     minutes: Positive | None
     batch_size: Count
+    batch_part: Count | None
     optimiser: Literal["adam", "amsgrad", "soap", "iipg"]
+    beta2: Fraction
     learning_rate: Positive
     final_rate: Fraction
     warmup: Fraction
     average: Fraction
+    average_ramp: Positive | None
     accelerations: list[Acceleration] | None
     augment: bool
     zoom: Fraction

@@ -33,7 +33,6 @@ class DiffusionPrior(Trainable):
 
     needs: ClassVar[Needs] = Needs(volumes=False)
     on_full_scans: ClassVar[bool] = True
-    whole_batches: ClassVar[bool] = True
 
     architecture: Literal["small", "ddpm"]
     channels: list[Count]
@@ -52,6 +51,9 @@ class DiffusionPrior(Trainable):
         height, width = (min(example.image.shape[axis] for example in batch) for axis in (0, 1))
         clean = to_channels(torch.stack([example.image[:height, :width] for example in batch]))
         return network.loss(clean, generator("levels", batch[0].seed), self.log_level_mean, self.log_level_deviation)
+
+    def part_size(self, wanted: int | None) -> int | None:
+        return wanted
 
     def validation_error(self, network: nn.Module, example: Example) -> float:
         """The share of the noise's energy that denoising leaves, over a few levels."""

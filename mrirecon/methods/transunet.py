@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from mrirecon.config.kinds import Count, Fraction
@@ -37,8 +38,21 @@ class TransUNetMethod(Trainable):
         return TransUNet(1, 1, **vars(self), zero_output=True)
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
-        (example,) = batch
-        return (self._correct(network, example.zero_filled) - root_sum_of_squares(example.coil_images)).abs().mean()
+        """Examples of one size are stacked. None is cropped or padded to the size of another."""
+        assert isinstance(network, TransUNet)
+        by_size: dict[tuple[int, ...], list[Example]] = {}
+        for example in batch:
+            by_size.setdefault(example.measured.shape, []).append(example)
+        aliased = [_magnitudes([example.zero_filled for example in group]) for group in by_size.values()]
+        wanted = [_magnitudes([example.coil_images for example in group]) for group in by_size.values()]
+        errors = [
+            (start + correction - target).abs().mean((1, 2, 3))
+            for start, correction, target in zip(aliased, network.together(aliased), wanted, strict=True)
+        ]
+        return torch.cat(errors).mean()
+
+    def part_size(self, wanted: int | None) -> int:
+        return wanted or 1
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         zero_filled = DataTerm(measured).zero_filled_coils
@@ -49,3 +63,8 @@ class TransUNetMethod(Trainable):
     def _correct(self, network: nn.Module, zero_filled: Tensor) -> Tensor:
         aliased = root_sum_of_squares(zero_filled)
         return aliased + network(aliased[None, None])[0, 0].float()
+
+
+def _magnitudes(scans: list[Tensor]) -> Tensor:
+    """From the coil images of each scan to (batch, 1, y, x)."""
+    return torch.stack(list(map(root_sum_of_squares, scans)))[:, None]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mrirecon.networks.batch_norm import JointBatchNorm
 from mrirecon.networks.image_layers import (
     SelfAttention,
     channels_last,
@@ -109,9 +110,18 @@ class VisionTransformer(nn.Module):
         return self.layers(embedded.flatten(2).mT).mT.unflatten(2, shape)
 
 
-def _decoder_layer(in_channels: int, out_channels: int, batch_norm: bool) -> nn.Sequential:
-    norm = nn.BatchNorm2d(out_channels) if batch_norm else group_norm(out_channels, min(32, out_channels // 4))
-    return nn.Sequential(nn.Conv2d(in_channels, out_channels, 3, padding=1, bias=False), norm, nn.ReLU())
+class DecoderLayer(nn.Sequential):
+    """A convolution, a normalisation and ReLU, on a batch that is a list of stacks (batch, channel, y, x)."""
+
+    def __init__(self, in_channels: int, out_channels: int, batch_norm: bool) -> None:
+        norm = JointBatchNorm(out_channels) if batch_norm else group_norm(out_channels, min(32, out_channels // 4))
+        super().__init__(nn.Conv2d(in_channels, out_channels, 3, padding=1, bias=False), norm)
+
+    def forward(self, stacks: list[Tensor]) -> list[Tensor]:
+        convolve, norm = self
+        stacks = [convolve(channels_last(stack)) for stack in stacks]
+        stacks = norm.together(stacks) if isinstance(norm, JointBatchNorm) else list(map(norm, stacks))
+        return list(map(functional.relu, stacks))
 
 
 class TransUNet(nn.Module):
@@ -156,26 +166,40 @@ class TransUNet(nn.Module):
             ]
         )
         self.transformer = VisionTransformer(sixteenth, width, layers, heads, mlp_width, dropout, grid)
-        self.bridge = _decoder_layer(width, decoder_channels[0], batch_norm)
+        self.bridge = DecoderLayer(width, decoder_channels[0], batch_norm)
         skips = (eighth, quarter, half, in_channels if input_skip else 0)
         self.decoder = nn.ModuleList(
-            nn.Sequential(_decoder_layer(coarse + skip, fine, batch_norm), _decoder_layer(fine, fine, batch_norm))
+            nn.Sequential(DecoderLayer(coarse + skip, fine, batch_norm), DecoderLayer(fine, fine, batch_norm))
             for coarse, skip, fine in zip(decoder_channels[:-1], skips, decoder_channels[1:], strict=True)
         )
         head = convolution(decoder_channels[-1], out_channels)
         self.head = zeroed(head) if zero_output else head
 
     def forward(self, images: Tensor) -> Tensor:
-        height, width = images.shape[-2:]
+        return self.together([images])[0]
+
+    def together(self, stacks: Sequence[Tensor]) -> list[Tensor]:
+        """The outputs for stacks of different sizes that make up one batch, and so share its statistics."""
+        skips = list(map(self._encode, stacks))
+        hidden = self.bridge([self.transformer(own.pop()) for own in skips])
+        for stage in self.decoder:
+            hidden = stage(list(map(_doubled, hidden, skips)))
+        return [
+            full_precision(self.head(features))[..., : images.shape[-2], : images.shape[-1]]
+            for features, images in zip(hidden, stacks, strict=True)
+        ]
+
+    def _encode(self, images: Tensor) -> list[Tensor]:
+        """The ResNet's features, from fine to coarse."""
         hidden = channels_last(pad_to_multiple(images, PATCH, at_least=2 * PATCH))  # one token has no variance
         skips = [hidden] if self.input_skip else []
         for stage in self.encoder:
             hidden = stage(hidden)
             skips.append(hidden)
-        hidden = self.bridge(channels_last(self.transformer(skips.pop())))
-        for stage in self.decoder:
-            hidden = functional.interpolate(hidden, scale_factor=2, mode="bilinear", align_corners=True)
-            if skips:
-                hidden = torch.cat([hidden, skips.pop().to(hidden.dtype)], 1)
-            hidden = stage(channels_last(hidden))
-        return full_precision(self.head(hidden))[..., :height, :width]
+        return skips
+
+
+def _doubled(hidden: Tensor, skips: list[Tensor]) -> Tensor:
+    """At twice the size, and joined by the last of `skips`, which is taken from the list."""
+    hidden = functional.interpolate(hidden, scale_factor=2, mode="bilinear", align_corners=True)
+    return torch.cat([hidden, skips.pop().to(hidden.dtype)], 1) if skips else hidden

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mrirecon.config.settings import TrainingSettings
+from mrirecon.errors import ConfigError
+from mrirecon.networks.batch_norm import JointBatchNorm
 from mrirecon.precision import mixed_precision
 from mrirecon.training.fit import Rate
 from mrirecon.training.iipg import IIPG
@@ -30,27 +33,43 @@ class _Objective(nn.Module):
 
 
 class Learner:
+    """`share` is how many examples of each batch this process takes."""
+
     def __init__(self, method: Trainable, network: nn.Module, settings: TrainingSettings, world: World) -> None:
         self.method, self.network, self.settings, self.world = method, network, settings, world
+        if settings.batch_size % world.size:
+            raise ConfigError(
+                f"training.batch_size={settings.batch_size} is the total, so make it a multiple of the {world.size} "
+                "processes."
+            )
+        if settings.beta2 == 1:
+            raise ConfigError("training.beta2=1 is not valid. It must be below 1, such as 0.999.")
+        self.share = settings.batch_size // world.size
         self.device = next(network.parameters()).device
         self.averaged = copy.deepcopy(network).requires_grad_(False) if settings.average else network
+        if settings.batch_part and world.size > 1:
+            for module in network.modules():
+                if isinstance(module, JointBatchNorm):
+                    module.total = world.total
         self._objective = world.wrap(_Objective(method, network))
         self._project = method.projection(network)
         self._rate = Rate(settings.learning_rate, settings.final_rate, "cosine", settings.warmup)
         self._optimiser: torch.optim.Optimizer
+        betas = 0.9, settings.beta2
         if settings.optimiser == "iipg":
             self._optimiser = IIPG(network.parameters(), self._project)
         elif settings.optimiser == "soap":
-            self._optimiser = Soap(network.parameters(), betas=(0.9, 0.99), refresh=20)
+            self._optimiser = Soap(network.parameters(), betas=betas, refresh=20)
         else:
             amsgrad = settings.optimiser == "amsgrad"
-            self._optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), amsgrad=amsgrad, fused=True)
+            self._optimiser = torch.optim.Adam(network.parameters(), betas=betas, amsgrad=amsgrad, fused=True)
 
-    def step(self, batch: Sequence[Example], number: int, done: float) -> float:
+    def step(self, batch: Iterable[Example], number: int, done: float) -> float:
         """One update from this process's share of a batch. `done` is the share of the budget that is spent."""
         self.network.train()
         if isinstance(self._optimiser, IIPG):
-            loss = self._optimiser.step(lambda: self._loss(batch))
+            examples = list(batch)
+            loss = self._optimiser.step(lambda: self._loss(examples))
         else:
             self._optimiser.zero_grad()
             loss = float(self._loss(batch))
@@ -59,8 +78,7 @@ class Learner:
             self._optimiser.step()
             self._project()
         if self.averaged is not self.network:
-            # Early on the average is short, so that it forgets the random start.
-            decay = min(self.settings.average, (1 + number) / (10 + number))
+            decay = self._decay(number)
             for mean, value in zip(
                 self.averaged.state_dict().values(), self.network.state_dict().values(), strict=True
             ):
@@ -85,14 +103,22 @@ class Learner:
         self.network.load_state_dict(state["live"])
         self._optimiser.load_state_dict(state["optimiser"])
 
-    def _loss(self, batch: Sequence[Example]) -> Tensor:
-        """The mean over all processes, whose gradient is accumulated if gradients are on."""
-        parts = [batch] if self.method.whole_batches else [[example] for example in batch]
+    def _decay(self, number: int) -> float:
+        """Of the average. Early on that is short, so that it forgets the random start."""
+        longest, ramp = self.settings.average, self.settings.average_ramp
+        if ramp is None:
+            return min(longest, (1 + number) / (10 + number))
+        return min(longest, 0.5 ** (1 / (ramp * number))) if number else 0.0
+
+    def _loss(self, batch: Iterable[Example]) -> Tensor:
+        """The mean over all processes, whose gradient is accumulated part by part if gradients are on."""
+        examples, size = iter(batch), self.method.part_size(self.settings.batch_part) or self.share
         total = torch.zeros(())
-        for part in parts:
-            with unsynchronised(self._objective, part is not parts[-1]):
+        for start in range(0, self.share, size):
+            part = [example.to(self.device) for example in itertools.islice(examples, size)]
+            with unsynchronised(self._objective, start + size < self.share):
                 with mixed_precision(self.device, self.settings.mixed_precision):
-                    loss = self._objective([example.to(self.device) for example in part]) / len(parts)
+                    loss = self._objective(part) / (self.share / len(part))
                 if loss.requires_grad:
                     loss.backward()
             total += loss.detach().cpu()

@@ -10,8 +10,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -57,8 +57,9 @@ class Training:
         learner, settings = self.learner, self.learner.settings
         history = self._resume()
         saved = clock = time.monotonic()
-        with _deferred_signals() as caught:
-            for batch in self._batches(history.steps):
+        with _deferred_signals() as caught, closing(self._examples(history.steps)) as examples:
+            while True:
+                batch = itertools.islice(examples, learner.share)
                 with seeded("step", self.examples.seed, history.steps, learner.world.rank):
                     loss = learner.step(batch, history.steps, self._spent(history))
                 history.recent_loss += require_finite(loss, history.steps, "training.learning_rate")
@@ -95,16 +96,12 @@ class Training:
             raise ConfigError("Training needs a budget. Set training.steps, training.epochs or training.minutes.")
         return min(max(used / limit for used, limit in limits if limit), 1.0)
 
-    def _batches(self, start: int) -> Iterator[list[Example]]:
+    def _examples(self, start: int) -> Generator[Example, None, None]:
+        """This process's examples from step `start` on. A large batch is loaded in parts, and never held whole."""
         settings, world = self.learner.settings, self.learner.world
-        size = settings.batch_size
-        if size % world.size:
-            raise ConfigError(
-                f"training.batch_size={size} is the total, so make it a multiple of the {world.size} processes."
-            )
-        numbers = (
-            list(range(step * size + world.rank, (step + 1) * size, world.size)) for step in itertools.count(start)
-        )
+        own = itertools.count(start * settings.batch_size + world.rank, world.size)
+        size = min(settings.batch_part or self.learner.share, self.learner.share)
+        numbers = (list(itertools.islice(own, size)) for _ in itertools.count())
         loader = torch.utils.data.DataLoader(
             self.examples,
             batch_sampler=numbers,
@@ -113,11 +110,10 @@ class Training:
             worker_init_fn=_ignore_interrupt,
             generator=torch.Generator(),
         )
-        for batch in loader:
-            for item in batch:
-                if isinstance(item, MriReconError):
-                    raise item
-            yield batch
+        for item in itertools.chain.from_iterable(loader):
+            if isinstance(item, MriReconError):
+                raise item
+            yield item
 
     def _validate(self, history: History, report: Callable[[Mapping[str, float]], None]) -> None:
         error = require_finite(self.learner.validate(self.validation), history.steps - 1, "training.learning_rate")

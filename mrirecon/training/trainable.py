@@ -55,7 +55,6 @@ class Trainable(ABC):
     """A method whose network is trained on a data set. Subclasses are frozen dataclasses of their settings."""
 
     on_full_scans: ClassVar[bool] = False  # it learns from images, so examples are not undersampled
-    whole_batches: ClassVar[bool] = False  # `loss` stacks a batch; otherwise it gets one example at a time
     free_settings: ClassVar[tuple[str, ...]] = ()  # those that may differ between training and use
 
     @abstractmethod
@@ -74,6 +73,10 @@ class Trainable(ABC):
         magnitude = found.image.abs() if found.coil_images is None else root_sum_of_squares(found.coil_images)
         reference = crop_like_fastmri(root_sum_of_squares(example.coil_images), kept)
         return float((crop_like_fastmri(magnitude, kept) - reference).square().sum() / reference.square().sum())
+
+    def part_size(self, wanted: int | None) -> int | None:
+        """How many examples `loss` gets at once if `training.batch_part` is `wanted`. None is all of a batch."""
+        return 1
 
     def fixed_coils(self) -> bool:
         """Whether the network serves only the coil count that it was built for."""

@@ -47,9 +47,26 @@ class World:
             distributed.all_reduce(values, getattr(distributed.ReduceOp, how))
         return values
 
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over the processes, through which gradients pass. Each must also go back through it."""
+        return _Total.apply(values) if self.size > 1 else values
+
     def wrap(self, module: nn.Module) -> nn.Module:
         """`module`, with its gradients averaged over the processes."""
         return DistributedDataParallel(module, find_unused_parameters=True) if self.size > 1 else module
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, values: Tensor) -> Tensor:
+        summed = values.clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(summed)
+        return summed
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        """Every process's loss depends on the sum, so their gradients add up too."""
+        return _Total.apply(gradient)
 
 
 def unsynchronised(module: nn.Module, wanted: bool) -> AbstractContextManager[Any]:
