@@ -152,7 +152,8 @@ class Weights:
 
     def train(self, folder: Path, device: torch.device, tracker: Tracker) -> History:
         """Train, or go on training, into `folder`. Under `torchrun` every process calls this."""
-        config, method = self.config, self._method
+        config = self._for_training(folder)
+        method = config.build("method")
         settings, seed = config.build("training"), config.run.seed
         rates = settings.accelerations or [config.run.R]
         samplings = [Acquired()] if method.on_full_scans else [config.build("sampling", R=rate) for rate in rates]
@@ -177,6 +178,15 @@ class Weights:
         )
         with Bar("training", tracker, "training") as bar:
             return training.run(bar, tracker.log)
+
+    def _for_training(self, folder: Path) -> Config:
+        """Without `keep_measured`, which must not decide the best step, as the weights serve either way.
+
+        A training that began with it goes on with it, so that its validation errors stay comparable.
+        """
+        began = storage.load(folder / LAST, "checkpoint")["config"]["method"] if (folder / LAST).is_file() else {}
+        method = self.config.tree["method"] | {"keep_measured": began.get("keep_measured", False)}
+        return self.config.changed(method=method)
 
     @cached_property
     def _checkpoint(self) -> dict[str, Any] | None:

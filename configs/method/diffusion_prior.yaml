@@ -10,6 +10,7 @@ method:
   blocks: ${preset:2,4}
   log_level_mean: ${preset:-2.7,-1.2}  # of the noise levels trained on
   log_level_deviation: ${preset:1.0,1.2}
+  keep_measured: false  # put Cartesian samples back in every coil
 training:
   steps: ${preset:null,390625}  # EDM's 200 M images
   minutes: ${preset:2.5,null}

@@ -14,6 +14,7 @@ method:
   patch: ${preset:4,1}  # the network works on squares of this side
   residual: ${preset:true,false}  # each unit adds a correction
   recompute: ${preset:false,true}  # trade time for training memory
+  keep_measured: false  # put the samples back in every coil of the result
 training:
   steps: ${preset:null,100000}  # preset=paper trains as the Generalized INR paper does
   minutes: ${preset:2.5,null}

@@ -15,6 +15,7 @@ method:
   decoder_channels: ${preset:[64,48,32,16,16],[512,256,128,64,16]}
   batch_norm: ${preset:false,true}  # false normalises by groups
   input_skip: ${preset:true,false}  # show the input to the last layers
+  keep_measured: false  # put Cartesian samples back in every coil
 training:
   epochs: ${preset:null,150}
   minutes: ${preset:2.5,null}

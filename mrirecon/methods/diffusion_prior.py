@@ -33,12 +33,14 @@ class DiffusionPrior(Trainable):
 
     needs: ClassVar[Needs] = Needs(volumes=False)
     on_full_scans: ClassVar[bool] = True
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
 
     architecture: Literal["small", "ddpm"]
     channels: list[Count]
     blocks: Count
     log_level_mean: float
     log_level_deviation: Positive
+    keep_measured: bool
 
     def network(self, coils: int) -> Denoiser:
         if self.architecture == "small":
@@ -71,4 +73,4 @@ class DiffusionPrior(Trainable):
         for level in (last * (0.25 / last) ** torch.linspace(1, 0, 20)).tolist():
             consistent = iterate(least_squares_near(data, image, 0.15 * (last / level) ** 2), 4)
             image = to_complex(network(to_channels(consistent[None]), level))[0]
-        return finish(data, image, keep_measured=False)
+        return finish(data, image, self.keep_measured)

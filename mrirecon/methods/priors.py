@@ -51,6 +51,7 @@ def load_prior(method: WithPrior, stored: dict[str, Any], device: torch.device) 
     """A prior's size is whatever its checkpoint says."""
     trained = stored["config"]["method"]
     if method.prior_name == "diffusion_prior":
-        design = DiffusionPrior(**{item.name: trained[item.name] for item in fields(DiffusionPrior)})
+        settings = trained | {"keep_measured": False}  # of no use to a prior, and not in every checkpoint
+        design = DiffusionPrior(**{item.name: settings[item.name] for item in fields(DiffusionPrior)})
         return GivenPrior(method, load_trained(design, stored, device).network)
     return GivenPrior(method, restore(lambda: RecurrentPrior(trained["channels"]).float(), stored, device))

@@ -22,7 +22,7 @@ class ReconFormerMethod(Trainable):
     """
 
     needs: ClassVar[Needs] = Needs(sampling="cartesian", volumes=False)
-    free_settings: ClassVar[tuple[str, ...]] = ("recompute",)
+    free_settings: ClassVar[tuple[str, ...]] = ("recompute", "keep_measured")
 
     channels: list[Count]
     scales: list[Positive]
@@ -33,9 +33,10 @@ class ReconFormerMethod(Trainable):
     patch: Count
     residual: bool
     recompute: bool
+    keep_measured: bool
 
     def network(self, coils: int) -> ReconFormer:
-        return ReconFormer(**vars(self))
+        return ReconFormer(**{key: value for key, value in vars(self).items() if key != "keep_measured"})
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
         (example,) = batch
@@ -43,7 +44,7 @@ class ReconFormerMethod(Trainable):
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         data = DataTerm(measured)
-        return finish(data, self._unroll(network, data), keep_measured=False)
+        return finish(data, self._unroll(network, data), self.keep_measured)
 
     def _unroll(self, network: nn.Module, data: DataTerm) -> Tensor:
         # For maps of unit norm, a whole gradient step is what putting the samples back comes to.

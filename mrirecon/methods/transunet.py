@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mrirecon.config.kinds import Count, Fraction
-from mrirecon.methods.base import Needs
+from mrirecon.methods.base import Needs, finish
 from mrirecon.networks.transunet import TransUNet
 from mrirecon.physics.coils import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
@@ -19,9 +19,12 @@ from mrirecon.training.trainable import Example, Trainable
 
 @dataclass(frozen=True)
 class TransUNetMethod(Trainable):
-    """Predicts a correction to the zero-filled magnitude, with an L1 loss. It knows no physics and keeps the phase."""
+    """Predicts a correction to the zero-filled magnitude, with an L1 loss. It knows no physics and keeps the phase.
 
-    needs: ClassVar[Needs] = Needs(maps=False, volumes=False)
+    To put measured samples back it needs coil images, which the maps then make from its result.
+    """
+
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
 
     stem_channels: Count
     units: list[Count]
@@ -33,9 +36,15 @@ class TransUNetMethod(Trainable):
     decoder_channels: list[Count]
     batch_norm: bool
     input_skip: bool
+    keep_measured: bool
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(maps=self.keep_measured, volumes=False)
 
     def network(self, coils: int) -> TransUNet:
-        return TransUNet(1, 1, **vars(self), zero_output=True)
+        design = {key: value for key, value in vars(self).items() if key != "keep_measured"}
+        return TransUNet(1, 1, **design, zero_output=True)
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
         """Examples of one size are stacked. None is cropped or padded to the size of another."""
@@ -55,10 +64,11 @@ class TransUNetMethod(Trainable):
         return wanted or 1
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
-        zero_filled = DataTerm(measured).zero_filled_coils
-        return Reconstruction(
-            self._correct(network, zero_filled).clamp_min(0) * combine_without_maps(zero_filled).sgn()
-        )
+        data = DataTerm(measured)
+        magnitude = self._correct(network, data.zero_filled_coils).clamp_min(0)
+        if self.keep_measured and measured.mask is not None:
+            return finish(data, magnitude * data.zero_filled.sgn(), keep_measured=True)
+        return Reconstruction(magnitude * combine_without_maps(data.zero_filled_coils).sgn())
 
     def _correct(self, network: nn.Module, zero_filled: Tensor) -> Tensor:
         aliased = root_sum_of_squares(zero_filled)
