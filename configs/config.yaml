@@ -50,7 +50,7 @@ training:  # used by the methods that train on a data set, which set their own d
   validation_path: null  # null looks for a val folder within dataset.path, or else splits
   test_path: null
   split: [0.8, 0.1, 0.1]  # shares of the subjects, for the splits that have no folder
-  split_by: subject  # slice splits within each scan, as the demo must
+  split_by: subject  # name: ignore the patient that a file's header names; slice: within each scan, as the demo must
   subject_pattern: '(sub|subj|subject|pat|patient|case)[-_]?[a-z]{0,8}\d+'  # in a file's name, if its header names none
   validations: 10  # spread over the budget
   validation_slices: 8

@@ -123,6 +123,8 @@ class Weights:
                 for key, value in tree[section].items()
                 if key not in (*keys, "cache") and not key.endswith("path")
             }
+        if settings["training"]["split_by"] == "name":  # it matters only through the splits, which follow
+            settings["training"]["split_by"] = "subject"
         parts = (self.splits.train, self.splits.validation)
         return digest([settings, [(data_digest([source]), indices) for part in parts for source, indices in part]])
 

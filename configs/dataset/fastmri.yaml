@@ -6,3 +6,5 @@ dataset:
   path: null  # a file, a folder such as multicoil_val, or a glob
   slices: null  # 7, [3,5,8], 10:20, middle; null is all
   volume: false  # treat the slices as one 3D scan
+  acquisition: null  # keep only these files: AXT2, [CORPD_FBK,CORPDFS_FBK]; null is all
+  coil_count: null  # keep only the files with this many coils: 16, [15,16]; null is all

@@ -54,7 +54,7 @@ class TrainingSettings:
     validation_path: str | None
     test_path: str | None
     split: list[Positive]
-    split_by: Literal["subject", "slice"]
+    split_by: Literal["subject", "name", "slice"]
     subject_pattern: str
     validations: Count
     validation_slices: Count

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mrirecon.config.kinds import Index, Slices
+from mrirecon.config.kinds import Count, Index, Slices
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.dicom import Frame
 from mrirecon.data.formats.fastmri import open_fastmri
@@ -18,6 +18,7 @@ from mrirecon.data.formats.skm_tea import open_skm_tea
 from mrirecon.data.formats.variables import companion_file
 from mrirecon.data.source import Source, select_slices
 from mrirecon.data.stacking import StackedSource
+from mrirecon.data.subsets import choose_subset
 from mrirecon.errors import ConfigError, DataError
 
 
@@ -65,9 +66,12 @@ class FastMri:
     path: str | None = None
     slices: Slices = None
     volume: bool = False
+    acquisition: str | list[str] | None = None
+    coil_count: Count | list[Count] | None = None
 
     def open(self) -> list[Source]:
-        sources = _open_collection(find_inputs(self.path), open_fastmri, self.slices)
+        paths = choose_subset(find_inputs(self.path), self.path, self.acquisition, self.coil_count)
+        sources = _open_collection(paths, open_fastmri, self.slices)
         return [StackedSource(source, self.slices, readout_axis=1) for source in sources] if self.volume else sources
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from mrirecon.config.settings import TrainingSettings
+from mrirecon.data.formats.detect import Format
 from mrirecon.data.source import Selection, Source, select
 from mrirecon.errors import ConfigError
 from mrirecon.seeding import generator
@@ -52,9 +53,11 @@ def make_splits(dataset: Any, settings: TrainingSettings, seed: int, remember: b
     for first, second in (("train", "validation"), ("train", "test"), ("validation", "test")):
         if both := subjects[first] & subjects[second]:
             names = [source.info.name for source in parts[first] + parts[second] if _subject(source, settings) in both]
+            by_header = any(source.info.subject in both for source in parts[first])
+            fix = "training.split_by=name" if by_header else "training.subject_pattern"
             raise ConfigError(
                 f"The {first} and {second} splits share a subject ({', '.join(names[:6])}). Move those files to one "
-                "side, or set training.subject_pattern if they are different people."
+                f"side, or set {fix} if they are different people."
             )
     counts = ", ".join(f"{len(subjects[name])} {name}" for name in _FOLDERS)
     train, validation, test = (
@@ -83,25 +86,43 @@ def named_folders(path: str | None) -> dict[str, str]:
 
 
 def _subject(source: Source, settings: TrainingSettings) -> str:
+    return (settings.split_by != "name" and source.info.subject) or _named_subject(source, settings)
+
+
+def _named_subject(source: Source, settings: TrainingSettings) -> str:
     try:
         match = re.search(settings.subject_pattern, source.info.name, re.IGNORECASE)
     except re.error as error:
         raise ConfigError(f"training.subject_pattern is not a regular expression: {error}.") from None
-    return source.info.subject or (match.group().lower() if match else source.info.name)
+    return match.group().lower() if match else source.info.name
 
 
 def _subjects(sources: list[Source], settings: TrainingSettings) -> set[str]:
     return {_subject(source, settings) for source in sources}
 
 
+def _ordered_subjects(sources: list[Source], settings: TrainingSettings) -> list[str]:
+    """In the order of their files' names, so that identifiers change a split only if they join some of its files.
+
+    A DICOM series has no name of its own.
+    """
+    ranked = [
+        ((_subject if source.info.format == Format.DICOM else _named_subject)(source, settings), source)
+        for source in sources
+    ]
+    return list(dict.fromkeys(_subject(source, settings) for _, source in sorted(ranked, key=lambda pair: pair[0])))
+
+
 def _split_by_subject(
     sources: list[Source], shares: dict[str, float], settings: TrainingSettings, seed: int
 ) -> dict[str, list[Source]]:
-    subjects = sorted(_subjects(sources, settings))
+    subjects = _ordered_subjects(sources, settings)
     if len(subjects) < len(shares):
+        by_name = len({_named_subject(source, settings) for source in sources}) >= len(shares)
+        hint = " If files that name one patient are of different people, set training.split_by=name." * by_name
         raise ConfigError(
             f"Splitting into {', '.join(shares)} needs {len(shares)} subjects, and dataset.path holds {len(subjects)}. "
-            "Add scans, or set training.split_by=slice and accept scores that flatter the method."
+            f"Add scans, or set training.split_by=slice and accept scores that flatter the method.{hint}"
         )
     shuffled = [subjects[index] for index in torch.randperm(len(subjects), generator=generator("split", seed))]
     parts = {}

@@ -104,6 +104,15 @@ def write_hdf5(path, **arrays):
     return path
 
 
+def write_fastmri(path, coils=2, **attributes):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    kspace = np.stack([fft(coil_images((24, 24), coils, seed)) for seed in (0, 1)]).astype(np.complex64)
+    write_hdf5(path, kspace=kspace if coils > 1 else kspace[:, 0], ismrmrd_header=header_xml((24, 24), (24, 24)))
+    with h5py.File(path, "a") as file:
+        file.attrs.update({key: value for key, value in attributes.items() if value is not None})
+    return path
+
+
 def write_matlab_v73(path, **arrays):
     with h5py.File(path, "w", userblock_size=512) as file:
         for key, array in arrays.items():

@@ -10,7 +10,7 @@ import torch
 from mrirecon.data.formats.coverage import cartesian_measurement
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource, check_count, check_size, sizes, to_tensor, voxel_size
-from mrirecon.data.formats.hdf5 import hdf5_arrays, open_hdf5, text_of
+from mrirecon.data.formats.hdf5 import hdf5_arrays, open_hdf5, patient_key, text_of
 from mrirecon.data.formats.ismrmrd_header import EncodingHeader, parse_encodings
 from mrirecon.data.formats.raw_cartesian import crop_readout
 from mrirecon.data.formats.stored import NamedArray, StoredArray
@@ -61,6 +61,7 @@ def open_fastmri(path: Path) -> FastMriFile:
     check_size(stored.shape[1:])
     with open_hdf5(path) as file:
         header = parse_encodings(text_of(file["ismrmrd_header"]))[0] if "ismrmrd_header" in file else None
+        subject = patient_key(file)
     single_coil, (count, *_, rows, lines) = len(stored.shape) == 3, stored.shape
     kspace = NamedArray(stored, ("slice", "y", "x") if single_coil else ("slice", "coil", "y", "x"))
     target = "reconstruction_esc" if single_coil else "reconstruction_rss"
@@ -73,7 +74,7 @@ def open_fastmri(path: Path) -> FastMriFile:
     if len(sampled) != lines:
         raise DataError(f"its mask has {len(sampled)} entries, but k-space has {lines} phase lines.")
     voxel = voxel_size(header.recon.pixel[0], *header.encoded.pixel[1:]) if header else None
-    info = SourceInfo(stem(path), "fastMRI", count, (path,), tuple(kspace.sizes.items()), tuple(notes), voxel)
+    info = SourceInfo(stem(path), "fastMRI", count, (path,), tuple(kspace.sizes.items()), tuple(notes), voxel, subject)
     return FastMriFile(info, kspace, reference, crop, _acquired_lines(lines, header), sampled)
 
 

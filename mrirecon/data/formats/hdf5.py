@@ -1,7 +1,9 @@
 """The numeric data sets of any HDF5 file, which includes MATLAB's v7.3 files."""
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -45,7 +47,26 @@ def hdf5_arrays(path: Path) -> dict[str, StoredArray]:
 
 def text_of(item: h5py.Dataset) -> bytes:
     """A string data set, whether it is a scalar, a list of one, or an array of bytes."""
-    value = item[()]
+    return _as_bytes(item[()])
+
+
+def attribute_text(file: h5py.File, name: str) -> str | None:
+    """An attribute of the file itself, unless it is missing or blank."""
+    value = file.attrs.get(name)
+    if value is None or isinstance(value, h5py.Empty) or not np.size(value):
+        return None
+    if np.issubdtype((array := np.asarray(value)).dtype, np.number) and array.dtype.itemsize > 1:
+        return ",".join(map(str, array.flat))
+    return _as_bytes(array).decode(errors="replace") or None
+
+
+def patient_key(file: h5py.File) -> str | None:
+    """A hash of fastMRI's `patient_id`. The identifier itself goes no further."""
+    patient = attribute_text(file, "patient_id")
+    return hashlib.sha256(patient.encode()).hexdigest()[:16] if patient else None
+
+
+def _as_bytes(value: Any) -> bytes:
     if isinstance(value, np.ndarray):
         value = value.tobytes() if value.dtype.itemsize == 1 else value.flat[0]
-    return (value.encode() if isinstance(value, str) else bytes(value)).strip(b"\0 \r\n\t")
+    return (value.encode(errors="surrogateescape") if isinstance(value, str) else bytes(value)).strip(b"\0 \r\n\t")

@@ -1,12 +1,13 @@
 """Hand a file to the reader of its format."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from mrirecon.data.formats.arrays import open_array
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.fastmri import is_fastmri, open_fastmri
 from mrirecon.data.formats.guards import FileSource
-from mrirecon.data.formats.hdf5 import open_hdf5
+from mrirecon.data.formats.hdf5 import open_hdf5, patient_key
 from mrirecon.data.formats.ismrmrd import ismrmrd_groups, open_ismrmrd
 from mrirecon.data.formats.maps import attach_maps
 from mrirecon.data.formats.options import ReadOptions
@@ -21,6 +22,9 @@ def open_scans(path: Path, options: ReadOptions) -> FileSource:
         source = open_twix(path, options)
     else:
         source = (kind is Format.HDF5 and _open_known_layout(path, options)) or open_array(path, kind, options)
+    if kind is Format.HDF5 and source.info.subject is None:  # fastMRI's files, when read as plain arrays
+        with open_hdf5(path) as file:
+            source.info = replace(source.info, subject=patient_key(file))
     return attach_maps(source, options.maps) if options.maps else source
 
 
