@@ -14,6 +14,7 @@ import torch
 from mrirecon.atomic import atomic_path
 from mrirecon.config.settings import CoilSettings
 from mrirecon.config.tree import Config
+from mrirecon.data.source import Selection
 from mrirecon.errors import ConfigError
 from mrirecon.evaluation.figures import save_curves
 from mrirecon.methods.base import Method, Needs
@@ -29,6 +30,7 @@ from mrirecon.sampling.acquired import Acquired
 from mrirecon.scan import Measurement
 from mrirecon.seeding import seeded
 from mrirecon.training import storage
+from mrirecon.training.coil_counts import require_count, require_one_count
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
 from mrirecon.training.loop import BEST, LAST, History, Training
@@ -133,11 +135,18 @@ class Weights:
         settings, parent = self.config.build("coils"), self.sweep or run_folder
         return replace(settings, cache=str(parent / "cache")) if settings.cache is None and parent else settings
 
+    def check_coils(self, inputs: Selection) -> None:
+        """Refuse the inputs if a given checkpoint cannot take the coil count of every one of them."""
+        if isinstance(self._method, Trainable) and self._method.fixed_coils() and self._checkpoint:
+            require_count(self.config, inputs, self._checkpoint["coils"])
+
     def method(self, run_folder: Path | None, device: torch.device, tracker: Tracker) -> tuple[Method, dict[str, Any]]:
         """The method with its weights, trained first if need be, and the facts of that training."""
         method, stored = self._method, self._checkpoint
         if self.trains:
             assert run_folder is not None
+            if method.fixed_coils():
+                require_one_count(self.config, self.splits)
             rates = self.config.tree["training"]["accelerations"]
             if rates and self.config.run.R not in rates:
                 log.warning(

@@ -56,6 +56,9 @@ class SimulatedSource(Source):
     def chosen(self, slices: Slices) -> list[int]:
         return [0] if self.settings.volume else super().chosen(slices)
 
+    def coils(self, index: int) -> int:
+        return self.settings.coils
+
     def read(self, index: int) -> Scan:
         return self.read_varied(index, None)
 

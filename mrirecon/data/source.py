@@ -52,6 +52,10 @@ class Source(ABC):
         """For training: the same anatomy, with whatever is simulated about it drawn anew from `seed`."""
         return self.read(index)
 
+    def coils(self, index: int) -> int:
+        """The coil count of scan number `index`. A source that can tell without reading it does so."""
+        return self.read(index).acquired.coils
+
     def chosen(self, slices: Slices) -> list[int]:
         """The scans that `dataset.slices` selects."""
         return select_slices(slices, self.info)

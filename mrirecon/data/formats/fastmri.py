@@ -36,6 +36,9 @@ class FastMriFile(FileSource):
     acquired: np.ndarray
     sampled: np.ndarray
 
+    def coils(self, index: int) -> int:
+        return self.kspace.sizes.get("coil", 1)
+
     def load(self, index: int) -> Scan:
         kspace = to_tensor(self.kspace.read(("coil", "y", "x"), {"slice": index}), f"slice {index}")
         lines = kspace.numpy().any(axis=(0, 1)) & self.sampled

@@ -30,6 +30,9 @@ class SkmTeaFile(FileSource):
     target: NamedArray | None
     echoes: list[int]
 
+    def coils(self, index: int) -> int:
+        return self.kspace.sizes["coil"]
+
     def load(self, index: int) -> Scan:
         echo, plane = divmod(index, self.kspace.sizes["slice"])
         position = {"echo": self.echoes[echo], "slice": plane}
