@@ -64,8 +64,8 @@ def _kind_of(path: Path) -> _Kind | None:
     try:
         with open_hdf5(path) as file:
             kspace = file.get("kspace")
-            shape = (kspace.shape or ()) if isinstance(kspace, h5py.Dataset) else ()
-            coils = shape[1] if len(shape) == 4 else 1 if len(shape) == 3 else None
+            axes = kspace.ndim if isinstance(kspace, h5py.Dataset) else 0
+            coils = kspace.shape[1] if axes == 4 else 1 if axes == 3 else None
             return _Kind(attribute_text(file, "acquisition"), coils)
     except Exception:  # h5py raises many kinds for a damaged file
         return None
