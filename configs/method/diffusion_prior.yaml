@@ -15,7 +15,7 @@ training:
   steps: ${preset:null,390625}  # EDM's 200 M images
   minutes: ${preset:2.5,null}
   batch_size: ${preset:8,512}
-  batch_part: ${preset:null,4}
+  batch_part: ${preset:null,2}  # the paper's network needs 2.5 GB for each image
   beta2: ${preset:0.99,0.999}
   learning_rate: ${preset:1.5e-3,1.0e-3}
   final_rate: ${preset:0.01,1}
