@@ -14,6 +14,7 @@ import torch
 from mrirecon.atomic import atomic_path
 from mrirecon.config.settings import CoilSettings
 from mrirecon.config.tree import Config
+from mrirecon.data.source import Selection
 from mrirecon.errors import ConfigError
 from mrirecon.evaluation.figures import save_curves
 from mrirecon.methods.base import Method, Needs
@@ -29,6 +30,7 @@ from mrirecon.sampling.acquired import Acquired
 from mrirecon.scan import Measurement
 from mrirecon.seeding import seeded
 from mrirecon.training import storage
+from mrirecon.training.coil_counts import require_count, require_one_count
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
 from mrirecon.training.loop import BEST, LAST, History, Training
@@ -123,6 +125,8 @@ class Weights:
                 for key, value in tree[section].items()
                 if key not in (*keys, "cache") and not key.endswith("path")
             }
+        if settings["training"]["split_by"] == "name":  # it matters only through the splits, which follow
+            settings["training"]["split_by"] = "subject"
         parts = (self.splits.train, self.splits.validation)
         return digest([settings, [(data_digest([source]), indices) for part in parts for source, indices in part]])
 
@@ -131,11 +135,18 @@ class Weights:
         settings, parent = self.config.build("coils"), self.sweep or run_folder
         return replace(settings, cache=str(parent / "cache")) if settings.cache is None and parent else settings
 
+    def check_coils(self, inputs: Selection) -> None:
+        """Refuse the inputs if a given checkpoint cannot take the coil count of every one of them."""
+        if isinstance(self._method, Trainable) and self._method.fixed_coils() and self._checkpoint:
+            require_count(self.config, inputs, self._checkpoint["coils"])
+
     def method(self, run_folder: Path | None, device: torch.device, tracker: Tracker) -> tuple[Method, dict[str, Any]]:
         """The method with its weights, trained first if need be, and the facts of that training."""
         method, stored = self._method, self._checkpoint
         if self.trains:
             assert run_folder is not None
+            if method.fixed_coils():
+                require_one_count(self.config, self.splits)
             rates = self.config.tree["training"]["accelerations"]
             if rates and self.config.run.R not in rates:
                 log.warning(
@@ -152,7 +163,8 @@ class Weights:
 
     def train(self, folder: Path, device: torch.device, tracker: Tracker) -> History:
         """Train, or go on training, into `folder`. Under `torchrun` every process calls this."""
-        config, method = self.config, self._method
+        config = self._for_training(folder)
+        method = config.build("method")
         settings, seed = config.build("training"), config.run.seed
         rates = settings.accelerations or [config.run.R]
         samplings = [Acquired()] if method.on_full_scans else [config.build("sampling", R=rate) for rate in rates]
@@ -177,6 +189,15 @@ class Weights:
         )
         with Bar("training", tracker, "training") as bar:
             return training.run(bar, tracker.log)
+
+    def _for_training(self, folder: Path) -> Config:
+        """Without `keep_measured`, which must not decide the best step, as the weights serve either way.
+
+        A training that began with it goes on with it, so that its validation errors stay comparable.
+        """
+        began = storage.load(folder / LAST, "checkpoint")["config"]["method"] if (folder / LAST).is_file() else {}
+        method = self.config.tree["method"] | {"keep_measured": began.get("keep_measured", False)}
+        return self.config.changed(method=method)
 
     @cached_property
     def _checkpoint(self) -> dict[str, Any] | None:

@@ -37,11 +37,14 @@ class TrainingSettings:
     epochs: Count | None
     minutes: Positive | None
     batch_size: Count
+    batch_part: Count | None
     optimiser: Literal["adam", "amsgrad", "soap", "iipg"]
+    beta2: Fraction
     learning_rate: Positive
     final_rate: Fraction
     warmup: Fraction
     average: Fraction
+    average_ramp: Positive | None
     accelerations: list[Acceleration] | None
     augment: bool
     zoom: Fraction
@@ -51,7 +54,7 @@ class TrainingSettings:
     validation_path: str | None
     test_path: str | None
     split: list[Positive]
-    split_by: Literal["subject", "slice"]
+    split_by: Literal["subject", "name", "slice"]
     subject_pattern: str
     validations: Count
     validation_slices: Count

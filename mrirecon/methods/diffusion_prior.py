@@ -33,13 +33,14 @@ class DiffusionPrior(Trainable):
 
     needs: ClassVar[Needs] = Needs(volumes=False)
     on_full_scans: ClassVar[bool] = True
-    whole_batches: ClassVar[bool] = True
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
 
     architecture: Literal["small", "ddpm"]
     channels: list[Count]
     blocks: Count
     log_level_mean: float
     log_level_deviation: Positive
+    keep_measured: bool
 
     def network(self, coils: int) -> Denoiser:
         if self.architecture == "small":
@@ -52,6 +53,9 @@ class DiffusionPrior(Trainable):
         height, width = (min(example.image.shape[axis] for example in batch) for axis in (0, 1))
         clean = to_channels(torch.stack([example.image[:height, :width] for example in batch]))
         return network.loss(clean, generator("levels", batch[0].seed), self.log_level_mean, self.log_level_deviation)
+
+    def part_size(self, wanted: int | None) -> int | None:
+        return wanted
 
     def validation_error(self, network: nn.Module, example: Example) -> float:
         """The share of the noise's energy that denoising leaves, over a few levels."""
@@ -69,4 +73,4 @@ class DiffusionPrior(Trainable):
         for level in (last * (0.25 / last) ** torch.linspace(1, 0, 20)).tolist():
             consistent = iterate(least_squares_near(data, image, 0.15 * (last / level) ** 2), 4)
             image = to_complex(network(to_channels(consistent[None]), level))[0]
-        return finish(data, image, keep_measured=False)
+        return finish(data, image, self.keep_measured)

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from mrirecon.config.kinds import Count, Fraction
-from mrirecon.methods.base import Needs
+from mrirecon.methods.base import Needs, finish
 from mrirecon.networks.transunet import TransUNet
 from mrirecon.physics.coils import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
@@ -18,9 +19,12 @@ from mrirecon.training.trainable import Example, Trainable
 
 @dataclass(frozen=True)
 class TransUNetMethod(Trainable):
-    """Predicts a correction to the zero-filled magnitude, with an L1 loss. It knows no physics and keeps the phase."""
+    """Predicts a correction to the zero-filled magnitude, with an L1 loss. It knows no physics and keeps the phase.
 
-    needs: ClassVar[Needs] = Needs(maps=False, volumes=False)
+    To put measured samples back it needs coil images, which the maps then make from its result.
+    """
+
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
 
     stem_channels: Count
     units: list[Count]
@@ -32,20 +36,45 @@ class TransUNetMethod(Trainable):
     decoder_channels: list[Count]
     batch_norm: bool
     input_skip: bool
+    keep_measured: bool
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(maps=self.keep_measured, volumes=False)
 
     def network(self, coils: int) -> TransUNet:
-        return TransUNet(1, 1, **vars(self), zero_output=True)
+        design = {key: value for key, value in vars(self).items() if key != "keep_measured"}
+        return TransUNet(1, 1, **design, zero_output=True)
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
-        (example,) = batch
-        return (self._correct(network, example.zero_filled) - root_sum_of_squares(example.coil_images)).abs().mean()
+        """Examples of one size are stacked. None is cropped or padded to the size of another."""
+        assert isinstance(network, TransUNet)
+        by_size: dict[tuple[int, ...], list[Example]] = {}
+        for example in batch:
+            by_size.setdefault(example.measured.shape, []).append(example)
+        aliased = [_magnitudes([example.zero_filled for example in group]) for group in by_size.values()]
+        wanted = [_magnitudes([example.coil_images for example in group]) for group in by_size.values()]
+        errors = [
+            (start + correction - target).abs().mean((1, 2, 3))
+            for start, correction, target in zip(aliased, network.together(aliased), wanted, strict=True)
+        ]
+        return torch.cat(errors).mean()
+
+    def part_size(self, wanted: int | None) -> int:
+        return wanted or 1
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
-        zero_filled = DataTerm(measured).zero_filled_coils
-        return Reconstruction(
-            self._correct(network, zero_filled).clamp_min(0) * combine_without_maps(zero_filled).sgn()
-        )
+        data = DataTerm(measured)
+        magnitude = self._correct(network, data.zero_filled_coils).clamp_min(0)
+        if self.keep_measured and measured.mask is not None:
+            return finish(data, magnitude * data.zero_filled.sgn(), keep_measured=True)
+        return Reconstruction(magnitude * combine_without_maps(data.zero_filled_coils).sgn())
 
     def _correct(self, network: nn.Module, zero_filled: Tensor) -> Tensor:
         aliased = root_sum_of_squares(zero_filled)
         return aliased + network(aliased[None, None])[0, 0].float()
+
+
+def _magnitudes(scans: list[Tensor]) -> Tensor:
+    """From the coil images of each scan to (batch, 1, y, x)."""
+    return torch.stack(list(map(root_sum_of_squares, scans)))[:, None]

@@ -22,18 +22,29 @@ class Example:
         zero_filled: the measurement's coil images without reconstruction.
         coil_images: the full scan, in the same scale.
         seed: for whatever the loss draws at random.
+        place: if it is a part of an image, for each axis the index at which it starts and the size of the whole.
     """
 
     measured: Measurement
     zero_filled: Tensor
     coil_images: Tensor
     seed: int
+    place: tuple[tuple[int, int], ...] | None = None
 
     @property
     def image(self) -> Tensor:
         """The full scan, combined with the measurement's maps."""
         maps = self.measured.maps
         return self.coil_images[0] if maps is None else (maps.conj() * self.coil_images).sum(0)
+
+    @property
+    def coordinates(self) -> list[Tensor]:
+        """Where its pixels lie along each axis, which runs from -1 to 1 over the whole image."""
+        shape, device = self.measured.shape, self.measured.device
+        return [
+            torch.linspace(-1, 1, whole, device=device)[start : start + size]
+            for (start, whole), size in zip(self.place or [(0, size) for size in shape], shape, strict=True)
+        ]
 
     def to(self, device: torch.device) -> Example:
         moved = self.zero_filled.to(device), self.coil_images.to(device)
@@ -44,7 +55,6 @@ class Trainable(ABC):
     """A method whose network is trained on a data set. Subclasses are frozen dataclasses of their settings."""
 
     on_full_scans: ClassVar[bool] = False  # it learns from images, so examples are not undersampled
-    whole_batches: ClassVar[bool] = False  # `loss` stacks a batch; otherwise it gets one example at a time
     free_settings: ClassVar[tuple[str, ...]] = ()  # those that may differ between training and use
 
     @abstractmethod
@@ -63,6 +73,10 @@ class Trainable(ABC):
         magnitude = found.image.abs() if found.coil_images is None else root_sum_of_squares(found.coil_images)
         reference = crop_like_fastmri(root_sum_of_squares(example.coil_images), kept)
         return float((crop_like_fastmri(magnitude, kept) - reference).square().sum() / reference.square().sum())
+
+    def part_size(self, wanted: int | None) -> int | None:
+        """How many examples `loss` gets at once if `training.batch_part` is `wanted`. None is all of a batch."""
+        return 1
 
     def fixed_coils(self) -> bool:
         """Whether the network serves only the coil count that it was built for."""
