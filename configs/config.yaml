@@ -6,7 +6,7 @@ defaults:
   - device: auto
   - logger: wandb
 
-preset: fast  # fast: sized and conditioned for a laptop; paper: the published architecture, loss and schedule
+preset: fast  # fast: the paper's method made small; paper: as published; assisted: leans on sparsity or a free image
 R: null  # acceleration; each sampling has its own default
 acs: null  # calibration lines, or below 1 a fraction of them; each Cartesian sampling has its own default
 seed: 0

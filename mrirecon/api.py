@@ -71,7 +71,7 @@ def reconstruct(
     with torch.inference_mode(False):  # a fit needs gradients
         ready, _ = weights.method(None, chosen, Tracker())
         reconstructor = Reconstructor(
-            method, ready, config.build("coils"), "rss", chosen, config.run.seed, config.run.holdout
+            method, ready, config.build("coils"), "rss", chosen, config.run.seed, weights.holdout
         )
         return reconstructor(Sampled(measured), progress)
 

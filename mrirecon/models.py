@@ -12,6 +12,7 @@ from typing import Any, Literal
 import torch
 
 from mrirecon.atomic import atomic_path
+from mrirecon.config.released import for_identity
 from mrirecon.config.settings import CoilSettings
 from mrirecon.config.tree import Config
 from mrirecon.data.source import Selection
@@ -81,9 +82,11 @@ class Weights:
         ):
             raise ConfigError(f"method={name} has no trained weights. Leave checkpoint out.")
         if "field" in self.config.run.export and not method.needs.field:
-            raise ConfigError(f"method={name} fits no coordinate network. Take field out of export.")
+            raise ConfigError(f"method={name} fits no single coordinate network here. Take field out of export.")
         if self.config.run.holdout == "tune" and self.sweep is None and (problem := why_not_tunable(name, method)):
-            raise ConfigError(problem)
+            if not method.needs.unweighted:
+                raise ConfigError(problem)
+            log.warning(f"{problem} Until then the held-out samples are only scored.")
         return method
 
     @property
@@ -110,7 +113,7 @@ class Weights:
             files = [self._checkpoint["path"]] if self._checkpoint else []
             files += [Path(backbone).expanduser()] if (backbone := self.config.tree["method"].get("backbone")) else []
             return digest(list(map(fingerprint, files)))
-        tree = self.config.public()
+        tree = for_identity(self.config.public())
         settings = {key: tree[key] for key in ("seed", "sampling", "acs")}
         settings["R"] = tree["training"]["accelerations"] or tree["R"]
         unused = {

@@ -12,9 +12,10 @@ from typing import Any
 import torch
 
 from mrirecon.config.released import for_identity
-from mrirecon.config.tree import Config
+from mrirecon.config.tree import Config, flatten
 from mrirecon.data.source import Selection, Source, select
 from mrirecon.devices import select_device
+from mrirecon.evaluation.departures import departures, describe_departures
 from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.models import Weights
 from mrirecon.reconstruction import Reconstructor
@@ -71,11 +72,13 @@ class Job:
     @property
     def name(self) -> str:
         """Readable and unique. It holds no file name."""
+        return f"{self.stem}_{self.identity[:8]}"
+
+    @property
+    def stem(self) -> str:
         config = self.config
         rate = [f"R{config.run.R:g}"] if config.run.R not in (None, 1) else []
-        return "_".join(
-            [config.name("method"), config.name("sampling"), *rate, config.name("dataset"), self.identity[:8]]
-        )
+        return "_".join([config.name("method"), config.name("sampling"), *rate, config.name("dataset")])
 
     @property
     def folder(self) -> RunFolder:
@@ -106,6 +109,7 @@ class Job:
     def _compute(self, sampling: Sampling, device: torch.device, tracker: Tracker) -> None:
         config, run = self.config, self.config.run
         self._introduce(device)
+        self.weights.check_coils(self.inputs)
         method, trained = self.weights.method(self.folder.path, device, tracker)
         coils = self.weights.coil_settings(None)
         reconstructor = Reconstructor(
@@ -140,6 +144,7 @@ class Job:
             "seconds": time.perf_counter() - start,
             "achieved_R": measured.acceleration,
             "grid": measured.shape,
+            "cartesian": measured.mask is not None,
             "scored": result.reference is not None,
             "details": result.details,
         }
@@ -167,6 +172,8 @@ class Job:
             f"{config.name('method')} ({config.run.preset} preset), {config.name('sampling')} sampling, on {device}: "
             f"{scans} scan{'s' * (scans > 1)} from {len(self.inputs)} input{'s' * (len(self.inputs) > 1)}."
         )
+        if departures(settings := flatten(config.public())):
+            log.info(f"Departs from its paper: {describe_departures(settings)}.")
         if any(source.info.simulated for source, _ in self.inputs):
             log.info("k-space is simulated from images.")
         noted: dict[str, list[str]] = {}
@@ -190,6 +197,7 @@ class Job:
             "sampling": self.config.name("sampling"),
             "R": None if self.config.tree["sampling"].get("spokes") else run.R,
             "achieved_R": mean_of(scan["achieved_R"] for scan in scans),
+            "cartesian": any(scan.get("cartesian", True) for scan in scans),
             "simulated": any(source.info.simulated for source, _ in self.inputs),
             "data": data_digest(source for source, _ in self.inputs),
             "scans": len(scans),

@@ -1,6 +1,7 @@
 # Generalized INR, Table 1: the network with and without each of its three modules.
 title: "Generalized INR, Table 1: ablation"
 settings:
+  method.keep_measured: false  # in no row, as in the paper
   sampling: equispaced
   sampling.through: first
   acs: 0.08
@@ -12,7 +13,11 @@ settings:
 by_dataset:
   demo: {dataset.slices: [10, 20, 30]}
   phantom: {dataset.slices: [10, 20, 30]}
-  fastmri: {dataset.slices: "3:13:2", training.slices: "3:13:2"}
+  fastmri:  # T2 brains of 16 coils, or knees of 15 without fat suppression
+    dataset.acquisition: [AXT2, CORPD_FBK]
+    dataset.coil_count: [15, 16]
+    dataset.slices: "3:13:2"
+    training.slices: "3:13:2"
 rows:
   No module:
     method: generalized_inr

@@ -1,6 +1,7 @@
 # Generalized INR, Table 3: the time for 1, 50 and 500 slices, with training.
 title: "Generalized INR, Table 3: time"
 settings:
+  method.keep_measured: true  # in every row, since GRAPPA and RAKI cannot do otherwise
   sampling: equispaced
   sampling.through: first
   acs: 0.08
@@ -12,12 +13,17 @@ settings:
 by_dataset:
   demo: {dataset.slices: [10, 20, 30]}
   phantom: {dataset.slices: [10, 20, 30]}
-  fastmri: {dataset.slices: "3:13:2", training.slices: "3:13:2"}
+  fastmri:  # T2 brains of 16 coils, or knees of 15 without fat suppression
+    dataset.acquisition: [AXT2, CORPD_FBK]
+    dataset.coil_count: [15, 16]
+    dataset.slices: "3:13:2"
+    training.slices: "3:13:2"
 rows:
   GRAPPA: {method: grappa}
   RAKI: {method: raki}
   Residual RAKI: {method: residual_raki}
   IMJENSE: {method: imjense}
+  IMJENSE, free pixels: {method: imjense, method.network: pixels}
   ReconFormer: {method: reconformer}
   Generalized INR: {method: generalized_inr}
 columns:

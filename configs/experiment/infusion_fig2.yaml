@@ -1,6 +1,7 @@
 # INFusion, Figure 2: a box plot of NRMSE on Poisson discs at R=8 and 9.
 title: "INFusion, Figure 2: NRMSE over many slices"
 settings:
+  method.keep_measured: false  # in no row, as in the paper
   sampling: poisson
   sampling.density: ${preset:variable,uniform}
   combine: sense
@@ -13,10 +14,13 @@ settings:
 by_dataset:
   demo: {dataset.slices: "4:40:8"}
   phantom: {dataset.slices: "4:40:8"}
+  fastmri: {dataset.acquisition: AXT2}
 rows:
   CS with wavelets: {method: cs_wavelet}
   INR with wavelets: {method: inr, method.regulariser: wavelet}
+  INR with wavelets, free pixels: {method: inr, method.regulariser: wavelet, method.network: pixels}
   INFusion: {method: infusion}
+  INFusion, free pixels: {method: infusion, method.network: pixels}
 columns:
   R: [8, 9]
 base: INFusion

@@ -1,6 +1,7 @@
 # INFusion, Figure 3: four regularisers, on one coil at R=4 and on four coils at R=6.
 title: "INFusion, Figure 3: one coil and four"
 settings:
+  method.keep_measured: false  # in no row, as in the paper
   sampling: poisson
   sampling.density: ${preset:variable,uniform}
   combine: sense
@@ -9,11 +10,16 @@ settings:
   dataset.image_size: ${preset:null,192}
   dataset.phase: true
   dataset.noise: 0.004
+by_dataset:
+  fastmri: {dataset.acquisition: AXT2}
 rows:
   CS with wavelets: {method: cs_wavelet}
   INR: {method: inr, method.regulariser: none}
+  INR, free pixels: {method: inr, method.regulariser: none, method.network: pixels}
   INR with wavelets: {method: inr, method.regulariser: wavelet}
+  INR with wavelets, free pixels: {method: inr, method.regulariser: wavelet, method.network: pixels}
   INFusion: {method: infusion}
+  INFusion, free pixels: {method: infusion, method.network: pixels}
 cases:
   1 coil, R=4: {R: 4, dataset.coils: 1, coils.compress: 1}
   4 coils, R=6: {R: 6, dataset.coils: 4, coils.compress: 4}

@@ -1,6 +1,7 @@
 # INFusion, Figure 4: 3D, with all three coordinates and in the hybrid form.
 title: "INFusion, Figure 4: 3D"
 settings:
+  method.keep_measured: false  # in no row, as in the paper
   combine: sense
   dataset.volume: true
   dataset.slices: all
@@ -8,7 +9,9 @@ settings:
   dataset.noise: 0.004
 rows:
   INR: {method: inr, method.regulariser: none}
+  INR, free pixels: {method: inr, method.regulariser: none, method.network: pixels}
   INFusion: {method: infusion}
+  INFusion, free pixels: {method: infusion, method.network: pixels}
 cases:
   1 coil, three coordinates, R=2:
     R: 2

@@ -10,6 +10,7 @@ by_dataset:
 rows:
   IFFT: {method: zero_filled}
   NeRF: {method: nerf_radial}
+  NeRF, free pixels: {method: nerf_radial, method.network: pixels}
 columns:
   R: [2, 4, 6, 8, 10, 12]
 base: NeRF
@@ -22,4 +23,4 @@ differences:
   - It scores 30 fastMRI images of 320×320, each from another subject, and does not say which.
   - It simulates spokes through one image. Here a scan with several coils keeps them all.
   - Its SSIM is written as one global window. Here the window is 7×7, and the peak is each slice's own.
-  - It renders every ray, so its time falls with R. Here that holds only with method.renderer=rays.
+  - It renders every ray, so its time falls with R. So does that of method.renderer=rays, but not of the default.

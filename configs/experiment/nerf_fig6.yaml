@@ -12,6 +12,7 @@ rows:
   0 to 180 degrees: {sampling.angle_range: [0, 180]}
   0 to 90 degrees: {sampling.angle_range: [0, 90]}
   45 to 90 degrees: {sampling.angle_range: [45, 90]}
+  0 to 180 degrees, free pixels: {sampling.angle_range: [0, 180], method.network: pixels}
 columns:
   R: [12]
 base: 0 to 180 degrees

@@ -12,7 +12,9 @@ rows:
   CS: {method: cs_tv}
   TransUNet: {method: transunet}
   INK: {method: kspace_inr}
+  INK, free pixels: {method: kspace_inr, method.network: pixels}
   NeRF: {method: nerf_radial}
+  NeRF, free pixels: {method: nerf_radial, method.network: pixels}
 columns:
   R: [8]
 base: NeRF

@@ -13,6 +13,7 @@ rows:
   Random: {sampling: random}
   Stratified: {sampling: stratified}
   Golden angle: {sampling: golden}
+  Golden angle, free pixels: {sampling: golden, method.network: pixels}
 columns:
   R: [8]
 base: Golden angle

@@ -1,6 +1,7 @@
 # Scan-specific SIREN, Figure 3: four methods against the width of the calibration region.
 title: "Scan-specific SIREN, Figure 3: calibration width"
 settings:
+  method.keep_measured: true  # in every row
   sampling: equispaced
   method.anatomy: brain
   combine: sense
@@ -17,6 +18,7 @@ rows:
   RAKI: {method: raki}
   Residual RAKI: {method: residual_raki}
   SIREN: {method: siren}
+  SIREN, free pixels: {method: siren, method.network: pixels}
 columns:
   R: [5, 6]
   acs: [20, 24, 30, 36, 40]

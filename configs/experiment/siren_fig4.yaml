@@ -1,6 +1,7 @@
 # Scan-specific SIREN, Figure 4: against GRAPPA, RAKI and residual RAKI at R=4 and 5.
 title: "Scan-specific SIREN, Figure 4: four methods"
 settings:
+  method.keep_measured: true  # in every row
   sampling: equispaced
   method.anatomy: knee
   combine: sense
@@ -12,11 +13,13 @@ settings:
 by_dataset:
   demo: {dataset.slices: [10, 20, 30]}
   phantom: {dataset.slices: [10, 20, 30]}
+  fastmri: {dataset.acquisition: CORPD_FBK, dataset.coil_count: 15}  # knees without fat suppression
 rows:
   GRAPPA: {method: grappa}
   RAKI: {method: raki}
   Residual RAKI: {method: residual_raki}
   SIREN: {method: siren}
+  SIREN, free pixels: {method: siren, method.network: pixels}
 columns:
   acs: [32]
   R: [4, 5]

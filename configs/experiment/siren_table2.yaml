@@ -1,6 +1,7 @@
 # Scan-specific SIREN, Table 2: without the sine, total variation or k-space consistency.
 title: "Scan-specific SIREN, Table 2: ablation"
 settings:
+  method.keep_measured: true  # in every row but its ablation
   sampling: equispaced
   method.anatomy: knee
   combine: sense
@@ -12,11 +13,13 @@ settings:
 by_dataset:
   demo: {dataset.slices: [10, 20, 30]}
   phantom: {dataset.slices: [10, 20, 30]}
+  fastmri: {dataset.acquisition: CORPD_FBK, dataset.coil_count: 15}  # knees without fat suppression
 rows:
   Without sine: {method: siren, method.activation: relu}
   Without TV: {method: siren, method.tv_weight: 0, method.noise_weight: 0}
   Without consistency: {method: siren, method.keep_measured: false}
   SIREN: {method: siren}
+  SIREN, free pixels: {method: siren, method.network: pixels}
 columns:
   acs: [24, 32]
   R: [4, 5]

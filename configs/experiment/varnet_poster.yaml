@@ -1,6 +1,7 @@
 # The variational network poster: the trained network, beside zero filling and compressed sensing.
 title: Variational network poster
 settings:
+  method.keep_measured: false  # in no row, as in the poster
   sampling: equispaced
   protocol: per_slice
   dataset.slices: middle
@@ -11,7 +12,7 @@ settings:
 by_dataset:
   demo: {dataset.slices: [10, 20, 30]}
   phantom: {dataset.slices: [10, 20, 30]}
-  fastmri: {dataset.slices: all, protocol: fastmri}
+  fastmri: {dataset.coil_count: 15, dataset.slices: all, protocol: fastmri}
 rows:
   Zero-filled: {method: zero_filled}
   CS with wavelets: {method: cs_wavelet}

@@ -13,4 +13,6 @@ method:
   batch_size: ${preset:2048,4096}
   width: ${preset:128,256}
   bands: 20  # of the sine network's positional encoding
+  coordinate_gain: ${preset:0.5,0.5}  # the factor on its plain coordinates, in image sizes
+  band_gain: ${preset:1.5,1.5}  # the factor on its bands
   mixed_precision: ${preset:true,false}  # bfloat16, where the hardware has it

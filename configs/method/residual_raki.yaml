@@ -14,3 +14,6 @@ method:
   features: ${preset:16,32}
   bottleneck: 8
   initial_spread: ${preset:0.03,0.1}
+  linear_start: ${preset:true,false}  # pair the units, so that each network starts as a linear kernel
+  turn_phase: ${preset:true,false}  # give the calibration lines a random phase at each step
+  noise_weight: ${preset:1,0}  # add this many times the scan's noise to the sources, as grappa's does

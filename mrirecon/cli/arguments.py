@@ -14,6 +14,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
+from mrirecon.config.released import upgraded
 from mrirecon.config.schema import takes_only_text, unknown_key
 from mrirecon.config.tree import GROUPS, Config, Tree, check_option, declared_types, flatten, option_text, resolve
 from mrirecon.errors import ConfigError
@@ -82,7 +83,7 @@ def read_config_file(path: Path) -> dict[str, Any]:
     defaults = loaded.pop("defaults", None)
     chosen = [item for item in defaults if isinstance(item, dict)] if isinstance(defaults, list) else []
     flat = {str(key).removeprefix("override ").lstrip("/"): name for item in chosen for key, name in item.items()}
-    for key, value in flatten(loaded).items():
+    for key, value in upgraded(flatten(loaded)).items():
         flat[key.removesuffix(".name") if key.removesuffix(".name") in GROUPS else key] = _as_number(value)
     return _as_typed(flat) if path.with_name("run.json").is_file() else flat
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from mrirecon.cli.planning import Draft, combinations, compose_drafts, sweep_folder, sweep_name
 from mrirecon.cli.request import Request, as_text, sweep_values
+from mrirecon.config.tree import method_keys
 from mrirecon.errors import ConfigError
 from mrirecon.evaluation.labels import is_condition, show
 from mrirecon.experiments.cells import Cell, Plan
@@ -15,6 +16,7 @@ from mrirecon.experiments.definition import Experiment, load_experiment
 Values = dict[str, list[str]]
 
 _ROW_KEYS = ("method", "sampling")
+_CONTROL, _ENSEMBLE = {"method.network": "pixels"}, "method.ensemble"
 _PLACE_KEYS = ("output", "logger", "device", "export", "checkpoint", "dataset.path")
 
 
@@ -34,6 +36,7 @@ def plan_experiment(request: Request) -> Plan:
     if len(values.get("checkpoint", ())) > 1:
         values["checkpoint"] = [f"[{','.join(values['checkpoint'])}]"]
     axes = [key for key in _ROW_KEYS if all(key in row for row in experiment.rows.values())]
+    sizes = values.pop(_ENSEMBLE, [as_text(request.base.get(_ENSEMBLE, 1))])
     rows, columns = _rows(experiment, axes, values, request.added), _columns(experiment, values, request.added)
     axes += ["R"] if experiment.cases else experiment.columns
     others = {key: texts for key, texts in values.items() if key not in axes}
@@ -45,12 +48,13 @@ def plan_experiment(request: Request) -> Plan:
         swept = [key for key in point if len(others[key]) > 1]
         in_row = tuple(f"{key}={point[key]}" for key in swept if not is_condition(key) and key != "acs")
         in_column = tuple(word for key in swept if (word := f"{key}={point[key]}") not in in_row)
+        method = str((settings | request.base | point).get("method"))
         for column in columns:
-            for row in rows:
+            for row in _for_method(rows, method, sizes):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
                 labels.append((", ".join(row.label + in_row), in_column + column.label))
-    configs = compose_drafts(drafts, request.base)
-    name = sweep_name(experiment.name, request, [*axes, "checkpoint"])
+    configs = compose_drafts(drafts, {key: value for key, value in request.base.items() if key != _ENSEMBLE})
+    name = sweep_name(experiment.name, request, [*axes, "checkpoint", _ENSEMBLE])
     given = {key: show(value) for key, value in request.base.items()} | request.typed
     changes = [f"{key}={text}" for key, text in given.items() if key not in axes and not key.startswith(_PLACE_KEYS)]
     cells = [Cell(config, *labelled) for config, labelled in zip(configs, labels, strict=True)]
@@ -63,8 +67,27 @@ def _rows(experiment: Experiment, axes: list[str], values: Values, added: frozen
     for key in (key for key in axes if key in values):
         present = {row.fixed.get(key) for row in rows}
         rows = [row for row in rows if key in added or row.fixed.get(key) in values[key]]
-        rows += [_Part((text,), {key: text}) for text in values[key] if text not in present]
+        for text in (text for text in values[key] if text not in present):
+            rows.append(_Part((text,), {key: text}))
+            rows += [_Part((text, "free pixels"), {key: text} | _CONTROL)] * (key == "method")
     return rows
+
+
+def _for_method(rows: list[_Part], method: str, sizes: list[str]) -> list[_Part]:
+    """Without the controls of methods that have no network. An ensemble stands beside its row, which keeps one fit.
+
+    `method` is that of the rows which name none.
+    """
+    kept = []
+    for row in rows:
+        keys = method_keys(row.fixed.get("method", method).strip("'\""))
+        if _CONTROL.items() <= row.fixed.items():
+            kept += [row] * (_CONTROL.keys() <= keys)
+        else:
+            kept.append(row)
+            for size in (size for size in sizes if size != "1" and _ENSEMBLE in keys):
+                kept.append(_Part((*row.label, f"ensemble={size}"), row.fixed | {_ENSEMBLE: size}))
+    return kept
 
 
 def _columns(experiment: Experiment, values: Values, added: frozenset[str]) -> list[_Part]:

@@ -36,7 +36,7 @@ Flags:
 
 _KEYS = """
 Other keys (mrirecon --help all shows the rest, for coil maps and training):
-  preset=fast|paper  sized for a laptop, or as published
+  preset=fast|paper  the paper's method made small, or as published; assisted leans on sparsity or a free image
   R=4  acs=24        acceleration; calibration lines, or a fraction of them
   seed=0             of all randomness
   holdout=tune       choose the regularisation weight without a reference; holdout=score only gives the error
@@ -55,7 +55,10 @@ def help_text(typed: Mapping[str, str], everything: bool = False) -> str:
     """The overview, or the commented settings of the options that are named."""
     chosen = [option_text(group, typed[group]) for group in _LISTED if group in typed]
     if chosen or everything:
-        legend = "# ${preset:A,B} is A with preset=fast and B with preset=paper. Set a key as in method.steps=100.\n"
+        legend = (
+            "# ${preset:A,B,C} is A with preset=fast, B with preset=paper, and C, or else A, with preset=assisted.\n"
+            "# Set a key as in method.steps=100.\n"
+        )
         return "\n".join([legend, *map(_without_header, [root_text()] * everything + chosen)])
     lines = [_INTRODUCTION]
     for group in _LISTED:

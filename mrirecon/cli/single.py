@@ -1,15 +1,19 @@
 """One run from the command line."""
 
 import logging
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from mrirecon.config.tree import Config
 from mrirecon.devices import select_device
 from mrirecon.pipeline import Job
+from mrirecon.runs.earlier import RENAMED, renamed_runs
 from mrirecon.runs.monitor import versions
 from mrirecon.runs.tracking import Tracker
 from mrirecon.training.world import World
+
+log = logging.getLogger(__name__)
 
 
 def run_single(config: Config) -> int:
@@ -19,6 +23,9 @@ def run_single(config: Config) -> int:
         if finished or not job.weights.trains:
             world.from_leader(None)
             world.leave()
+        if not finished and config.run.output is None:
+            for earlier in islice(renamed_runs(config, job.folder.path.parent, job.stem), 1):
+                log.warning(f"{earlier} was {RENAMED}, and stays as it is. Add preset=assisted to go on with it.")
         metrics = job.execute()
         print(f"{'This run was already finished. ' * finished}{describe_scores(metrics)}")
         if (version := metrics["versions"]["mrirecon"]) != versions()["mrirecon"]:

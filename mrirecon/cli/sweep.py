@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from mrirecon.evaluation.tables import Table, build_tables
 from mrirecon.experiments.cells import Plan
 from mrirecon.experiments.tasks import Task, make_tasks
 from mrirecon.pipeline import Job
+from mrirecon.runs.earlier import RENAMED, renamed_runs
 from mrirecon.runs.tracking import is_private, track
 from mrirecon.training.world import World
 
@@ -48,7 +50,19 @@ def checked_tasks(plan: Plan) -> list[Task]:
     tasks = make_tasks(plan)
     if all(task.problem for task in tasks):
         raise DataError(tasks[0].problem)
+    _spare_renamed_runs(plan, [task.job for task in tasks if task.problem is None])
     return tasks
+
+
+def _spare_renamed_runs(plan: Plan, jobs: Sequence[Job]) -> None:
+    """Their tables would be replaced by those of another method under the same name."""
+    planned = {job.name for job in jobs}
+    for job in {(job.stem, job.config.run.preset): job for job in jobs}.values():
+        if any(run.name not in planned for run in renamed_runs(job.config, plan.folder / "runs", job.stem)):
+            raise DataError(
+                f"{plan.folder} holds runs that were {RENAMED}. To go on with them, add preset=assisted "
+                f"{shlex.quote(f'output={plan.folder}')}. For the papers' own methods, choose another output=FOLDER."
+            )
 
 
 def without_repeats(tasks: Sequence[Task]) -> list[Task]:

@@ -5,24 +5,28 @@ with that value, and a run's identity leaves the key out while it has it. So the
 """
 
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
-import yaml
-
-from mrirecon.config.tree import Tree, option_text, options
+from mrirecon.config.tree import Tree, method_keys, options
 
 ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 """The methods whose preset=assisted was their preset=fast in release 0.1.0."""
 
 _FITTED = {"method.ensemble": 1}
 _FIELD = _FITTED | {"method.pixel_batch": None, "method.momentum": 0}
+# The keys added since 0.1.0, with their values then, for every config ("") and for the options that have them.
 _ADDED: dict[str, dict[str, Any]] = {
+    "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None},
     "method=nerf_radial": _FIELD | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False},
     "method=siren": _FIELD | {"method.network": "siren", "method.rounding": 2},
     "method=imjense": _FIELD | {"method.rounding": 2},
     "method=inr": _FIELD | {"method.network": "mlp"},
     "method=infusion": _FIELD | {"method.network": "mlp"},
+    "method=generalized_inr": {"method.revision": 1},
+    "method=reconformer": {"method.keep_measured": False},
+    "method=transunet": {"method.keep_measured": False},
+    "method=diffusion_prior": {"method.keep_measured": False},
+    "dataset=fastmri": {"dataset.acquisition": None, "dataset.coil_count": None},
     "method=kspace_inr": _FITTED,
     "method=raki": _FITTED,
     "method=residual_raki": _FITTED,
@@ -68,9 +72,4 @@ def _lists_its_method(settings: Mapping[str, Any]) -> bool:
     name = settings.get("method.name")
     if not isinstance(name, str) or name not in options("method"):
         return False
-    return _method_keys(name) - _added(settings).keys() <= settings.keys() and "device.name" in settings
-
-
-@cache
-def _method_keys(name: str) -> frozenset[str]:
-    return frozenset(f"method.{key}" for key in yaml.safe_load(option_text("method", name))["method"] if key != "_target_")
+    return method_keys(name) - _added(settings).keys() <= settings.keys() and "device.name" in settings

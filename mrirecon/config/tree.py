@@ -10,6 +10,7 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
+import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -54,6 +55,12 @@ def check_option(group: str, name: str) -> str:
 
 def option_text(group: str, name: str) -> str:
     return (resources.files("mrirecon.configs") / group / f"{check_option(group, name)}.yaml").read_text("utf-8")
+
+
+@cache
+def method_keys(name: str) -> frozenset[str]:
+    """The dotted settings of a method, and its `method.name`."""
+    return frozenset(f"method.{key}" for key in yaml.safe_load(option_text("method", name))["method"]) - {"method._target_"}
 
 
 def root_text() -> str:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mrirecon.evaluation.table_text import LABEL_COLUMNS, Entry, grid
+from mrirecon.evaluation.table_text import DEPARTURES, LABEL_COLUMNS, Entry, grid
 from mrirecon.evaluation.tables import Table
 from mrirecon.evaluation.views import views
 
@@ -56,12 +56,13 @@ def page(tables: Sequence[Table], plots: Sequence[Path]) -> str:
 
 def _section(table: Table, plot: Path, slices: int) -> str:
     headings, *rows = grid(table, with_time=True)
+    kinds = ["label"] * LABEL_COLUMNS + ["prose" * (head.text == DEPARTURES) for head in headings[LABEL_COLUMNS:]]
     return "\n".join(
         [
             f'<section>\n<h1>{escape(table.study.title)}</h1>\n<div class="wide"><table>\n<thead><tr>',
             *(f'<th><button type="button">{escape(heading.text)}</button></th>' for heading in headings),
             "</tr></thead>\n<tbody>",
-            *(f"<tr>{''.join(_cell(entry, index) for index, entry in enumerate(row))}</tr>" for row in rows),
+            *(f"<tr>{''.join(map(_cell, row, kinds))}</tr>" for row in rows),
             "</tbody></table></div>\n<ul>",
             *(f"<li>{escape(note)}</li>" for note in table.notes),
             "</ul>",
@@ -73,10 +74,10 @@ def _section(table: Table, plot: Path, slices: int) -> str:
     )
 
 
-def _cell(entry: Entry, index: int) -> str:
+def _cell(entry: Entry, kind: str) -> str:
     number = "" if entry.number is None else f' data-number="{float(entry.number)}"'
-    kind = ' class="label"' * (index < LABEL_COLUMNS) + ' class="best"' * entry.best
-    return f"<td{kind}{number}>{escape(entry.text)}</td>"
+    style = f' class="{kind or "best"}"' if kind or entry.best else ""
+    return f"<td{style}{number}>{escape(entry.text)}</td>"
 
 
 def _viewer(table: Table, slices: int) -> str:

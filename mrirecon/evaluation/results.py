@@ -15,6 +15,7 @@ from typing import Any
 import yaml
 
 from mrirecon.atomic import write_json
+from mrirecon.config.released import upgraded
 from mrirecon.config.tree import flatten
 from mrirecon.errors import DataError
 from mrirecon.evaluation.metrics import METRICS
@@ -63,7 +64,8 @@ def read_run(path: Path) -> Run:
             }
             for row in rows
         }
-        run = Run(folder, flatten(yaml.load(read_text(path / "config.yaml"), _LOADER)), metrics, slices)
+        settings = upgraded(flatten(yaml.load(read_text(path / "config.yaml"), _LOADER)))
+        run = Run(folder, settings, metrics | {"preset": settings["preset"]}, slices)
         if len(slices) < metrics["scans"] or not run.protocol:
             raise ValueError("slices are missing")
     return run

@@ -11,6 +11,7 @@ from mrirecon.runs.folder import csv_text
 
 LABEL_COLUMNS = 2
 _DIFFERENCE, _PUBLISHED = "Δ ", "Published: "
+DEPARTURES = "Departs from its paper"
 _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -55,6 +56,8 @@ def grid(table: Table, with_time: bool = False) -> list[list[Entry]]:
     for heading in table.study.published:
         if any(texts := [table.published(heading, line) for line in lines]):
             columns[_PUBLISHED + heading] = [Entry(text or "–") for text in texts]
+    if any(line.departures for line in lines):
+        columns[DEPARTURES] = [Entry(line.departures or "–") for line in lines]
     return [list(map(Entry, columns)), *map(list, zip(*columns.values(), strict=True))]
 
 
@@ -64,9 +67,11 @@ def one_line(text: str) -> str:
 
 
 def as_plain_text(table: Table) -> str:
-    """The measured figures alone, with a star on the best."""
+    """The measured figures alone, with a star on the best, and what a reader must know to compare them."""
     cells = _aligned(_part(table), one_line, "{} *")
-    return "\n".join([table.study.title, *("  ".join(row).rstrip() for row in cells), one_line(table.notes[0])])
+    notes = [note for note in table.notes if note is table.notes[0] or note.startswith("Post-processing")]
+    rows = ("  ".join(row).rstrip() for row in cells)
+    return "\n".join([table.study.title, *rows, *map(one_line, [*notes, *_departures(table)])])
 
 
 def as_markdown(table: Table) -> str:
@@ -79,7 +84,7 @@ def as_markdown(table: Table) -> str:
 
 def as_latex(table: Table) -> str:
     """The measured figures, their differences and the published ones, each as a table that fits a page's width."""
-    parts = [(table.study.title, _part(table), " ".join(table.notes))]
+    parts = [(table.study.title, _part(table), " ".join([*table.notes, *_departures(table)]))]
     for prefix, subject in ((_DIFFERENCE, "paired differences"), (_PUBLISHED, "published figures")):
         if len((rows := _part(table, prefix))[0]) > LABEL_COLUMNS:
             parts.append((f"{table.study.title} ({subject})", rows, ""))
@@ -94,9 +99,16 @@ def as_csv(tables: Sequence[Table]) -> str:
 def _part(table: Table, prefix: str = "") -> list[list[Entry]]:
     """The labels, with the columns whose headings have that prefix. The measured figures have none."""
     rows = grid(table)
-    kinds = [next((kind for kind in (_DIFFERENCE, _PUBLISHED) if head.text.startswith(kind)), "") for head in rows[0]]
+    others = (_DIFFERENCE, _PUBLISHED, DEPARTURES)
+    kinds = [next((kind for kind in others if head.text.startswith(kind)), "") for head in rows[0]]
     kept = [index for index, kind in enumerate(kinds) if index < LABEL_COLUMNS or kind == prefix]
     return [[row[index] for index in kept] for row in rows]
+
+
+def _departures(table: Table) -> list[str]:
+    """For the forms that have no room for that column."""
+    texts = (f"{line.place.row} departs from its paper: {line.departures}." for line in table.lines if line.departures)
+    return list(dict.fromkeys(texts))
 
 
 def _latex_table(caption: str, rows: list[list[Entry]], notes: str) -> str:
@@ -128,7 +140,7 @@ def _record(number: int, table: Table, line: Line) -> dict[str, Any]:
             low, high = difference.interval or (None, None)
             record |= {f"{key}_difference": difference.mean, f"{key}_low": low, f"{key}_high": high}
     published = {f"published: {heading}": table.published(heading, line) for heading in table.study.published}
-    return record | published | {"run": line.place.run}
+    return record | published | {"departures": line.departures, "run": line.place.run}
 
 
 def _count(line: Line, keys: Sequence[str]) -> int:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeVar
 
+from mrirecon.evaluation.departures import describe_departures
 from mrirecon.evaluation.estimates import CONFIDENCE, Estimate, estimate, paired_difference
 from mrirecon.evaluation.labels import is_condition, label
 from mrirecon.evaluation.metrics import METRICS
@@ -16,6 +18,7 @@ from mrirecon.runs.folder import RunFolder
 Item = TypeVar("Item")
 SLICE_COUNTS = {"seconds_for_1": 1, "seconds_for_50": 50, "seconds_for_500": 500}
 _MOST_NAMES = 4
+_FILL_IN_KSPACE = ("grappa", "raki", "residual_raki")  # so they always keep what was measured
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,11 @@ class Line:
     def column(self) -> str:
         return ", ".join(self.place.column)
 
+    @cached_property
+    def departures(self) -> str:
+        """From its method's paper. Empty if there is none to depart from."""
+        return describe_departures(self.run.settings)
+
 
 @dataclass(frozen=True)
 class Table:
@@ -88,7 +96,7 @@ def build_tables(study: Study) -> list[Table]:
         lines = [line for column in grouped(lines, lambda line: line.column) for line in column]
         for rivals in grouped(lines, _conditions):
             _compare(rivals, study)
-        notes = [_describe_data(lines), *_describe_statistics(lines), *study.notes]
+        notes = [_describe_data(lines), *_describe_finish(lines), *_describe_statistics(lines), *study.notes]
         if missing:
             names = "; ".join(", ".join([place.row, *place.column]) or place.run for place in missing)
             notes.append(f"Not finished, and so left out: {names}.")
@@ -155,6 +163,27 @@ def _describe_data(lines: Sequence[Line]) -> str:
         f"sampling={used('sampling.name')}, preset={used('preset')}, protocol={used('protocol')}, "
         f"combine={used('combine')}."
     )
+
+
+def _describe_finish(lines: Sequence[Line]) -> list[str]:
+    """Putting Cartesian samples back moves a score by up to 2 dB, so a table says which of its rows do."""
+    rows: dict[bool, dict[str, None]] = {True: {}, False: {}}
+    for line in lines:
+        settings = line.run.settings
+        keeps = settings.get("method.keep_measured", settings["method.name"] in _FILL_IN_KSPACE or None)
+        if keeps is not None and _is_cartesian(line.run):
+            rows[keeps][line.place.row] = None
+    if rows[True] and rows[False]:
+        return [
+            f"Post-processing differs: the measured samples are put back, except in: {'; '.join(rows[False])}. That "
+            "alone can move a score by 2 dB, and method.keep_measured=true sets it wherever it is not the ablation."
+        ]
+    return [f"{'Every' if keeps else 'No'} row puts the measured samples back." for keeps in rows if rows[keeps]]
+
+
+def _is_cartesian(run: Run) -> bool:
+    """Runs of release 0.1.0 do not say, so for them a file's own samples are taken to be."""
+    return run.metrics.get("cartesian", "sampling.scheme" not in run.settings)
 
 
 def _describe_statistics(lines: Sequence[Line]) -> list[str]:

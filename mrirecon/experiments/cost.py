@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 from mrirecon.methods.base import Method
+from mrirecon.methods.ensemble import with_ensemble
 from mrirecon.methods.trained import Trained
 from mrirecon.physics.preparation import prepare
 from mrirecon.pipeline import Job
@@ -31,7 +32,7 @@ def job_cost(job: Job) -> dict[str, float]:
         else:
             unfitted = {key: value for key, value in (("steps", 0), ("mixed_precision", False)) if hasattr(method, key)}
             method = replace(method, **unfitted)
-        return cost(method, measured)
+        return cost(with_ensemble(method), measured)
 
 
 def cost(method: Method, measured: Measurement) -> dict[str, float]:

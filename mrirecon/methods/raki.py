@@ -1,15 +1,18 @@
 """RAKI (Akçakaya et al., 2019) and residual RAKI (Zhang et al., 2022)."""
 
+import cmath
+import math
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Positive
+from mrirecon.config.kinds import Count, Positive, Weight
 from mrirecon.methods.base import Needs, from_coil_images
 from mrirecon.networks.raki import RakiNetworks
 from mrirecon.physics.comb import Comb, find_comb
+from mrirecon.physics.noise import noise_level
 from mrirecon.physics.regularisers import from_parts, to_parts
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
@@ -36,6 +39,9 @@ class Raki:
     features: Count
     bottleneck: Count
     initial_spread: Positive
+    linear_start: bool
+    turn_phase: bool
+    noise_weight: Weight
     ensemble: Count
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
@@ -49,12 +55,18 @@ class Raki:
             2 * measured.coils, step, self.features, self.bottleneck, self.residual, self.initial_spread
         )
         networks.to(measured.device)
-        block = to_parts(comb.calibration).flatten(0, 1)[None]
-        width = block.shape[-1] - 2 * step
-        targets = torch.stack([block[..., _MARGIN:-_MARGIN, gap : gap + width] for gap in range(1, step)], 2)
+        if self.linear_start:
+            networks.pair_units()
+        width, noise = comb.calibration.shape[-1] - 2 * step, self.noise_weight * noise_level(measured)
 
         def loss(_: int) -> Tensor:
-            curved, straight = networks(block, step)
+            block = comb.calibration
+            if self.turn_phase:
+                block = block * cmath.exp(2j * math.pi * float(torch.rand(())))
+            sources = block + noise * torch.randn(block.shape, dtype=block.dtype).to(block.device) if noise else block
+            curved, straight = networks(to_parts(sources).flatten(0, 1)[None], step)
+            known = to_parts(block).flatten(0, 1)[None, :, _MARGIN:-_MARGIN]
+            targets = torch.stack([known[..., gap : gap + width] for gap in range(1, step)], 2)
             errors = [targets - straight - curved, targets - straight][: 1 + self.residual]
             return torch.stack([error.flatten(2).norm(dim=2).sum() for error in errors]).sum()
 

@@ -1,5 +1,7 @@
 """RAKI's small convolutional networks, one for each real channel of k-space, run side by side as groups."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -26,6 +28,15 @@ class RakiNetworks(nn.Module):
         self.linear = nn.Conv2d(channels, outputs, (5, 2), bias=False) if linear else None
         for weight in self.parameters():
             nn.init.trunc_normal_(weight, std=spread, a=-2 * spread, b=2 * spread)
+
+    @torch.no_grad()
+    def pair_units(self) -> None:
+        """Make every second unit the negative of the one before it. relu(x) - relu(-x) is x, so the start is linear."""
+        for layer, following in pairwise(self.layers):
+            assert isinstance(layer, nn.Conv2d) and isinstance(following, nn.Conv2d)
+            for weight in (layer.weight.unflatten(0, (self.channels, -1)), following.weight):
+                pairs = weight.shape[1] // 2
+                weight[:, 1 : 2 * pairs : 2] = -weight[:, : 2 * pairs : 2]
 
     def forward(self, kspace: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
         """`spacing` is how far apart the sampled lines lie in `kspace`: R in the calibration region, 1 in the comb."""

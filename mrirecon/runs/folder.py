@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import json
+import shlex
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from filelock import FileLock, Timeout
 
 from mrirecon.atomic import remove_unfinished, write_json, write_text, writing
 from mrirecon.errors import DataError
+from mrirecon.runs.earlier import RENAMED, holds_renamed_run
 from mrirecon.text import read_text
 
 FORMAT_VERSION = 1
@@ -81,8 +83,7 @@ class RunFolder:
         in_the_way = _OURS if found is None else _RESULTS if found != identity else ()
         # The identity is read again in case a process of the same run claimed the folder meanwhile.
         if any(_holds_something(self.path / name) for name in in_the_way) and self.identity() != identity:
-            what = "files that a run would overwrite" if found is None else "a run with other settings, data or weights"
-            raise DataError(f"{self.path} already holds {what}. Choose another output=FOLDER, or delete that one.")
+            raise DataError(f"{self.path} already holds {self._occupant(found)}")
 
     @contextmanager
     def claim(self, identity: str, config: Mapping[str, Any], wait: bool = False) -> Iterator[None]:
@@ -98,6 +99,16 @@ class RunFolder:
         write_text(self.path / "metrics.csv", csv_text(rows))
         write_json(self.path / "metrics.json", {**metrics, "format_version": FORMAT_VERSION})
         shutil.rmtree(self.unfinished, ignore_errors=True)
+
+    def _occupant(self, identity: str | None) -> str:
+        """What is in the way, and what to do about it."""
+        elsewhere = "Choose another output=FOLDER, or delete that one."
+        if identity is None:
+            return f"files that a run would overwrite. {elsewhere}"
+        if holds_renamed_run(self.path):
+            return f"a run that was {RENAMED}. Add preset=assisted to go on with it, or choose another output=FOLDER."
+        again = shlex.join(["mrirecon", "--config", str(self.path / "config.yaml"), f"output={self.path}"])
+        return f"a run with other settings, data or weights. {elsewhere} To go on with that run: {again}"
 
     def _read(self, name: str) -> dict[str, Any]:
         try:
