@@ -161,7 +161,8 @@ class Weights:
         if stored is None:
             return method, {}
         if isinstance(method, Trainable):
-            return load_trained(method, stored, device), {}
+            ready = load_trained(method, stored, device)
+            return ready, {"revision": ready.method.revision} if hasattr(ready.method, "revision") else {}
         return load_prior(method, stored, device), {}
 
     def train(self, folder: Path, device: torch.device, tracker: Tracker) -> History:

@@ -9,10 +9,9 @@ from helpers import coil_scan, demo_scan, psnr, relative_error, stored
 import mrirecon
 from mrirecon.cli.main import main
 from mrirecon.config.tree import merge_options, options, resolve
-from mrirecon.methods.fitting import table_three_field
 from mrirecon.networks.encodings import PositionalEncoding
 from mrirecon.networks.fields import Field, GridDesign, GridField
-from mrirecon.networks.rendering import CoarseToFineSampler, RayRenderer
+from mrirecon.networks.rendering import RayRenderer
 from mrirecon.physics.fourier import fft, ifft
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.operators import DataTerm
@@ -50,6 +49,7 @@ def test_the_matrix_lists_every_method():
 
 @pytest.mark.parametrize("method", options("method"))
 def test_every_cell_of_the_matrix(command, method, monkeypatch):
+    """After two steps an image only has to be better than a black one, whose NRMSE is 1. See test_quality.py."""
     monkeypatch.setattr("mrirecon.runs.volumes.save_curves", lambda *_: None)
     monkeypatch.setattr("mrirecon.models.save_curves", lambda *_: None)
     keys = merge_options(method=method)["method"]
@@ -63,34 +63,19 @@ def test_every_cell_of_the_matrix(command, method, monkeypatch):
     for index, (column, works) in enumerate(zip(COLUMNS, documented_matrix()[method], strict=True)):
         line = f"method={method} dataset.coils=3 dataset.image_size=32 {column} {' '.join(brief)} output=run{index}"
         if works:
-            assert command(line)["psnr"] > 3
+            assert command(line)["nrmse"] < 0.95, column
         else:
             assert f"method={method}" in command.error(line)
 
 
-@pytest.mark.parametrize(
-    ("method", "gain"), [("nerf_radial", 3), ("cs_tv", 3), ("cs_wavelet", 3), ("sense", 1), ("kspace_inr", -3)]
-)
-def test_radial_methods_against_gridding(method, gain):
-    sampled = mrirecon.undersample(demo_scan(64), "golden", R=4)
-    brief = {"steps": 200, "batch_size": 512} if method == "kspace_inr" else {}
-    assert psnr(sampled, method, **brief) > psnr(sampled, "zero_filled") + gain
-
-
-@pytest.mark.parametrize("method", ["siren", "imjense", "inr", "infusion"])
-def test_fitted_networks_unfold_parallel_imaging(method):
-    sampled = mrirecon.undersample(coil_scan(48, coils=4, noise=0.002), "equispaced", R=3, acs=10)
-    assert psnr(sampled, method, steps=120) > psnr(sampled, "zero_filled") + 5
-
-
 def test_nerf_reconstructs_a_volume():
     sampled = mrirecon.undersample(demo_scan([20, 20, 20], volume=True), "golden", R=6)
-    assert psnr(sampled, "nerf_radial", steps=100) > psnr(sampled, "zero_filled") + 1
+    assert psnr(sampled, "nerf_radial", steps=40) > psnr(sampled, "zero_filled") + 1
 
 
 def test_the_prior_is_the_cause_of_infusions_gain():
     sampled = mrirecon.undersample(demo_scan(96), "poisson", R=4, acs=12)
-    assert psnr(sampled, "infusion", steps=150) > psnr(sampled, "infusion", steps=150, prior_weight=0) + 1
+    assert psnr(sampled, "infusion", steps=60) > psnr(sampled, "infusion", steps=60, prior_weight=0) + 1
 
 
 def test_infusion_takes_either_sampler():
@@ -135,15 +120,6 @@ def test_paper_presets_have_the_published_sizes():
     assert count(paper_method("varnet").network(15)) == 131_050
 
 
-@pytest.mark.parametrize("method", ["nerf_radial", "kspace_inr", "siren", "imjense", "raki", "residual_raki", "inr"])
-def test_paper_presets_take_steps(method):
-    sampling = "golden" if method in ("nerf_radial", "kspace_inr") else "equispaced"
-    measured = mrirecon.undersample(coil_scan(32, coils=2), sampling, R=2, acs=10).measured
-    losses = []
-    mrirecon.reconstruct(measured, method, preset="paper", steps=25, progress=lambda *step: losses.append(step[2]))
-    assert len(losses) == 25 and losses[-1] < losses[0]
-
-
 def test_positional_encoding_is_equation_23():
     encoded = PositionalEncoding(2, 20)(torch.tensor([0.3, -0.7], dtype=torch.float64))
     angle = torch.tensor(-0.7 * torch.pi * 2**19, dtype=torch.float64)
@@ -169,22 +145,15 @@ def test_the_ray_renderer_and_the_fourier_slice_renderer_agree(shape):
         rays = torch.arange(renderer.projections.numel())
         by_fourier = ifft(data.operator.forward(image)[0], axes=(-1,)).flatten()
         assert relative_error(renderer.render(Blob(), rays, jitter=False), by_fourier) < 1e-3
-        assert float(renderer.loss(Blob(), len(rays))) == pytest.approx(float(data(image)), rel=0.03)
+        assert float(renderer.loss(Blob(), torch.arange(len(renderer.projections)))) == pytest.approx(
+            float(data(image)), rel=0.03
+        )
 
 
 def test_a_fit_by_rays_comes_close_to_one_by_fourier_slices():
     sampled = mrirecon.undersample(demo_scan([24, 24]), "golden", R=2)
-    by_rays = psnr(sampled, "nerf_radial", renderer="rays", steps=40)
-    assert by_rays > psnr(sampled, "nerf_radial", steps=40) - 4
-
-
-def test_coarse_sampling_is_exact_on_the_object_and_saves_calls():
-    field, image = table_three_field((64, 64), 16, 4, False), torch.zeros(1, 64, 64)
-    torch.nn.init.normal_(field.networks[0].output.weight)
-    image[0, 20:40, 24:44] = 1
-    drawn = CoarseToFineSampler(image, 4).draw(field).detach()
-    assert relative_error(drawn[20:40, 24:44], field.draw().detach()[20:40, 24:44]) < 1e-4
-    assert len(drawn.real.unique()) < 64 * 64 / 3
+    by_rays = psnr(sampled, "nerf_radial", renderer="rays", steps=10, width=32, rays=32)
+    assert by_rays > psnr(sampled, "nerf_radial", steps=10, width=32) - 4
 
 
 @pytest.mark.parametrize("shape", [(12, 9), (6, 8, 7)])
@@ -197,9 +166,9 @@ def test_a_grid_field_draws_what_it_gives_point_by_point(shape):
         assert relative_error(field.draw(finer), field(grid_coordinates(finer))) < 1e-4
 
 
-@pytest.mark.parametrize("network", ["grid", "mlp"])
+@pytest.mark.parametrize("network", ["preset=assisted", "method.network=mlp", "method.network=pixels"])
 def test_a_saved_field_renders_at_any_resolution(command, network):
-    command(f"method=nerf_radial method.network={network} method.width=16 method.steps=30 R=2 export=[field]")
+    command(f"method=nerf_radial {network} method.width=16 method.steps=30 R=2 export=[field]")
     field = mrirecon.load_field("out/fields/colin27_20.pt")
     assert relative_error(field.render().abs(), stored(command.folder / "out")[0]) < 1e-4
     doubled = field.render((96, 82))

@@ -21,7 +21,9 @@ by_dataset:
 rows:
   GRAPPA: {method: grappa}
   RAKI: {method: raki}
+  RAKI, linear: {method: raki, method.network: linear}
   Residual RAKI: {method: residual_raki}
+  Residual RAKI, linear: {method: residual_raki, method.network: linear}
   IMJENSE: {method: imjense}
   IMJENSE, free pixels: {method: imjense, method.network: pixels}
   ReconFormer: {method: reconformer}

@@ -10,9 +10,11 @@ by_dataset:
   phantom: {dataset.slices: [10, 20, 30]}
 rows:
   0 to 180 degrees: {sampling.angle_range: [0, 180]}
-  0 to 90 degrees: {sampling.angle_range: [0, 90]}
-  45 to 90 degrees: {sampling.angle_range: [45, 90]}
   0 to 180 degrees, free pixels: {sampling.angle_range: [0, 180], method.network: pixels}
+  0 to 90 degrees: {sampling.angle_range: [0, 90]}
+  0 to 90 degrees, free pixels: {sampling.angle_range: [0, 90], method.network: pixels}
+  45 to 90 degrees: {sampling.angle_range: [45, 90]}
+  45 to 90 degrees, free pixels: {sampling.angle_range: [45, 90], method.network: pixels}
 columns:
   R: [12]
 base: 0 to 180 degrees

@@ -9,9 +9,13 @@ by_dataset:
   phantom: {dataset.slices: [10, 20, 30]}
 rows:
   Uniform: {sampling: uniform}
+  Uniform, free pixels: {sampling: uniform, method.network: pixels}
   Limited: {sampling: limited}
+  Limited, free pixels: {sampling: limited, method.network: pixels}
   Random: {sampling: random}
+  Random, free pixels: {sampling: random, method.network: pixels}
   Stratified: {sampling: stratified}
+  Stratified, free pixels: {sampling: stratified, method.network: pixels}
   Golden angle: {sampling: golden}
   Golden angle, free pixels: {sampling: golden, method.network: pixels}
 columns:

@@ -16,7 +16,9 @@ by_dataset:
 rows:
   GRAPPA: {method: grappa}
   RAKI: {method: raki}
+  RAKI, linear: {method: raki, method.network: linear}
   Residual RAKI: {method: residual_raki}
+  Residual RAKI, linear: {method: residual_raki, method.network: linear}
   SIREN: {method: siren}
   SIREN, free pixels: {method: siren, method.network: pixels}
 columns:

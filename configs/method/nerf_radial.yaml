@@ -8,16 +8,16 @@ method:
   network: ${preset:mlp,mlp,grid}  # the paper's Table III; pixels is its control; grid is feature grids with a small MLP
   ensemble: 1  # average this many independent fits, and store their spread
   renderer: fourier  # fourier draws the image once and applies a NUFFT; rays integrates along every ray
-  steps: ${preset:${if:${equal:${.network},mlp},${if:${equal:${.renderer},rays},10,120},200},500,200}  # passes over the pixels or rays
+  steps: ${preset:${if:${equal:${.network},grid},200,${if:${equal:${.renderer},rays},10,140}},500,200}  # passes over the pixels or rays
   learning_rate: ${if:${equal:${.network},grid},1.0,3.0e-4}
   pixel_batch: ${preset:1024,null,null}  # pixels in each update of the MLP; null is the whole image
-  momentum: ${preset:0.7,0,0}  # of the gradient that those batches follow
+  momentum: ${preset:0.85,0,0}  # of the gradient that those batches follow
   density_weighted: ${preset:true,false}
   weight: ${preset:0,0,0.004}  # of wavelet sparsity, which the paper lacks: √(weight² + (noise_weight · noise level)²)
   noise_weight: ${preset:0,0,0.27}
-  width: ${if:${equal:${.network},grid},16,${preset:64,256,256}}
+  width: ${if:${equal:${.network},grid},16,${preset:72,256,256}}
   bands: ${preset:6,20,20}  # of the MLP's positional encoding
-  coordinate_gain: ${preset:0.15,0.5,0.5}  # the factor on its plain coordinates, in image sizes
+  coordinate_gain: ${preset:0.2,0.5,0.5}  # the factor on its plain coordinates, in image sizes
   band_gain: ${preset:0.1,1.5,1.5}  # the factor on its bands
   empty_block: ${preset:4,1,4}  # outside the object the MLP is read once in each block of this side; 1 reads every pixel
   rays: ${preset:256,4096,4096}  # in each update of renderer=rays, as whole spokes

@@ -5,6 +5,7 @@ defaults:
 method:
   name: residual_raki
   _target_: mrirecon.methods.raki.Raki
+  network: cnn  # linear is its control: the same loss and layers without the ReLUs
   ensemble: 1  # average this many independent fits, and store their spread
   residual: true
   steps: ${preset:300,2000}
@@ -14,6 +15,5 @@ method:
   features: ${preset:16,32}
   bottleneck: 8
   initial_spread: ${preset:0.03,0.1}
-  linear_start: ${preset:true,false}  # pair the units, so that each network starts as a linear kernel
   turn_phase: ${preset:true,false}  # give the calibration lines a random phase at each step
-  noise_weight: ${preset:1,0}  # add this many times the scan's noise to the sources, as grappa's does
+  level_patches: ${preset:true,false}  # divide each patch's error by its size, so that the dim ones count too

@@ -8,24 +8,24 @@ method:
   network: siren  # pixels is its control: the same loss on free pixels
   ensemble: 1  # average this many independent fits, and store their spread
   anatomy: knee  # which of the paper's two settings preset=paper takes: brain or knee
-  steps: ${preset:120,4000,160}
+  steps: ${preset:150,4000,160}
   optimiser: ${preset:adam,adam,soap}
-  learning_rate: ${preset:${if:${equal:${.activation},relu},5.0e-3,3.0e-4},1.0e-4,2.0e-3}
+  learning_rate: ${preset:${if:${equal:${.activation},relu},5.0e-3,4.5e-4},1.0e-4,2.0e-3}
   final_rate: ${preset:0.02,1}  # the share of the learning rate at which its cosine ends
   pixel_batch: ${preset:1024,null,null}  # pixels in each update; null is the whole image
-  momentum: ${preset:0.8,0,0}  # of the gradient that those batches follow
+  momentum: ${preset:0.9,0,0}  # of the gradient that those batches follow
   coupling: ${preset:null,null,0.005}  # ties the networks to a free image that carries the loss; null has no such image
   pixel_share: 0.35  # when coupled, the network sees this share of the pixels a step, in batches
   batch_size: 3072
   layers: ${preset:6,${if:${equal:${.anatomy},brain},10,8},4}  # with the output layer
-  width: ${preset:64,256,128}
+  width: ${preset:80,256,128}
   w0: ${preset:30,${if:${equal:${.anatomy},brain},10,25}}
-  first_w0: ${preset:40,null,200}  # the first layer's w0 at 256 pixels, growing with the image; null is w0
+  first_w0: ${preset:240,null,200}  # the first layer's w0 at 256 pixels, growing with the image; null is w0
   activation: sine  # relu is the paper's first ablation
   data_term: ${preset:l1,mean_l1}  # l1 and l2 are sums; mean_l1 has the scale of the authors' code
-  rounding: ${preset:2,2,2}  # l1 is rounded off within this many noise levels
+  rounding: 2  # l1 is smoothed: below this many noise levels, or hundredths of the brightness, it is a square
   regulariser: tv  # or wavelet
-  tv_weight: ${preset:0.001,${if:${equal:${.anatomy},brain},0.05,3},0.002}  # 0, with noise_weight, is the second ablation
-  noise_weight: ${preset:0.06,0,0.12}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
+  tv_weight: ${preset:0.0015,${if:${equal:${.anatomy},brain},0.05,3},0.002}  # 0, with noise_weight, is the second ablation
+  noise_weight: ${preset:0.12,0}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
   keep_measured: true  # put Cartesian samples back; false is the third ablation
   mixed_precision: ${preset:false,false,true}  # bfloat16, where the hardware has it

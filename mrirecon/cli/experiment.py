@@ -7,7 +7,7 @@ from typing import Any
 
 from mrirecon.cli.planning import Draft, combinations, compose_drafts, sweep_folder, sweep_name
 from mrirecon.cli.request import Request, as_text, sweep_values
-from mrirecon.config.tree import method_keys
+from mrirecon.config.tree import method_keys, networks
 from mrirecon.errors import ConfigError
 from mrirecon.evaluation.labels import is_condition, show
 from mrirecon.experiments.cells import Cell, Plan
@@ -16,7 +16,8 @@ from mrirecon.experiments.definition import Experiment, load_experiment
 Values = dict[str, list[str]]
 
 _ROW_KEYS = ("method", "sampling")
-_CONTROL, _ENSEMBLE = {"method.network": "pixels"}, "method.ensemble"
+_NETWORK, _ENSEMBLE = "method.network", "method.ensemble"
+_CONTROLS = {"pixels": "free pixels", "linear": "linear"}
 _PLACE_KEYS = ("output", "logger", "device", "export", "checkpoint", "dataset.path")
 
 
@@ -69,7 +70,8 @@ def _rows(experiment: Experiment, axes: list[str], values: Values, added: frozen
         rows = [row for row in rows if key in added or row.fixed.get(key) in values[key]]
         for text in (text for text in values[key] if text not in present):
             rows.append(_Part((text,), {key: text}))
-            rows += [_Part((text, "free pixels"), {key: text} | _CONTROL)] * (key == "method")
+            if key == "method":
+                rows += [_Part((text, label), {key: text, _NETWORK: name}) for name, label in _CONTROLS.items()]
     return rows
 
 
@@ -80,12 +82,12 @@ def _for_method(rows: list[_Part], method: str, sizes: list[str]) -> list[_Part]
     """
     kept = []
     for row in rows:
-        keys = method_keys(row.fixed.get("method", method).strip("'\""))
-        if _CONTROL.items() <= row.fixed.items():
-            kept += [row] * (_CONTROL.keys() <= keys)
+        name = row.fixed.get("method", method).strip("'\"")
+        if row.fixed.get(_NETWORK) in _CONTROLS:
+            kept += [row] * (row.fixed[_NETWORK] in networks(name))
         else:
             kept.append(row)
-            for size in (size for size in sizes if size != "1" and _ENSEMBLE in keys):
+            for size in (size for size in sizes if size != "1" and _ENSEMBLE in method_keys(name)):
                 kept.append(_Part((*row.label, f"ensemble={size}"), row.fixed | {_ENSEMBLE: size}))
     return kept
 

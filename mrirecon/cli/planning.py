@@ -14,12 +14,14 @@ from typing import Any
 
 from mrirecon.cli.arguments import compose_config
 from mrirecon.cli.request import Request, as_text, sweep_values
-from mrirecon.config.tree import GROUPS, Config, flatten
+from mrirecon.config.released import is_new
+from mrirecon.config.tree import GROUPS, Config, flatten, networks
 from mrirecon.errors import ConfigError
 from mrirecon.evaluation.labels import label
 from mrirecon.experiments.cells import Cell, Plan
 
 MOST_CELLS = 100_000
+_NETWORK = "method.network"
 _NOT_OF_THE_RESULT = ("output", "logger", "device", "export")
 
 
@@ -54,7 +56,8 @@ def combinations(values: Mapping[str, Sequence[str]]) -> list[dict[str, str]]:
 
 def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Config]:
     """A key that only some cells have, such as `method.steps`, is set in those. One that none has is an error."""
-    offered = [_keys(_choices(draft.defaults | dict(base) | draft.typed)) for draft in drafts]
+    given_to = [draft.defaults | dict(base) | draft.typed for draft in drafts]
+    offered = [_keys(_choices(given)) - _meant_for_others(given) for given in given_to]
     anywhere = frozenset().union(*offered)
     configs = []
     for draft, keys in zip(drafts, offered, strict=True):
@@ -79,6 +82,12 @@ def sweep_name(stem: str, request: Request, varied: Sequence[str], shown: Sequen
 
 def sweep_folder(config: Config, name: str) -> Path:
     return Path(config.run.output or f"outputs/{name}").expanduser()
+
+
+def _meant_for_others(given: Mapping[str, Any]) -> set[str]:
+    """Methods name their networks differently. One that got the key after 0.1.0 lets the others' names pass."""
+    method, network = str(given.get("method")).strip("'\""), str(given.get(_NETWORK)).strip("'\"")
+    return {_NETWORK} if _NETWORK in given and is_new(method, _NETWORK) and network not in networks(method) else set()
 
 
 def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:

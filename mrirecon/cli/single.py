@@ -8,7 +8,7 @@ from typing import Any
 from mrirecon.config.tree import Config
 from mrirecon.devices import select_device
 from mrirecon.pipeline import Job
-from mrirecon.runs.earlier import RENAMED, renamed_runs
+from mrirecon.runs.earlier import earlier_runs
 from mrirecon.runs.monitor import versions
 from mrirecon.runs.tracking import Tracker
 from mrirecon.training.world import World
@@ -24,8 +24,8 @@ def run_single(config: Config) -> int:
             world.from_leader(None)
             world.leave()
         if not finished and config.run.output is None:
-            for earlier in islice(renamed_runs(config, job.folder.path.parent, job.stem), 1):
-                log.warning(f"{earlier} was {RENAMED}, and stays as it is. Add preset=assisted to go on with it.")
+            for earlier in islice(earlier_runs(config, job.folder.path.parent, job.stem), 1):
+                log.warning(earlier.advice())
         metrics = job.execute()
         print(f"{'This run was already finished. ' * finished}{describe_scores(metrics)}")
         if (version := metrics["versions"]["mrirecon"]) != versions()["mrirecon"]:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import logging
 import re
 import shlex
+import shutil
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from mrirecon.atomic import writing
@@ -19,7 +21,7 @@ from mrirecon.evaluation.tables import Table, build_tables
 from mrirecon.experiments.cells import Plan
 from mrirecon.experiments.tasks import Task, make_tasks
 from mrirecon.pipeline import Job
-from mrirecon.runs.earlier import RENAMED, renamed_runs
+from mrirecon.runs.earlier import RENAMED, EarlierRun, earlier_runs
 from mrirecon.runs.tracking import is_private, track
 from mrirecon.training.world import World
 
@@ -27,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
-    tasks = checked_tasks(plan)
+    tasks = checked_tasks(plan, dry_run)
     distinct = without_repeats(tasks)
     if dry_run:
         _list_cells(plan, distinct)
@@ -44,25 +46,46 @@ def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
     return summarise(tally)
 
 
-def checked_tasks(plan: Plan) -> list[Task]:
+def checked_tasks(plan: Plan, dry_run: bool = False) -> list[Task]:
     if World.from_environment().size > 1:
         raise ConfigError("torchrun starts one run. For a sweep, leave it out and use hydra/launcher=joblib.")
     tasks = make_tasks(plan)
     if all(task.problem for task in tasks):
         raise DataError(tasks[0].problem)
-    _spare_renamed_runs(plan, [task.job for task in tasks if task.problem is None])
+    _spare_earlier_runs(plan, tasks, dry_run)
     return tasks
 
 
-def _spare_renamed_runs(plan: Plan, jobs: Sequence[Job]) -> None:
-    """Their tables would be replaced by those of another method under the same name."""
-    planned = {job.name for job in jobs}
-    for job in {(job.stem, job.config.run.preset): job for job in jobs}.values():
-        if any(run.name not in planned for run in renamed_runs(job.config, plan.folder / "runs", job.stem)):
-            raise DataError(
-                f"{plan.folder} holds runs that were {RENAMED}. To go on with them, add preset=assisted "
-                f"{shlex.quote(f'output={plan.folder}')}. For the papers' own methods, choose another output=FOLDER."
-            )
+def _earlier_runs(plan: Plan, tasks: Sequence[Task]) -> dict[Path, tuple[EarlierRun, Job]]:
+    """Those in the plan's folder that it no longer has a cell for, each with the cell that is most like it."""
+    jobs = [task.job for task in tasks if task.problem is None]
+    planned, stems = {job.name for job in jobs}, {job.stem for job in jobs}
+    unplanned = {run.name.rpartition("_")[0] for run in plan.folder.glob("runs/*") if run.name not in planned} & stems
+    found = [
+        (run, job)
+        for job in jobs
+        if job.stem in unplanned
+        for run in earlier_runs(job.config, plan.folder / "runs", job.stem)
+        if run.folder.name not in planned
+    ]
+    return {run.folder: (run, job) for run, job in sorted(found, key=lambda pair: -len(pair[0].words))}
+
+
+def _spare_earlier_runs(plan: Plan, tasks: Sequence[Task], dry_run: bool) -> None:
+    """Their tables must not be lost, nor be replaced by those of another method under the same name."""
+    earlier, here = _earlier_runs(plan, tasks).values(), shlex.quote(f"output={plan.folder}")
+    if any(run.renamed for run, _ in earlier):
+        raise DataError(
+            f"{plan.folder} holds runs that were {RENAMED}. To go on with them, add preset=assisted {here}. "
+            "For the papers' own methods, choose another output=FOLDER."
+        )
+    for run, job in {job.config.name("method"): (run, job) for run, job in earlier}.values():
+        log.warning(run.advice(f"method={job.config.name('method')}", here))
+    report, kept = plan.folder / "report", plan.folder / "report-0.1.0"
+    if earlier and report.is_dir() and not kept.exists() and not dry_run:
+        with writing(kept):
+            shutil.copytree(report, kept)
+        log.warning(f"The earlier tables are kept in {kept}.")
 
 
 def without_repeats(tasks: Sequence[Task]) -> list[Task]:

@@ -5,6 +5,7 @@ with that value, and a run's identity leaves the key out while it has it. So the
 """
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from mrirecon.config.tree import Tree, method_keys, options
@@ -14,22 +15,24 @@ ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 
 _FITTED = {"method.ensemble": 1}
 _FIELD = _FITTED | {"method.pixel_batch": None, "method.momentum": 0}
+_INR = _FIELD | {"method.network": "mlp", "method.pixels_per_cycle": 16}
+_RAKI = _FITTED | {"method.network": "cnn", "method.turn_phase": False, "method.level_patches": False}
 # The keys added since 0.1.0, with their values then, for every config ("") and for the options that have them.
 _ADDED: dict[str, dict[str, Any]] = {
     "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None},
     "method=nerf_radial": _FIELD | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False},
     "method=siren": _FIELD | {"method.network": "siren", "method.rounding": 2},
-    "method=imjense": _FIELD | {"method.rounding": 2},
-    "method=inr": _FIELD | {"method.network": "mlp"},
-    "method=infusion": _FIELD | {"method.network": "mlp"},
+    "method=imjense": _FIELD | {"method.rounding": 2, "method.first_w0": None},
+    "method=inr": _INR,
+    "method=infusion": _INR,
     "method=generalized_inr": {"method.revision": 1},
     "method=reconformer": {"method.keep_measured": False},
     "method=transunet": {"method.keep_measured": False},
     "method=diffusion_prior": {"method.keep_measured": False},
     "dataset=fastmri": {"dataset.acquisition": None, "dataset.coil_count": None},
-    "method=kspace_inr": _FITTED,
-    "method=raki": _FITTED,
-    "method=residual_raki": _FITTED,
+    "method=kspace_inr": _FITTED | {"method.envelope_power": 1, "method.subdivision": 1, "method.reach": None},
+    "method=raki": _RAKI,
+    "method=residual_raki": _RAKI,
 }
 
 
@@ -38,17 +41,23 @@ def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
     if not _lists_its_method(settings):
         return dict(settings)
     missing = {key: value for key, value in _added(settings).items() if key not in settings}
-    return {**settings, **missing, **({"preset": "assisted"} if was_called_fast(settings) else {})}
+    renamed = {"preset": "assisted"} if was_called_fast(settings) else {}
+    split = {"training.split_by": "name"} if _split_by_name(settings) else {}
+    return {**settings, **missing, **renamed, **split}
+
+
+def is_of_first_release(settings: Mapping[str, Any]) -> bool:
+    return _lists_its_method(settings) and "preset" in settings and "training.beta2" not in settings
 
 
 def was_called_fast(settings: Mapping[str, Any]) -> bool:
     """Whether these stored settings say preset=fast, and mean today's preset=assisted."""
-    return (
-        settings.get("method.name") in ASSISTED
-        and settings.get("preset") == "fast"
-        and "method.ensemble" not in settings
-        and _lists_its_method(settings)
-    )
+    return is_of_first_release(settings) and settings["method.name"] in ASSISTED and settings["preset"] == "fast"
+
+
+def is_new(method: str, key: str) -> bool:
+    """Whether this method got the key after 0.1.0."""
+    return key in _ADDED.get(f"method={method}", {})
 
 
 def for_identity(tree: Tree) -> Tree:
@@ -61,6 +70,15 @@ def for_identity(tree: Tree) -> Tree:
         if isinstance(values, dict)
     }
     return tree | spelled | {"preset": "paper" if tree["preset"] == "paper" else "fast"}
+
+
+def _split_by_name(settings: Mapping[str, Any]) -> bool:
+    """Release 0.1.0 did not read the patient from a fastMRI file's header."""
+    if not is_of_first_release(settings) or settings.get("training.split_by") != "subject":
+        return False
+    path = Path(str(settings.get("dataset.path"))).expanduser()
+    in_hdf5 = settings.get("dataset.name") == "file" and (path.suffix == ".h5" or any(path.glob("**/*.h5")))
+    return in_hdf5 or settings.get("dataset.name") == "fastmri"
 
 
 def _added(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
-from typing import Any
+from typing import Any, get_args
 
 import yaml
 from omegaconf import OmegaConf
@@ -60,7 +60,15 @@ def option_text(group: str, name: str) -> str:
 @cache
 def method_keys(name: str) -> frozenset[str]:
     """The dotted settings of a method, and its `method.name`."""
-    return frozenset(f"method.{key}" for key in yaml.safe_load(option_text("method", name))["method"]) - {"method._target_"}
+    return frozenset(f"method.{key}" for key in yaml.safe_load(option_text("method", name))["method"]) - {
+        "method._target_"
+    }
+
+
+@cache
+def networks(method: str) -> tuple[str, ...]:
+    """What `method.network` can be for this method, if it has that key."""
+    return get_args(declared_types(merge_options(method=method)).get("method.network"))
 
 
 def root_text() -> str:

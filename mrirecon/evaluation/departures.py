@@ -23,7 +23,7 @@ _ALWAYS = {
     "generalized_inr": ("each scan normalised",),
     "reconformer": ("coils combined by maps",),
     "transunet": ("no ImageNet weights",),
-    "varnet": (),
+    "varnet": ("follows Hammernik et al., not the poster's 9.6 M parameters",),
     "diffusion_prior": ("mirroring as the only augmentation",),
 }
 """The methods that have a published form, and what differs from it in every preset."""
@@ -32,14 +32,19 @@ _ALWAYS = {
 _PHRASES: dict[str, str | dict[Any, str]] = {
     "method.network": {
         "pixels": "control: free pixels, no network",
+        "linear": "control: no ReLUs",
         "grid": "feature grids in place of the network",
         "relu": "a ReLU network on Fourier features",
+        "gaussian": "Fourier features in place of the positional encoding",
     },
     "method.coupling": "a free image carries the loss",
     "method.activation": "ReLU in place of the sine",
     "method.ensemble": "the mean of {} fits",
     "method.distance": "squared distance in place of LPIPS",
-    "method.data_term": {"l1": "L1 rounded off near zero", "l2": "squared data term in place of L1"},
+    "method.data_term": {
+        "l1": "L1 smoothed, so squared for errors near the noise; isotropic TV that starts heavier",
+        "l2": "squared data term in place of L1",
+    },
     "method.start_maps": "maps start from ESPIRiT",
     "method.inputs": "corrects one combined image",
     "method.positional_encoding": "no positional encoding",
@@ -51,9 +56,15 @@ _PHRASES: dict[str, str | dict[Any, str]] = {
     "method.batch_norm": "GroupNorm in place of BatchNorm",
     "method.input_skip": "an added skip from the input",
     "method.architecture": "a small U-Net",
+    "method.turn_phase": "calibration lines turned in phase",
+    "method.level_patches": "patches weighted alike",
+    "method.subdivision": "spokes interpolated",
+    "method.reach": "faded between far spokes",
     "method.density_weighted": "density weights",
     "method.empty_block": "coarse outside the object",
     "method.sampler_steps": "{}-step sampler",
+    "method.added_noise": "{:g} of the noise added",
+    "method.wavelet": "{} wavelets",
     "method.pixel_batch": "batches of pixels",
     "method.keep_measured": {True: "measured samples put back", False: "measured samples not put back"},
     "method.mixed_precision": "bfloat16 where native",
@@ -64,21 +75,25 @@ _KINDS = {
     "size": "width layers features bands order hybrid_width bottleneck stages filters kernel_size encoder_channels "
     "encoder_blocks frequencies skips patch channels scales depths iterations heads window stem_channels units "
     "mlp_width decoder_channels blocks",
-    "weights": "tv_weight noise_weight wavelet wavelet_weight wavelet_noise_weight prior_weight final_weight rounding "
-    "epsilon dropout",
-    "initialisation": "w0 first_w0 coordinate_gain band_gain frequency_scale initial_spread response_range",
+    "weights": "tv_weight noise_weight wavelet_weight wavelet_noise_weight prior_weight final_weight rounding "
+    "epsilon dropout envelope_power",
+    "initialisation": "w0 first_w0 coordinate_gain band_gain frequency_scale pixels_per_cycle initial_spread "
+    "response_range",
     "optimiser": "optimiser learning_rate final_rate momentum maps_learning_rate warmup batch_size batch_part beta2 "
     "average average_ramp pixel_share rays every_ray",
-    "noise levels": "levels first_level last_level last_level_per_noise added_noise log_level_mean log_level_deviation",
+    "noise levels": "levels first_level last_level last_level_per_noise log_level_mean log_level_deviation",
     "augmentation": "augment zoom reuse",
 }
 _KIND_OF = {name: kind for kind, names in _KINDS.items() for name in names.split()}
+_ALSO_PUBLISHED = {"varnet": "25 epochs"}  # the poster's budget; the preset has that of Hammernik et al.
+_TABLE_THREE = (("nerf_radial", "mlp"), ("kspace_inr", "sine"))
 _BUDGET = ("steps", "epochs", "minutes")
-_NO_DEPARTURE = (
-    "anatomy backbone recompute form prior_slices weight regulariser sense_iterations accelerations slices "
-    "validation_path test_path split split_by subject_pattern validations validation_slices checkpoint_minutes workers"
-).split()
-_OF_THE_MLP = ("pixel_batch", "empty_block", "coupling", "mixed_precision", "activation")
+_OF_THE_DATA = "accelerations slices validation_path test_path split split_by subject_pattern"
+_OF_THE_RUN = "backbone recompute validations validation_slices checkpoint_minutes workers"
+_TOLD_BY_TERMS = "weight regulariser sense_iterations renderer"
+_NO_DEPARTURE = f"anatomy form prior_slices {_OF_THE_DATA} {_OF_THE_RUN} {_TOLD_BY_TERMS}".split()
+_OF_THE_GRID = ("pixel_batch", "empty_block", "momentum")  # of a fit that draws the image, as rays do not
+_OF_THE_MLP = (*_OF_THE_GRID, "coupling", "mixed_precision", "activation")
 
 
 def departures(settings: Settings) -> list[str] | None:
@@ -121,6 +136,14 @@ def describe_departures(settings: Settings) -> str:
 
 def _in_use(key: str, settings: Settings) -> bool:
     network = settings.get("method.network")
+    if key.startswith("wavelet"):
+        return settings["method.regulariser"] == "wavelet"
+    if key == "revision":
+        return settings["method.inputs"] == "combined"
+    if key in ("rays", "every_ray", *_OF_THE_GRID) and "method.renderer" in settings:
+        by_rays = settings["method.renderer"] == "rays" and network != "pixels"
+        if by_rays == (key in _OF_THE_GRID):
+            return False
     if network not in ("pixels", "grid"):
         return True
     shaped_by = ("size", "initialisation", *["optimiser"] * (network == "pixels"))
@@ -133,7 +156,7 @@ def _terms(settings: Settings) -> Iterator[str]:
     if name == "nerf_radial":
         if settings["method.weight"] or settings["method.noise_weight"]:
             yield "an added wavelet term"
-        if settings["method.renderer"] == "fourier":
+        if settings["method.renderer"] == "fourier" or settings["method.network"] == "pixels":
             yield "rays summed by a NUFFT"
     elif name in ("siren", "imjense"):
         if not settings["method.tv_weight"]:
@@ -143,10 +166,18 @@ def _terms(settings: Settings) -> Iterator[str]:
     elif name == "infusion":
         if not settings["method.prior_weight"]:
             yield "no prior"
-        elif settings["checkpoint"] is None:
-            yield "a small prior"
+        else:
+            yield "a small prior" if settings["checkpoint"] is None else "a given prior"
         if regulariser == "wavelet":
             yield "an added wavelet term"
+    elif name == "inr" and regulariser == "wavelet":
+        yield "wavelet details averaged over shifts"
+    if (name, settings.get("method.network")) in _TABLE_THREE:
+        yield "positional bands damped, and those that alias left out"
+    if settings["holdout"] == "tune":
+        yield "weights tuned on held-out samples"
+    if settings["coils.compress"] is not None:
+        yield f"coils compressed to {settings['coils.compress']}"
     if settings.get("method.sense_iterations") and settings.get("method.inputs") != "coils":
         yield "a SENSE start"
 
@@ -157,6 +188,8 @@ def _budget(settings: Settings, paper: Settings, group: str) -> list[str]:
 
     if group == "training" and settings["checkpoint"] is not None:
         return ["given weights"]
+    if spelled(settings) == _ALSO_PUBLISHED.get(settings["method.name"]):
+        return []
     return [f"{spelled(settings)} for {spelled(paper)}"] * (spelled(settings) != spelled(paper))
 
 

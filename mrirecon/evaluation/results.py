@@ -65,6 +65,7 @@ def read_run(path: Path) -> Run:
             for row in rows
         }
         settings = upgraded(flatten(yaml.load(read_text(path / "config.yaml"), _LOADER)))
+        settings |= {"method.revision": metrics["revision"]} if "revision" in metrics else {}  # the checkpoint's
         run = Run(folder, settings, metrics | {"preset": settings["preset"]}, slices)
         if len(slices) < metrics["scans"] or not run.protocol:
             raise ValueError("slices are missing")

@@ -1,5 +1,6 @@
 """`method.ensemble`: the mean of independent fits, and their spread."""
 
+import logging
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,13 @@ import torch
 from mrirecon.methods.base import Method, Needs
 from mrirecon.networks.fields import Field
 from mrirecon.networks.plain_fields import MeanField
-from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.coils import combine_without_maps
+from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.seeding import seeded
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,9 @@ class Ensemble:
 
             with seeded("member", seed, member) if member else nullcontext():
                 found = self.method.reconstruct(measured, report)
+            if member == 1 and torch.equal(found.of_coils(), total):
+                log.warning("Nothing in this fit is random, so method.ensemble changes nothing and gives no spread.")
+                return found
             total = total + found.of_coils()
             magnitudes.append(root_sum_of_squares(found.of_coils()))
             fields += [found.field] if isinstance(found.field, Field) else []

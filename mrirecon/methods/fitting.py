@@ -17,6 +17,7 @@ from mrirecon.training.splitting import fit_by_splitting
 
 log = logging.getLogger(__name__)
 
+_BATCH_BETAS = (0.7, 0.99)  # the targets carry momentum already, and Adam's usual 0.9 on top of it fits less closely
 _WILDEST_SINE_STEP = 0.15  # learning rate × w0; fits stall from about a third of this
 
 
@@ -37,7 +38,12 @@ class FieldFit:
     ensemble: Count
 
     def fit_field(
-        self, field: Field, group: Group | None, objective: Objective, progress: Progress, pixels: PixelGroups | None = None
+        self,
+        field: Field,
+        group: Group | None,
+        objective: Objective,
+        progress: Progress,
+        pixels: PixelGroups | None = None,
     ) -> None:
         """`group` holds an MLP's parameters. Pixels and feature grids have an optimiser of their own."""
         if isinstance(field, PixelField):
@@ -59,8 +65,10 @@ class FieldFit:
             fit([*filter(None, groups), *objective.others], loss, self.steps, progress)
 
     def batch_group(self, field: Field, final_rate: float = 0.02, optimiser: Literal["adam", "soap"] = "adam") -> Group:
-        """The optimiser for batches of pixels. Its short memory keeps the updates lively, which keeps the image clean."""
-        return Group(field.parameters(), Rate(self.learning_rate, final_rate, warmup=0.05), optimiser=optimiser)
+        """The optimiser for batches of pixels."""
+        return Group(
+            field.parameters(), Rate(self.learning_rate, final_rate, warmup=0.05), _BATCH_BETAS, optimiser=optimiser
+        )
 
 
 @dataclass(frozen=True)

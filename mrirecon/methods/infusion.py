@@ -72,7 +72,11 @@ class Infusion(FourierFeatureFit):
     def _weight(self, done: float, coils: int, stands_for: float) -> float:
         """Each slice seen `stands_for` several. But momentum on a free image overshoots with more than a whole step."""
         weight = self.prior_weight * self.final_weight**done / coils ** ((1 + done) / 2)
-        return min(weight * stands_for, max(weight, _WHOLE_STEP)) if self.coupling or self.pixel_batch else weight * stands_for
+        return (
+            min(weight * stands_for, max(weight, _WHOLE_STEP))
+            if self.coupling or self.pixel_batch
+            else weight * stands_for
+        )
 
     def _level(self, done: float, last: float, random: torch.Generator) -> float:
         """The paper draws between a floor that falls linearly and the first level. Annealed levels follow the floor."""

@@ -31,6 +31,7 @@ class FourierFeatureFit(SplitFieldFit):
     width: Count
     features: Count
     frequency_scale: Positive | None
+    pixels_per_cycle: Positive
     form: Literal["hybrid", "coordinates"]
     hybrid_width: Count
     regulariser: Literal["none", "wavelet"]
@@ -52,7 +53,9 @@ class FourierFeatureFit(SplitFieldFit):
             value = data(image) + (0 if extra is None else extra(image, done))
             if self.regulariser == "none":
                 return value
-            return value + weight * (relaxing(done) if self.coupling or self.pixel_batch else 1) * wavelets.penalty(image)
+            return value + weight * (relaxing(done) if self.coupling or self.pixel_batch else 1) * wavelets.penalty(
+                image
+            )
 
         self.fit_from(data.zero_filled, field, Objective(loss, 1 / data.largest_eigenvalue), progress)
         return finish(data, field.draw(), self.keep_measured, field)
@@ -68,7 +71,7 @@ class FourierFeatureFit(SplitFieldFit):
             "relu",
             "gaussian",
             self.features,
-            self.frequency_scale or max(shape) / 16,
+            self.frequency_scale or max(shape) / self.pixels_per_cycle,
             columns=hybrid,
             mixed_precision=self.mixed_precision,
         )

@@ -56,15 +56,22 @@ class NerfRadial(FieldFit):
         def loss(image: Tensor, done: float) -> Tensor:
             return data(image) + sparsity(image, done) if weight else data(image)
 
+        def of_field(done: float) -> Tensor:
+            return sparsity(pixels.draw(field) if isinstance(field, MlpField) else field.draw(), done)
+
         if self.renderer == "rays" and self.network != "pixels":  # on pixels, the two renderers are the same sum
-            self._fit_rays(field, RayRenderer(measured, data.fourier.weights), sparsity if weight else None, progress)
+            self._fit_rays(field, RayRenderer(measured, data.fourier.weights), of_field if weight else None, progress)
         else:
             group = self._whole_group(field) if self.pixel_batch is None else self.batch_group(field)
             self.fit_field(field, group, Objective(loss, 1 / data.largest_eigenvalue), progress, pixels)
         return finish(data, field.draw(), keep_measured=False, field=field)
 
     def _fit_rays(
-        self, field: Field, renderer: RayRenderer, sparsity: Callable[[Tensor, float], Tensor] | None, progress: Progress
+        self,
+        field: Field,
+        renderer: RayRenderer,
+        sparsity: Callable[[float], Tensor] | None,
+        progress: Progress,
     ) -> None:
         """A step passes over all rays, with an update for each batch. So its time follows the number of spokes."""
         updates = renderer.batch_count(self.rays) if self.every_ray else 1
@@ -74,7 +81,7 @@ class NerfRadial(FieldFit):
             if not waiting:
                 waiting.extend(renderer.batches(self.rays)[:updates])
             value = renderer.loss(field, waiting.pop())
-            return value if sparsity is None else value + sparsity(field.draw(), update / updates / self.steps)
+            return value if sparsity is None else value + sparsity(update / updates / self.steps)
 
         groups = grid_groups(field, self.learning_rate) if isinstance(field, GridField) else [self._whole_group(field)]
         fit(groups, loss, self.steps * updates, progress)

@@ -8,11 +8,10 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Positive, Weight
+from mrirecon.config.kinds import Count, Positive
 from mrirecon.methods.base import Needs, from_coil_images
 from mrirecon.networks.raki import RakiNetworks
 from mrirecon.physics.comb import Comb, find_comb
-from mrirecon.physics.noise import noise_level
 from mrirecon.physics.regularisers import from_parts, to_parts
 from mrirecon.progress import Progress
 from mrirecon.scan import Measurement, Reconstruction
@@ -26,11 +25,12 @@ class Raki:
     """GRAPPA with a small network F in place of each kernel: minimise ‖y - F‖ on the calibration region.
 
     The residual form adds a linear kernel G and minimises ‖y - G - F‖ + ‖y - G‖. The networks have no biases and the
-    norms are not squared, so the scale of k-space does not matter.
+    norms are not squared, so the scale of k-space does not matter. The control, `linear`, has no ReLUs.
     """
 
     needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False, comb=True)
 
+    network: Literal["cnn", "linear"]
     residual: bool
     steps: Count
     learning_rate: Positive
@@ -39,9 +39,8 @@ class Raki:
     features: Count
     bottleneck: Count
     initial_spread: Positive
-    linear_start: bool
     turn_phase: bool
-    noise_weight: Weight
+    level_patches: bool
     ensemble: Count
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
@@ -51,27 +50,31 @@ class Raki:
         if step == 1:
             return from_coil_images(comb.coil_images(comb.kspace))
         comb.require_calibration(2 * step + 1, 2 * _MARGIN + 1, name)
-        networks = RakiNetworks(
-            2 * measured.coils, step, self.features, self.bottleneck, self.residual, self.initial_spread
-        )
+        sizes = (2 * measured.coils, step, self.features, self.bottleneck)
+        networks = RakiNetworks(*sizes, self.residual, self.initial_spread, curved=self.network == "cnn")
         networks.to(measured.device)
-        if self.linear_start:
-            networks.pair_units()
-        width, noise = comb.calibration.shape[-1] - 2 * step, self.noise_weight * noise_level(measured)
+        width = comb.calibration.shape[-1] - 2 * step
+        weights = _patch_weights(comb) if self.level_patches else 1
 
         def loss(_: int) -> Tensor:
             block = comb.calibration
             if self.turn_phase:
                 block = block * cmath.exp(2j * math.pi * float(torch.rand(())))
-            sources = block + noise * torch.randn(block.shape, dtype=block.dtype).to(block.device) if noise else block
-            curved, straight = networks(to_parts(sources).flatten(0, 1)[None], step)
-            known = to_parts(block).flatten(0, 1)[None, :, _MARGIN:-_MARGIN]
-            targets = torch.stack([known[..., gap : gap + width] for gap in range(1, step)], 2)
+            parts = to_parts(block).flatten(0, 1)[None]
+            curved, straight = networks(parts, step)
+            targets = torch.stack([parts[..., _MARGIN:-_MARGIN, gap : gap + width] for gap in range(1, step)], 2)
             errors = [targets - straight - curved, targets - straight][: 1 + self.residual]
-            return torch.stack([error.flatten(2).norm(dim=2).sum() for error in errors]).sum()
+            return torch.stack([(weights * error).flatten(2).norm(dim=2).sum() for error in errors]).sum()
 
         fit([mlp_group(networks, self.learning_rate, self.final_rate, self.optimiser)], loss, self.steps, progress)
         return from_coil_images(comb.coil_images(_interpolate(networks, comb)))
+
+
+def _patch_weights(comb: Comb) -> Tensor:
+    """The inverse size of each patch. Without it the few bright ones at the centre would be all that is learnt."""
+    energy = comb.calibration.abs().square().mean(0, keepdim=True)
+    patches = torch.nn.functional.avg_pool2d(energy, (2 * _MARGIN + 1, 2 * comb.step + 1), stride=1)[0]
+    return (patches / patches.mean() + 1e-10).rsqrt()
 
 
 def _interpolate(networks: RakiNetworks, comb: Comb) -> Tensor:

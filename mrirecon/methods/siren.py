@@ -29,6 +29,7 @@ class SirenPair:
     layers: Count
     width: Count
     w0: Positive
+    first_w0: Positive | None
     activation: Literal["sine", "relu"]
     data_term: Literal["mean_l1", "l1", "l2"]
     rounding: Positive
@@ -38,14 +39,14 @@ class SirenPair:
     keep_measured: bool
     mixed_precision: bool
 
-    def siren_pair(self, shape: tuple[int, ...], first_frequency: float | None = None) -> MlpField:
+    def siren_pair(self, shape: tuple[int, ...]) -> MlpField:
         """One network for the real part and one for the imaginary. `layers` counts the output layer."""
         design = MlpDesign(
             shape,
             self.width,
             max(self.layers - 1, 1),
             self.activation,
-            scale=1.0 if first_frequency is None else first_frequency / self.w0,
+            scale=1.0 if self.first_w0 is None else self.first_w0 * max(shape) / 256 / self.w0,
             frequency=self.w0,
             separate=True,
             mixed_precision=self.mixed_precision,
@@ -97,12 +98,10 @@ class Siren(SirenPair, SplitFieldFit):
 
     network: Literal["siren", "pixels"]
     anatomy: Literal["brain", "knee"]
-    first_w0: Positive | None
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         data = DataTerm(measured)
-        first = None if self.first_w0 is None else self.first_w0 * max(measured.shape) / 256
-        field = PixelField(measured.shape) if self.network == "pixels" else self.siren_pair(measured.shape, first)
+        field = PixelField(measured.shape) if self.network == "pixels" else self.siren_pair(measured.shape)
         field, objective = field.to(measured.device), self.objective(data)
 
         def loss(image: Tensor, done: float) -> Tensor:

@@ -1,11 +1,13 @@
 """The gradient of an MLP's squared error, written out. On batches of a thousand pixels autograd's books cost as much
-as a third of the arithmetic.
+as a third of the arithmetic. A field's networks go through as one batch of matrices, which gives each its own core.
 """
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from mrirecon.networks.fields import Mlp, MlpField
+from mrirecon.networks.fields import MlpField
 from mrirecon.precision import mixed_precision
 
 
@@ -16,31 +18,39 @@ def backpropagate(field: MlpField, inputs: Tensor, targets: Tensor, weights: Ten
     Shapes: `inputs` are encoded, `(point, feature)`, and `weights` is `(point, 1)`. `targets` and the result are
     `(point, 2 · output)`: the real parts, then the imaginary ones.
     """
-    pairs = zip(field.networks, targets.chunk(len(field.networks), 1), strict=True)
-    return torch.cat([_through(network, inputs, part, weights) for network, part in pairs], 1)  # type: ignore[arg-type]
-
-
-def _through(network: Mlp, inputs: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-    design, values = network.design, inputs
+    design, count = field.design, len(field.networks)
     sine = design.activation == "sine"
     factor = design.frequency if sine else 1.0
-    passed: list[tuple[nn.Linear, Tensor, Tensor]] = []
-    for index, layer in enumerate(network.hidden):
-        assert isinstance(layer, nn.Linear)
+    *hidden, output = field.layers
+    values = inputs = inputs.expand(count, -1, -1)
+    passed = []
+    for index, layers in enumerate(hidden):
         if index == design.skip:
-            values = torch.cat([values, inputs.to(values)], 1)
-        with mixed_precision(inputs.device, design.mixed_precision and values.shape[1] > 3):
-            sums = torch.addmm(layer.bias, values, layer.weight.T, beta=factor, alpha=factor)
-        passed.append((layer, values, sums))
+            values = torch.cat([values, inputs.to(values)], 2)
+        matrix, bias = _stacked(layers, factor)
+        with mixed_precision(inputs.device, design.mixed_precision and values.shape[2] > 3):
+            sums = torch.baddbmm(bias, values, matrix.mT)
+        passed.append((layers, matrix, values, sums))
         values = sums.sin() if sine else sums.relu_()
-    outputs = torch.addmm(network.output.bias, values.float(), network.output.weight.T)
-    error = (outputs - targets).mul_(weights)
-    network.output.weight.grad, network.output.bias.grad = error.T @ values.float(), error.sum(0)
-    error = error @ network.output.weight
-    for layer, values, sums in reversed(passed):
+    matrix, bias = _stacked(output, 1.0)
+    outputs = torch.baddbmm(bias, values.float(), matrix.mT)
+    error = (outputs - targets.unflatten(1, (count, -1)).transpose(0, 1)).mul_(weights)
+    _set_gradients(output, error, values, 1.0)
+    error = error * matrix if matrix.shape[1] == 1 else error @ matrix
+    for layers, matrix, values, sums in reversed(passed):
         error = (sums.cos_() if sine else sums.sign()).mul_(error)
-        layer.weight.grad = (error.T @ values.to(error)).float().mul_(factor)
-        layer.bias.grad = error.sum(0).float().mul_(factor)
-        if layer is not network.hidden[0]:
-            error = error @ (layer.weight[:, : design.width] * factor).to(error)
-    return outputs
+        _set_gradients(layers, error, values, factor)
+        if layers is not hidden[0]:
+            error = error @ matrix[..., : design.width].to(error)
+    return outputs.transpose(0, 1).flatten(1)
+
+
+def _stacked(layers: Sequence[nn.Linear], factor: float) -> tuple[Tensor, Tensor]:
+    matrix, bias = torch.stack([layer.weight for layer in layers]), torch.stack([layer.bias for layer in layers])
+    return matrix.mul_(factor), bias.mul_(factor)[:, None]
+
+
+def _set_gradients(layers: Sequence[nn.Linear], error: Tensor, values: Tensor, factor: float) -> None:
+    matrices, biases = (error.mT @ values.to(error)).float().mul_(factor), error.sum(1).float().mul_(factor)
+    for layer, matrix, bias in zip(layers, matrices, biases, strict=True):
+        layer.weight.grad, layer.bias.grad = matrix, bias

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 from typing import Literal
 
 import torch
@@ -133,6 +134,8 @@ class MlpField(Field):
         outputs = design.shape[0] if design.columns else 1
         parts = [outputs, outputs] if design.separate else [2 * outputs]
         self.networks = nn.ModuleList(Mlp(design, self.encoding.width, count) for count in parts)
+        linear = [[layer for layer in network.modules() if isinstance(layer, nn.Linear)] for network in self.networks]
+        self.layers = list(zip(*linear, strict=True))  # from the first to the output: that layer of each network
         self._drawn: tuple[tuple[int, ...], Tensor] | None = None
 
     def forward(self, points: Tensor) -> Tensor:
@@ -160,10 +163,15 @@ class MlpField(Field):
 
     def start_at_zero(self) -> None:
         """Zero the output layer, so that the fit has no random image to unlearn."""
-        for network in self.networks:
-            assert isinstance(network, Mlp)
-            nn.init.zeros_(network.output.weight)
-            nn.init.zeros_(network.output.bias)
+        for layer in self.layers[-1]:
+            nn.init.zeros_(layer.weight)
+            nn.init.zeros_(layer.bias)
+
+    def start_as_he(self) -> None:
+        """Draw ReLU layers as He et al. (2015) do. torch's own start shrinks the signal by 2.4 in every layer."""
+        if self.design.activation == "relu":
+            for layer in chain(*self.layers[:-1]):
+                nn.init.kaiming_uniform_(layer.weight, nonlinearity="relu")
 
 
 def sample_grid(grid: Tensor, points: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """RAKI's small convolutional networks, one for each real channel of k-space, run side by side as groups."""
 
-from itertools import pairwise
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -14,9 +12,11 @@ class RakiNetworks(nn.Module):
     that of the networks, and that of residual RAKI's linear kernel, which is zero without `linear`.
     """
 
-    def __init__(self, channels: int, step: int, features: int, bottleneck: int, linear: bool, spread: float) -> None:
+    def __init__(
+        self, channels: int, step: int, features: int, bottleneck: int, linear: bool, spread: float, curved: bool = True
+    ) -> None:
         super().__init__()
-        self.channels = channels
+        self.channels, self.curved = channels, curved
         outputs = channels * (step - 1)
         self.layers = nn.ModuleList(
             [
@@ -29,22 +29,13 @@ class RakiNetworks(nn.Module):
         for weight in self.parameters():
             nn.init.trunc_normal_(weight, std=spread, a=-2 * spread, b=2 * spread)
 
-    @torch.no_grad()
-    def pair_units(self) -> None:
-        """Make every second unit the negative of the one before it. relu(x) - relu(-x) is x, so the start is linear."""
-        for layer, following in pairwise(self.layers):
-            assert isinstance(layer, nn.Conv2d) and isinstance(following, nn.Conv2d)
-            for weight in (layer.weight.unflatten(0, (self.channels, -1)), following.weight):
-                pairs = weight.shape[1] // 2
-                weight[:, 1 : 2 * pairs : 2] = -weight[:, : 2 * pairs : 2]
-
     def forward(self, kspace: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
         """`spacing` is how far apart the sampled lines lie in `kspace`: R in the calibration region, 1 in the comb."""
         values = kspace
         for index, layer in enumerate(self.layers):
             assert isinstance(layer, nn.Conv2d)
             values = functional.conv2d(
-                values.relu() if index else values, layer.weight, None, 1, 0, (1, spacing), layer.groups
+                values.relu() if index and self.curved else values, layer.weight, None, 1, 0, (1, spacing), layer.groups
             )
         straight = torch.zeros_like(values)
         if self.linear is not None:

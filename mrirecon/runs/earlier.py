@@ -1,27 +1,64 @@
-"""Runs of release 0.1.0 whose command now means another method: its preset=fast is today's preset=assisted."""
+"""Runs of release 0.1.0 whose command now means something else, and the words that would go on with them.
+
+Its preset=fast is today's preset=assisted, and some defaults of other methods and of experiments have changed.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import yaml
 
-from mrirecon.config.released import ASSISTED, was_called_fast
+from mrirecon.config.released import ASSISTED, is_of_first_release, upgraded, was_called_fast
 from mrirecon.config.tree import Config, flatten
 from mrirecon.errors import DataError
+from mrirecon.evaluation.labels import show
 from mrirecon.text import read_text
 
 RENAMED = "made when preset=fast meant what is now preset=assisted"
+_WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count")
+_OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "preset")
+
+
+@dataclass(frozen=True)
+class EarlierRun:
+    """`words` are what must be added to today's command to go on with it."""
+
+    folder: Path
+    words: tuple[str, ...]
+
+    @property
+    def renamed(self) -> bool:
+        return self.words == ("preset=assisted",)
+
+    def advice(self, *more: str) -> str:
+        made = RENAMED if self.renamed else "made by mrirecon 0.1.0 with other settings"
+        return f"{self.folder} was {made}, and stays as it is. To go on with it, add: {' '.join([*self.words, *more])}"
 
 
 def holds_renamed_run(folder: Path) -> bool:
+    return was_called_fast(_stored(folder))
+
+
+def earlier_runs(config: Config, parent: Path, prefix: str) -> Iterator[EarlierRun]:
+    """The folders in `parent`, with names that begin alike, which the command for `config` may have made then."""
+    now = flatten(config.public())
+    for folder in sorted(parent.glob(f"{prefix}_*")):
+        stored = _stored(folder)
+        if not is_of_first_release(stored) or (stored["preset"] == "paper") != (now["preset"] == "paper"):
+            continue
+        then = upgraded(stored)
+        differing = [key for key in then if then[key] != now.get(key) and not key.startswith(_OF_THE_PLACE)]
+        if now["preset"] == "fast" and now["method.name"] in ASSISTED:
+            yield EarlierRun(folder, ("preset=assisted",))
+        elif differing and all(key.startswith(_WITH_NEW_DEFAULTS) for key in differing):
+            yield EarlierRun(folder, tuple(f"{key}={show(then[key])}" for key in differing))
+
+
+def _stored(folder: Path) -> dict[str, Any]:
     with suppress(DataError, yaml.YAMLError):
         stored = yaml.safe_load(read_text(folder / "config.yaml"))
-        return isinstance(stored, dict) and was_called_fast(flatten(stored))
-    return False
-
-
-def renamed_runs(config: Config, parent: Path, prefix: str) -> Iterator[Path]:
-    """The folders in `parent`, with names that begin alike, which the command for `config` may have made then."""
-    if config.run.preset == "fast" and config.name("method") in ASSISTED:
-        yield from filter(holds_renamed_run, sorted(parent.glob(f"{prefix}*")))
+        return flatten(stored) if isinstance(stored, dict) else {}
+    return {}

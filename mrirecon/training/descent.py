@@ -1,7 +1,7 @@
-"""Two ways to minimise the loss of an image: over a network, in small batches of pixels, and over the pixels themselves.
+"""Two ways to minimise the loss of an image: over a network, in small batches of pixels, and over free pixels.
 
 Both follow the loss's gradient with respect to the image, under Nesterov's momentum. So a network and its control
-differ by what holds the image, and by nothing else.
+have the same loss and steps. Free pixels need no tuning, and ignore the network's learning rate and momentum.
 """
 
 from collections.abc import Callable, Sequence
@@ -64,7 +64,7 @@ def fit_pixels(field: PixelField, objective: Objective, steps: int, progress: Pr
     moves = _Moves(objective, _PIXEL_MOMENTUM)
     for step in range(steps):
         move = moves(field.draw(), step, steps) * _PIXEL_RATE.at(step / steps)
-        field.parts += torch.view_as_real(move).movedim(-1, 0)
+        field.parts.add_(torch.view_as_real(move).movedim(-1, 0))
         progress(step + 1, steps, moves.loss)
 
 
@@ -81,10 +81,10 @@ def fit_in_batches(
 ) -> None:
     """Each step takes the loss's gradient once, and then passes over the pixels in random batches, with an update each.
 
-    Every k-space sample depends on every pixel, so a plain fit gets one update from a pass over the image. Here the loss
-    is taken at the values that the network gave in the last pass, and bounded from above by a squared distance to one
-    gradient step from there, which splits by pixels. A pass then gives dozens of updates. Those values are only ever
-    overwritten by the network, which stays the one unknown: at rest, its gradient is that of the loss itself.
+    Every k-space sample depends on every pixel, so a plain fit gets one update from a pass over the image. Here the
+    loss is taken at the values that the network gave in the last pass, and bounded from above by a squared distance to
+    one gradient step from there, which splits by pixels. A pass then gives dozens of updates. Those values are only
+    ever overwritten by the network, which stays the one unknown: at rest, its gradient is that of the loss itself.
     """
     shape = field.design.shape
     grid = shape[field.design.columns :]
@@ -93,6 +93,7 @@ def fit_in_batches(
     batches = max(round(count / batch_size), min(_LEAST_BATCHES, count // _SMALLEST_BATCH), 1)
     moves, descent = _Moves(objective, momentum), Descent(group)
     field.start_at_zero()
+    field.start_as_he()
     values = inputs.new_zeros(count, 2 * shape[0] if field.design.columns else 2)
     for step in range(steps):
         image = torch.complex(*pixels.spread(values).chunk(2, 1)).T.reshape(shape)

@@ -20,6 +20,7 @@ NARROWED = {
     "nerf_table1": f"{SMALL} {FIT} {TRAIN} method.iterations=2",
     "nerf_table2": f"{SMALL} {FIT}",
     "nerf_fig3": f"{SMALL} {FIT} R=12",
+    "nerf_fig5": f"{SMALL} {FIT} {TRAIN}",
     "nerf_fig6": f"{SMALL} {FIT}",
     "generalized_inr_table1": f"{SMALL} {TRAIN} R=4 acs=10 dataset.coils=1 method.sense_iterations=0",
     "generalized_inr_table2": f"{SMALL} {FIT} {TRAIN} R=4 acs=10 dataset.coils=2",

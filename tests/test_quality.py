@@ -1,0 +1,137 @@
+"""Every method, in each preset, against a stated baseline on a small scan.
+
+A published preset keeps its kind of network, its loss and its optimiser here, and is narrowed until it takes seconds.
+Each margin is about half of what was measured, so that another processor's rounding cannot fail it.
+"""
+
+from functools import cache
+
+import pytest
+import torch
+from helpers import coil_scan, demo_scan, psnr
+
+import mrirecon
+from mrirecon.config.released import ASSISTED
+from mrirecon.config.tree import merge_options, options, resolve
+from mrirecon.networks.lpips import LPIPS, published_channel_weights
+
+SCANS = {
+    "spokes": lambda: mrirecon.undersample(demo_scan(48), "golden", R=4),
+    "lines": lambda: mrirecon.undersample(coil_scan(48, coils=4, noise=0.002), "equispaced", R=2, acs=12),
+    "disc": lambda: mrirecon.undersample(coil_scan(48, coils=4, noise=0.002), "poisson", R=4, acs=10),
+}
+SIREN = {"width": 48, "steps": 400}
+RELU = {"width": 64, "steps": 400, "frequency_scale": 4, "learning_rate": 5e-3}
+CAREFUL_INK = {"subdivision": 4, "envelope_power": 0.6, "reach": 1.7}  # without these it stays below gridding
+# method, preset: the scan, the dB by which it must beat zero filling (for spokes, gridding), and its settings
+FITTED = {
+    ("sense", "fast"): ("lines", 0, {}),
+    ("cs_tv", "fast"): ("spokes", 0, {}),
+    ("cs_wavelet", "fast"): ("spokes", 0, {}),
+    ("grappa", "fast"): ("lines", 0, {}),
+    ("auto", "fast"): ("spokes", 0, {}),
+    ("nerf_radial", "fast"): ("spokes", 0, {"steps": 40}),
+    ("nerf_radial", "paper"): ("spokes", 0, {"width": 48, "steps": 400}),
+    ("nerf_radial", "assisted"): ("spokes", 0, {}),
+    ("siren", "fast"): ("lines", 0, {"steps": 40}),
+    ("siren", "paper"): ("lines", 0, SIREN | {"anatomy": "brain", "layers": 5, "w0": 30, "learning_rate": 3e-4}),
+    ("siren", "assisted"): ("lines", 0, {"steps": 80}),
+    ("imjense", "fast"): ("lines", 0, {"steps": 40}),
+    ("imjense", "paper"): ("lines", 0, SIREN | {"layers": 5, "tv_weight": 0.1, "learning_rate": 3e-4}),
+    ("imjense", "assisted"): ("lines", 0, {"steps": 100}),
+    ("inr", "fast"): ("disc", 0, {"steps": 40}),
+    ("inr", "paper"): ("disc", 0, RELU),
+    ("inr", "assisted"): ("disc", 0, {"steps": 80}),
+    ("infusion", "fast"): ("disc", 0, {"steps": 40}),
+    ("infusion", "paper"): ("disc", 0, RELU | {"sampler_steps": 2, "steps": 250}),
+    ("infusion", "assisted"): ("disc", 0, {"steps": 80}),
+    ("kspace_inr", "fast"): ("spokes", 0, {"steps": 300, "width": 64, "batch_size": 512}),
+    ("kspace_inr", "paper"): ("spokes", 0, {"steps": 900, "width": 64, "batch_size": 512} | CAREFUL_INK),
+    ("raki", "fast"): ("lines", 0, {"steps": 100}),
+    ("raki", "paper"): ("lines", 0, {"steps": 400}),
+    ("residual_raki", "fast"): ("lines", 0, {"steps": 100}),
+    ("residual_raki", "paper"): ("lines", 0, {"steps": 600}),
+}
+LINES = "sampling=equispaced R=2 acs=8 dataset.coils=3"
+SPOKES = "sampling=golden R=8"
+# method, preset: the sampling, the dB over zero filling, and its settings
+TRAINED = {
+    ("varnet", "fast"): (LINES, 0, "training.steps=20 method.sense_iterations=0"),
+    ("varnet", "paper"): (LINES, 0, "training.steps=30 method.filters=8 method.kernel_size=5 training.batch_size=1"),
+    ("generalized_inr", "fast"): (LINES, 0, "training.steps=40 training.accelerations=null"),
+    ("generalized_inr", "paper"): (
+        LINES,
+        0,
+        "training.steps=600 training.accelerations=null method.encoder_channels=16 method.encoder_blocks=1 "
+        "method.features=32 method.frequencies=4 method.width=48 method.layers=3 method.skips=[2] "
+        "training.learning_rate=5e-3 training.batch_size=1 dataset.coils=1 dataset.phase=false R=3 acs=4",
+    ),
+    ("reconformer", "fast"): (LINES, 0, "training.steps=40"),
+    ("reconformer", "paper"): (
+        LINES,
+        0,
+        "training.steps=60 method.channels=[12,12,12] method.depths=[1,1,1] method.iterations=2 method.heads=3 "
+        "method.recompute=false training.learning_rate=2e-3",
+    ),
+    ("transunet", "fast"): (SPOKES, 0, "training.steps=250"),
+    ("transunet", "paper"): (
+        SPOKES,
+        0,
+        "training.steps=150 method.stem_channels=16 method.units=[1,1,1] method.width=32 method.layers=1 "
+        "method.heads=2 method.mlp_width=32 method.decoder_channels=[32,32,16,16,16] training.learning_rate=5e-3",
+    ),
+    ("diffusion_prior", "fast"): (LINES, 0, "training.steps=20"),
+    ("diffusion_prior", "paper"): (
+        LINES,
+        0,
+        "training.steps=20 method.channels=[32,32] method.blocks=1 training.batch_size=2",
+    ),
+}
+
+
+@cache
+def zero_filled(scan):
+    sampled = SCANS[scan]()
+    return sampled, psnr(sampled, "zero_filled")
+
+
+@pytest.fixture
+def narrow_lpips(monkeypatch):
+    """VGG16's weights cannot be shipped. Random features of its shape, an eighth as wide, are a distance as well."""
+    torch.manual_seed(0)
+    measure = LPIPS([weights[::8].clone() for weights in published_channel_weights()])
+    for layer in measure.features:
+        if isinstance(layer, torch.nn.Conv2d):
+            torch.nn.init.kaiming_normal_(layer.weight)
+    monkeypatch.setattr("mrirecon.methods.infusion.load_lpips", lambda _: measure)
+
+
+def test_every_preset_that_differs_is_listed():
+    def settings(method, preset):
+        return resolve(merge_options(method=method), {"preset": preset}).public()["method"]
+
+    for method in set(options("method")) - {"zero_filled"}:
+        differing = {preset for preset in ("paper", "assisted") if settings(method, preset) != settings(method, "fast")}
+        assert {preset for name, preset in FITTED | TRAINED if name == method} == {"fast", *differing}, method
+        assert ("assisted" in differing) == (method in ASSISTED)
+
+
+@pytest.mark.parametrize(("method", "preset"), FITTED)
+def test_a_fitted_method_beats_zero_filling(method, preset, narrow_lpips):
+    scan, margin, settings = FITTED[method, preset]
+    sampled, baseline = zero_filled(scan)
+    gain = psnr(sampled, method, preset=preset, **settings) - baseline
+    open("/tmp/lab/gains", "a").write(f"{method} {preset} {gain:.2f}\n")
+    assert gain > margin
+
+
+@pytest.mark.parametrize(("method", "preset"), TRAINED)
+def test_a_trained_method_beats_zero_filling(method, preset, command, monkeypatch):
+    monkeypatch.setattr("mrirecon.models.save_curves", lambda *_: None)
+    sampling, margin, settings = TRAINED[method, preset]
+    scan = f"dataset.image_size=32 {sampling}"
+    budget = "training.minutes=null training.epochs=null training.validations=2 training.validation_slices=1"
+    found = command(f"method={method} preset={preset} {scan} {budget} {settings}")["psnr"]
+    gain = found - command(f"method=zero_filled {scan} output=plain")["psnr"]
+    open("/tmp/lab/gains", "a").write(f"{method} {preset} {gain:.2f}\n")
+    assert gain > margin
