@@ -82,7 +82,7 @@ class Weights:
         ):
             raise ConfigError(f"method={name} has no trained weights. Leave checkpoint out.")
         if "field" in self.config.run.export and not method.needs.field:
-            raise ConfigError(f"method={name} fits no single coordinate network here. Take field out of export.")
+            raise ConfigError(f"method={name} fits no coordinate network that can be stored. Take field out of export.")
         if self.config.run.holdout == "tune" and self.sweep is None and (problem := why_not_tunable(name, method)):
             if not method.needs.unweighted:
                 raise ConfigError(problem)

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import coil_scan, demo_scan, psnr, relative_error, stored
+from helpers import coil_scan, demo_scan, exact_fourier_matrix, psnr, relative_error, stored
 
 import mrirecon
 from mrirecon.methods.fitting import table_three_design
+from mrirecon.methods.kspace_inr import _subdivided
 from mrirecon.networks.backpropagation import backpropagate
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
@@ -108,11 +109,12 @@ def test_an_ensemble_beats_its_first_member_and_spreads_where_it_errs():
 
 @pytest.mark.parametrize("method", [*PAPERS, "kspace_inr", "raki", "residual_raki"])
 def test_a_run_stores_its_ensembles_spread(command, method):
-    field = " export=[field]" * (method in PAPERS)
-    command(f"method={method} method.steps=2 method.ensemble=2 R=2 dataset.image_size=32 dataset.coils=2{field}")
+    more = " export=[field]" * (method in PAPERS)
+    more += " acs=8" * ("raki" in method)
+    command(f"method={method} method.steps=2 method.ensemble=2 R=2 dataset.image_size=32 dataset.coils=2{more}")
     spread = stored(Path("out"), key="spread")
     assert spread.shape == stored(Path("out")).shape and spread.min() >= 0 and spread.max() > 0
-    if field:
+    if method in PAPERS:
         assert len(mrirecon.load_field("out/fields/colin27_20.pt")._network.members) == 2
 
 
@@ -139,10 +141,6 @@ def test_coarse_sampling_is_exact_on_the_object_and_saves_calls():
 
 @pytest.mark.parametrize("size", [24, 25])
 def test_subdivided_spokes_are_the_spokes_between_the_samples(size):
-    from helpers import exact_fourier_matrix
-
-    from mrirecon.methods.kspace_inr import _subdivided
-
     line = torch.linspace(-1, 1, size)
     image = torch.exp(-30 * (line[:, None] - 0.3) ** 2 - 20 * line**2 + 3j * line).to(torch.complex128).flatten()
     measured = mrirecon.undersample(demo_scan([size, size]), "golden", R=6).measured
@@ -155,7 +153,7 @@ def test_subdivided_spokes_are_the_spokes_between_the_samples(size):
     assert relative_error(finer.kspace, exact(finer.trajectory)) < 1e-3
 
 
-def test_levelled_patches_bring_raki_near_grappa():
-    sampled = mrirecon.undersample(coil_scan(48, coils=4, noise=0.004), "equispaced", R=3, acs=16)
-    levelled, plain = (psnr(sampled, "raki", level_patches=level) for level in (True, False))
-    assert levelled > plain + 1 and levelled > psnr(sampled, "grappa") - 1
+def test_levelled_patches_take_raki_past_grappa():
+    sampled = mrirecon.undersample(coil_scan(64, coils=6, noise=0.006), "equispaced", R=4, acs=20)
+    levelled, plain = (psnr(sampled, "raki", level_patches=level, steps=200) for level in (True, False))
+    assert levelled > plain + 0.5 and levelled > psnr(sampled, "grappa")

@@ -92,6 +92,7 @@ def test_every_scan_specific_method_is_scored_and_if_it_has_a_weight_tuned(comma
     monkeypatch.setattr("mrirecon.physics.holdout._MOST_OCTAVES", 1)
     sampling = "sampling=golden" if method in ("nerf_radial", "kspace_inr") else "sampling=equispaced acs=12"
     brief = "" if method in ("sense", "cs_tv", "cs_wavelet", "grappa") else "method.steps=2"
+    brief += " method.weight=0.004" * (method == "nerf_radial")
     line = f"method={method} {sampling} R=2 dataset.coils=3 dataset.image_size=32 {brief}"
     if method in ("raki", "residual_raki", "kspace_inr"):
         assert "no regularisation weight" in command.error(f"{line} holdout=tune")
@@ -112,6 +113,7 @@ def test_scoring_leaves_the_image_as_it_is(command):
 
 
 def test_what_cannot_be_held_out_or_tuned_is_named(command):
-    assert "method.weight, which is 0" in command.error("method=nerf_radial preset=paper holdout=tune")
+    assert command("method=nerf_radial method.steps=2 holdout=tune output=scored")["holdout_error"] > 0
+    assert "method.weight, which is 0" in command.printed
     assert "no regularisation weight" in command.error("method=varnet holdout=tune")
     assert "too few" in command.error("method=grappa sampling=acquired dataset.coils=2 holdout=score")

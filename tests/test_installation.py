@@ -33,7 +33,7 @@ def test_the_wheel_holds_everything_and_runs_in_any_folder(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert len(list((tmp_path / "out").rglob("metrics.json"))) == 5
+    assert len(list((tmp_path / "out").rglob("metrics.json"))) == 10
 
 
 def test_shipped_files_are_small():

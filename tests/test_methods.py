@@ -49,11 +49,11 @@ def test_the_matrix_lists_every_method():
 
 @pytest.mark.parametrize("method", options("method"))
 def test_every_cell_of_the_matrix(command, method, monkeypatch):
-    """After two steps an image only has to be better than a black one, whose NRMSE is 1. See test_quality.py."""
+    """After a few steps an image only has to be better than a black one, whose NRMSE is 1. See test_quality.py."""
     monkeypatch.setattr("mrirecon.runs.volumes.save_curves", lambda *_: None)
     monkeypatch.setattr("mrirecon.models.save_curves", lambda *_: None)
     keys = merge_options(method=method)["method"]
-    brief = [f"method.{key}=2" for key in ("steps", "iterations") if key in keys]
+    brief = [f"method.{key}={10 if method == 'kspace_inr' else 2}" for key in ("steps", "iterations") if key in keys]
     brief += [
         "training.steps=1",
         "training.batch_size=1",

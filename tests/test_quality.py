@@ -25,65 +25,69 @@ RELU = {"width": 64, "steps": 400, "frequency_scale": 4, "learning_rate": 5e-3}
 CAREFUL_INK = {"subdivision": 4, "envelope_power": 0.6, "reach": 1.7}  # without these it stays below gridding
 # method, preset: the scan, the dB by which it must beat zero filling (for spokes, gridding), and its settings
 FITTED = {
-    ("sense", "fast"): ("lines", 0, {}),
-    ("cs_tv", "fast"): ("spokes", 0, {}),
-    ("cs_wavelet", "fast"): ("spokes", 0, {}),
-    ("grappa", "fast"): ("lines", 0, {}),
-    ("auto", "fast"): ("spokes", 0, {}),
-    ("nerf_radial", "fast"): ("spokes", 0, {"steps": 40}),
-    ("nerf_radial", "paper"): ("spokes", 0, {"width": 48, "steps": 400}),
-    ("nerf_radial", "assisted"): ("spokes", 0, {}),
-    ("siren", "fast"): ("lines", 0, {"steps": 40}),
-    ("siren", "paper"): ("lines", 0, SIREN | {"anatomy": "brain", "layers": 5, "w0": 30, "learning_rate": 3e-4}),
-    ("siren", "assisted"): ("lines", 0, {"steps": 80}),
-    ("imjense", "fast"): ("lines", 0, {"steps": 40}),
-    ("imjense", "paper"): ("lines", 0, SIREN | {"layers": 5, "tv_weight": 0.1, "learning_rate": 3e-4}),
-    ("imjense", "assisted"): ("lines", 0, {"steps": 100}),
-    ("inr", "fast"): ("disc", 0, {"steps": 40}),
-    ("inr", "paper"): ("disc", 0, RELU),
-    ("inr", "assisted"): ("disc", 0, {"steps": 80}),
-    ("infusion", "fast"): ("disc", 0, {"steps": 40}),
-    ("infusion", "paper"): ("disc", 0, RELU | {"sampler_steps": 2, "steps": 250}),
-    ("infusion", "assisted"): ("disc", 0, {"steps": 80}),
-    ("kspace_inr", "fast"): ("spokes", 0, {"steps": 300, "width": 64, "batch_size": 512}),
-    ("kspace_inr", "paper"): ("spokes", 0, {"steps": 900, "width": 64, "batch_size": 512} | CAREFUL_INK),
-    ("raki", "fast"): ("lines", 0, {"steps": 100}),
-    ("raki", "paper"): ("lines", 0, {"steps": 400}),
-    ("residual_raki", "fast"): ("lines", 0, {"steps": 100}),
-    ("residual_raki", "paper"): ("lines", 0, {"steps": 600}),
+    ("sense", "fast"): ("lines", 11, {}),
+    ("cs_tv", "fast"): ("spokes", 1, {}),
+    ("cs_wavelet", "fast"): ("spokes", 1.5, {}),
+    ("grappa", "fast"): ("lines", 10, {}),
+    ("auto", "fast"): ("spokes", 3, {}),
+    ("nerf_radial", "fast"): ("spokes", 1, {"steps": 40}),
+    ("nerf_radial", "paper"): ("spokes", 1, {"width": 48, "steps": 400}),
+    ("nerf_radial", "assisted"): ("spokes", 1.5, {}),
+    ("siren", "fast"): ("lines", 7, {"steps": 40}),
+    ("siren", "paper"): ("lines", 12, SIREN | {"anatomy": "brain", "layers": 5, "w0": 30, "learning_rate": 3e-4}),
+    ("siren", "assisted"): ("lines", 9, {"steps": 80}),
+    ("imjense", "fast"): ("lines", 7, {"steps": 40}),
+    ("imjense", "paper"): ("lines", 11, SIREN | {"layers": 5, "tv_weight": 0.1, "learning_rate": 3e-4}),
+    ("imjense", "assisted"): ("lines", 12, {"steps": 100}),
+    ("inr", "fast"): ("disc", 5, {"steps": 40}),
+    ("inr", "paper"): ("disc", 5, RELU),
+    ("inr", "assisted"): ("disc", 5, {"steps": 80}),
+    ("infusion", "fast"): ("disc", 5, {"steps": 40}),
+    ("infusion", "paper"): ("disc", 5, RELU | {"sampler_steps": 2, "steps": 250}),
+    ("infusion", "assisted"): ("disc", 5, {"steps": 80}),
+    ("kspace_inr", "fast"): ("spokes", 0.5, {"steps": 300, "width": 64, "batch_size": 512}),
+    ("kspace_inr", "paper"): (
+        "spokes",
+        0.2,
+        {"steps": 1200, "width": 64, "batch_size": 512, "learning_rate": 5e-4} | CAREFUL_INK,
+    ),
+    ("raki", "fast"): ("lines", 6, {"steps": 100}),
+    ("raki", "paper"): ("lines", 3, {"steps": 400}),
+    ("residual_raki", "fast"): ("lines", 9, {"steps": 100}),
+    ("residual_raki", "paper"): ("lines", 5, {"steps": 600}),
 }
 LINES = "sampling=equispaced R=2 acs=8 dataset.coils=3"
 SPOKES = "sampling=golden R=8"
 # method, preset: the sampling, the dB over zero filling, and its settings
 TRAINED = {
-    ("varnet", "fast"): (LINES, 0, "training.steps=20 method.sense_iterations=0"),
-    ("varnet", "paper"): (LINES, 0, "training.steps=30 method.filters=8 method.kernel_size=5 training.batch_size=1"),
-    ("generalized_inr", "fast"): (LINES, 0, "training.steps=40 training.accelerations=null"),
+    ("varnet", "fast"): (LINES, 6, "training.steps=20 method.sense_iterations=0"),
+    ("varnet", "paper"): (LINES, 7, "training.steps=30 method.filters=8 method.kernel_size=5 training.batch_size=1"),
+    ("generalized_inr", "fast"): (LINES, 7, "training.steps=40 training.accelerations=null"),
     ("generalized_inr", "paper"): (
         LINES,
-        0,
+        1.5,
         "training.steps=600 training.accelerations=null method.encoder_channels=16 method.encoder_blocks=1 "
         "method.features=32 method.frequencies=4 method.width=48 method.layers=3 method.skips=[2] "
         "training.learning_rate=5e-3 training.batch_size=1 dataset.coils=1 dataset.phase=false R=3 acs=4",
     ),
-    ("reconformer", "fast"): (LINES, 0, "training.steps=40"),
+    ("reconformer", "fast"): (LINES, 5, "training.steps=40"),
     ("reconformer", "paper"): (
         LINES,
-        0,
+        4,
         "training.steps=60 method.channels=[12,12,12] method.depths=[1,1,1] method.iterations=2 method.heads=3 "
         "method.recompute=false training.learning_rate=2e-3",
     ),
-    ("transunet", "fast"): (SPOKES, 0, "training.steps=250"),
+    ("transunet", "fast"): (SPOKES, 0.2, "training.steps=250"),
     ("transunet", "paper"): (
         SPOKES,
-        0,
+        1,
         "training.steps=150 method.stem_channels=16 method.units=[1,1,1] method.width=32 method.layers=1 "
         "method.heads=2 method.mlp_width=32 method.decoder_channels=[32,32,16,16,16] training.learning_rate=5e-3",
     ),
-    ("diffusion_prior", "fast"): (LINES, 0, "training.steps=20"),
+    ("diffusion_prior", "fast"): (LINES, 5, "training.steps=20"),
     ("diffusion_prior", "paper"): (
         LINES,
-        0,
+        5,
         "training.steps=20 method.channels=[32,32] method.blocks=1 training.batch_size=2",
     ),
 }
@@ -106,6 +110,13 @@ def narrow_lpips(monkeypatch):
     monkeypatch.setattr("mrirecon.methods.infusion.load_lpips", lambda _: measure)
 
 
+def test_fast_infusion_takes_lpips_too(narrow_lpips):
+    sampled, baseline = zero_filled("disc")
+    settings = {"steps": 40, "distance": "lpips"}
+    guided, alone = (psnr(sampled, "infusion", **settings | change) for change in ({}, {"prior_weight": 0}))
+    assert guided > baseline + 5 and guided != alone
+
+
 def test_every_preset_that_differs_is_listed():
     def settings(method, preset):
         return resolve(merge_options(method=method), {"preset": preset}).public()["method"]
@@ -120,9 +131,7 @@ def test_every_preset_that_differs_is_listed():
 def test_a_fitted_method_beats_zero_filling(method, preset, narrow_lpips):
     scan, margin, settings = FITTED[method, preset]
     sampled, baseline = zero_filled(scan)
-    gain = psnr(sampled, method, preset=preset, **settings) - baseline
-    open("/tmp/lab/gains", "a").write(f"{method} {preset} {gain:.2f}\n")
-    assert gain > margin
+    assert psnr(sampled, method, preset=preset, **settings) - baseline > margin
 
 
 @pytest.mark.parametrize(("method", "preset"), TRAINED)
@@ -132,6 +141,4 @@ def test_a_trained_method_beats_zero_filling(method, preset, command, monkeypatc
     scan = f"dataset.image_size=32 {sampling}"
     budget = "training.minutes=null training.epochs=null training.validations=2 training.validation_slices=1"
     found = command(f"method={method} preset={preset} {scan} {budget} {settings}")["psnr"]
-    gain = found - command(f"method=zero_filled {scan} output=plain")["psnr"]
-    open("/tmp/lab/gains", "a").write(f"{method} {preset} {gain:.2f}\n")
-    assert gain > margin
+    assert found - command(f"method=zero_filled {scan} output=plain")["psnr"] > margin

@@ -10,7 +10,7 @@ method:
   anatomy: knee  # which of the paper's two settings preset=paper takes: brain or knee
   steps: ${preset:150,4000,160}
   optimiser: ${preset:adam,adam,soap}
-  learning_rate: ${preset:${if:${equal:${.activation},relu},5.0e-3,4.5e-4},1.0e-4,2.0e-3}
+  learning_rate: ${preset:${if:${equal:${.activation},relu},2.0e-3,4.5e-4},1.0e-4,2.0e-3}
   final_rate: ${preset:0.02,1}  # the share of the learning rate at which its cosine ends
   pixel_batch: ${preset:1024,null,null}  # pixels in each update; null is the whole image
   momentum: ${preset:0.9,0,0}  # of the gradient that those batches follow

@@ -54,7 +54,7 @@ def test_the_3d_experiment_stacks_fastmri_slices(command):
     with h5py.File("brain.h5", "w") as file:
         file["kspace"] = kspace
     command(f"experiment=infusion_fig4 dataset=fastmri dataset.path=brain.h5 {FIT} acs=6 output=out")
-    assert len(table_of("out")) == 4
+    assert len(table_of("out")) == 8
 
 
 def test_published_figures_stand_only_beside_their_own_setting(command):

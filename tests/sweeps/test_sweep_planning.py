@@ -10,7 +10,7 @@ import yaml
 from mrirecon.cli.experiment import plan_experiment
 from mrirecon.cli.planning import plan_sweep
 from mrirecon.cli.request import read_request, sweep_values
-from mrirecon.config.tree import flatten, options
+from mrirecon.config.tree import declared_types, flatten, merge_options, options
 from mrirecon.experiments.definition import load_experiment
 
 
@@ -64,16 +64,18 @@ def test_the_default_folder_survives_more_values_but_not_other_data():
 
 
 def test_narrowing_and_widening_an_experiment():
-    assert labels("experiment=siren_fig4 method=siren,cs_tv R=5.0") == ["SIREN, acs=32, R=5", "cs_tv, acs=32, R=5"]
-    assert labels("experiment=nerf_table1 +method=cs_wavelet")[-2:] == ["NeRF, R=8", "cs_wavelet, R=8"]
-    assert labels("experiment=nerf_table2 sampling=golden seed=1,2") == [f"Golden angle, seed={n}, R=8" for n in (1, 2)]
-    assert labels("experiment=infusion_fig3 R=6 method=infusion") == ["INFusion, 4 coils, R=6"]
+    rows = ["SIREN", "SIREN, free pixels", "cs_tv"]
+    assert labels("experiment=siren_fig4 method=siren,cs_tv R=5.0") == [f"{row}, acs=32, R=5" for row in rows]
+    assert labels("experiment=nerf_table1 +method=cs_wavelet")[-2:] == ["NeRF, free pixels, R=8", "cs_wavelet, R=8"]
+    seeds = labels("experiment=nerf_table2 sampling=golden seed=1,2")
+    assert seeds[::2] == [f"Golden angle, seed={n}, R=8" for n in (1, 2)]
+    assert labels("experiment=infusion_fig3 R=6 method=infusion")[::2] == ["INFusion, 4 coils, R=6"]
     assert plan("experiment=siren_fig4 method=siren R=5").folder == Path("outputs/siren_fig4")
 
 
 def test_an_override_does_not_undo_an_ablation():
     cells = plan("experiment=siren_table2 R=4 acs=24 method.tv_weight=0.5").cells
-    assert [cell.config.tree["method"]["tv_weight"] for cell in cells] == [0.5, 0, 0.5, 0.5]
+    assert [cell.config.tree["method"]["tv_weight"] for cell in cells] == [0.5, 0, 0.5, 0.5, 0.5]
 
 
 @pytest.mark.parametrize("name", options("experiment"))
@@ -81,8 +83,10 @@ def test_an_experiment_names_real_keys_and_cells_at_the_papers_size(name):
     experiment = load_experiment(name)
     cells = plan(f"experiment={name} preset=paper").cells
     keys = {key for cell in cells for key in flatten(cell.config.public())} | {"method", "sampling"}
-    for settings in (experiment.settings, *experiment.by_dataset.values(), *experiment.cases.values()):
+    for settings in (experiment.settings, *experiment.cases.values()):
         assert settings.keys() <= keys
+    for dataset, settings in experiment.by_dataset.items():
+        assert settings.keys() <= declared_types(merge_options(dataset=dataset)).keys()
     places = {(cell.row, ", ".join(cell.column)) for cell in cells}
     for figures in experiment.published.values():
         assert {(row, column) for row in figures for column in figures[row]} <= places
@@ -95,6 +99,7 @@ def test_the_papers_protocol_on_fastmri(command):
     assert (config["acs"], config["sampling"]["through"], config["protocol"]) == (0.08, "first", "per_slice")
     assert config["dataset"]["slices"] == config["training"]["slices"] == "3:13:2"
     assert config["training"]["steps"] == 100_000
+    assert (config["dataset"]["acquisition"], config["dataset"]["coil_count"]) == (["AXT2", "CORPD_FBK"], [15, 16])
 
 
 def test_an_experiment_and_its_launcher_from_a_file(command):
@@ -102,7 +107,7 @@ def test_an_experiment_and_its_launcher_from_a_file(command):
         "experiment: nerf_fig6\nseed: 7\nhydra:\n  launcher: {n_jobs: 2}\nhydra/launcher: joblib"
     )
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
-    assert [config["seed"] for config in yaml.safe_load_all(command("--config job.yaml --cfg job").out)] == [7] * 3
+    assert [config["seed"] for config in yaml.safe_load_all(command("--config job.yaml --cfg job").out)] == [7] * 6
 
 
 @pytest.mark.parametrize(
