@@ -18,7 +18,7 @@ protocol: fastmri  # fastmri: score each volume against its own peak, then avera
 export: []  # any of nifti, cfl, png, and field for a fitted coordinate network
 
 coils:
-  _target_: mrirecon.config.settings.CoilSettings
+  _target_: mrirecon.core.settings.CoilSettings
   maps: auto  # auto: the scan's own maps if it has any, else espirit; sigpy: SigPy's ESPIRiT
   width: 32  # the most calibration lines to use along an axis; in 3D at most 16
   kernel: 6
@@ -28,7 +28,7 @@ coils:
   cache: null  # a folder that keeps calibrations; sweeps and training have their own
 
 training:  # used by the methods that train on a data set, which set their own defaults
-  _target_: mrirecon.config.settings.TrainingSettings
+  _target_: mrirecon.core.settings.TrainingSettings
   steps: null  # training ends at the first of steps, epochs and minutes
   epochs: null
   minutes: null

@@ -7,14 +7,14 @@ command line can answer before torch has loaded.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mrirecon.errors import ConfigError, DataError, MriReconError, ReconstructionError
+from mrirecon.core.errors import ConfigError, DataError, MriReconError, ReconstructionError
 
 if TYPE_CHECKING:
     from mrirecon.api import load, reconstruct, score, undersample
+    from mrirecon.core.scan import Measurement, Sampled, Scan
     from mrirecon.evaluation.metrics import Scores
     from mrirecon.reconstruction import Result
     from mrirecon.runs.fields import FittedField, load_field
-    from mrirecon.scan import Measurement, Sampled, Scan
 
 __all__ = [
     "ConfigError",

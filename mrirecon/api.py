@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from mrirecon.config.tree import Config, merge_options, resolve
+from mrirecon.core.devices import select_device
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.progress import Progress, silent
+from mrirecon.core.scan import Measurement, Sampled, Scan
+from mrirecon.core.seeding import derive_seed
 from mrirecon.data.source import select
-from mrirecon.devices import select_device
-from mrirecon.errors import ConfigError, DataError
 from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
 from mrirecon.models import Weights
-from mrirecon.progress import Progress, silent
 from mrirecon.reconstruction import Reconstructor, Result
 from mrirecon.runs.tracking import Tracker
-from mrirecon.scan import Measurement, Sampled, Scan
-from mrirecon.seeding import derive_seed
 
 
 def load(dataset: str = "demo", **settings: Any) -> Iterator[Scan]:

@@ -11,14 +11,17 @@ from typing import Any, Literal
 
 import torch
 
-from mrirecon.atomic import atomic_path
 from mrirecon.config.released import for_identity
-from mrirecon.config.settings import CoilSettings
 from mrirecon.config.tree import Config
+from mrirecon.core import storage
+from mrirecon.core.atomic import atomic_path
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.method import Method, Needs
+from mrirecon.core.scan import Measurement
+from mrirecon.core.seeding import seeded
+from mrirecon.core.settings import CoilSettings
 from mrirecon.data.source import Selection
-from mrirecon.errors import ConfigError
 from mrirecon.evaluation.figures import save_curves
-from mrirecon.methods.base import Method, Needs
 from mrirecon.methods.priors import WithPrior, load_prior, read_prior
 from mrirecon.methods.trained import load_trained, read_checkpoint, require_coils
 from mrirecon.methods.validation import why_not_tunable
@@ -28,9 +31,6 @@ from mrirecon.runs.identity import data_digest, digest, fingerprint
 from mrirecon.runs.monitor import Bar
 from mrirecon.runs.tracking import Tracker, without_private
 from mrirecon.sampling.acquired import Acquired
-from mrirecon.scan import Measurement
-from mrirecon.seeding import seeded
-from mrirecon.training import storage
 from mrirecon.training.coil_counts import require_count, require_one_count
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner

@@ -13,8 +13,9 @@ import torch
 
 from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config, flatten
+from mrirecon.core.devices import select_device
+from mrirecon.core.seeding import derive_seed
 from mrirecon.data.source import Selection, Source, select
-from mrirecon.devices import select_device
 from mrirecon.evaluation.departures import departures, describe_departures
 from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.models import Weights
@@ -26,7 +27,6 @@ from mrirecon.runs.monitor import Bar, logging_to, peak_memory_mb, versions
 from mrirecon.runs.tracking import Tracker, track
 from mrirecon.runs.volumes import Volume
 from mrirecon.sampling.base import Sampling
-from mrirecon.seeding import derive_seed
 
 log = logging.getLogger(__name__)
 

@@ -9,18 +9,18 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from mrirecon.config.settings import CoilSettings
-from mrirecon.errors import ReconstructionError
-from mrirecon.methods.base import Method
+from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.method import Method
+from mrirecon.core.progress import Progress, silent
+from mrirecon.core.scan import Sampled
+from mrirecon.core.seeding import seeded
+from mrirecon.core.settings import CoilSettings
 from mrirecon.methods.ensemble import with_ensemble
 from mrirecon.methods.validation import Validated
 from mrirecon.networks.fields import Field
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.preparation import prepare
-from mrirecon.progress import Progress, silent
 from mrirecon.runs.fields import FittedField
-from mrirecon.scan import Sampled
-from mrirecon.seeding import seeded
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from mrirecon.cli.process import tune_process
+from mrirecon.core import storage
+from mrirecon.core.errors import DataError, MriReconError
+from mrirecon.core.seeding import derive_seed
 from mrirecon.data.varied_images import VariedImages
-from mrirecon.errors import DataError, MriReconError
 from mrirecon.methods.trained import read_checkpoint
 from mrirecon.networks.recurrent_prior import RecurrentPrior
-from mrirecon.seeding import derive_seed
-from mrirecon.training import storage
 from mrirecon.training.pool import PoolTrainer
 
 

@@ -10,11 +10,11 @@ from helpers import coil_scan, relative_error, stored
 
 import mrirecon
 from mrirecon.cli.arguments import compose_config
-from mrirecon.config.settings import CoilSettings
+from mrirecon.core.seeding import seeded
+from mrirecon.core.settings import CoilSettings
 from mrirecon.networks.generalized_inr import GeneralizedINR
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.preparation import prepare
-from mrirecon.seeding import seeded
 from mrirecon.training.examples import crop_example
 from mrirecon.training.trainable import Example
 

@@ -11,7 +11,9 @@ import torch
 from helpers import as_scan, coil_scan, demo_scan, psnr, random_complex, relative_error, stored
 
 import mrirecon
-from mrirecon.config.settings import CoilSettings
+from mrirecon.core import storage
+from mrirecon.core.seeding import seeded
+from mrirecon.core.settings import CoilSettings
 from mrirecon.data.varied_images import VariedImages
 from mrirecon.networks.recurrence import Estimate, _Pulls, advance
 from mrirecon.networks.recurrent_prior import RecurrentPrior
@@ -20,8 +22,6 @@ from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.operators import CartesianFourier, DataTerm, LayeredOperator, inner
 from mrirecon.physics.preparation import prepare
 from mrirecon.physics.refinement import MapRefinement
-from mrirecon.seeding import seeded
-from mrirecon.training import storage
 from mrirecon.training.pool import PoolTrainer
 from mrirecon.training.varied_scans import varied_scan
 

@@ -7,12 +7,12 @@ import torch
 from helpers import as_scan, coil_scan, psnr, random_complex, relative_error, stored
 
 import mrirecon
-from mrirecon.config.settings import CoilSettings
+from mrirecon.core.scan import Measurement
+from mrirecon.core.settings import CoilSettings
 from mrirecon.data.simulation import coil_maps as simulated_maps
 from mrirecon.physics import coils
 from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
 from mrirecon.physics.preparation import prepare
-from mrirecon.scan import Measurement
 
 
 def alignment(maps, coil_images):

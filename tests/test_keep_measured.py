@@ -6,11 +6,11 @@ from helpers import coil_scan, relative_error
 
 import mrirecon
 from mrirecon.cli.arguments import compose_config
-from mrirecon.config.settings import CoilSettings
+from mrirecon.core.seeding import seeded
+from mrirecon.core.settings import CoilSettings
 from mrirecon.models import Weights
 from mrirecon.physics.fourier import fft
 from mrirecon.physics.preparation import prepare
-from mrirecon.seeding import seeded
 from mrirecon.training.learner import Learner
 
 METHODS = ["reconformer", "transunet", "diffusion_prior", "varnet", "generalized_inr"]

@@ -14,8 +14,8 @@ from helpers import coil_scan, random_complex, relative_error
 
 import mrirecon
 from mrirecon.cli.arguments import compose_config
+from mrirecon.core.seeding import seeded
 from mrirecon.networks.batch_norm import JointBatchNorm
-from mrirecon.seeding import seeded
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
 from mrirecon.training.trainable import Example, Trainable

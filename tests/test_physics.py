@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from skimage.restoration import denoise_tv_chambolle
 
 import mrirecon
+from mrirecon.core.scan import Measurement
 from mrirecon.physics import nufft as nufft_module
 from mrirecon.physics.fourier import crop_like_fastmri, fft, ifft, pad_like_fastmri, resize
 from mrirecon.physics.interpolation import grid_coordinates
@@ -18,7 +19,6 @@ from mrirecon.physics.nufft import Nufft
 from mrirecon.physics.operators import DataTerm, NonCartesianFourier, inner
 from mrirecon.physics.regularisers import TotalVariationProximal, Wavelets, to_parts, total_variation
 from mrirecon.physics.solvers import conjugate_gradient, fista, iterate
-from mrirecon.scan import Measurement
 
 SHAPES = [(16, 16), (17, 22), (15, 9), (6, 9, 7)]
 quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)

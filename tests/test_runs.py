@@ -12,8 +12,8 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import mrirecon
-from mrirecon.atomic import atomic_path
 from mrirecon.cli.main import main
+from mrirecon.core.atomic import atomic_path
 from mrirecon.reconstruction import Reconstructor
 from mrirecon.runs.folder import locked
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 import mrirecon
+from mrirecon.core.scan import Measurement, Scan
 from mrirecon.physics.calibration import calibration_region, region_shape
 from mrirecon.sampling.cartesian import FastMriLines
 from mrirecon.sampling.radial import Radial
 from mrirecon.sampling.thinning import spoke_angles
-from mrirecon.scan import Measurement, Scan
 
 
 def full_scan(shape):

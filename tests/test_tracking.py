@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import stored
 
-from mrirecon.config.settings import LoggerSettings
+from mrirecon.core.settings import LoggerSettings
 from mrirecon.runs.tracking import choose_mode
 
 LINE = "dataset=images dataset.path=jane_doe.nii R=2 logger=wandb output=jane_doe_run"

@@ -14,7 +14,7 @@ from helpers import coil_scan, demo_scan, relative_error, stored
 import mrirecon
 from mrirecon.cli.arguments import compose_config
 from mrirecon.cli.main import main
-from mrirecon.config.settings import CoilSettings
+from mrirecon.core.settings import CoilSettings
 from mrirecon.models import Weights
 from mrirecon.physics.fourier import ifft
 from mrirecon.physics.operators import DataTerm

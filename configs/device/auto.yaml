@@ -2,7 +2,7 @@
 # CUDA if there is one, or else the CPU.
 device:
   name: auto
-  _target_: mrirecon.config.settings.DeviceSettings
+  _target_: mrirecon.core.settings.DeviceSettings
   kind: auto
   index: null  # which GPU; null is the first, or this process's own under torchrun
   threads: null  # CPU threads; null is torch's choice

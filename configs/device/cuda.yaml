@@ -2,7 +2,7 @@
 # An NVIDIA GPU.
 device:
   name: cuda
-  _target_: mrirecon.config.settings.DeviceSettings
+  _target_: mrirecon.core.settings.DeviceSettings
   kind: cuda
   index: null  # which GPU; null is the first, or this process's own under torchrun
   threads: null  # CPU threads; null is torch's choice

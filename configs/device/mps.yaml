@@ -2,7 +2,7 @@
 # Apple's GPU.
 device:
   name: mps
-  _target_: mrirecon.config.settings.DeviceSettings
+  _target_: mrirecon.core.settings.DeviceSettings
   kind: mps
   index: null  # which GPU; null is the first, or this process's own under torchrun
   threads: null  # CPU threads; null is torch's choice

@@ -2,5 +2,5 @@
 # Only the run's folder.
 logger:
   name: none
-  _target_: mrirecon.config.settings.LoggerSettings
+  _target_: mrirecon.core.settings.LoggerSettings
   mode: disabled

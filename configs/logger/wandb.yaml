@@ -2,7 +2,7 @@
 # Weights & Biases: online when credentials exist, otherwise offline.
 logger:
   name: wandb
-  _target_: mrirecon.config.settings.LoggerSettings
+  _target_: mrirecon.core.settings.LoggerSettings
   mode: auto  # auto, online, offline or disabled; auto honours WANDB_MODE
   project: mrirecon
   entity: null

@@ -17,8 +17,8 @@ from omegaconf import OmegaConf
 from mrirecon.config.released import upgraded
 from mrirecon.config.schema import takes_only_text, unknown_key
 from mrirecon.config.tree import GROUPS, Config, Tree, check_option, declared_types, flatten, option_text, resolve
-from mrirecon.errors import ConfigError
-from mrirecon.text import read_text
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.text import read_text
 
 _FILE_DATASETS = ("file", "fastmri", "skm_tea")
 _DEFAULT_FILE_METHOD = "auto"

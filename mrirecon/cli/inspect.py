@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 
 from mrirecon.cli.arguments import compose_config, split_override
-from mrirecon.errors import ConfigError, DataError
+from mrirecon.core.errors import ConfigError, DataError
 
 _USAGE = """\
 Usage: mrirecon inspect FILE [dataset.KEY=VALUE...] [output=FOLDER]

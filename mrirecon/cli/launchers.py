@@ -18,10 +18,10 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from mrirecon.atomic import write_json
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.single import describe_scores
-from mrirecon.errors import ConfigError, ReconstructionError, Stopped
+from mrirecon.core.atomic import write_json
+from mrirecon.core.errors import ConfigError, ReconstructionError, Stopped
 from mrirecon.experiments.tasks import Task
 from mrirecon.runs.folder import Busy
 

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from mrirecon.cli.process import tune_process
-from mrirecon.errors import ConfigError, MriReconError, Stopped
+from mrirecon.core.errors import ConfigError, MriReconError, Stopped
 
 if TYPE_CHECKING:
     from mrirecon.cli.request import Request

@@ -16,7 +16,7 @@ from mrirecon.cli.arguments import compose_config
 from mrirecon.cli.request import Request, as_text, sweep_values
 from mrirecon.config.released import is_new
 from mrirecon.config.tree import GROUPS, Config, flatten, networks
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
 from mrirecon.evaluation.labels import label
 from mrirecon.experiments.cells import Cell, Plan
 

@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mrirecon.cli.request import Request
 from mrirecon.config.schema import did_you_mean
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
 
 # For each choice, the module that provides it and the extra that installs that.
 _PLUGINS = {

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from mrirecon.atomic import atomic_path
-from mrirecon.errors import ConfigError
+from mrirecon.core.atomic import atomic_path
+from mrirecon.core.errors import ConfigError
 
 _USAGE = "Usage: mrirecon render FIELD.pt 640x640 PICTURE.png (the magnitude) or ARRAY.npy (complex)."
 

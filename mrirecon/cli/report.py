@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from mrirecon.errors import ConfigError, DataError
+from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.evaluation.report import PAGE, write_report
 from mrirecon.evaluation.results import STUDY_SUFFIX, Place, Study, read_study
 from mrirecon.evaluation.table_text import as_plain_text

@@ -16,7 +16,7 @@ from hydra.errors import HydraException
 
 from mrirecon.cli.arguments import split_override
 from mrirecon.config.tree import GROUPS, options
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
 from mrirecon.runs.tracking import is_private
 
 _OUTPUT_ALIASES = ("hydra.sweep.dir", "hydra.run.dir")

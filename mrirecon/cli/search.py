@@ -15,7 +15,7 @@ from mrirecon.cli.planning import combinations, plan_points, sweep_name
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.request import Request, parse_sweep, sweep_values
 from mrirecon.config.schema import did_you_mean
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.evaluation.tables import QUANTITIES
 from mrirecon.experiments.cells import Plan

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mrirecon.config.tree import Config
-from mrirecon.devices import select_device
+from mrirecon.core.devices import select_device
 from mrirecon.pipeline import Job
 from mrirecon.runs.earlier import earlier_runs
 from mrirecon.runs.monitor import versions

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mrirecon.atomic import writing
 from mrirecon.cli.launchers import Tally, run_tasks
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.report import print_tables
-from mrirecon.errors import ConfigError, DataError
+from mrirecon.core.atomic import writing
+from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.evaluation.report import run_records, write_report
 from mrirecon.evaluation.results import Place, Study
 from mrirecon.evaluation.tables import Table, build_tables

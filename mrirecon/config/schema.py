@@ -15,8 +15,8 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
-from mrirecon.config import kinds
-from mrirecon.errors import ConfigError
+from mrirecon.core import kinds
+from mrirecon.core.errors import ConfigError
 
 _NAMES = {**vars(kinds), "Literal": Literal}
 _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text", type(None): "null"}

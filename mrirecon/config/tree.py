@@ -15,13 +15,13 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mrirecon.config.schema import check_fields, did_you_mean, field_types, unknown_key
-from mrirecon.config.settings import RunSettings
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.settings import RunSettings
 
 Tree = dict[str, Any]
 
 GROUPS = ("method", "sampling", "dataset", "device", "logger")
-_RUN_SETTINGS = "mrirecon.config.settings.RunSettings"
+_RUN_SETTINGS = "mrirecon.core.settings.RunSettings"
 _NOT_FIELDS = ("name", "_target_")
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mrirecon.config.kinds import Count, Index, Slices
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.kinds import Count, Index, Slices
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.dicom import Frame
 from mrirecon.data.formats.fastmri import open_fastmri
@@ -19,7 +20,6 @@ from mrirecon.data.formats.variables import companion_file
 from mrirecon.data.source import Source, select_slices
 from mrirecon.data.stacking import StackedSource
 from mrirecon.data.subsets import choose_subset
-from mrirecon.errors import ConfigError, DataError
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Slices, Weight
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.kinds import Count, Slices, Weight
+from mrirecon.core.scan import Measurement, Scan
+from mrirecon.core.seeding import generator
 from mrirecon.data.formats.stack import ImageStack
 from mrirecon.data.source import Source, select_slices
-from mrirecon.errors import ConfigError
 from mrirecon.physics.fourier import fft, ifft, last_axes, resize, root_sum_of_squares
 from mrirecon.physics.interpolation import along_axes, axis_coordinates, grid_coordinates
-from mrirecon.scan import Measurement, Scan
-from mrirecon.seeding import generator
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from mrirecon.config.kinds import Slices
-from mrirecon.errors import ConfigError
-from mrirecon.scan import Scan
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.kinds import Slices
+from mrirecon.core.scan import Scan
 
 
 @dataclass(frozen=True)

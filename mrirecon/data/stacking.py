@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import torch
 
-from mrirecon.config.kinds import Slices
+from mrirecon.core.errors import DataError
+from mrirecon.core.kinds import Slices
+from mrirecon.core.scan import Measurement, Scan
 from mrirecon.data.source import Source
-from mrirecon.errors import DataError
 from mrirecon.physics.fourier import fft
-from mrirecon.scan import Measurement, Scan
 
 
 class StackedSource(Source):

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import h5py
 
+from mrirecon.core.errors import ConfigError
 from mrirecon.data.formats.hdf5 import attribute_text, open_hdf5
 from mrirecon.data.formats.options import override
-from mrirecon.errors import ConfigError
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.noise import bright_level
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from mrirecon.atomic import atomic_path
+from mrirecon.core.atomic import atomic_path
 
 _PANEL, _TITLE, _GAP = 384, 26, 6
 ERROR_GAIN = 5

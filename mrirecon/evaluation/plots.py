@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mrirecon.atomic import atomic_path
+from mrirecon.core.atomic import atomic_path
 from mrirecon.evaluation.results import BY_SLICE
 from mrirecon.evaluation.table_text import one_line
 from mrirecon.evaluation.tables import QUANTITIES, SLICE_COUNTS, Line, Table, grouped

@@ -9,8 +9,8 @@ from typing import Any
 
 from filelock import FileLock
 
-from mrirecon.atomic import write_json, write_text, writing
-from mrirecon.errors import DataError
+from mrirecon.core.atomic import write_json, write_text, writing
+from mrirecon.core.errors import DataError
 from mrirecon.evaluation.results import FORMAT_VERSION
 from mrirecon.evaluation.table_text import as_csv, as_latex, as_markdown
 from mrirecon.evaluation.tables import Table

@@ -14,13 +14,13 @@ from typing import Any
 
 import yaml
 
-from mrirecon.atomic import write_json
 from mrirecon.config.released import upgraded
 from mrirecon.config.tree import flatten
-from mrirecon.errors import DataError
+from mrirecon.core.atomic import write_json
+from mrirecon.core.errors import DataError
+from mrirecon.core.text import read_text
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.runs.folder import RunFolder
-from mrirecon.text import read_text
 
 FORMAT_VERSION = 1
 BY_SLICE = (*METRICS, "holdout_error", "seconds")

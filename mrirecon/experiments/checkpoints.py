@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from mrirecon.config.tree import Config, flatten
-from mrirecon.errors import ConfigError, DataError
+from mrirecon.core import storage
+from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.evaluation.labels import show
 from mrirecon.methods.priors import WithPrior
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import fingerprint
-from mrirecon.training import storage
 from mrirecon.training.loop import BEST, LAST
 from mrirecon.training.trainable import Trainable
 

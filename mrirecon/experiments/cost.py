@@ -9,14 +9,14 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from mrirecon.methods.base import Method
+from mrirecon.core.method import Method
+from mrirecon.core.progress import silent
+from mrirecon.core.scan import Measurement
+from mrirecon.core.seeding import seeded
 from mrirecon.methods.ensemble import with_ensemble
 from mrirecon.methods.trained import Trained
 from mrirecon.physics.preparation import prepare
 from mrirecon.pipeline import Job
-from mrirecon.progress import silent
-from mrirecon.scan import Measurement
-from mrirecon.seeding import seeded
 from mrirecon.training.trainable import Trainable
 
 

@@ -6,9 +6,9 @@ import logging
 from dataclasses import dataclass, replace
 from functools import cache
 
-from mrirecon.atomic import write_json
 from mrirecon.config.tree import Config
-from mrirecon.errors import DataError, MriReconError
+from mrirecon.core.atomic import write_json
+from mrirecon.core.errors import DataError, MriReconError
 from mrirecon.evaluation.results import COST_FILE, FORMAT_VERSION
 from mrirecon.experiments.cells import Cell, Plan
 from mrirecon.experiments.checkpoints import Checkpoint, choose, find_checkpoints, unused_error

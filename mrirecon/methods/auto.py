@@ -8,9 +8,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Positive, PriorSteps
-from mrirecon.errors import ReconstructionError
-from mrirecon.methods.base import Needs, finish
+from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.kinds import Positive, PriorSteps
+from mrirecon.core.method import Needs, finish
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.fallback import Fallback
 from mrirecon.networks.recurrence import Estimate
 from mrirecon.networks.recurrent_prior import RecurrentPrior
@@ -18,8 +20,6 @@ from mrirecon.physics.holdout import Holdout, hold_out
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.refinement import MapRefinement, can_refine
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.prior_fit import PriorFit
 
 log = logging.getLogger(__name__)

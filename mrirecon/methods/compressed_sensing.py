@@ -7,14 +7,14 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Levels, Weight
-from mrirecon.methods.base import Needs, finish, solve
+from mrirecon.core.kinds import Count, Levels, Weight
+from mrirecon.core.method import Needs, finish, solve
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import TotalVariationProximal, Wavelets
 from mrirecon.physics.solvers import fista
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,10 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from mrirecon.config.kinds import Count, Positive
-from mrirecon.methods.base import Needs, finish
+from mrirecon.core.kinds import Count, Positive
+from mrirecon.core.method import Needs, finish
+from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.seeding import generator
 from mrirecon.networks.diffusion import Denoiser
 from mrirecon.networks.diffusion_unet import DiffusionUNet
 from mrirecon.networks.image_layers import to_channels, to_complex
@@ -16,8 +18,6 @@ from mrirecon.networks.small_denoiser import SmallDenoiser
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import iterate, least_squares_near
-from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.seeding import generator
 from mrirecon.training.trainable import Example, Trainable
 
 _VALIDATION_LEVELS = (0.02, 0.06, 0.2)

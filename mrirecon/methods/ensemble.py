@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from mrirecon.methods.base import Method, Needs
+from mrirecon.core.method import Method, Needs
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.seeding import seeded
 from mrirecon.networks.fields import Field
 from mrirecon.networks.plain_fields import MeanField
 from mrirecon.physics.coils import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.seeding import seeded
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from typing import Literal
 
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Fraction, Positive
+from mrirecon.core.kinds import Count, Fraction, Positive
+from mrirecon.core.progress import Progress
 from mrirecon.networks.fields import Field, GridField, MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.networks.rendering import PixelGroups
-from mrirecon.progress import Progress
 from mrirecon.training.descent import Objective, fit_in_batches, fit_pixels
 from mrirecon.training.fit import Group, Rate, fit, mlp_group
 from mrirecon.training.splitting import fit_by_splitting

@@ -7,12 +7,12 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from mrirecon.config.kinds import Count, Index
-from mrirecon.methods.base import Needs, finish, first_estimate, from_coil_images
+from mrirecon.core.kinds import Count, Index
+from mrirecon.core.method import Needs, finish, first_estimate, from_coil_images
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.generalized_inr import GeneralizedINR
 from mrirecon.physics.fourier import fft
 from mrirecon.physics.operators import DataTerm
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.trainable import Example, Trainable
 
 

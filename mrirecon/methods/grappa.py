@@ -8,13 +8,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Weight
-from mrirecon.errors import ConfigError
-from mrirecon.methods.base import Needs, from_coil_images
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.kinds import Count, Weight
+from mrirecon.core.method import Needs, from_coil_images
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.physics.comb import Comb, find_comb
 from mrirecon.physics.noise import noise_level
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 
 log = logging.getLogger(__name__)
 

@@ -5,16 +5,16 @@ from typing import Literal
 
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Positive
-from mrirecon.methods.base import Needs, finish
+from mrirecon.core.kinds import Count, Positive
+from mrirecon.core.method import Needs, finish
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.fitting import FieldFit, relaxing
 from mrirecon.methods.siren import SirenPair
 from mrirecon.networks.coil_polynomials import CoilPolynomials
 from mrirecon.networks.fields import Field, GridDesign, GridField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.physics.operators import DataTerm
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.descent import Objective
 from mrirecon.training.fit import Group, Rate
 

@@ -8,16 +8,16 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Fraction, Positive, Weight
-from mrirecon.methods.base import Needs
+from mrirecon.core.kinds import Count, Fraction, Positive, Weight
+from mrirecon.core.method import Needs
+from mrirecon.core.precision import mixed_precision
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.inr import FourierFeatureFit
 from mrirecon.networks.diffusion import Denoiser, euler, heun, resample
 from mrirecon.networks.image_layers import to_channels
 from mrirecon.networks.lpips import load_lpips
 from mrirecon.physics.noise import regularisation_weight
-from mrirecon.precision import mixed_precision
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 
 _WHOLE_STEP = 0.5  # the weight at which one visit moves a slice about as far as its sample
 

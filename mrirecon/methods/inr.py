@@ -6,16 +6,16 @@ from typing import Literal
 
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Positive, Weight
-from mrirecon.methods.base import Needs, finish
+from mrirecon.core.kinds import Count, Positive, Weight
+from mrirecon.core.method import Needs, finish
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.fitting import SplitFieldFit, relaxing
 from mrirecon.networks.fields import Field, MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.descent import Objective
 
 

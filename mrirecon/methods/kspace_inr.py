@@ -6,8 +6,10 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Fraction, Positive
-from mrirecon.methods.base import Needs, from_coil_images, solve
+from mrirecon.core.kinds import Count, Fraction, Positive
+from mrirecon.core.method import Needs, from_coil_images, solve
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.fitting import table_three_design
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.physics.fourier import fft, ifft, resize
@@ -16,8 +18,6 @@ from mrirecon.physics.noise import sample_radii
 from mrirecon.physics.nufft import Nufft
 from mrirecon.physics.operators import NonCartesianFourier
 from mrirecon.physics.solvers import conjugate_gradient
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.fit import fit, mlp_group
 
 

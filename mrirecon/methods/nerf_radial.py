@@ -6,8 +6,10 @@ from typing import ClassVar, Literal
 
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Positive, Weight
-from mrirecon.methods.base import Needs, finish
+from mrirecon.core.kinds import Count, Positive, Weight
+from mrirecon.core.method import Needs, finish
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.fitting import FieldFit, grid_groups, relaxing, table_three_design
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField
 from mrirecon.networks.plain_fields import PixelField
@@ -15,8 +17,6 @@ from mrirecon.networks.rendering import PixelGroups, RayRenderer
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.descent import Objective
 from mrirecon.training.fit import Group, Rate, fit
 

@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 import torch
 from torch import nn
 
-from mrirecon.methods.base import Needs
+from mrirecon.core.method import Needs
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.diffusion_prior import DiffusionPrior
 from mrirecon.methods.trained import load_trained, read_checkpoint, restore
 from mrirecon.networks.recurrent_prior import RecurrentPrior
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 
 _ASSETS = Path(__file__).parents[1] / "assets"
 _SHIPPED = {"diffusion_prior": _ASSETS / "prior.pt", "auto": _ASSETS / "auto.pt"}

@@ -8,13 +8,13 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Count, Positive
-from mrirecon.methods.base import Needs, from_coil_images
+from mrirecon.core.kinds import Count, Positive
+from mrirecon.core.method import Needs, from_coil_images
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.raki import RakiNetworks
 from mrirecon.physics.comb import Comb, find_comb
 from mrirecon.physics.regularisers import from_parts, to_parts
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.fit import fit, mlp_group
 
 _MARGIN = 3  # readout points that the networks lose on each side

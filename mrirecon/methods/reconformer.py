@@ -6,11 +6,11 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
-from mrirecon.config.kinds import Count, Positive
-from mrirecon.methods.base import Needs, finish
+from mrirecon.core.kinds import Count, Positive
+from mrirecon.core.method import Needs, finish
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.reconformer import ReconFormer
 from mrirecon.physics.operators import DataTerm
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.trainable import Example, Trainable
 
 

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from mrirecon.config.kinds import Count, Weight
-from mrirecon.methods.base import Needs, finish, solve
+from mrirecon.core.kinds import Count, Weight
+from mrirecon.core.method import Needs, finish, solve
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import least_squares_near
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 
 
 @dataclass(frozen=True)

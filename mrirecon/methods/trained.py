@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from mrirecon.errors import ConfigError, DataError
-from mrirecon.methods.base import Needs
-from mrirecon.precision import mixed_precision
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.seeding import seeded
-from mrirecon.training import storage
+from mrirecon.core import storage
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.method import Needs
+from mrirecon.core.precision import mixed_precision
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.seeding import seeded
 from mrirecon.training.trainable import Trainable
 
 log = logging.getLogger(__name__)

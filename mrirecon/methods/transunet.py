@@ -7,13 +7,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mrirecon.config.kinds import Count, Fraction
-from mrirecon.methods.base import Needs, finish
+from mrirecon.core.kinds import Count, Fraction
+from mrirecon.core.method import Needs, finish
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.transunet import TransUNet
 from mrirecon.physics.coils import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.trainable import Example, Trainable
 
 

@@ -5,14 +5,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mrirecon.errors import ReconstructionError
-from mrirecon.methods.base import Method, Needs
+from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.method import Method, Needs
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.seeding import seeded
 from mrirecon.methods.ensemble import Ensemble
 from mrirecon.methods.priors import GivenPrior
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
-from mrirecon.seeding import seeded
 
 log = logging.getLogger(__name__)
 

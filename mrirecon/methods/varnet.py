@@ -7,11 +7,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from mrirecon.config.kinds import Count, Index, Positive
-from mrirecon.methods.base import Needs, finish, first_estimate
+from mrirecon.core.kinds import Count, Index, Positive
+from mrirecon.core.method import Needs, finish, first_estimate
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.variational import VariationalNetwork
 from mrirecon.physics.operators import DataTerm
-from mrirecon.scan import Measurement, Reconstruction
 from mrirecon.training.trainable import Example, Trainable
 
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from mrirecon.methods.base import Needs, from_coil_images
+from mrirecon.core.method import Needs, from_coil_images
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.physics.operators import DataTerm
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from mrirecon.core.precision import mixed_precision
 from mrirecon.networks.fields import MlpField
-from mrirecon.precision import mixed_precision
 
 
 @torch.no_grad()

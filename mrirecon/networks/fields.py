@@ -10,9 +10,9 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from mrirecon.core.precision import mixed_precision
 from mrirecon.networks.encodings import Encoding, GaussianEncoding, PositionalEncoding
 from mrirecon.physics.interpolation import along_axes, axis_coordinates, grid_coordinates
-from mrirecon.precision import mixed_precision
 
 _CPU_CHUNK = 4096  # rows whose activations stay in the cache
 

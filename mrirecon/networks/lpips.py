@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 from mrirecon.networks.image_layers import channels_last, convolution, full_precision, pad_to_multiple
 
 VGG_CHANNELS = (64, 128, 256, 512, 512)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from mrirecon.errors import ReconstructionError
+from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.scan import Measurement
 from mrirecon.networks.fields import Field, MlpField
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
-from mrirecon.scan import Measurement
 
 
 class RayRenderer:

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, last_axes, resize
 from mrirecon.physics.nufft import Nufft
 from mrirecon.physics.operators import NonCartesianFourier
 from mrirecon.physics.solvers import conjugate_gradient, iterate
-from mrirecon.scan import Measurement
 
 Region = tuple[slice, ...]
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrirecon.errors import ReconstructionError
+from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.scan import Measurement
 from mrirecon.physics.calibration import calibration_data
 from mrirecon.physics.fourier import ifft
-from mrirecon.scan import Measurement
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
+from mrirecon.core.scan import Measurement
 from mrirecon.physics.calibration import calibration_region
 from mrirecon.physics.comb import find_comb
 from mrirecon.physics.noise import sample_radii
 from mrirecon.physics.operators import Fourier, fourier_operator, inner
-from mrirecon.scan import Measurement
 
 _GRID_SHARE, _SPOKE_SHARE = 0.15, 0.1
 _LEAST_SAMPLES = 16

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from mrirecon.core.scan import Measurement
 from mrirecon.physics.operators import fourier_operator
-from mrirecon.scan import Measurement
 
 
 def sample_radii(measured: Measurement) -> Tensor:

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, ifft, last_axes, root_sum_of_squares
 from mrirecon.physics.nufft import Nufft, apply_linear
-from mrirecon.scan import Measurement
 
 
 class CartesianFourier:

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mrirecon.config.settings import CoilSettings
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
+from mrirecon.core.scan import Measurement
+from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.calibration import mix_coils
 from mrirecon.physics.coils import calibrate, compress_coils
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm
-from mrirecon.scan import Measurement
 
 _SLACK = 3.0  # cycles by which a gradient delay may push a spoke over the edge
 

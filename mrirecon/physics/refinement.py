@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from mrirecon.core.scan import Measurement
 from mrirecon.physics.calibration import calibration_region, region_shape
 from mrirecon.physics.coils import LEAST_LINES
 from mrirecon.physics.interpolation import along_axes
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import conjugate_gradient, iterate
-from mrirecon.scan import Measurement
 
 _COSINES = 16
 _KNEE = 4.0  # the order above which cosines are expected to be small

@@ -8,7 +8,7 @@ from typing import Literal
 import h5py
 import numpy as np
 
-from mrirecon.atomic import atomic_path
+from mrirecon.core.atomic import atomic_path
 
 VoxelSize = tuple[float, float, float] | None
 """Millimetres along `(slice, y, x)`."""

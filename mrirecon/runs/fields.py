@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrirecon.errors import ConfigError
+from mrirecon.core import storage
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.seeding import seeded
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpDesign, MlpField
 from mrirecon.networks.plain_fields import MeanField, PixelField
 from mrirecon.physics.fourier import crop_like_fastmri
-from mrirecon.seeding import seeded
-from mrirecon.training import storage
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from mrirecon.atomic import remove_unfinished, write_json, write_text, writing
-from mrirecon.errors import DataError
+from mrirecon.core.atomic import remove_unfinished, write_json, write_text, writing
+from mrirecon.core.errors import DataError
+from mrirecon.core.text import read_text
 from mrirecon.runs.earlier import RENAMED, holds_renamed_run
-from mrirecon.text import read_text
 
 FORMAT_VERSION = 1
 _RESULTS = ("metrics.json", "reconstructions", "unfinished", "checkpoints")

@@ -7,8 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.source import Source
-from mrirecon.errors import DataError
 
 _HASHED_WHOLE = 2**28  # bytes; a larger file is known by its size, its time and its two ends
 

@@ -13,8 +13,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mrirecon.atomic import writing
-from mrirecon.errors import MriReconError
+from mrirecon.core.atomic import writing
+from mrirecon.core.errors import MriReconError
 from mrirecon.runs.tracking import Tracker
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left{postfix}]"

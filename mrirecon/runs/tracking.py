@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
-from mrirecon.config.settings import LoggerSettings
+from mrirecon.core.settings import LoggerSettings
 
 log = logging.getLogger(__name__)
 

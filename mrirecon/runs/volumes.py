@@ -13,7 +13,7 @@ from typing import Any, Literal
 import h5py
 import numpy as np
 
-from mrirecon.atomic import atomic_path, write_json
+from mrirecon.core.atomic import atomic_path, write_json
 from mrirecon.data.source import SourceInfo
 from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_curves
 from mrirecon.evaluation.metrics import METRICS, Errors, plane_errors, pooled

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from mrirecon.config.kinds import Acceleration
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.kinds import Acceleration
+from mrirecon.core.scan import Sampled, Scan
 from mrirecon.sampling.base import add_noise, beside_truth, full_scan
 from mrirecon.sampling.thinning import evenest_spokes, keep_spokes, require_spokes
-from mrirecon.scan import Sampled, Scan
 
 
 @dataclass(frozen=True)

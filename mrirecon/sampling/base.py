@@ -5,10 +5,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.scan import Measurement, Sampled, Scan
+from mrirecon.core.seeding import generator
 from mrirecon.physics.fourier import crop_like_fastmri, ifft, last_axes, root_sum_of_squares
-from mrirecon.scan import Measurement, Sampled, Scan
-from mrirecon.seeding import generator
 
 
 class Sampling(Protocol):

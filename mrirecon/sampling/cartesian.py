@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrirecon.config.kinds import Acceleration, Weight
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.kinds import Acceleration, Weight
+from mrirecon.core.scan import Sampled, Scan
+from mrirecon.core.seeding import derive_seed
 from mrirecon.sampling.base import add_noise, beside_truth, full_scan
 from mrirecon.sampling.poisson import poisson_disc
-from mrirecon.scan import Sampled, Scan
-from mrirecon.seeding import derive_seed
 
 
 @dataclass(frozen=True)

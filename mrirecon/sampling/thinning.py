@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.scan import Sampled, Scan
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import conjugate_gradient, iterate
-from mrirecon.scan import Sampled, Scan
 
 log = logging.getLogger(__name__)
 

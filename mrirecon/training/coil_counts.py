@@ -3,9 +3,9 @@
 import logging
 
 from mrirecon.config.tree import Config
+from mrirecon.core.errors import ConfigError, MriReconError
 from mrirecon.data import subsets
 from mrirecon.data.source import Selection
-from mrirecon.errors import ConfigError, MriReconError
 from mrirecon.training.splits import Splits, make_splits
 
 _MOST_NAMED = 3

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrirecon.config.settings import TrainingSettings
+from mrirecon.core.errors import DataError, MriReconError
+from mrirecon.core.scan import Measurement, Scan
+from mrirecon.core.seeding import derive_seed, generator
+from mrirecon.core.settings import TrainingSettings
 from mrirecon.data.source import Selection, Source
-from mrirecon.errors import DataError, MriReconError
 from mrirecon.physics.fourier import fft, ifft, last_axes, resize, root_sum_of_squares
 from mrirecon.physics.preparation import Prepared
 from mrirecon.sampling.base import Sampling
-from mrirecon.scan import Measurement, Scan
-from mrirecon.seeding import derive_seed, generator
 from mrirecon.training.trainable import Example
 
 _INTERLEAVED = 8  # prepared scans that take turns while each is reused

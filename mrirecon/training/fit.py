@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adam import adam
 
-from mrirecon.errors import ReconstructionError
-from mrirecon.progress import Progress
+from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.progress import Progress
 from mrirecon.training.soap import soap_step
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mrirecon.config.settings import TrainingSettings
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.precision import mixed_precision
+from mrirecon.core.settings import TrainingSettings
 from mrirecon.networks.batch_norm import JointBatchNorm
-from mrirecon.precision import mixed_precision
 from mrirecon.training.fit import Rate
 from mrirecon.training.iipg import IIPG
 from mrirecon.training.soap import Soap

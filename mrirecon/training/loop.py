@@ -18,10 +18,10 @@ from typing import Any
 
 import torch
 
-from mrirecon.errors import ConfigError, MriReconError, Stopped
-from mrirecon.progress import Progress
-from mrirecon.seeding import seeded
-from mrirecon.training import storage
+from mrirecon.core import storage
+from mrirecon.core.errors import ConfigError, MriReconError, Stopped
+from mrirecon.core.progress import Progress
+from mrirecon.core.seeding import seeded
 from mrirecon.training.examples import Examples
 from mrirecon.training.fit import require_finite
 from mrirecon.training.learner import Learner

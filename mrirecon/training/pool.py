@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mrirecon.core.precision import mixed_precision
 from mrirecon.data.varied_images import Shape, VariedImages, chance, log_uniform, whole
 from mrirecon.networks.recurrence import Estimate, advance
 from mrirecon.networks.recurrent_prior import RecurrentPrior
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
-from mrirecon.precision import mixed_precision
 from mrirecon.training.varied_scans import varied_scan
 
 _SHAPES = ((80, 80), (80, 80), (32, 192), (192, 32))

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from mrirecon.config.settings import TrainingSettings
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.seeding import generator
+from mrirecon.core.settings import TrainingSettings
 from mrirecon.data.formats.detect import Format
 from mrirecon.data.source import Selection, Source, select
-from mrirecon.errors import ConfigError
-from mrirecon.seeding import generator
 
 _FOLDERS = {"train": r"train(ing)?", "validation": r"val(id|idation)?", "test": r"test(ing)?"}
 

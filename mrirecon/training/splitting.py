@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mrirecon.core.progress import Progress
 from mrirecon.networks.fields import MlpField
-from mrirecon.progress import Progress
 from mrirecon.training.fit import Descent, Group, Rate, fit
 
 

@@ -10,8 +10,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
-from mrirecon.scan import Measurement, Reconstruction
 
 
 @dataclass(frozen=True)

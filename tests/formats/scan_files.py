@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 import pytest
 
+from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.data.files import Files
-from mrirecon.errors import ConfigError, DataError
 
 GOLDEN = 111.24611797498108
 

@@ -6,7 +6,7 @@ import pytest
 from scan_files import write_fastmri
 
 from mrirecon.cli.arguments import compose_config
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
 from mrirecon.pipeline import Job
 
 LINE = (

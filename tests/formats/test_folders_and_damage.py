@@ -22,10 +22,10 @@ from scan_files import (
 )
 
 from mrirecon.cli.arguments import compose_config
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.text import read_text
 from mrirecon.data.files import FastMri, Files, SkmTea
 from mrirecon.data.formats.options import override
-from mrirecon.errors import ConfigError, DataError
-from mrirecon.text import read_text
 
 KSPACE = fft(coil_images()).astype(np.complex64)
 

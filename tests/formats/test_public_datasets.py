@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scan_files import assert_close, coil_images, fft, header_xml, ifft, images_of, open_one, refusal, rss, write_hdf5
 
+from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.data.files import FastMri, SkmTea
-from mrirecon.errors import ConfigError, DataError
 
 
 def fastmri_kspace(shape=(48, 28), coils=3):

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import signal
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 from mrirecon.networks.lpips import LPIPS, load_lpips, published_channel_weights
 
 TORCHVISION_LAYERS = {64: (0, 2), 128: (5, 7), 256: (10, 12, 14), 512: (17, 19, 21, 24, 26, 28)}

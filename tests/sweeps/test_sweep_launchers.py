@@ -14,7 +14,7 @@ import mrirecon
 from mrirecon.cli.launchers import _threads, _Worker
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.request import read_request
-from mrirecon.errors import Stopped
+from mrirecon.core.errors import Stopped
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from torch import Tensor
 
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.scan import Scan
 from mrirecon.data.formats import trajectory as trajectories
 from mrirecon.data.formats.axes import infer_cartesian_axes, infer_radial_axes, inferred_axes_note, stated_axes
 from mrirecon.data.formats.cfl import bart_axes
@@ -17,9 +19,7 @@ from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, override
 from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes, position_of
 from mrirecon.data.formats.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import ConfigError, DataError
 from mrirecon.physics.fourier import last_axes
-from mrirecon.scan import Scan
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.data.formats.content import RADIAL_HINT, energy_profile
 from mrirecon.data.formats.guards import sizes, to_tensor
 from mrirecon.data.formats.options import choices, override
 from mrirecon.data.formats.stored import NamedArray, StoredArray
-from mrirecon.errors import ConfigError, DataError
 
 _SHARED_NAMES = ("coil", "slice", "echo", "time", "repetition", "complex")
 _MOST_COILS = 64

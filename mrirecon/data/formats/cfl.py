@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
+from mrirecon.core.text import read_text
 from mrirecon.data.formats.guards import check_size, sizes
 from mrirecon.data.formats.stored import RawArray
-from mrirecon.errors import DataError
-from mrirecon.text import read_text
 
 _LATER_AXES = (
     *("coil", "map", "echo", "coefficient", "coefficient2", "iteration", "shift"),

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.options import choices, override
-from mrirecon.errors import DataError
 from mrirecon.physics.fourier import fft, ifft, last_axes, resize
 
 RADIAL_HINT = (

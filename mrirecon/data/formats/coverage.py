@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, last_axes
-from mrirecon.scan import Measurement
 
 _CHANCE_ZEROS = 0.02  # the share of scattered samples that may be exactly zero by rounding
 _LEAST_FILL = 0.7  # of its bounding box; an ellipse fills π/4

@@ -5,7 +5,7 @@ import struct
 from enum import StrEnum
 from pathlib import Path
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 
 
 class Format(StrEnum):

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, import_extra, reading, voxel_size
 from mrirecon.data.formats.stack import ImageStack
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ import h5py
 import numpy as np
 import torch
 
+from mrirecon.core.errors import DataError
+from mrirecon.core.scan import Scan
 from mrirecon.data.formats.coverage import cartesian_measurement
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource, check_count, check_size, sizes, to_tensor, voxel_size
@@ -15,8 +17,6 @@ from mrirecon.data.formats.ismrmrd_header import EncodingHeader, parse_encodings
 from mrirecon.data.formats.raw_cartesian import crop_readout
 from mrirecon.data.formats.stored import NamedArray, StoredArray
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import DataError
-from mrirecon.scan import Scan
 
 
 def is_fastmri(file: h5py.File) -> bool:

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrirecon.core.errors import DataError, MriReconError
+from mrirecon.core.scan import Scan
 from mrirecon.data.source import Source
-from mrirecon.errors import DataError, MriReconError
-from mrirecon.scan import Scan
 
 GIB = 2**30
 MEMORY_LIMIT = 32 * GIB

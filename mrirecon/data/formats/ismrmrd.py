@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor
 from mrirecon.data.formats.hdf5 import open_hdf5, text_of
@@ -16,7 +17,6 @@ from mrirecon.data.formats.raw_radial import Locator, open_raw_radial, stated_sp
 from mrirecon.data.formats.readouts import READOUT, Readouts, Role, trimmed, whitening_from_noise
 from mrirecon.data.formats.trajectory import EDGES, Trajectory, from_points
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import DataError
 
 # Flag n is bit n - 1.
 _NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGE, _REVERSED = (1 << (flag - 1) for flag in (19, 20, 21, 22))

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from mrirecon.core.errors import DataError
+from mrirecon.core.scan import Scan
 from mrirecon.data.formats.arrays import Samples
 from mrirecon.data.formats.cfl import bart_axes
 from mrirecon.data.formats.detect import extension
@@ -9,8 +11,6 @@ from mrirecon.data.formats.guards import FileSource, reading, sizes
 from mrirecon.data.formats.stored import NamedArray, StoredArray
 from mrirecon.data.formats.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import DataError
-from mrirecon.scan import Scan
 
 
 @dataclass

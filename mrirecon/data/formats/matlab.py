@@ -14,9 +14,9 @@ from typing import IO
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.stored import RawArray, Selection, StoredArray, join_complex
 from mrirecon.data.formats.unpacking import Unpack, unpacked
-from mrirecon.errors import DataError
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import GZIP_SIGNATURE, Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, sizes, voxel_size
 from mrirecon.data.formats.stack import ImageStack
 from mrirecon.data.formats.stored import NamedArray, RawArray, flattening_notes, position_of
 from mrirecon.data.formats.unpacking import gunzip
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import DataError
 
 _AXES = ("y", "x", "slice", "time", "component", "axis 6", "axis 7")
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the header's unit code: metres and microns

@@ -6,9 +6,9 @@ from typing import IO
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.stored import RawArray, StoredArray, is_numeric
 from mrirecon.data.formats.unpacking import Unpack, Unzip
-from mrirecon.errors import DataError
 
 
 def npy_arrays(path: Path) -> dict[str, StoredArray]:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Literal
 
-from mrirecon.config.kinds import Count, Positive
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.kinds import Count, Positive
 
 RADIAL_KEYS = ("trajectory", "trajectory_units", "image_size", "angle_step", "angle_start", "oversampling", "delay")
 

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrirecon.core.errors import DataError
+from mrirecon.core.scan import Scan
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes
 from mrirecon.data.formats.guards import FileSource, check_size, sizes, to_tensor, voxel_size
 from mrirecon.data.formats.readouts import COUNTERS, Readouts, Role, Whitening, split_into_scans
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import DataError
 from mrirecon.physics.fourier import fft, ifft, resize
-from mrirecon.scan import Scan
 
 _SPARSEST = 200  # grid points for each sample, beyond which the header cannot be describing these data
 

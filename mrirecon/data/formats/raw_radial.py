@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
+from mrirecon.core.scan import Scan
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor, voxel_size
 from mrirecon.data.formats.options import ReadOptions
 from mrirecon.data.formats.readouts import Readouts, Role, Whitening, split_into_scans
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.formats.trajectory import Trajectory, check_centre, from_angles, from_file
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import DataError
-from mrirecon.scan import Scan
 
 Locator = Callable[[np.ndarray, int], Trajectory]
 """From the readout rows of a scan and its number to where their samples lie."""

@@ -6,9 +6,9 @@ from enum import IntFlag
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.guards import check_count, to_tensor
 from mrirecon.data.formats.options import ReadOptions
-from mrirecon.errors import DataError
 
 COUNTERS = ("repetition", "set", "phase", "echo", "slice")
 """What tells one image from another, slowest first. Averages and segments do not."""

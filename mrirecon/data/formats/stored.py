@@ -10,9 +10,9 @@ from typing import IO, Self
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.guards import check_size, sizes
 from mrirecon.data.formats.unpacking import Unpack, unpacked
-from mrirecon.errors import DataError
 
 Selection = tuple[int | slice, ...]
 """For each axis, one index or `slice(None)`."""

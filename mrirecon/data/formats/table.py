@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mrirecon.errors import DataError
-from mrirecon.text import read_text
+from mrirecon.core.errors import DataError
+from mrirecon.core.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _NUMBERS_ONLY = re.compile(r"""[-+\d.,;|\s"'eE]+""")

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.scan import Measurement
 from mrirecon.data.formats.cfl import open_cfl
 from mrirecon.data.formats.detect import Format, sniff
 from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
 from mrirecon.data.formats.options import ReadOptions, override
 from mrirecon.data.formats.table import read_table
 from mrirecon.data.formats.variables import choose_array, files_of, list_arrays, locate
-from mrirecon.errors import ConfigError, DataError
-from mrirecon.scan import Measurement
 
 GOLDEN_ANGLE = 360 / (1 + math.sqrt(5))
 EDGES = {"cycles_per_pixel": 0.5, "radians_per_pixel": math.pi}

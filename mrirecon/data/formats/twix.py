@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import FileSource, import_extra
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions
@@ -16,7 +17,6 @@ from mrirecon.data.formats.raw_cartesian import Encoding, open_raw_cartesian
 from mrirecon.data.formats.raw_radial import open_raw_radial, stated_spokes
 from mrirecon.data.formats.readouts import READOUT, Readouts, Role, whitening_from_noise
 from mrirecon.data.source import SourceInfo
-from mrirecon.errors import DataError
 
 _NOT_IMAGING = {
     "RTFEEDBACK",

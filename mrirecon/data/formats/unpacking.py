@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 
 Unpack = Callable[[Path, IO[bytes]], None]
 """Writes a file's decompressed content. It must be hashable and picklable."""

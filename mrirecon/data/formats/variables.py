@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.data.formats.cfl import header_of, open_cfl
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.guards import sizes
@@ -11,7 +12,6 @@ from mrirecon.data.formats.npy import npy_arrays, npz_arrays
 from mrirecon.data.formats.options import choices
 from mrirecon.data.formats.paths import find_file
 from mrirecon.data.formats.stored import StoredArray
-from mrirecon.errors import ConfigError, DataError
 
 
 def list_arrays(path: Path) -> dict[str, StoredArray]:

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mrirecon.config.kinds import Acceleration, Count, Fraction, Index, Positive, Seed, Slices, Weight
+from mrirecon.core.kinds import Acceleration, Count, Fraction, Index, Positive, Seed, Slices, Weight
 
 
 @dataclass(frozen=True)

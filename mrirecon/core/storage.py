@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from mrirecon.atomic import atomic_path
-from mrirecon.errors import DataError
+from mrirecon.core.atomic import atomic_path
+from mrirecon.core.errors import DataError
 
 FORMAT_VERSION = 1
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from typing import Literal, Protocol
 import torch
 from torch import Tensor
 
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.fields import Field
 from mrirecon.physics.coils import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import iterate, least_squares_near
-from mrirecon.progress import Progress
-from mrirecon.scan import Measurement, Reconstruction
 
 
 @dataclass(frozen=True)

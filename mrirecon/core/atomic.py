@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mrirecon.errors import DataError
+from mrirecon.core.errors import DataError
 
 _PREFIX = ".unfinished-"
 

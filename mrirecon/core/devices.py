@@ -4,8 +4,8 @@ import os
 
 import torch
 
-from mrirecon.config.settings import DeviceSettings
-from mrirecon.errors import ConfigError
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.settings import DeviceSettings
 
 
 def select_device(settings: DeviceSettings) -> torch.device:

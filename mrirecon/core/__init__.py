@@ -1,0 +1,1 @@
+"""What every layer shares: the frozen types, errors, seeding, devices and atomic files."""
