@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from mrirecon.api import load, reconstruct, score, undersample
     from mrirecon.core.scan import Measurement, Sampled, Scan
     from mrirecon.evaluation.metrics import Scores
+    from mrirecon.fitting.fitted_field import FittedField, load_field
     from mrirecon.reconstruction import Result
-    from mrirecon.runs.fields import FittedField, load_field
 
 __all__ = [
     "ConfigError",

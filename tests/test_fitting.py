@@ -9,14 +9,14 @@ from helpers import coil_scan, demo_scan, exact_fourier_matrix, psnr, relative_e
 
 import mrirecon
 from mrirecon.core.progress import silent
-from mrirecon.methods.fitting import table_three_design
+from mrirecon.fitting.backpropagation import backpropagate
+from mrirecon.fitting.descent import Objective, fit_in_batches, fit_pixels
+from mrirecon.fitting.field_fit import table_three_design
+from mrirecon.fitting.rendering import PixelGroups
 from mrirecon.methods.kspace_inr import _subdivided
-from mrirecon.networks.backpropagation import backpropagate
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.networks.rendering import PixelGroups
-from mrirecon.training.descent import Objective, fit_in_batches, fit_pixels
-from mrirecon.training.fit import Group, Rate
+from mrirecon.optimisers.groups import Group, Rate
 
 PLAIN = {"mixed_precision": False}
 DESIGNS = {

@@ -9,13 +9,13 @@ from helpers import coil_scan, demo_scan, psnr, relative_error, stored
 import mrirecon
 from mrirecon.cli.main import main
 from mrirecon.config.tree import merge_options, options, resolve
+from mrirecon.fitting.rendering import RayRenderer
 from mrirecon.networks.encodings import PositionalEncoding
 from mrirecon.networks.fields import Field, GridDesign, GridField
-from mrirecon.networks.rendering import RayRenderer
+from mrirecon.optimisers.groups import Group, Rate, fit
 from mrirecon.physics.fourier import fft, ifft
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.operators import DataTerm
-from mrirecon.training.fit import Group, Rate, fit
 
 COLUMNS = [
     "sampling=golden R=2",

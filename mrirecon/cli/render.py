@@ -18,7 +18,7 @@ def render(arguments: list[str]) -> int:
     import numpy as np
 
     from mrirecon.evaluation.figures import grey, white_level
-    from mrirecon.runs.fields import load_field
+    from mrirecon.fitting.fitted_field import load_field
 
     image = load_field(arguments[0]).render(shape).numpy()
     with atomic_path(target) as temporary:

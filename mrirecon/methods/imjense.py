@@ -9,14 +9,14 @@ from mrirecon.core.kinds import Count, Positive
 from mrirecon.core.method import Needs, finish
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.methods.fitting import FieldFit, relaxing
+from mrirecon.fitting.descent import Objective
+from mrirecon.fitting.field_fit import FieldFit, relaxing
 from mrirecon.methods.siren import SirenPair
 from mrirecon.networks.coil_polynomials import CoilPolynomials
 from mrirecon.networks.fields import Field, GridDesign, GridField
 from mrirecon.networks.plain_fields import PixelField
+from mrirecon.optimisers.groups import Group, Rate
 from mrirecon.physics.operators import DataTerm
-from mrirecon.training.descent import Objective
-from mrirecon.training.fit import Group, Rate
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,15 @@ from mrirecon.core.kinds import Count, Fraction, Positive
 from mrirecon.core.method import Needs, from_coil_images, solve
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.methods.fitting import table_three_design
+from mrirecon.fitting.field_fit import table_three_design
 from mrirecon.networks.fields import MlpDesign, MlpField
+from mrirecon.optimisers.groups import fit, mlp_group
 from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.noise import sample_radii
 from mrirecon.physics.nufft import Nufft
 from mrirecon.physics.operators import NonCartesianFourier
 from mrirecon.physics.solvers import conjugate_gradient
-from mrirecon.training.fit import fit, mlp_group
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from mrirecon.core.method import Needs, from_coil_images
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.raki import RakiNetworks
+from mrirecon.optimisers.groups import fit, mlp_group
 from mrirecon.physics.comb import Comb, find_comb
 from mrirecon.physics.regularisers import from_parts, to_parts
-from mrirecon.training.fit import fit, mlp_group
 
 _MARGIN = 3  # readout points that the networks lose on each side
 

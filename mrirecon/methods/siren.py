@@ -13,13 +13,13 @@ from mrirecon.core.kinds import Count, Positive, Weight
 from mrirecon.core.method import Needs, finish
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.methods.fitting import SplitFieldFit, relaxing
+from mrirecon.fitting.descent import Objective
+from mrirecon.fitting.field_fit import SplitFieldFit, relaxing
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets, total_variation
-from mrirecon.training.descent import Objective
 
 
 @dataclass(frozen=True)

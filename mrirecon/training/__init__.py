@@ -1,1 +1,1 @@
-"""The loops that fit one scan or train on a data set."""
+"""A network trained on a data set."""

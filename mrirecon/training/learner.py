@@ -14,9 +14,9 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.precision import mixed_precision
 from mrirecon.core.settings import TrainingSettings
 from mrirecon.networks.batch_norm import JointBatchNorm
-from mrirecon.training.fit import Rate
-from mrirecon.training.iipg import IIPG
-from mrirecon.training.soap import Soap
+from mrirecon.optimisers.groups import Rate
+from mrirecon.optimisers.iipg import IIPG
+from mrirecon.optimisers.soap import Soap
 from mrirecon.training.trainable import Example, Trainable
 from mrirecon.training.world import World, unsynchronised
 

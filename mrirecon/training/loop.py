@@ -22,8 +22,8 @@ from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, MriReconError, Stopped
 from mrirecon.core.progress import Progress
 from mrirecon.core.seeding import seeded
+from mrirecon.optimisers.groups import require_finite
 from mrirecon.training.examples import Examples
-from mrirecon.training.fit import require_finite
 from mrirecon.training.learner import Learner
 from mrirecon.training.trainable import Example
 

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import nnls
 
 from mrirecon.networks.variational import VariationalNetwork
-from mrirecon.training.iipg import IIPG
+from mrirecon.optimisers.iipg import IIPG
 
 
 def closure_of(loss_function):

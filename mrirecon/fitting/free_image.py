@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mrirecon.core.progress import Progress
 from mrirecon.networks.fields import MlpField
-from mrirecon.training.fit import Descent, Group, Rate, fit
+from mrirecon.optimisers.groups import Descent, Group, Rate, fit
 
 
 def fit_by_splitting(

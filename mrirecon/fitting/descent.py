@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.progress import Progress
-from mrirecon.networks.backpropagation import backpropagate
+from mrirecon.fitting.backpropagation import backpropagate
+from mrirecon.fitting.rendering import PixelGroups
 from mrirecon.networks.fields import MlpField
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.networks.rendering import PixelGroups
-from mrirecon.training.fit import Descent, Group, Rate, require_finite
+from mrirecon.optimisers.groups import Descent, Group, Rate, require_finite
 
 _LEAST_BATCHES = 24  # a pass over a small image needs as many updates as one over 160² pixels
 _SMALLEST_BATCH = 32

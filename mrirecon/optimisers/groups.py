@@ -11,7 +11,7 @@ from torch.optim.adam import adam
 
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.progress import Progress
-from mrirecon.training.soap import soap_step
+from mrirecon.optimisers.soap import soap_step
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from mrirecon.core.kinds import Count, Fraction, Positive
 from mrirecon.core.progress import Progress
+from mrirecon.fitting.descent import Objective, fit_in_batches, fit_pixels
+from mrirecon.fitting.free_image import fit_by_splitting
+from mrirecon.fitting.rendering import PixelGroups
 from mrirecon.networks.fields import Field, GridField, MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.networks.rendering import PixelGroups
-from mrirecon.training.descent import Objective, fit_in_batches, fit_pixels
-from mrirecon.training.fit import Group, Rate, fit, mlp_group
-from mrirecon.training.splitting import fit_by_splitting
+from mrirecon.optimisers.groups import Group, Rate, fit, mlp_group
 
 log = logging.getLogger(__name__)
 

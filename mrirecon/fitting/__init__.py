@@ -1,0 +1,1 @@
+"""A network fitted to one scan."""
