@@ -13,10 +13,10 @@ from mrirecon.cli.process import tune_process
 from mrirecon.core import storage
 from mrirecon.core.errors import DataError, MriReconError
 from mrirecon.core.seeding import derive_seed
-from mrirecon.data.varied_images import VariedImages
+from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.training import PoolTrainer
+from mrirecon.methods.auto.varied_images import VariedImages
 from mrirecon.methods.trained import read_checkpoint
-from mrirecon.networks.recurrent_prior import RecurrentPrior
-from mrirecon.training.pool import PoolTrainer
 
 
 def stacks(path: Path) -> list[torch.Tensor]:

@@ -14,16 +14,16 @@ import mrirecon
 from mrirecon.core import storage
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
-from mrirecon.data.varied_images import VariedImages
-from mrirecon.networks.recurrence import Estimate, _Pulls, advance
-from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.methods.auto.iteration import Estimate, _Pulls, advance
+from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.refinement import MapRefinement
+from mrirecon.methods.auto.training import PoolTrainer
+from mrirecon.methods.auto.varied_images import VariedImages
+from mrirecon.methods.auto.varied_scans import varied_scan
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.operators import CartesianFourier, DataTerm, LayeredOperator, inner
 from mrirecon.physics.preparation import prepare
-from mrirecon.physics.refinement import MapRefinement
-from mrirecon.training.pool import PoolTrainer
-from mrirecon.training.varied_scans import varied_scan
 
 ROOT = Path(__file__).parents[1]
 FALLBACK = "falls back"
@@ -226,7 +226,7 @@ def test_simulated_training_scans_agree_with_their_truth(images):
 
 
 def test_training_improves_a_new_prior(images, monkeypatch):
-    monkeypatch.setattr("mrirecon.training.pool._SHAPES", [(32, 32)])
+    monkeypatch.setattr("mrirecon.methods.auto.training._SHAPES", [(32, 32)])
     sampled = mrirecon.undersample(demo_scan(48, noise=0.03), "poisson", R=2, acs=8)
     prepared = prepare(sampled.measured, CoilSettings(), False)
 

@@ -4,7 +4,7 @@ defaults:
   - override /sampling: equispaced
 method:
   name: auto
-  _target_: mrirecon.methods.auto.Auto
+  _target_: mrirecon.methods.auto.method.Auto
   steps: 20  # the most; held-out samples decide when to stop
   strength: 1  # a factor on the noise level that the scan is taken to have; higher is smoother
   refine_maps: true

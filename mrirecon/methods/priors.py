@@ -10,9 +10,9 @@ from torch import nn
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.diffusion_prior import DiffusionPrior
 from mrirecon.methods.trained import load_trained, read_checkpoint, restore
-from mrirecon.networks.recurrent_prior import RecurrentPrior
 
 _ASSETS = Path(__file__).parents[1] / "assets"
 _SHIPPED = {"diffusion_prior": _ASSETS / "prior.pt", "auto": _ASSETS / "auto.pt"}

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.physics.operators import DataTerm, inner
 from mrirecon.physics.solvers import damped_solutions, iterate
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 from torch import Tensor
 
 from mrirecon.core.precision import mixed_precision
-from mrirecon.networks.recurrence import Estimate, advance
-from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.methods.auto.iteration import Estimate, advance
+from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.refinement import MapRefinement
 from mrirecon.physics.holdout import Holdout
 from mrirecon.physics.operators import DataTerm
-from mrirecon.physics.refinement import MapRefinement
 
 _ITERATIONS = 5  # of conjugate gradients in a step
 _LEAST_STEPS = 6

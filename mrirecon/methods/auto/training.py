@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.precision import mixed_precision
-from mrirecon.data.varied_images import Shape, VariedImages, chance, log_uniform, whole
-from mrirecon.networks.recurrence import Estimate, advance
-from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.methods.auto.iteration import Estimate, advance
+from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.varied_images import Shape, VariedImages, chance, log_uniform, whole
+from mrirecon.methods.auto.varied_scans import varied_scan
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
-from mrirecon.training.varied_scans import varied_scan
 
 _SHAPES = ((80, 80), (80, 80), (32, 192), (192, 32))
 _POOL_SIZE = 16

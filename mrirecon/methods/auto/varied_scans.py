@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.scan import Measurement, full_spoke_count
-from mrirecon.data.varied_images import Shape, chance, log_uniform, random_field, uniform, whole
+from mrirecon.methods.auto.varied_images import Shape, chance, log_uniform, random_field, uniform, whole
 from mrirecon.physics.fourier import fft, root_sum_of_squares
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.nufft import Nufft

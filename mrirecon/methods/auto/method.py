@@ -13,14 +13,14 @@ from mrirecon.core.kinds import Positive, PriorSteps
 from mrirecon.core.method import Needs, finish
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.methods.fallback import Fallback
-from mrirecon.networks.recurrence import Estimate
-from mrirecon.networks.recurrent_prior import RecurrentPrior
+from mrirecon.methods.auto.fallback import Fallback
+from mrirecon.methods.auto.fit import PriorFit
+from mrirecon.methods.auto.iteration import Estimate
+from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.refinement import MapRefinement, can_refine
 from mrirecon.physics.holdout import Holdout, hold_out
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
-from mrirecon.physics.refinement import MapRefinement, can_refine
-from mrirecon.training.prior_fit import PriorFit
 
 log = logging.getLogger(__name__)
 
