@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mrirecon.core.scan import Measurement, Sampled, Scan
     from mrirecon.evaluation.metrics import Scores
     from mrirecon.fitting.fitted_field import FittedField, load_field
-    from mrirecon.reconstruction import Result
+    from mrirecon.reconstruction.reconstructor import Result
 
 __all__ = [
     "ConfigError",
@@ -38,5 +38,5 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'mrirecon' has no attribute '{name}'")
-    home = "runs.fields" if name in ("FittedField", "load_field") else "api"
+    home = "fitting.fitted_field" if name in ("FittedField", "load_field") else "api"
     return getattr(importlib.import_module(f"mrirecon.{home}"), name)

@@ -19,9 +19,9 @@ from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import derive_seed
 from mrirecon.data.source import select
 from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
-from mrirecon.models import Weights
-from mrirecon.reconstruction import Reconstructor, Result
+from mrirecon.reconstruction.reconstructor import Reconstructor, Result
 from mrirecon.runs.tracking import Tracker
+from mrirecon.runs.weights import Weights
 
 
 def load(dataset: str = "demo", **settings: Any) -> Iterator[Scan]:

@@ -16,7 +16,7 @@ from mrirecon.core.seeding import derive_seed
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.training import PoolTrainer
 from mrirecon.methods.auto.varied_images import VariedImages
-from mrirecon.methods.trained import read_checkpoint
+from mrirecon.reconstruction.trained import read_checkpoint
 
 
 def stacks(path: Path) -> list[torch.Tensor]:

@@ -8,9 +8,9 @@ import mrirecon
 from mrirecon.cli.arguments import compose_config
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
-from mrirecon.models import Weights
 from mrirecon.physics.fourier import fft
 from mrirecon.physics.preparation import prepare
+from mrirecon.runs.weights import Weights
 from mrirecon.training.learner import Learner
 
 METHODS = ["reconformer", "transunet", "diffusion_prior", "varnet", "generalized_inr"]

@@ -51,7 +51,7 @@ def test_the_matrix_lists_every_method():
 def test_every_cell_of_the_matrix(command, method, monkeypatch):
     """After a few steps an image only has to be better than a black one, whose NRMSE is 1. See test_quality.py."""
     monkeypatch.setattr("mrirecon.runs.volumes.save_curves", lambda *_: None)
-    monkeypatch.setattr("mrirecon.models.save_curves", lambda *_: None)
+    monkeypatch.setattr("mrirecon.runs.weights.save_curves", lambda *_: None)
     keys = merge_options(method=method)["method"]
     brief = [f"method.{key}={10 if method == 'kspace_inr' else 2}" for key in ("steps", "iterations") if key in keys]
     brief += [

@@ -136,7 +136,7 @@ def test_a_fitted_method_beats_zero_filling(method, preset, narrow_lpips):
 
 @pytest.mark.parametrize(("method", "preset"), TRAINED)
 def test_a_trained_method_beats_zero_filling(method, preset, command, monkeypatch):
-    monkeypatch.setattr("mrirecon.models.save_curves", lambda *_: None)
+    monkeypatch.setattr("mrirecon.runs.weights.save_curves", lambda *_: None)
     sampling, margin, settings = TRAINED[method, preset]
     scan = f"dataset.image_size=32 {sampling}"
     budget = "training.minutes=null training.epochs=null training.validations=2 training.validation_slices=1"

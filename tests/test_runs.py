@@ -14,7 +14,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import mrirecon
 from mrirecon.cli.main import main
 from mrirecon.core.atomic import atomic_path
-from mrirecon.reconstruction import Reconstructor
+from mrirecon.reconstruction.reconstructor import Reconstructor
 from mrirecon.runs.folder import locked
 
 

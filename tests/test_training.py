@@ -15,10 +15,10 @@ import mrirecon
 from mrirecon.cli.arguments import compose_config
 from mrirecon.cli.main import main
 from mrirecon.core.settings import CoilSettings
-from mrirecon.models import Weights
 from mrirecon.physics.fourier import ifft
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.preparation import prepare
+from mrirecon.runs.weights import Weights
 from mrirecon.training.examples import augment, crop_example
 from mrirecon.training.learner import Learner
 from mrirecon.training.trainable import Example
@@ -29,7 +29,7 @@ VARNET = f"method=varnet method.stages=2 method.filters=4 {SMALL} training.steps
 
 @pytest.fixture(autouse=True)
 def _no_plots(monkeypatch):
-    monkeypatch.setattr("mrirecon.models.save_curves", lambda *_: None)
+    monkeypatch.setattr("mrirecon.runs.weights.save_curves", lambda *_: None)
 
 
 def weights(folder, name="last.pt"):

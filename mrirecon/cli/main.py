@@ -96,7 +96,7 @@ def _run_one(request: Request, flags: argparse.Namespace) -> int:
     if flags.cfg:
         return _print_configs([config])
     from mrirecon.cli.single import run_single
-    from mrirecon.pipeline import Job
+    from mrirecon.runs.job import Job
 
     if flags.dry_run:
         job = Job(config)

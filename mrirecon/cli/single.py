@@ -7,8 +7,8 @@ from typing import Any
 
 from mrirecon.config.tree import Config
 from mrirecon.core.devices import select_device
-from mrirecon.pipeline import Job
 from mrirecon.runs.earlier import earlier_runs
+from mrirecon.runs.job import Job
 from mrirecon.runs.monitor import versions
 from mrirecon.runs.tracking import Tracker
 from mrirecon.training.world import World

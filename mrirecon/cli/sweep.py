@@ -20,8 +20,8 @@ from mrirecon.evaluation.results import Place, Study
 from mrirecon.evaluation.tables import Table, build_tables
 from mrirecon.experiments.cells import Plan
 from mrirecon.experiments.tasks import Task, make_tasks
-from mrirecon.pipeline import Job
 from mrirecon.runs.earlier import RENAMED, EarlierRun, earlier_runs
+from mrirecon.runs.job import Job
 from mrirecon.runs.tracking import is_private, track
 from mrirecon.training.world import World
 

@@ -11,7 +11,7 @@ from mrirecon.config.tree import Config, flatten
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.evaluation.labels import show
-from mrirecon.methods.priors import WithPrior
+from mrirecon.reconstruction.priors import WithPrior
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import fingerprint
 from mrirecon.training.loop import BEST, LAST

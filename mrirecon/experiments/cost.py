@@ -13,10 +13,10 @@ from mrirecon.core.method import Method
 from mrirecon.core.progress import silent
 from mrirecon.core.scan import Measurement
 from mrirecon.core.seeding import seeded
-from mrirecon.methods.ensemble import with_ensemble
-from mrirecon.methods.trained import Trained
 from mrirecon.physics.preparation import prepare
-from mrirecon.pipeline import Job
+from mrirecon.reconstruction.ensemble import with_ensemble
+from mrirecon.reconstruction.trained import Trained
+from mrirecon.runs.job import Job
 from mrirecon.training.trainable import Trainable
 
 

@@ -12,8 +12,8 @@ from mrirecon.core.errors import DataError, MriReconError
 from mrirecon.evaluation.results import COST_FILE, FORMAT_VERSION
 from mrirecon.experiments.cells import Cell, Plan
 from mrirecon.experiments.checkpoints import Checkpoint, choose, find_checkpoints, unused_error
-from mrirecon.pipeline import Job
 from mrirecon.runs.folder import Busy, locked
+from mrirecon.runs.job import Job
 from mrirecon.runs.monitor import logging_to
 from mrirecon.training.splits import named_folders
 from mrirecon.training.trainable import Trainable

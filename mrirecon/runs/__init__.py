@@ -1,1 +1,1 @@
-"""Run folders and experiment tracking."""
+"""One job: its weights, its folder, resuming, exports and W&B."""

@@ -7,7 +7,7 @@ from scan_files import write_fastmri
 
 from mrirecon.cli.arguments import compose_config
 from mrirecon.core.errors import ConfigError
-from mrirecon.pipeline import Job
+from mrirecon.runs.job import Job
 
 LINE = (
     "method=generalized_inr method.inputs=coils R=2 acs=8 dataset.slices=0 training.steps=1 training.minutes=null "
@@ -24,7 +24,7 @@ def write_splits(folder, **counts):
 @pytest.mark.parametrize("split", ["train", "val", "test"])
 def test_any_split_is_checked_before_training(command, monkeypatch, split):
     write_splits(command.folder, **{split: [3, 4]})
-    monkeypatch.setattr("mrirecon.models.Weights.train", lambda *_: pytest.fail("training began"))
+    monkeypatch.setattr("mrirecon.runs.weights.Weights.train", lambda *_: pytest.fail("training began"))
     for dataset in ("fastmri", "file"):
         message = command.error(f"{LINE} dataset={dataset} dataset.path=.")
         assert f"4 ({split}1)" in message and "coils.compress=3" in message

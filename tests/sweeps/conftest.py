@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from mrirecon.cli.main import main
-from mrirecon.pipeline import Job
+from mrirecon.runs.job import Job
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +36,7 @@ def command(capsys):
 def no_pictures(monkeypatch):
     """At these sizes, drawing takes longer than reconstructing."""
     monkeypatch.setattr("mrirecon.runs.volumes.Volume._draw", lambda *_: None)
-    monkeypatch.setattr("mrirecon.models.save_curves", lambda *_: None)
+    monkeypatch.setattr("mrirecon.runs.weights.save_curves", lambda *_: None)
     monkeypatch.setattr("mrirecon.evaluation.report._draw", lambda folder, _: (folder / "report.html").touch())
 
 

@@ -16,11 +16,11 @@ from mrirecon.core.scan import Sampled
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
 from mrirecon.fitting.fitted_field import FittedField
-from mrirecon.methods.ensemble import with_ensemble
-from mrirecon.methods.validation import Validated
 from mrirecon.networks.fields import Field
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.preparation import prepare
+from mrirecon.reconstruction.ensemble import with_ensemble
+from mrirecon.reconstruction.validation import Validated
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,10 @@ from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
 from mrirecon.data.source import Selection
 from mrirecon.evaluation.figures import save_curves
-from mrirecon.methods.priors import WithPrior, load_prior, read_prior
-from mrirecon.methods.trained import load_trained, read_checkpoint, require_coils
-from mrirecon.methods.validation import why_not_tunable
 from mrirecon.physics.preparation import Prepared, prepare
+from mrirecon.reconstruction.priors import WithPrior, load_prior, read_prior
+from mrirecon.reconstruction.trained import load_trained, read_checkpoint, require_coils
+from mrirecon.reconstruction.validation import why_not_tunable
 from mrirecon.runs.folder import locked
 from mrirecon.runs.identity import data_digest, digest, fingerprint
 from mrirecon.runs.monitor import Bar

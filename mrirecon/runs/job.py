@@ -18,14 +18,14 @@ from mrirecon.core.seeding import derive_seed
 from mrirecon.data.source import Selection, Source, select
 from mrirecon.evaluation.departures import departures, describe_departures
 from mrirecon.evaluation.metrics import METRICS, mean_of
-from mrirecon.models import Weights
-from mrirecon.reconstruction import Reconstructor
+from mrirecon.reconstruction.reconstructor import Reconstructor
 from mrirecon.runs.export import export
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import data_digest, digest
 from mrirecon.runs.monitor import Bar, logging_to, peak_memory_mb, versions
 from mrirecon.runs.tracking import Tracker, track
 from mrirecon.runs.volumes import Volume
+from mrirecon.runs.weights import Weights
 from mrirecon.sampling.base import Sampling
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.diffusion_prior import DiffusionPrior
-from mrirecon.methods.trained import load_trained, read_checkpoint, restore
+from mrirecon.reconstruction.trained import load_trained, read_checkpoint, restore
 
 _ASSETS = Path(__file__).parents[1] / "assets"
 _SHIPPED = {"diffusion_prior": _ASSETS / "prior.pt", "auto": _ASSETS / "auto.pt"}

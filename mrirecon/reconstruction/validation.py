@@ -10,9 +10,9 @@ from mrirecon.core.method import Method, Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
-from mrirecon.methods.ensemble import Ensemble
-from mrirecon.methods.priors import GivenPrior
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
+from mrirecon.reconstruction.ensemble import Ensemble
+from mrirecon.reconstruction.priors import GivenPrior
 
 log = logging.getLogger(__name__)
 
