@@ -7,9 +7,9 @@ from typing import Any
 
 from mrirecon.cli.planning import Draft, combinations, compose_drafts, sweep_folder, sweep_name
 from mrirecon.cli.request import Request, as_text, sweep_values
+from mrirecon.config.labels import is_condition, show
 from mrirecon.config.tree import method_keys, networks
 from mrirecon.core.errors import ConfigError
-from mrirecon.evaluation.labels import is_condition, show
 from mrirecon.experiments.cells import Cell, Plan
 from mrirecon.experiments.definition import Experiment, load_experiment
 

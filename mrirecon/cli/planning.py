@@ -14,10 +14,10 @@ from typing import Any
 
 from mrirecon.cli.arguments import compose_config
 from mrirecon.cli.request import Request, as_text, sweep_values
+from mrirecon.config.labels import label
 from mrirecon.config.released import is_new
 from mrirecon.config.tree import GROUPS, Config, flatten, networks
 from mrirecon.core.errors import ConfigError
-from mrirecon.evaluation.labels import label
 from mrirecon.experiments.cells import Cell, Plan
 
 MOST_CELLS = 100_000

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mrirecon.core.errors import ConfigError, DataError
-from mrirecon.evaluation.report import PAGE, write_report
-from mrirecon.evaluation.results import STUDY_SUFFIX, Place, Study, read_study
-from mrirecon.evaluation.table_text import as_plain_text
-from mrirecon.evaluation.tables import Table, build_tables
+from mrirecon.reports.results import STUDY_SUFFIX, Place, Study, read_study
+from mrirecon.reports.table_text import as_plain_text
+from mrirecon.reports.tables import Table, build_tables
+from mrirecon.reports.writing import PAGE, write_report
 from mrirecon.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)

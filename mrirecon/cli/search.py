@@ -17,8 +17,8 @@ from mrirecon.cli.request import Request, parse_sweep, sweep_values
 from mrirecon.config.schema import did_you_mean
 from mrirecon.core.errors import ConfigError
 from mrirecon.evaluation.metrics import METRICS
-from mrirecon.evaluation.tables import QUANTITIES
 from mrirecon.experiments.cells import Plan
+from mrirecon.reports.tables import QUANTITIES
 
 if TYPE_CHECKING:
     from mrirecon.cli.launchers import Tally

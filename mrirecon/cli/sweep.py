@@ -15,11 +15,11 @@ from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.report import print_tables
 from mrirecon.core.atomic import writing
 from mrirecon.core.errors import ConfigError, DataError
-from mrirecon.evaluation.report import run_records, write_report
-from mrirecon.evaluation.results import Place, Study
-from mrirecon.evaluation.tables import Table, build_tables
 from mrirecon.experiments.cells import Plan
 from mrirecon.experiments.tasks import Task, make_tasks
+from mrirecon.reports.results import Place, Study
+from mrirecon.reports.tables import Table, build_tables
+from mrirecon.reports.writing import run_records, write_report
 from mrirecon.runs.earlier import RENAMED, EarlierRun, earlier_runs
 from mrirecon.runs.job import Job
 from mrirecon.runs.tracking import is_private, track

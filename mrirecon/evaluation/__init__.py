@@ -1,1 +1,1 @@
-"""Scores, figures, tables and reports."""
+"""Metrics, and one scan's pictures."""

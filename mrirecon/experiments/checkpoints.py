@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from mrirecon.config.labels import show
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
-from mrirecon.evaluation.labels import show
 from mrirecon.reconstruction.priors import WithPrior
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import fingerprint

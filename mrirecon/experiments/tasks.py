@@ -9,9 +9,9 @@ from functools import cache
 from mrirecon.config.tree import Config
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import DataError, MriReconError
-from mrirecon.evaluation.results import COST_FILE, FORMAT_VERSION
 from mrirecon.experiments.cells import Cell, Plan
 from mrirecon.experiments.checkpoints import Checkpoint, choose, find_checkpoints, unused_error
+from mrirecon.reports.results import COST_FILE, FORMAT_VERSION
 from mrirecon.runs.folder import Busy, locked
 from mrirecon.runs.job import Job
 from mrirecon.runs.monitor import logging_to

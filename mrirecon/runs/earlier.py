@@ -11,11 +11,11 @@ from typing import Any
 
 import yaml
 
+from mrirecon.config.labels import show
 from mrirecon.config.released import ASSISTED, is_of_first_release, upgraded, was_called_fast
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
-from mrirecon.evaluation.labels import show
 
 RENAMED = "made when preset=fast meant what is now preset=assisted"
 _WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count")

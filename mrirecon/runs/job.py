@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 
+from mrirecon.config.departures import departures, describe_departures
 from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
 from mrirecon.core.seeding import derive_seed
 from mrirecon.data.source import Selection, Source, select
-from mrirecon.evaluation.departures import departures, describe_departures
 from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.reconstruction.reconstructor import Reconstructor
 from mrirecon.runs.export import export

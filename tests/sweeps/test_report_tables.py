@@ -16,8 +16,8 @@ from PIL import Image
 from scipy import stats
 from sweep_support import TINY, table_of, write_images
 
-from mrirecon.evaluation.estimates import estimate, paired_difference
-from mrirecon.evaluation.table_text import _latex, _markdown
+from mrirecon.reports.estimates import estimate, paired_difference
+from mrirecon.reports.table_text import _latex, _markdown
 
 PAIR = f"-m method=zero_filled,cs_tv method.iterations=3 {TINY} dataset.slices=[8,14,20,26]"
 

@@ -9,9 +9,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mrirecon.core.atomic import atomic_path
-from mrirecon.evaluation.results import BY_SLICE
-from mrirecon.evaluation.table_text import one_line
-from mrirecon.evaluation.tables import QUANTITIES, SLICE_COUNTS, Line, Table, grouped
+from mrirecon.reports.results import BY_SLICE
+from mrirecon.reports.table_text import one_line
+from mrirecon.reports.tables import QUANTITIES, SLICE_COUNTS, Line, Table, grouped
 
 _MOST_IN_LEGEND = 12
 _LONGEST_LABEL = 48

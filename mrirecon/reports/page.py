@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from mrirecon.evaluation.table_text import DEPARTURES, LABEL_COLUMNS, Entry, grid
-from mrirecon.evaluation.tables import Table
-from mrirecon.evaluation.views import views
+from mrirecon.reports.table_text import DEPARTURES, LABEL_COLUMNS, Entry, grid
+from mrirecon.reports.tables import Table
+from mrirecon.reports.views import views
 
 _LEVELS = 2048  # steps from black to the white of the first window; 16 bits then reach 32 times as high
 _MOST_IMAGES = 100  # further slices are left out to stay below this, which is some 15 MB

@@ -11,9 +11,9 @@ from filelock import FileLock
 
 from mrirecon.core.atomic import write_json, write_text, writing
 from mrirecon.core.errors import DataError
-from mrirecon.evaluation.results import FORMAT_VERSION
-from mrirecon.evaluation.table_text import as_csv, as_latex, as_markdown
-from mrirecon.evaluation.tables import Table
+from mrirecon.reports.results import FORMAT_VERSION
+from mrirecon.reports.table_text import as_csv, as_latex, as_markdown
+from mrirecon.reports.tables import Table
 from mrirecon.runs.folder import csv_text
 
 PAGE = "report.html"
@@ -74,9 +74,9 @@ def _clear(folder: Path) -> None:
 
 
 def _draw(folder: Path, tables: Sequence[Table]) -> None:
-    from mrirecon.evaluation.page import page
-    from mrirecon.evaluation.plots import save_plot
-    from mrirecon.evaluation.views import save_view, views
+    from mrirecon.reports.page import page
+    from mrirecon.reports.plots import save_plot
+    from mrirecon.reports.views import save_view, views
 
     plots = [folder / f"plot_{number}.png" for number in range(1, len(tables) + 1)]
     for number, (table, plot) in enumerate(zip(tables, plots, strict=True), 1):

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mrirecon.evaluation.estimates import Estimate
-from mrirecon.evaluation.tables import QUANTITIES, Line, Table
+from mrirecon.reports.estimates import Estimate
+from mrirecon.reports.tables import QUANTITIES, Line, Table
 from mrirecon.runs.folder import csv_text
 
 LABEL_COLUMNS = 2

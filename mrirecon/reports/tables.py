@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
-from mrirecon.evaluation.departures import describe_departures
-from mrirecon.evaluation.estimates import CONFIDENCE, Estimate, estimate, paired_difference
-from mrirecon.evaluation.labels import is_condition, label
+from mrirecon.config.departures import describe_departures
+from mrirecon.config.labels import is_condition, label
 from mrirecon.evaluation.metrics import METRICS
-from mrirecon.evaluation.results import BY_SLICE, Place, Run, Study, read_run
+from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
+from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run
 from mrirecon.runs.folder import RunFolder
 
 Item = TypeVar("Item")

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from mrirecon.evaluation.figures import ERROR_GAIN, grey, heat, save_panels, white_level
-from mrirecon.evaluation.table_text import one_line
-from mrirecon.evaluation.tables import Line, Table, grouped
+from mrirecon.reports.table_text import one_line
+from mrirecon.reports.tables import Line, Table, grouped
 
 
 @dataclass(frozen=True)

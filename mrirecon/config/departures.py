@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
 
+from mrirecon.config.labels import Settings, show
 from mrirecon.config.tree import flatten, merge_options, resolve
-from mrirecon.evaluation.labels import Settings, show
 
 _ALWAYS = {
     "nerf_radial": (),
