@@ -10,7 +10,7 @@ import mrirecon
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
 from mrirecon.data.simulation import coil_maps as simulated_maps
-from mrirecon.physics import coils
+from mrirecon.physics.coils import maps as coils
 from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
 from mrirecon.physics.preparation import prepare
 

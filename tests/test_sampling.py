@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 import mrirecon
 from mrirecon.core.scan import Measurement, Scan
-from mrirecon.physics.calibration import calibration_region, region_shape
+from mrirecon.physics.coils.calibration import calibration_region, region_shape
 from mrirecon.sampling.cartesian import FastMriLines
 from mrirecon.sampling.radial import Radial
 from mrirecon.sampling.thinning import spoke_angles

@@ -2,7 +2,7 @@
 # Real brain images that ship with the package (Colin27), with simulated k-space.
 dataset:
   name: demo
-  _target_: mrirecon.data.simulated.Demo
+  _target_: mrirecon.data.image_sets.Demo
   slices: ${if:${dataset.volume},all,middle}  # of 40: 7, [3,5,8], 10:20, middle, all
   phase: ${by_sampling:false,true}  # a smooth random phase; by_sampling is the first value unless it is Cartesian
   coils: ${by_sampling:1,8}

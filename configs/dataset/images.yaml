@@ -2,7 +2,7 @@
 # Your NIfTI files or DICOM series, with simulated k-space.
 dataset:
   name: images
-  _target_: mrirecon.data.simulated.Images
+  _target_: mrirecon.data.image_sets.Images
   path: null  # a file, a folder or a glob
   slices: null  # 7, [3,5,8], 10:20, middle; null is all
   phase: false  # add a smooth random phase

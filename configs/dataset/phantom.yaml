@@ -2,7 +2,7 @@
 # The Shepp-Logan head, with simulated k-space.
 dataset:
   name: phantom
-  _target_: mrirecon.data.simulated.Phantom
+  _target_: mrirecon.data.image_sets.Phantom
   slices: ${if:${dataset.volume},all,middle}  # of 40: 7, [3,5,8], 10:20, middle, all
   phase: ${by_sampling:false,true}  # a smooth random phase; by_sampling is the first value unless it is Cartesian
   coils: ${by_sampling:1,8}

@@ -11,7 +11,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.fields import Field
-from mrirecon.physics.coils import combine_without_maps
+from mrirecon.physics.coils.maps import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import iterate, least_squares_near

@@ -7,18 +7,18 @@ from pathlib import Path
 
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.kinds import Count, Index, Slices
+from mrirecon.data.as_volume import StackedSource
+from mrirecon.data.formats.arrays.variables import companion_file
 from mrirecon.data.formats.detect import Format, detect
-from mrirecon.data.formats.dicom import Frame
-from mrirecon.data.formats.fastmri import open_fastmri
 from mrirecon.data.formats.guards import reading
-from mrirecon.data.formats.images import ImageSource, ImageStack, gather_stacks, open_image_file
+from mrirecon.data.formats.images.dicom import Frame
+from mrirecon.data.formats.images.scans import ImageSource, ImageStack, gather_stacks, open_image_file
 from mrirecon.data.formats.opening import open_scans
 from mrirecon.data.formats.options import ReadOptions
 from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
-from mrirecon.data.formats.skm_tea import open_skm_tea
-from mrirecon.data.formats.variables import companion_file
+from mrirecon.data.formats.raw.fastmri import open_fastmri
+from mrirecon.data.formats.raw.skm_tea import open_skm_tea
 from mrirecon.data.source import Source, select_slices
-from mrirecon.data.stacking import StackedSource
 from mrirecon.data.subsets import choose_subset
 
 

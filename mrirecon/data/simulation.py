@@ -11,7 +11,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Count, Slices, Weight
 from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.seeding import generator
-from mrirecon.data.formats.stack import ImageStack
+from mrirecon.data.formats.images.stack import ImageStack
 from mrirecon.data.source import Source, select_slices
 from mrirecon.physics.fourier import fft, ifft, last_axes, resize, root_sum_of_squares
 from mrirecon.physics.interpolation import along_axes, axis_coordinates, grid_coordinates

@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 
 from mrirecon.core.errors import ConfigError
-from mrirecon.data.formats.hdf5 import attribute_text, open_hdf5
+from mrirecon.data.formats.arrays.hdf5 import attribute_text, open_hdf5
 from mrirecon.data.formats.options import override
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from mrirecon.core.scan import Measurement, Scan
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.source import SourceInfo
 from mrirecon.evaluation.figures import central_planes, draw_sampling, grey, save_panels, white_level
-from mrirecon.physics.calibration import calibration_data, region_shape
+from mrirecon.physics.coils.calibration import calibration_data, region_shape
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 

@@ -11,7 +11,7 @@ from mrirecon.core.kinds import Count, Fraction
 from mrirecon.core.method import Needs, finish
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.transunet import TransUNet
-from mrirecon.physics.coils import combine_without_maps
+from mrirecon.physics.coils.maps import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.training.trainable import Example, Trainable

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.scan import Measurement
-from mrirecon.physics.calibration import calibration_data
+from mrirecon.physics.coils.calibration import calibration_data
 from mrirecon.physics.fourier import ifft
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.scan import Measurement
-from mrirecon.physics.calibration import calibration_region
+from mrirecon.physics.coils.calibration import calibration_region
 from mrirecon.physics.comb import find_comb
 from mrirecon.physics.noise import sample_radii
 from mrirecon.physics.operators import Fourier, fourier_operator, inner

@@ -9,8 +9,8 @@ from torch import Tensor
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
-from mrirecon.physics.calibration import mix_coils
-from mrirecon.physics.coils import calibrate, compress_coils
+from mrirecon.physics.coils.calibration import mix_coils
+from mrirecon.physics.coils.maps import calibrate, compress_coils
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm

@@ -13,7 +13,7 @@ from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
 from mrirecon.networks.fields import Field
 from mrirecon.networks.plain_fields import MeanField
-from mrirecon.physics.coils import combine_without_maps
+from mrirecon.physics.coils.maps import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
 
 log = logging.getLogger(__name__)

@@ -23,7 +23,7 @@ from scan_files import (
 from scipy.io import savemat
 
 from mrirecon.data.formats import stored
-from mrirecon.data.formats.matlab import matlab_arrays
+from mrirecon.data.formats.arrays.matlab import matlab_arrays
 
 IMAGES = coil_images()
 KSPACE = fft(IMAGES).astype(np.complex64)

@@ -13,7 +13,7 @@ from scan_files import write_fastmri
 from mrirecon.cli.arguments import compose_config
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.data.files import FastMri, Files
-from mrirecon.data.formats.hdf5 import Hdf5Array
+from mrirecon.data.formats.arrays.hdf5 import Hdf5Array
 from mrirecon.runs.weights import Weights
 
 KINDS = [("AXT2", 4), ("AXT2", 4), ("AXT2", 2), ("AXT1", 4), ("CORPD_FBK", 1), (None, 4)]

@@ -7,7 +7,7 @@ from pydicom.dataset import Dataset
 from scan_files import assert_close, images_of, open_one, write_dicom, write_npy
 
 from mrirecon.core.errors import DataError
-from mrirecon.data.formats.images import open_images
+from mrirecon.data.formats.images.scans import open_images
 
 VOLUME = np.random.default_rng(0).integers(1, 1000, (3, 10, 8))
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Scan
-from mrirecon.data.formats.arrays import Samples
-from mrirecon.data.formats.cfl import bart_axes
+from mrirecon.data.formats.arrays.cfl import bart_axes
+from mrirecon.data.formats.arrays.scans import Samples
+from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.detect import extension
 from mrirecon.data.formats.guards import FileSource, reading, sizes
 from mrirecon.data.formats.stored import NamedArray, StoredArray
-from mrirecon.data.formats.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.source import SourceInfo
 
 

@@ -3,16 +3,16 @@
 from dataclasses import replace
 from pathlib import Path
 
-from mrirecon.data.formats.arrays import open_array
+from mrirecon.data.formats.arrays.hdf5 import open_hdf5, patient_key
+from mrirecon.data.formats.arrays.scans import open_array
 from mrirecon.data.formats.detect import Format, detect
-from mrirecon.data.formats.fastmri import is_fastmri, open_fastmri
 from mrirecon.data.formats.guards import FileSource
-from mrirecon.data.formats.hdf5 import open_hdf5, patient_key
-from mrirecon.data.formats.ismrmrd import ismrmrd_groups, open_ismrmrd
 from mrirecon.data.formats.maps import attach_maps
 from mrirecon.data.formats.options import ReadOptions
-from mrirecon.data.formats.skm_tea import is_skm_tea, open_skm_tea
-from mrirecon.data.formats.twix import open_twix
+from mrirecon.data.formats.raw.fastmri import is_fastmri, open_fastmri
+from mrirecon.data.formats.raw.ismrmrd import ismrmrd_groups, open_ismrmrd
+from mrirecon.data.formats.raw.skm_tea import is_skm_tea, open_skm_tea
+from mrirecon.data.formats.raw.twix import open_twix
 
 
 def open_scans(path: Path, options: ReadOptions) -> FileSource:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from mrirecon.core.errors import ConfigError, DataError, MriReconError
-from mrirecon.data.formats.cfl import sibling
+from mrirecon.data.formats.arrays.cfl import sibling
 from mrirecon.data.formats.detect import extension, sniff
 from mrirecon.data.formats.options import override
 from mrirecon.data.source import SourceInfo

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.scan import Measurement
-from mrirecon.data.formats.cfl import open_cfl
+from mrirecon.data.formats.arrays.cfl import open_cfl
+from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.detect import Format, sniff
 from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
 from mrirecon.data.formats.options import ReadOptions, override
 from mrirecon.data.formats.table import read_table
-from mrirecon.data.formats.variables import choose_array, files_of, list_arrays, locate
 
 GOLDEN_ANGLE = 360 / (1 + math.sqrt(5))
 EDGES = {"cycles_per_pixel": 0.5, "radians_per_pixel": math.pi}

@@ -7,14 +7,14 @@ import h5py
 import numpy as np
 
 from mrirecon.core.errors import DataError
+from mrirecon.data.formats.arrays.hdf5 import open_hdf5, text_of
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor
-from mrirecon.data.formats.hdf5 import open_hdf5, text_of
-from mrirecon.data.formats.ismrmrd_header import EncodingHeader, parse_encodings
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, choices, override
-from mrirecon.data.formats.raw_cartesian import Encoding, open_raw_cartesian
-from mrirecon.data.formats.raw_radial import Locator, open_raw_radial, stated_spokes
-from mrirecon.data.formats.readouts import READOUT, Readouts, Role, trimmed, whitening_from_noise
+from mrirecon.data.formats.raw.cartesian import Encoding, open_raw_cartesian
+from mrirecon.data.formats.raw.ismrmrd_header import EncodingHeader, parse_encodings
+from mrirecon.data.formats.raw.radial import Locator, open_raw_radial, stated_spokes
+from mrirecon.data.formats.raw.readouts import READOUT, Readouts, Role, trimmed, whitening_from_noise
 from mrirecon.data.formats.trajectory import EDGES, Trajectory, from_points
 from mrirecon.data.source import SourceInfo
 

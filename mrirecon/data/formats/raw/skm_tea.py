@@ -8,10 +8,10 @@ import numpy as np
 
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.scan import Scan
+from mrirecon.data.formats.arrays.hdf5 import hdf5_arrays
 from mrirecon.data.formats.coverage import cartesian_measurement
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource, check_count, sizes, to_tensor
-from mrirecon.data.formats.hdf5 import hdf5_arrays
 from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes
 from mrirecon.data.source import SourceInfo
 

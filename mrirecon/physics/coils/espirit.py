@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrirecon.physics.calibration import Region
+from mrirecon.physics.coils.calibration import Region
 from mrirecon.physics.interpolation import along_axes, periodic_cubic_matrix
 
 MOST_NOISE = 0.25  # the highest `noise_threshold`, which a slice without an object gets

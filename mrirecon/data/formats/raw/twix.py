@@ -13,9 +13,9 @@ from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import FileSource, import_extra
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions
-from mrirecon.data.formats.raw_cartesian import Encoding, open_raw_cartesian
-from mrirecon.data.formats.raw_radial import open_raw_radial, stated_spokes
-from mrirecon.data.formats.readouts import READOUT, Readouts, Role, whitening_from_noise
+from mrirecon.data.formats.raw.cartesian import Encoding, open_raw_cartesian
+from mrirecon.data.formats.raw.radial import open_raw_radial, stated_spokes
+from mrirecon.data.formats.raw.readouts import READOUT, Readouts, Role, whitening_from_noise
 from mrirecon.data.source import SourceInfo
 
 _NOT_IMAGING = {

@@ -9,7 +9,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor, voxel_size
 from mrirecon.data.formats.options import ReadOptions
-from mrirecon.data.formats.readouts import Readouts, Role, Whitening, split_into_scans
+from mrirecon.data.formats.raw.readouts import Readouts, Role, Whitening, split_into_scans
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.formats.trajectory import Trajectory, check_centre, from_angles, from_file
 from mrirecon.data.source import SourceInfo

@@ -9,12 +9,12 @@ import torch
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Scan
+from mrirecon.data.formats.arrays.hdf5 import hdf5_arrays, open_hdf5, patient_key, text_of
 from mrirecon.data.formats.coverage import cartesian_measurement
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource, check_count, check_size, sizes, to_tensor, voxel_size
-from mrirecon.data.formats.hdf5 import hdf5_arrays, open_hdf5, patient_key, text_of
-from mrirecon.data.formats.ismrmrd_header import EncodingHeader, parse_encodings
-from mrirecon.data.formats.raw_cartesian import crop_readout
+from mrirecon.data.formats.raw.cartesian import crop_readout
+from mrirecon.data.formats.raw.ismrmrd_header import EncodingHeader, parse_encodings
 from mrirecon.data.formats.stored import NamedArray, StoredArray
 from mrirecon.data.source import SourceInfo
 

@@ -11,7 +11,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes
 from mrirecon.data.formats.guards import FileSource, check_size, sizes, to_tensor, voxel_size
-from mrirecon.data.formats.readouts import COUNTERS, Readouts, Role, Whitening, split_into_scans
+from mrirecon.data.formats.raw.readouts import COUNTERS, Readouts, Role, Whitening, split_into_scans
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.source import SourceInfo
 from mrirecon.physics.fourier import fft, ifft, resize

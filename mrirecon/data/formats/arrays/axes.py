@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from mrirecon.core.errors import ConfigError, DataError
-from mrirecon.data.formats.content import RADIAL_HINT, energy_profile
+from mrirecon.data.formats.arrays.content import RADIAL_HINT, energy_profile
 from mrirecon.data.formats.guards import sizes, to_tensor
 from mrirecon.data.formats.options import choices, override
 from mrirecon.data.formats.stored import NamedArray, StoredArray

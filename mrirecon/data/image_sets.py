@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mrirecon.data.formats.images import open_images
-from mrirecon.data.formats.stack import ImageStack
+from mrirecon.data.formats.images.scans import open_images
+from mrirecon.data.formats.images.stack import ImageStack
 from mrirecon.data.simulation import Simulation
 from mrirecon.data.source import Source, SourceInfo
 

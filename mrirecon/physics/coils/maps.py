@@ -12,8 +12,8 @@ from mrirecon.core.atomic import atomic_path
 from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
-from mrirecon.physics.calibration import Region, calibration_data, mix_coils, principal_coils
-from mrirecon.physics.espirit import MOST_NOISE, Espirit, espirit, noise_threshold, two_sets
+from mrirecon.physics.coils.calibration import Region, calibration_data, mix_coils, principal_coils
+from mrirecon.physics.coils.espirit import MOST_NOISE, Espirit, espirit, noise_threshold, two_sets
 from mrirecon.physics.fourier import resize, root_sum_of_squares
 from mrirecon.physics.noise import noise_level
 

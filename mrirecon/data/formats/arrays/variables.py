@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from mrirecon.core.errors import ConfigError, DataError
-from mrirecon.data.formats.cfl import header_of, open_cfl
+from mrirecon.data.formats.arrays.cfl import header_of, open_cfl
+from mrirecon.data.formats.arrays.hdf5 import hdf5_arrays
+from mrirecon.data.formats.arrays.matlab import matlab_arrays
+from mrirecon.data.formats.arrays.npy import npy_arrays, npz_arrays
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.guards import sizes
-from mrirecon.data.formats.hdf5 import hdf5_arrays
-from mrirecon.data.formats.matlab import matlab_arrays
-from mrirecon.data.formats.npy import npy_arrays, npz_arrays
 from mrirecon.data.formats.options import choices
 from mrirecon.data.formats.paths import find_file
 from mrirecon.data.formats.stored import StoredArray

@@ -13,7 +13,7 @@ import numpy as np
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, import_extra, reading, voxel_size
-from mrirecon.data.formats.stack import ImageStack
+from mrirecon.data.formats.images.stack import ImageStack
 from mrirecon.data.source import SourceInfo
 
 

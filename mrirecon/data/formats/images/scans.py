@@ -10,11 +10,11 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats.coverage import measurement_from_images
 from mrirecon.data.formats.detect import Format, detect
-from mrirecon.data.formats.dicom import Frame, group_series, read_frames
 from mrirecon.data.formats.guards import FileSource, reading
-from mrirecon.data.formats.nifti import open_nifti
+from mrirecon.data.formats.images.dicom import Frame, group_series, read_frames
+from mrirecon.data.formats.images.nifti import open_nifti
+from mrirecon.data.formats.images.stack import ImageStack
 from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
-from mrirecon.data.formats.stack import ImageStack
 
 __all__ = ["ImageSource", "ImageStack", "gather_stacks", "open_image_file", "open_images"]
 

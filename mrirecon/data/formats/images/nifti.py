@@ -10,7 +10,7 @@ import numpy as np
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import GZIP_SIGNATURE, Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, sizes, voxel_size
-from mrirecon.data.formats.stack import ImageStack
+from mrirecon.data.formats.images.stack import ImageStack
 from mrirecon.data.formats.stored import NamedArray, RawArray, flattening_notes, position_of
 from mrirecon.data.formats.unpacking import gunzip
 from mrirecon.data.source import SourceInfo

@@ -9,15 +9,15 @@ from torch import Tensor
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats import trajectory as trajectories
-from mrirecon.data.formats.axes import infer_cartesian_axes, infer_radial_axes, inferred_axes_note, stated_axes
-from mrirecon.data.formats.cfl import bart_axes
-from mrirecon.data.formats.content import infer_centring, infer_domain, recentre
+from mrirecon.data.formats.arrays.axes import infer_cartesian_axes, infer_radial_axes, inferred_axes_note, stated_axes
+from mrirecon.data.formats.arrays.cfl import bart_axes
+from mrirecon.data.formats.arrays.content import infer_centring, infer_domain, recentre
+from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes, measurement_from_images
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import FileSource, check_count, to_tensor
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, override
 from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes, position_of
-from mrirecon.data.formats.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.source import SourceInfo
 from mrirecon.physics.fourier import last_axes
 

@@ -1,0 +1,1 @@
+"""Files of bare arrays: BART, MATLAB, NumPy and generic HDF5."""

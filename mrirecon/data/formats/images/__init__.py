@@ -1,0 +1,1 @@
+"""Files of images: NIfTI and DICOM."""

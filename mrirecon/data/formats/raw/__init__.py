@@ -1,0 +1,1 @@
+"""Scanners' raw data, and the public data sets that are made of it."""

@@ -1,0 +1,1 @@
+"""Receive coils: calibration, maps and compression."""
