@@ -36,6 +36,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("devices", "precision"):  # private, but scripts that emulate a device patch them under these names
+        return importlib.import_module(f"mrirecon.core.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'mrirecon' has no attribute '{name}'")
     home = "fitting.fitted_field" if name in ("FittedField", "load_field") else "api"

@@ -9,10 +9,11 @@ from helpers import coil_scan, demo_scan, psnr, relative_error, stored
 import mrirecon
 from mrirecon.cli.main import main
 from mrirecon.config.tree import merge_options, options, resolve
+from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import RayRenderer
 from mrirecon.networks.encodings import PositionalEncoding
 from mrirecon.networks.fields import Field, GridDesign, GridField
-from mrirecon.optimisers.groups import Group, Rate, fit
+from mrirecon.optimisers.groups import Group, Rate
 from mrirecon.physics.fourier import fft, ifft
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.operators import DataTerm

@@ -1,20 +1,11 @@
 """What a method is: a frozen dataclass of its settings, with `needs` and `reconstruct`."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, Protocol
-
-import torch
-from torch import Tensor
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.networks.fields import Field
-from mrirecon.physics.coils.maps import combine_without_maps
-from mrirecon.physics.fourier import root_sum_of_squares
-from mrirecon.physics.operators import DataTerm
-from mrirecon.physics.solvers import iterate, least_squares_near
 
 
 @dataclass(frozen=True)
@@ -67,33 +58,3 @@ class Method(Protocol):
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         """`measured` is normalised, and has maps if `needs.maps` is set and it has several coils."""
         ...
-
-
-def solve(estimates: Iterator[Tensor], iterations: int, progress: Progress) -> Tensor:
-    """Run a solver and report its steps."""
-    for done in range(1, iterations + 1):
-        image = next(estimates)
-        progress(done, iterations, None)
-    return image
-
-
-def first_estimate(data: DataTerm, iterations: int) -> Tensor:
-    """Where a trained network starts: the zero-filled image, improved by some iterations of lightly damped SENSE."""
-    return iterate(least_squares_near(data, None, 0.005), iterations) if iterations else data.zero_filled
-
-
-def finish(data: DataTerm, image: Tensor, keep_measured: bool, field: Field | None = None) -> Reconstruction:
-    """The result for `image`, with the measured Cartesian samples put back in every coil if that is wanted."""
-    image, maps = image.detach(), data.measured.maps
-    coil_images = data.operator.expand(image)
-    if keep_measured and data.measured.mask is not None:
-        coil_images = data.keep_measured(coil_images)
-        image = data.operator.combine(coil_images)
-    if data.measured.second_maps is not None:  # both layers, with the phase of the first
-        image = torch.polar(root_sum_of_squares(image), image[0].angle())
-    return Reconstruction(image, maps, coil_images, field)
-
-
-def from_coil_images(coil_images: Tensor) -> Reconstruction:
-    """The result of a method that has no maps."""
-    return Reconstruction(combine_without_maps(coil_images), coil_images=coil_images)

@@ -10,10 +10,11 @@ from mrirecon.core.kinds import Count, Fraction, Positive
 from mrirecon.core.progress import Progress
 from mrirecon.fitting.descent import Objective, fit_in_batches, fit_pixels
 from mrirecon.fitting.free_image import fit_by_splitting
+from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import PixelGroups
 from mrirecon.networks.fields import Field, GridField, MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.optimisers.groups import Group, Rate, fit, mlp_group
+from mrirecon.optimisers.groups import Group, Rate, mlp_group
 
 log = logging.getLogger(__name__)
 

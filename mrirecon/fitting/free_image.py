@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.progress import Progress
+from mrirecon.fitting.loop import fit
 from mrirecon.networks.fields import MlpField
-from mrirecon.optimisers.groups import Descent, Group, Rate, fit
+from mrirecon.optimisers.groups import Descent, Group, Rate
 
 
 def fit_by_splitting(

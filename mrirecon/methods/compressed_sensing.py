@@ -8,13 +8,14 @@ from typing import ClassVar, Literal
 from torch import Tensor
 
 from mrirecon.core.kinds import Count, Levels, Weight
-from mrirecon.core.method import Needs, finish, solve
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import TotalVariationProximal, Wavelets
-from mrirecon.physics.solvers import fista
+from mrirecon.physics.solvers import fista, solve
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from mrirecon.core.kinds import Count, Positive
-from mrirecon.core.method import Needs, finish
+from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import generator
 from mrirecon.networks.diffusion import Denoiser
 from mrirecon.networks.diffusion_unet import DiffusionUNet
 from mrirecon.networks.image_layers import to_channels, to_complex
 from mrirecon.networks.small_denoiser import SmallDenoiser
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import iterate, least_squares_near

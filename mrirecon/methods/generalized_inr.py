@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from mrirecon.core.kinds import Count, Index
-from mrirecon.core.method import Needs, finish, first_estimate, from_coil_images
+from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.generalized_inr import GeneralizedINR
+from mrirecon.physics.finishing import finish, from_coil_images
 from mrirecon.physics.fourier import fft
 from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.solvers import first_estimate
 from mrirecon.training.trainable import Example, Trainable
 
 

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Count, Weight
-from mrirecon.core.method import Needs, from_coil_images
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.physics.comb import Comb, find_comb
+from mrirecon.physics.finishing import from_coil_images
 from mrirecon.physics.noise import noise_level
 
 log = logging.getLogger(__name__)

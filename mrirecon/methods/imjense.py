@@ -6,7 +6,7 @@ from typing import Literal
 from torch import Tensor
 
 from mrirecon.core.kinds import Count, Positive
-from mrirecon.core.method import Needs, finish
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.descent import Objective
@@ -16,6 +16,7 @@ from mrirecon.networks.coil_polynomials import CoilPolynomials
 from mrirecon.networks.fields import Field, GridDesign, GridField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.optimisers.groups import Group, Rate
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.operators import DataTerm
 
 

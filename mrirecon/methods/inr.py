@@ -7,13 +7,14 @@ from typing import Literal
 from torch import Tensor
 
 from mrirecon.core.kinds import Count, Positive, Weight
-from mrirecon.core.method import Needs, finish
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.descent import Objective
 from mrirecon.fitting.field_fit import SplitFieldFit, relaxing
 from mrirecon.networks.fields import Field, MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets

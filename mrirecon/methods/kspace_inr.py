@@ -7,18 +7,20 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.kinds import Count, Fraction, Positive
-from mrirecon.core.method import Needs, from_coil_images, solve
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.field_fit import table_three_design
+from mrirecon.fitting.loop import fit
 from mrirecon.networks.fields import MlpDesign, MlpField
-from mrirecon.optimisers.groups import fit, mlp_group
+from mrirecon.optimisers.groups import mlp_group
+from mrirecon.physics.finishing import from_coil_images
 from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.noise import sample_radii
 from mrirecon.physics.nufft import Nufft
 from mrirecon.physics.operators import NonCartesianFourier
-from mrirecon.physics.solvers import conjugate_gradient
+from mrirecon.physics.solvers import conjugate_gradient, solve
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,17 @@ from typing import ClassVar, Literal
 from torch import Tensor
 
 from mrirecon.core.kinds import Count, Positive, Weight
-from mrirecon.core.method import Needs, finish
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.descent import Objective
 from mrirecon.fitting.field_fit import FieldFit, grid_groups, relaxing, table_three_design
+from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import PixelGroups, RayRenderer
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.optimisers.groups import Group, Rate, fit
+from mrirecon.optimisers.groups import Group, Rate
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.kinds import Count, Positive
-from mrirecon.core.method import Needs, from_coil_images
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.fitting.loop import fit
 from mrirecon.networks.raki import RakiNetworks
-from mrirecon.optimisers.groups import fit, mlp_group
+from mrirecon.optimisers.groups import mlp_group
 from mrirecon.physics.comb import Comb, find_comb
+from mrirecon.physics.finishing import from_coil_images
 from mrirecon.physics.regularisers import from_parts, to_parts
 
 _MARGIN = 3  # readout points that the networks lose on each side

@@ -7,9 +7,10 @@ from typing import ClassVar
 from torch import Tensor, nn
 
 from mrirecon.core.kinds import Count, Positive
-from mrirecon.core.method import Needs, finish
+from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.reconformer import ReconFormer
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.operators import DataTerm
 from mrirecon.training.trainable import Example, Trainable
 

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mrirecon.core.kinds import Count, Weight
-from mrirecon.core.method import Needs, finish, solve
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
-from mrirecon.physics.solvers import least_squares_near
+from mrirecon.physics.solvers import least_squares_near, solve
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from mrirecon.core.kinds import Count, Fraction
-from mrirecon.core.method import Needs, finish
+from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.transunet import TransUNet
 from mrirecon.physics.coils.maps import combine_without_maps
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.training.trainable import Example, Trainable

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from mrirecon.core.kinds import Count, Index, Positive
-from mrirecon.core.method import Needs, finish, first_estimate
+from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.variational import VariationalNetwork
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.solvers import first_estimate
 from mrirecon.training.trainable import Example, Trainable
 
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from mrirecon.core.method import Needs, from_coil_images
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.physics.finishing import from_coil_images
 from mrirecon.physics.operators import DataTerm
 
 

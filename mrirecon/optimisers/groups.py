@@ -1,7 +1,7 @@
-"""The loop that fits a network to one scan."""
+"""Groups of parameters under Adam or SOAP, and their learning rates."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.optim.adam import adam
 
 from mrirecon.core.errors import ReconstructionError
-from mrirecon.core.progress import Progress
 from mrirecon.optimisers.soap import soap_step
 
 
@@ -95,19 +94,6 @@ def mlp_group(network: nn.Module, learning_rate: float, final_rate: float, optim
     if optimiser == "adam":
         return Group(network.parameters(), Rate(learning_rate, final_rate), (0.9, 0.999))
     return Group(network.parameters(), Rate(learning_rate, final_rate, warmup=0.05), (0.9, 0.97), optimiser="soap")
-
-
-def fit(groups: Sequence[Group], loss: Callable[[int], Tensor], steps: int, progress: Progress) -> None:
-    """Minimise `loss(step)`."""
-    descents = list(map(Descent, groups))
-    with torch.enable_grad():
-        for step in range(steps):
-            value = loss(step)
-            number = require_finite(value.item(), step, "method.learning_rate")
-            value.backward()
-            for descent in descents:
-                descent.step(step / steps)
-            progress(step + 1, steps, number)
 
 
 def require_finite(loss: float, step: int, rate_key: str) -> float:

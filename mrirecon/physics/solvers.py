@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from mrirecon.core.progress import Progress
 from mrirecon.physics.operators import DataTerm, inner
 
 
@@ -64,3 +65,16 @@ def iterate(estimates: Iterator[Tensor], count: int) -> Tensor:
     for _ in range(count - 1):
         next(estimates)
     return next(estimates)
+
+
+def solve(estimates: Iterator[Tensor], iterations: int, progress: Progress) -> Tensor:
+    """Run a solver and report its steps."""
+    for done in range(1, iterations + 1):
+        image = next(estimates)
+        progress(done, iterations, None)
+    return image
+
+
+def first_estimate(data: DataTerm, iterations: int) -> Tensor:
+    """Where a trained network starts: the zero-filled image, improved by some iterations of lightly damped SENSE."""
+    return iterate(least_squares_near(data, None, 0.005), iterations) if iterations else data.zero_filled

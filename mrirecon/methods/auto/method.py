@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.kinds import Positive, PriorSteps
-from mrirecon.core.method import Needs, finish
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.auto.fallback import Fallback
@@ -18,6 +18,7 @@ from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.refinement import MapRefinement, can_refine
+from mrirecon.physics.finishing import finish
 from mrirecon.physics.holdout import Holdout, hold_out
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
