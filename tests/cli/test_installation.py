@@ -11,7 +11,7 @@ import mrirecon
 import mrirecon.methods
 from mrirecon.config.tree import option_text
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def test_the_wheel_holds_everything_and_runs_in_any_folder(tmp_path):

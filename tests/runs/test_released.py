@@ -13,7 +13,7 @@ from mrirecon.cli.main import main
 from mrirecon.config.tree import declared_types, merge_options
 
 pytestmark = pytest.mark.parametrize(
-    "release", sorted((Path(__file__).parent / "released").iterdir()), ids=lambda path: path.name
+    "release", sorted((Path(__file__).parents[1] / "released").iterdir()), ids=lambda path: path.name
 )
 
 

@@ -18,7 +18,7 @@ from mrirecon.physics.preparation import prepare
 from mrirecon.training.examples import crop_example
 from mrirecon.training.trainable import Example
 
-FIRST_REVISION = Path(__file__).parent / "first_revision"
+FIRST_REVISION = Path(__file__).parents[1] / "first_revision"
 TINY = "method=generalized_inr method.encoder_channels=4 method.encoder_blocks=1 method.features=4 method.width=8"
 
 

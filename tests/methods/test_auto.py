@@ -25,7 +25,7 @@ from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.operators import CartesianFourier, DataTerm, LayeredOperator, inner
 from mrirecon.physics.preparation import prepare
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 FALLBACK = "falls back"
 
 

@@ -31,7 +31,7 @@ COLUMNS = [
 
 
 def documented_matrix():
-    text = (Path(__file__).parents[1] / "docs/methods.md").read_text("utf-8")
+    text = (Path(__file__).parents[2] / "docs/methods.md").read_text("utf-8")
     rows = re.findall(r"^\| `(\w+)` \|((?: (?:yes|no) \|)+)$", text, re.MULTILINE)
     return {method: [cell == "yes" for cell in re.findall("yes|no", cells)] for method, cells in rows}
 
