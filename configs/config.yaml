@@ -16,6 +16,8 @@ combine: rss  # of result and reference alike; rss: root sum of squares; sense: 
 holdout: none  # score: also give the error on samples kept from a trial fit; tune: choose the weight by that error
 protocol: fastmri  # fastmri: score each volume against its own peak, then average; per_slice: each slice
 export: []  # any of nifti, cfl, png, and field for a fitted coordinate network
+notes: null  # free text, for the run's config.yaml and W&B; so are tags, and any key that is added as +key=value
+tags: []
 
 coils:
   _target_: mrirecon.core.settings.CoilSettings

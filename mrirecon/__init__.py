@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from mrirecon.core.scan import Measurement, Sampled, Scan
     from mrirecon.evaluation.metrics import Scores
     from mrirecon.fitting.fitted_field import FittedField, load_field
+    from mrirecon.physics.operators import DataTerm
     from mrirecon.reconstruction.reconstructor import Result
 
 __all__ = [
     "ConfigError",
     "DataError",
+    "DataTerm",
     "FittedField",
     "Measurement",
     "MriReconError",
@@ -40,5 +42,10 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"mrirecon.core.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'mrirecon' has no attribute '{name}'")
-    home = "fitting.fitted_field" if name in ("FittedField", "load_field") else "api"
+    homes = {
+        "FittedField": "fitting.fitted_field",
+        "load_field": "fitting.fitted_field",
+        "DataTerm": "physics.operators",
+    }
+    home = homes.get(name, "api")
     return getattr(importlib.import_module(f"mrirecon.{home}"), name)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,12 +16,17 @@ from torch import Tensor
 from mrirecon.config.tree import Config, merge_options, resolve
 from mrirecon.core.devices import select_device
 from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.method import Method
+from mrirecon.core.own_code import name_of
 from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import derive_seed
 from mrirecon.data.source import select
 from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
+from mrirecon.reconstruction.own_methods import OwnMethod, OwnNetwork
 from mrirecon.reconstruction.reconstructor import Reconstructor, Result
+from mrirecon.reconstruction.trained import Trained, read_checkpoint, restore
+from mrirecon.reconstruction.validation import why_not_tunable
 from mrirecon.runs.tracking import Tracker
 from mrirecon.runs.weights import Weights
 
@@ -45,7 +52,7 @@ def undersample(
 
 def reconstruct(
     measured: Measurement,
-    method: str = "auto",
+    method: Any = "auto",
     *,
     preset: Literal["fast", "paper", "assisted"] = "fast",
     checkpoint: str | Path | None = None,
@@ -58,21 +65,19 @@ def reconstruct(
 ) -> Result:
     """Reconstruct one slice or volume. `settings` are the `method.*` keys, and `coils` the `coils.*` keys.
 
-    A method that is trained on a data set needs the `checkpoint` of a command-line run.
+    `method` is a name, or an instance of your own method or network. One that is trained on a data set needs the
+    `checkpoint` of a command-line run.
     """
     if not isinstance(measured, Measurement):
         raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
     given = {"preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
-    config = _config("method", method, settings, given | {f"coils.{key}": item for key, item in (coils or {}).items()})
-    weights = Weights(config)
-    if weights.trains:
-        raise ConfigError(f"{method} needs trained weights. Pass checkpoint=, from a run of: mrirecon method={method}")
-    chosen = select_device(_config("device", device, {}).build("device"))
+    given |= {f"coils.{key}": item for key, item in (coils or {}).items()}
+    named, chosen = isinstance(method, str), select_device(_config("device", device, {}).build("device"))
+    config = _config("method", method if named else "zero_filled", settings if named else {}, given)
     with torch.inference_mode(False):  # a fit needs gradients
-        ready, _ = weights.method(None, chosen, Tracker())
-        reconstructor = Reconstructor(
-            method, ready, config.build("coils"), "rss", chosen, config.run.seed, weights.holdout
-        )
+        ready, holdout = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
+        name = method if named else name_of(method)
+        reconstructor = Reconstructor(name, ready, config.build("coils"), "rss", chosen, config.run.seed, holdout)
         return reconstructor(Sampled(measured), progress)
 
 
@@ -89,6 +94,35 @@ def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> 
         )
     planes = (item.abs().reshape(-1, *item.shape[-2:]).numpy(force=True) for item in (image, reference))
     return pooled([plane_errors(first, second, peak) for first, second in zip(*planes, strict=True)])
+
+
+def _named(config: Config, device: torch.device) -> tuple[Method, Any]:
+    weights, name = Weights(config), config.name("method")
+    if weights.trains:
+        raise ConfigError(f"{name} needs trained weights. Pass checkpoint=, from a run of: mrirecon method={name}")
+    return weights.method(None, device, Tracker())[0], weights.holdout
+
+
+def _own(own: Any, settings: dict[str, Any], config: Config, coils: int, device: torch.device) -> tuple[Method, Any]:
+    keep_measured, path = bool(settings.pop("keep_measured", False)), config.run.checkpoint
+    is_method = callable(getattr(own, "reconstruct", None))
+    if isinstance(own, type) or not (is_method or isinstance(own, torch.nn.Module)):
+        raise ConfigError(
+            "method must be a name, a torch module, or an instance that has reconstruct(measured, progress)."
+        )
+    if settings or (is_method and path):
+        raise ConfigError(f"{name_of(own)} is made already, so it takes no {next(iter(settings), 'checkpoint')} here.")
+    ready: Method = OwnMethod(own, keep_measured)
+    if not is_method:
+        network = copy.deepcopy(own).to(device).eval()
+        if path is not None:
+            network = restore(partial(copy.deepcopy, own), read_checkpoint(Path(path).expanduser(), None), device)
+        ready = Trained(
+            OwnNetwork(type(own), {}, keep_measured), network, config.tree["coils"]["compress"] or coils, False
+        )
+    if config.run.holdout == "tune" and (problem := why_not_tunable(name_of(own), ready)):
+        raise ConfigError(problem)
+    return ready, config.run.holdout
 
 
 def _config(group: str, name: str, settings: Mapping[str, Any], others: Mapping[str, Any] | None = None) -> Config:

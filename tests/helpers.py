@@ -1,4 +1,6 @@
 import math
+import textwrap
+from pathlib import Path
 
 import h5py
 import torch
@@ -43,3 +45,10 @@ def psnr(sampled, method, **settings):
 def stored(folder, name="colin27", key="reconstruction"):
     with h5py.File(folder / "reconstructions" / f"{name}.h5") as file:
         return file[key][()]
+
+
+def write(files):
+    """Text files by their paths, with their folders."""
+    for name, text in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(textwrap.dedent(text))

@@ -1,24 +1,24 @@
-"""From the words on a command line to a checked config, composed by Hydra."""
+"""From the words on a command line to a checked config."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cache
+import logging
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
-from hydra import compose, initialize_config_module
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
 
-from mrirecon.config.released import upgraded
+from mrirecon.cli.composition import compose_groups
+from mrirecon.cli.config_file import read_settings
+from mrirecon.config.options import GROUPS, check_option, options, shipped_options
+from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
-from mrirecon.config.tree import GROUPS, Config, Tree, check_option, declared_types, flatten, option_text, resolve
+from mrirecon.config.tree import FREE, Config, declared_types, flatten, resolve
 from mrirecon.core.errors import ConfigError
-from mrirecon.core.text import read_text
+
+log = logging.getLogger(__name__)
 
 _FILE_DATASETS = ("file", "fastmri", "skm_tea")
 _DEFAULT_FILE_METHOD = "auto"
@@ -42,56 +42,83 @@ def compose_config(words: Sequence[str], base: dict[str, Any] | None = None) -> 
     for group in GROUPS:
         if group in typed and base.get(group, typed[group]) != typed[group]:  # settings of the option that is replaced
             base = {key: value for key, value in base.items() if not key.startswith(f"{group}.")}
-    given = base | typed
-    choices = {group: check_option(group, str(given[group]).strip("'\"")) for group in GROUPS if group in given}
-    if choices.get("dataset") in _FILE_DATASETS:
-        choices.setdefault("method", _DEFAULT_FILE_METHOD)
-    undersamples = given.get("R") is not None or given.get("acs") is not None
-    if choices.get("dataset") == "file" and not undersamples and not _trains(choices["method"], given):
-        choices.setdefault("sampling", "acquired")
-    tree = _compose_groups(tuple(sorted(choices.items())))
+    tree = compose_groups(**choose_options(base | typed))
     kinds = declared_types(tree)
     values = {key: value for key, value in base.items() if key not in GROUPS}
     for key, text in typed.items():
         if key in kinds:
             values[key] = _parse_value(key, text, takes_only_text(kinds[key]))
+        elif key.startswith(f"{FREE}."):
+            values[key] = _free_value(text)
         elif key not in GROUPS:
             values[key] = text
     for key in values.keys() - kinds.keys():
         if key == "dataset.path":
             raise ConfigError(f"dataset={tree['dataset']['name']} reads no files. Add dataset=file, or dataset=images.")
+        if key.endswith("._target_"):
+            group = key.partition(".")[0]
+            raise ConfigError(
+                f"{key} belongs in a file such as conf/{group}/mine.yaml, for --config-dir conf {group}=mine."
+            )
         if "." not in key:
             raise unknown_key(key, [*GROUPS, "experiment", *kinds])
     return resolve(tree, values)
 
 
-def _trains(method: str, given: dict[str, Any]) -> bool:
-    """A method that trains sets a budget in its YAML."""
-    return given.get("checkpoint") is None and "training" in yaml.safe_load(option_text("method", method))
+def choose_options(given: Mapping[str, Any]) -> dict[str, str]:
+    """The options that are named, and those that follow: a file goes to `auto`, as it was acquired."""
+    choices = {group: check_option(group, str(given[group]).strip("'\"")) for group in GROUPS if group in given}
+    dataset = dataset_name(choices.get("dataset", "demo"))
+    is_read = dataset == "file" or dataset not in shipped_options("dataset")
+    if is_read or dataset in _FILE_DATASETS:
+        choices.setdefault("method", _DEFAULT_FILE_METHOD)
+    undersamples = given.get("R") is not None or given.get("acs") is not None
+    if is_read and not undersamples and "sampling" not in choices:
+        tree = compose_groups(**choices)
+        trains = any(tree["training"][key] for key in ("steps", "epochs", "minutes"))
+        if not trains or given.get("checkpoint") is not None:
+            choices["sampling"] = "acquired"
+    return choices
+
+
+def dataset_name(option: str) -> str:
+    """That of the shipped data set which the option extends, if it does."""
+    option = option.strip("'\"")
+    return option if option in shipped_options("dataset") else compose_groups(dataset=option)["dataset"]["name"]
 
 
 def read_config_file(path: Path) -> dict[str, Any]:
-    """A user's YAML, or a run's `config.yaml`, as dotted keys. A group is chosen by `method: x` or `method.name: x`."""
-    try:
-        loaded = yaml.load(read_text(path), _StrictLoader)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f", line {mark.line + 1}," if mark else ""
-        raise ConfigError(f"{path}{where} is not valid YAML: {getattr(error, 'problem', error)}.") from None
-    if not isinstance(loaded, dict):
-        raise ConfigError(f"{path} must hold lines of the form 'key: value', such as 'method: siren'.")
-    defaults = loaded.pop("defaults", None)
-    chosen = [item for item in defaults if isinstance(item, dict)] if isinstance(defaults, list) else []
-    flat = {str(key).removeprefix("override ").lstrip("/"): name for item in chosen for key, name in item.items()}
-    for key, value in upgraded(flatten(loaded)).items():
-        flat[key.removesuffix(".name") if key.removesuffix(".name") in GROUPS else key] = _as_number(value)
-    return _as_typed(flat) if path.with_name("run.json").is_file() else flat
+    settings = read_settings(path)
+    for group in GROUPS:
+        _check_stored_class(path, group, settings)
+    return _as_typed(settings) if path.with_name("run.json").is_file() else settings
+
+
+def _check_stored_class(path: Path, group: str, settings: dict[str, Any]) -> None:
+    """A stored `_target_` is only compared with that of the user's own option, and taken out. It is never imported."""
+    if f"{group}.{CODE}" not in settings:
+        return
+    target, code, name = (
+        settings.pop(f"{group}._target_", None),
+        settings.pop(f"{group}.{CODE}"),
+        str(settings.get(group)),
+    )
+    section = compose_groups(**{group: name})[group] if name in options(group) else {}
+    if not is_own(section) or section["_target_"] != target:
+        raise ConfigError(
+            f"{path} was made with {group}={name}, whose class is {target}. A stored config runs no code: add "
+            f"--config-dir with the folder that holds {group}/{name}.yaml."
+        )
+    if section[CODE] != code:
+        log.warning(f"The source of {target} has changed since {path} was stored, so the result may differ.")
 
 
 def _as_typed(stored: dict[str, Any]) -> dict[str, Any]:
     """The fewest keys that give a run's complete config, so that the rest still follow a new preset or method."""
     wanted = {key: value for key, value in stored.items() if key != "output"}
     kept = {key: value for key, value in wanted.items() if key in (*GROUPS, "preset")}
+    tree = compose_groups(**choose_options(kept))
+    kept |= {key: value for key, value in wanted.items() if flatten(tree).get(key) == "???"}
     while True:
         resolved = flatten(compose_config([], kept).public())
         differing = {key: value for key, value in wanted.items() if key not in kept and resolved.get(key, ...) != value}
@@ -100,37 +127,11 @@ def _as_typed(stored: dict[str, Any]) -> dict[str, Any]:
         kept |= differing
 
 
-class _StrictLoader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        """PyYAML would let a repeated key replace the first without a word."""
-        keys = [key.value for key, _ in node.value]
-        for position, (key, _) in enumerate(node.value):
-            if key.value in keys[:position]:
-                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
-
-
-def _as_number(value: Any) -> Any:
-    """YAML 1.1 takes 1e-3 for text."""
+def _free_value(text: str) -> Any:
     try:
-        return float(value) if isinstance(value, str) and "e" in value.lower() and value[0] in "0123456789.-" else value
-    except ValueError:
-        return value
-
-
-@cache
-def _compose_groups(choices: tuple[tuple[str, str], ...]) -> Tree:
-    """Composing takes a fifth of a second, so the cells of a sweep share it and differ by their values."""
-    running = GlobalHydra.instance().hydra  # a launcher's or a sweeper's
-    GlobalHydra.instance().clear()
-    try:
-        with initialize_config_module("mrirecon.configs", version_base="1.3"):
-            composed = compose("config", [f"{group}={name}" for group, name in choices])
-    finally:
-        GlobalHydra.instance().hydra = running
-    tree = OmegaConf.to_container(composed)
-    assert isinstance(tree, dict)
-    return {str(key): value for key, value in tree.items()}
+        return _parse_value("", text, is_text=False)
+    except ConfigError:
+        return text
 
 
 def _parse_value(key: str, text: str, is_text: bool) -> Any:

@@ -5,20 +5,24 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from mrirecon.cli.arguments import choose_options, dataset_name
+from mrirecon.cli.composition import compose_groups, method_choices
 from mrirecon.cli.planning import Draft, combinations, compose_drafts, sweep_folder, sweep_name
 from mrirecon.cli.request import Request, as_text, sweep_values
 from mrirecon.config.labels import is_condition, show
-from mrirecon.config.tree import method_keys, networks
+from mrirecon.config.options import GROUPS, shipped_options
+from mrirecon.config.schema import unknown_key
+from mrirecon.config.tree import FREE, Config, declared_types, merge_options
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.cells import Cell, Plan
-from mrirecon.experiments.definition import Experiment, load_experiment
+from mrirecon.experiments.definition import Experiment, experiment_files, load_experiment
 
 Values = dict[str, list[str]]
 
 _ROW_KEYS = ("method", "sampling")
 _NETWORK, _ENSEMBLE = "method.network", "method.ensemble"
 _CONTROLS = {"pixels": "free pixels", "linear": "linear"}
-_PLACE_KEYS = ("output", "logger", "device", "export", "checkpoint", "dataset.path")
+_PLACE_KEYS = ("output", "logger", "device", "export", "checkpoint", "dataset.path", "notes", "tags", "free.")
 
 
 @dataclass(frozen=True)
@@ -44,22 +48,41 @@ def plan_experiment(request: Request) -> Plan:
     drafts, labels = [], []
     for point in combinations(others):
         settings = experiment.settings | experiment.by_dataset.get(
-            str((request.base | point).get("dataset", "demo")), {}
+            dataset_name(str((experiment.settings | request.base | point).get("dataset", "demo"))), {}
         )
         swept = [key for key in point if len(others[key]) > 1]
         in_row = tuple(f"{key}={point[key]}" for key in swept if not is_condition(key) and key != "acs")
         in_column = tuple(word for key in swept if (word := f"{key}={point[key]}") not in in_row)
-        method = str((settings | request.base | point).get("method"))
+        method = str((settings | request.base | point).get("method", "nerf_radial"))
         for column in columns:
             for row in _for_method(rows, method, sizes):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
                 labels.append((", ".join(row.label + in_row), in_column + column.label))
     configs = compose_drafts(drafts, {key: value for key, value in request.base.items() if key != _ENSEMBLE})
-    name = sweep_name(experiment.name, request, [*axes, "checkpoint", _ENSEMBLE])
+    _check_keys(experiment, configs)
+    name = sweep_name(experiment.name.replace("/", "_"), request, [*axes, "checkpoint", _ENSEMBLE])
     given = {key: show(value) for key, value in request.base.items()} | request.typed
     changes = [f"{key}={text}" for key, text in given.items() if key not in axes and not key.startswith(_PLACE_KEYS)]
     cells = [Cell(config, *labelled) for config, labelled in zip(configs, labels, strict=True)]
     return Plan(name, sweep_folder(configs[0], name), cells, experiment, tuple(changes))
+
+
+def _check_keys(experiment: Experiment, configs: list[Config]) -> None:
+    """A setting that a cell lacks is left out, so a mistyped one in a lab's table would pass unseen."""
+    if experiment.name in shipped_options("experiment"):
+        return
+    file = experiment_files(experiment.name)[-1]
+    known = {*GROUPS, *(key for config in configs for key in declared_types(config.tree))}
+    for group in GROUPS:
+        known.update(*(declared_types(merge_options(**{group: name})) for name in shipped_options(group)))
+    for label, row in experiment.rows.items():
+        own = declared_types(compose_groups(**choose_options(experiment.settings | row)))
+        for key in (key for key in row if key not in own and key.partition(".")[0] in row.keys() - {key}):
+            raise ConfigError(f"{file}, row {label}: {unknown_key(key, own)}")
+        known.update(own)
+    for settings in (experiment.settings, *experiment.cases.values(), *experiment.by_dataset.values()):
+        for key in (key for key in settings if key not in known and not key.startswith(f"{FREE}.")):
+            raise ConfigError(f"{file}: {unknown_key(key, known)}")
 
 
 def _rows(experiment: Experiment, axes: list[str], values: Values, added: frozenset[str]) -> list[_Part]:
@@ -84,10 +107,10 @@ def _for_method(rows: list[_Part], method: str, sizes: list[str]) -> list[_Part]
     for row in rows:
         name = row.fixed.get("method", method).strip("'\"")
         if row.fixed.get(_NETWORK) in _CONTROLS:
-            kept += [row] * (row.fixed[_NETWORK] in networks(name))
+            kept += [row] * (row.fixed[_NETWORK] in (method_choices(name, _NETWORK) or ()))
         else:
             kept.append(row)
-            for size in (size for size in sizes if size != "1" and _ENSEMBLE in method_keys(name)):
+            for size in (size for size in sizes if size != "1" and method_choices(name, _ENSEMBLE) is not None):
                 kept.append(_Part((*row.label, f"ensemble={size}"), row.fixed | {_ENSEMBLE: size}))
     return kept
 

@@ -3,9 +3,10 @@
 import textwrap
 from collections.abc import Mapping
 
-from mrirecon.config.tree import GROUPS, option_text, options, root_text
-
-_LISTED = (*GROUPS, "experiment")
+from mrirecon.config.labels import show
+from mrirecon.config.options import WITH_EXPERIMENT, option_text, options, root_text, shipped_options
+from mrirecon.config.schema import describe
+from mrirecon.config.tree import declared_types, flatten
 
 _INTRODUCTION = """\
 mrirecon reconstructs undersampled MRI, scores the result and records the run.
@@ -29,8 +30,11 @@ Commands:
 Flags:
   -m, --multirun     sweep over comma-separated values
   --config FILE      take settings from a YAML file, such as a run's config.yaml
+  --config-dir DIR   add your own methods, samplings, data sets and experiments; see docs/extending.md
   --cfg job          print the complete config and stop
   --dry-run          list the cells of a sweep or an experiment, and which are done
+  --info             Hydra's plugins, search path and defaults list
+  -sc install=bash   shell completion: eval "$(mrirecon -sc install=bash)"; also zsh and fish
   --version
 """
 
@@ -43,6 +47,7 @@ Other keys (mrirecon --help all shows the rest, for coil maps and training):
   checkpoint=FILE    trained weights to use in place of training
   output=FOLDER      where the run goes
   export=[nifti,png] more formats beside the HDF5 file: nifti, cfl, png, field
+  notes=TEXT  tags=[a,b]  +key=value   for W&B and config.yaml; they change no result
 
 For a sweep or an experiment:
   hydra/launcher=joblib|submitit_slurm  run the cells on this machine's cores, or as Slurm jobs; see hydra.launcher.*
@@ -53,7 +58,7 @@ For a sweep or an experiment:
 
 def help_text(typed: Mapping[str, str], everything: bool = False) -> str:
     """The overview, or the commented settings of the options that are named."""
-    chosen = [option_text(group, typed[group]) for group in _LISTED if group in typed]
+    chosen = [_settings(group, typed[group]) for group in WITH_EXPERIMENT if group in typed]
     if chosen or everything:
         legend = (
             "# ${preset:A,B,C} is A with preset=fast, B with preset=paper, and C, or else A, with preset=assisted.\n"
@@ -61,10 +66,24 @@ def help_text(typed: Mapping[str, str], everything: bool = False) -> str:
         )
         return "\n".join([legend, *map(_without_header, [root_text()] * everything + chosen)])
     lines = [_INTRODUCTION]
-    for group in _LISTED:
+    for group in WITH_EXPERIMENT:
         lines.append(f"{group}=")
         lines += [f"  {name:22} {_summary(option_text(group, name))}" for name in options(group)]
     return "\n".join(lines) + "\n" + _KEYS
+
+
+def _settings(group: str, name: str) -> str:
+    """A lab's option is followed by all its keys, since its file need not list them."""
+    text = option_text(group, name)
+    if name in shipped_options(group) or group == "experiment":
+        return text
+    from mrirecon.cli.composition import compose_groups
+
+    tree = compose_groups(**{group: name})
+    values, kinds = flatten(tree), declared_types(tree)
+    keys = [key for key in kinds if key.startswith(f"{group}.") and key in values]
+    lines = [f"{key}: {show(values[key])}  # {describe(kinds[key])}" for key in keys]
+    return "\n".join([text.rstrip(), "", "# All its keys:", *lines, ""])
 
 
 def _without_header(text: str) -> str:

@@ -3,13 +3,17 @@
 import shlex
 from pathlib import Path
 
-from mrirecon.cli.arguments import compose_config, split_override
+from mrirecon.cli.arguments import compose_config, dataset_name, split_override
+from mrirecon.cli.flags import parse_flags
+from mrirecon.cli.search_path import search_folders
+from mrirecon.config.options import searched, searching, shipped_options
 from mrirecon.core.errors import ConfigError, DataError
 
 _USAGE = """\
-Usage: mrirecon inspect FILE [dataset.KEY=VALUE...] [output=FOLDER]
+Usage: mrirecon inspect FILE [dataset.KEY=VALUE...] [output=FOLDER] [--config-dir DIR dataset=NAME]
 FILE may be a folder or a glob. The preview picture goes to outputs/inspect, or to FOLDER.
 mrirecon dataset=file --help lists the keys."""
+_FOLDER_FLAGS = ("--config-dir", "-cd")
 _DATASETS = ("file", "fastmri", "skm_tea")
 
 
@@ -17,6 +21,12 @@ def inspect(arguments: list[str]) -> int:
     if {"-h", "--help"} & set(arguments):
         print(_USAGE)
         return 0
+    flags = parse_flags(arguments) if any(word.partition("=")[0] in _FOLDER_FLAGS for word in arguments) else None
+    with searching([] if flags is None else search_folders(flags)):
+        return _inspect(arguments if flags is None else flags.words)
+
+
+def _inspect(arguments: list[str]) -> int:
     path, settings = _parse(arguments)
     folder = Path(settings.pop("output", "outputs/inspect")).expanduser()
     words = [f"dataset={settings.pop('dataset', 'file')}", *(f"{key}={text}" for key, text in settings.items())]
@@ -35,7 +45,10 @@ def inspect(arguments: list[str]) -> int:
         except DataError as error:  # the description is still of use in a read-only folder
             print(labelled("no preview", str(error)), end="\n\n")
     others = [shlex.quote(word) for word in words[1:] if not word.startswith("dataset.path=")]
-    print("To reconstruct:\n  mrirecon", words[0], override("path", dataset.path), *others, "sampling=acquired")
+    folders = [f"--config-dir {shlex.quote(str(folder))}" for folder in searched()]
+    print(
+        "To reconstruct:\n  mrirecon", *folders, words[0], override("path", dataset.path), *others, "sampling=acquired"
+    )
     return 0
 
 
@@ -47,7 +60,7 @@ def _parse(arguments: list[str]) -> tuple[str | None, dict[str, str]]:
     if len(paths) + ("dataset.path" in settings) != 1:
         found = f", not {shlex.join(paths[:3])}. Quote a glob or a name with spaces" if paths else ""
         raise ConfigError(f"mrirecon inspect takes one file and dataset settings{found}.\n{_USAGE}")
-    if settings.get("dataset", "file") not in _DATASETS:
+    if dataset_name(settings.get("dataset", "file")) in set(shipped_options("dataset")) - set(_DATASETS):
         raise ConfigError(f"mrirecon inspect reads files, so dataset must be one of: {', '.join(_DATASETS)}.")
     return (paths[0] if paths else None), settings
 

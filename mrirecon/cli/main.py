@@ -13,11 +13,11 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata
-from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from mrirecon.cli.flags import parse_flags
 from mrirecon.cli.process import tune_process
-from mrirecon.core.errors import ConfigError, MriReconError, Stopped
+from mrirecon.core.errors import ConfigError, MriReconError, Stopped, is_out_of_memory
 
 if TYPE_CHECKING:
     from mrirecon.cli.request import Request
@@ -49,9 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print("Stopped. The same command continues from what is finished.", file=sys.stderr)
             return 128 + (stop.signal if isinstance(stop, Stopped) else signal.SIGINT)
         except (MemoryError, RuntimeError) as error:
-            if isinstance(error, RuntimeError) and not any(
-                text in str(error) for text in ("allocate memory", "out of memory")
-            ):
+            if not is_out_of_memory(error):
                 raise
             print("error: Out of memory. Use preset=fast, coils.compress=8 or a smaller image.", file=sys.stderr)
             return 1
@@ -60,23 +58,36 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _dispatch(arguments: list[str]) -> int:
     if arguments and arguments[0] in _COMMANDS:
         return getattr(importlib.import_module(f"mrirecon.cli.{arguments[0]}"), arguments[0])(arguments[1:])
-    flags = _parse_flags(arguments[1:] if arguments[:1] == ["run"] else arguments)
+    flags = parse_flags(arguments[1:] if arguments[:1] == ["run"] else arguments)
     if flags.version:
         print(f"mrirecon {metadata.version('mrirecon')}")
         return 0
+    if flags.shell_completion:
+        from mrirecon.cli.completion import complete
+
+        return complete(flags.words)
+    from mrirecon.cli.search_path import search_folders
+    from mrirecon.config.options import searching
+
+    with searching(search_folders(flags)):
+        return _answer(flags)
+
+
+def _answer(flags: argparse.Namespace) -> int:
     if flags.help:
         from mrirecon.cli.help import help_text
 
-        print(
-            help_text(
-                {key: value for key, _, value in (word.partition("=") for word in flags.words)}, "all" in flags.words
-            )
-        )
+        typed = {key.lstrip("+"): value for key, _, value in (word.partition("=") for word in flags.words)}
+        print(help_text(typed, "all" in flags.words))
         return 0
     from mrirecon.cli.arguments import read_config_file
     from mrirecon.cli.request import read_request
 
     request = read_request(flags.words, {} if flags.config is None else read_config_file(flags.config))
+    if flags.info:
+        from mrirecon.cli.info import print_info
+
+        return print_info(flags.info, request)
     if request.objective is not None and request.hydra_value("hydra/sweeper", "basic") == "basic":
         raise ConfigError("objective is what a search optimises. Add -m hydra/sweeper=optuna, or leave it out.")
     many = flags.multirun or request.experiment is not None or request.hydra_value("hydra.mode", "") == "MULTIRUN"
@@ -129,31 +140,6 @@ def _print_configs(configs: Sequence[Config]) -> int:
 
     print(yaml.safe_dump_all([config.public() for config in configs], sort_keys=False, allow_unicode=True), end="")
     return 0
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ConfigError(f"{message}. See mrirecon --help.")
-
-
-def _parse_flags(arguments: list[str]) -> argparse.Namespace:
-    parser = _Parser(add_help=False, allow_abbrev=False)
-    parser.add_argument("words", nargs="*")
-    parser.add_argument("-h", "--help", action="store_true")
-    parser.add_argument("-m", "--multirun", action="store_true")
-    parser.add_argument("--dry-run", action="store_true")
-    parser.add_argument("--version", action="store_true")
-    parser.add_argument("--config", type=Path)
-    # Hydra's own spellings.
-    parser.add_argument("-c", "--cfg", choices=["job"])
-    parser.add_argument("--resolve", action="store_true")
-    parser.add_argument("-cd", "--config-dir", "-cp", "--config-path", type=Path)
-    parser.add_argument("-cn", "--config-name")
-    flags = parser.parse_intermixed_args(arguments)
-    if flags.config_name or flags.config_dir:
-        name = flags.config_name or "config"
-        flags.config = (flags.config_dir or Path()) / (name if name.endswith((".yaml", ".yml")) else f"{name}.yaml")
-    return flags
 
 
 class _Console(logging.Handler):

@@ -12,17 +12,19 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mrirecon.cli.arguments import compose_config
+from mrirecon.cli.arguments import choose_options, compose_config, split_override
+from mrirecon.cli.composition import compose_groups, method_choices
 from mrirecon.cli.request import Request, as_text, sweep_values
 from mrirecon.config.labels import label
+from mrirecon.config.options import GROUPS
 from mrirecon.config.released import is_new
-from mrirecon.config.tree import GROUPS, Config, flatten, networks
+from mrirecon.config.tree import FREE, Config, declared_types, flatten
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.cells import Cell, Plan
 
 MOST_CELLS = 100_000
 _NETWORK = "method.network"
-_NOT_OF_THE_RESULT = ("output", "logger", "device", "export")
+_NOT_OF_THE_RESULT = ("output", "logger", "device", "export", "notes", "tags", FREE)
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,12 @@ def combinations(values: Mapping[str, Sequence[str]]) -> list[dict[str, str]]:
 def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Config]:
     """A key that only some cells have, such as `method.steps`, is set in those. One that none has is an error."""
     given_to = [draft.defaults | dict(base) | draft.typed for draft in drafts]
-    offered = [_keys(_choices(given)) - _meant_for_others(given) for given in given_to]
+    keys_of = cache(_keys)
+    offered = [keys_of(_choices(given)) - _meant_for_others(given) for given in given_to]
     anywhere = frozenset().union(*offered)
     configs = []
     for draft, keys in zip(drafts, offered, strict=True):
-        defaults = {key: value for key, value in draft.defaults.items() if key in keys}
+        defaults = {key: value for key, value in draft.defaults.items() if key in keys or key.startswith(f"{FREE}.")}
         given = {key: value for key, value in base.items() if key in keys or key not in anywhere}
         words = [f"{key}={text}" for key, text in draft.typed.items() if key in keys or key not in anywhere]
         configs.append(compose_config(words, defaults | given))
@@ -87,7 +90,11 @@ def sweep_folder(config: Config, name: str) -> Path:
 def _meant_for_others(given: Mapping[str, Any]) -> set[str]:
     """Methods name their networks differently. One that got the key after 0.1.0 lets the others' names pass."""
     method, network = str(given.get("method")).strip("'\""), str(given.get(_NETWORK)).strip("'\"")
-    return {_NETWORK} if _NETWORK in given and is_new(method, _NETWORK) and network not in networks(method) else set()
+    return (
+        {_NETWORK}
+        if _NETWORK in given and is_new(method, _NETWORK) and network not in (method_choices(method, _NETWORK) or ())
+        else set()
+    )
 
 
 def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:
@@ -96,8 +103,5 @@ def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:
     return (*(f"{group}={given[group]}" for group in GROUPS if group in given), *["R=2"] * undersampled)
 
 
-@cache
 def _keys(choices: tuple[str, ...]) -> frozenset[str]:
-    config = compose_config(choices)
-    fields = flatten(config.public())
-    return frozenset([*GROUPS, *fields, *(f"logger.{key}" for key in vars(config.build("logger")))])
+    return frozenset([*GROUPS, *declared_types(compose_groups(**choose_options(dict(map(split_override, choices)))))])

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra import initialize_config_module
 from hydra._internal.callbacks import Callbacks
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
@@ -19,8 +17,12 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from mrirecon.cli.composition import hydra_reason
 from mrirecon.cli.request import Request
+from mrirecon.cli.search_path import hydra_with_folders
+from mrirecon.config.options import searched
 from mrirecon.config.schema import did_you_mean
+from mrirecon.config.yaml_files import load_yaml
 from mrirecon.core.errors import ConfigError
 
 # For each choice, the module that provides it and the extra that installs that.
@@ -48,11 +50,11 @@ class HydraPlugins:
 
     @property
     def launcher(self) -> str:
-        return self.request.hydra_value("hydra/launcher", "basic")
+        return _extended("hydra/launcher", self.request.hydra_value("hydra/launcher", "basic"))
 
     @property
     def sweeper(self) -> str:
-        return self.request.hydra_value("hydra/sweeper", "basic")
+        return _extended("hydra/sweeper", self.request.hydra_value("hydra/sweeper", "basic"))
 
     def check(self) -> None:
         if self.request.hydra:
@@ -74,18 +76,21 @@ class HydraPlugins:
         place = QuotedString(str(folder.absolute()).replace("${", r"\${"), Quote.single).with_quotes()
         words = [*_QUIET, *_DEFAULTS.get(self.launcher, []), *_DEFAULTS.get(self.sweeper, []), *self.defaults]
         words += [*self.request.hydra.values(), f"hydra.sweep.dir={place}", "hydra.job.chdir=false"]
-        running = GlobalHydra.instance().hydra
-        GlobalHydra.instance().clear()
-        try:
-            with initialize_config_module("mrirecon.configs", job_name="mrirecon", version_base="1.3"):
-                loader = GlobalHydra.instance().config_loader()
-                _require("hydra/launcher", self.launcher, loader.get_group_options("hydra/launcher"))
-                _require("hydra/sweeper", self.sweeper, ["basic"])
-                with _explained():
-                    config = loader.load_configuration(None, words, RunMode.MULTIRUN, from_shell=False)
-                yield HydraContext(loader, Callbacks(config)), config
-        finally:
-            GlobalHydra.instance().hydra = running
+        with hydra_with_folders() as hydra:
+            loader = hydra.config_loader
+            _require("hydra/launcher", self.launcher, loader.get_group_options("hydra/launcher"))
+            _require("hydra/sweeper", self.sweeper, ["basic"])
+            with _explained():
+                config = loader.load_configuration(None, words, RunMode.MULTIRUN, from_shell=False)
+            yield HydraContext(loader, Callbacks(config)), config
+
+
+def _extended(group: str, name: str) -> str:
+    """The plugin that a lab's own option of this group extends, by `defaults: [plugin]`."""
+    for file in (file for folder in searched() if (file := folder / group / f"{name}.yaml").is_file()):
+        defaults = load_yaml(file).get("defaults") or []
+        return next((item for item in defaults if isinstance(item, str) and item in _PLUGINS[group]), name)
+    return name
 
 
 def _require(group: str, name: str, others: list[str]) -> None:
@@ -105,5 +110,4 @@ def _explained() -> Iterator[None]:
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:
-        lines = [str(item).strip().splitlines()[0].rstrip(".") for item in (error, error.__cause__) if str(item or "")]
-        raise ConfigError(f"Hydra refuses its settings. {'. '.join(dict.fromkeys(lines))}.") from None
+        raise ConfigError(f"Hydra refuses its settings. {hydra_reason(error)}") from None

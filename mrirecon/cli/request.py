@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import glob
 import json
 import re
@@ -14,12 +15,17 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
 
+from mrirecon.cli import search_path
 from mrirecon.cli.arguments import split_override
-from mrirecon.config.tree import GROUPS, options
+from mrirecon.cli.config_file import read_settings
+from mrirecon.config.options import GROUPS, WITH_EXPERIMENT, options
+from mrirecon.config.tree import FREE, merge_options
 from mrirecon.core.errors import ConfigError
+from mrirecon.experiments.definition import experiment_files, is_table
 from mrirecon.runs.tracking import is_private
 
 _OUTPUT_ALIASES = ("hydra.sweep.dir", "hydra.run.dir")
+_LIKE_OURS = ("note", "tag", "comment")
 _SEARCH_SPACE = "hydra.sweeper.params."
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[{(]*[\]})])")
 
@@ -51,6 +57,13 @@ class Request:
 
 
 def read_request(words: Sequence[str], base: dict[str, Any]) -> Request:
+    """An experiment that is no table is a set of settings, which win over the file's."""
+    words = [_as_free(word) for word in words]
+    experiment = dict(map(split_override, words)).get("experiment", base.get("experiment"))
+    if experiment is not None and not is_table(experiment := str(experiment)):
+        for file in experiment_files(experiment):
+            base = base | read_settings(file)
+        experiment = None
     from_file = {key: value for key, value in base.items() if _is_hydra(key) or key in ("experiment", "objective")}
     words = [*(f"{key}={as_text(value)}" for key, value in from_file.items()), *words]
     typed, hydra = {}, {}
@@ -59,9 +72,10 @@ def read_request(words: Sequence[str], base: dict[str, Any]) -> Request:
         key = "output" if key in _OUTPUT_ALIASES else key.removeprefix(_SEARCH_SPACE)
         if _is_hydra(key):
             hydra[key] = word
-        else:
+        elif key != "experiment":
             typed[key] = text
-    experiment, objective = typed.pop("experiment", None), typed.pop("objective", None)
+    hydra.pop(search_path.KEY, None)
+    objective = typed.pop("objective", None)
     if objective == "holdout_error" and "holdout" not in base:
         typed.setdefault("holdout", "score")
     if objective == "holdout_error" and typed.get("holdout", base.get("holdout")) == "none":
@@ -71,13 +85,26 @@ def read_request(words: Sequence[str], base: dict[str, Any]) -> Request:
     return Request(typed, base, hydra, added, experiment, objective)
 
 
+def _as_free(word: str) -> str:
+    """`+key=value` adds a key of the user's own, unless it is nearly one of ours, and so probably mistyped."""
+    key, text = split_override(word)
+    if not word.startswith("+"):
+        return word
+    ours = [*WITH_EXPERIMENT, "objective", "hydra", FREE, *merge_options()]
+    first = re.split("[./]", key)[0]
+    mistyped = first not in _LIKE_OURS and difflib.get_close_matches(
+        first.lower(), [name.lower() for name in ours], cutoff=0.8
+    )
+    return f"{FREE}.{key}={text}" if first not in ours and not mistyped else word
+
+
 def as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
 def parse_sweep(key: str, text: str) -> Override | None:
     """The override, if Hydra's grammar takes it for a sweep. A text that it cannot read is left to the config check."""
-    if key == "output" or not set(text) & set(",(") or (is_private(key) and _names_files(text)):
+    if _is_one_text(key) or not set(text) & set(",(") or (is_private(key) and _names_files(text)):
         return None
     try:
         override = OverridesParser.create().parse_overrides([f"key={text}"])[0]
@@ -88,7 +115,7 @@ def parse_sweep(key: str, text: str) -> Override | None:
 
 def sweep_values(key: str, text: str) -> list[str]:
     """Each value of `a,b`, `range(…)`, `glob(…)` and the like, as it would be typed alone."""
-    if is_private(key) and key != "output" and not text.startswith(("'", '"')) and not _names_files(text):
+    if is_private(key) and not _is_one_text(key) and not text.startswith(("'", '"')) and not _names_files(text):
         return _COMMA_OUTSIDE_BRACKETS.split(text)  # Hydra's grammar refuses many paths, and turns 007 into 7
     override = parse_sweep(key, text)
     if override is None:
@@ -103,6 +130,10 @@ def sweep_values(key: str, text: str) -> list[str]:
     if not values:
         raise ConfigError(f"{key}={text} gives no values. List them, as in {key}=a,b.")
     return list(dict.fromkeys(values))
+
+
+def _is_one_text(key: str) -> bool:
+    return key in ("output", "notes") or key.startswith(f"{FREE}.")
 
 
 def _is_hydra(key: str) -> bool:

@@ -18,7 +18,7 @@ from mrirecon.config.schema import did_you_mean
 from mrirecon.core.errors import ConfigError
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.experiments.cells import Plan
-from mrirecon.reports.tables import QUANTITIES
+from mrirecon.reports.quantities import QUANTITIES
 
 if TYPE_CHECKING:
     from mrirecon.cli.launchers import Tally

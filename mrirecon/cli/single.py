@@ -18,11 +18,14 @@ log = logging.getLogger(__name__)
 
 def run_single(config: Config) -> int:
     job, world = Job(config), World.from_environment()
+
+    def follow(folder: Path) -> None:
+        job.weights.train(folder, select_device(config.build("device")), Tracker())
+
     if world.leads:
         finished = job.finished
         if finished or not job.weights.trains:
-            world.from_leader(None)
-            world.leave()
+            world.train_together(None, follow)
         if not finished and config.run.output is None:
             for earlier in islice(earlier_runs(config, job.folder.path.parent, job.stem), 1):
                 log.warning(earlier.advice())
@@ -34,9 +37,7 @@ def run_single(config: Config) -> int:
     else:
         # Under torchrun the other processes only train, into the folder that the leader names.
         logging.getLogger("mrirecon").setLevel(logging.ERROR)
-        if (folder := world.from_leader()) is not None:
-            job.weights.train(Path(folder), select_device(config.build("device")), Tracker())
-        world.leave()
+        world.train_together(None, follow)
     return 0
 
 

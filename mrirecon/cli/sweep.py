@@ -38,7 +38,7 @@ def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
         plan.folder.mkdir(parents=True, exist_ok=True)
     study = make_study(plan, tasks if plan.experiment else distinct)
     if plan.experiment is not None:
-        study.save(plan.experiment.name)
+        study.save(plan.experiment.name.replace("/", "_"))
     log.info(f"{_count(distinct)}. Folder: {plan.folder}")
     tally = Tally(len(distinct))
     run_tasks(distinct, plugins, plan.folder, tally)

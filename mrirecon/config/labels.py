@@ -7,7 +7,7 @@ Settings = Mapping[str, Any]
 
 _GROUP_NAMES = ("method.name", "sampling.name")
 _WHICH_SCANS = ("dataset.name", "dataset.path", "dataset.slices")
-_NO_EFFECT = ("output", "logger.", "export", "coils.cache")
+_NO_EFFECT = ("output", "logger.", "export", "coils.cache", "notes", "tags", "free.")
 
 
 def is_condition(key: str) -> bool:
@@ -52,7 +52,9 @@ def _kinds(runs: Sequence[Settings], keys: Sequence[str]) -> int:
 
 def _words(run: Settings, keys: Sequence[str]) -> tuple[str, ...]:
     return tuple(
-        run[key] if key in _GROUP_NAMES else f"{key.removeprefix('method.').removesuffix('.name')}={show(run[key])}"
+        run[key]
+        if key in _GROUP_NAMES
+        else f"{key.removeprefix('method.').removesuffix('.name').strip('_')}={show(run[key])}"
         for key in keys
         if run.get(key) is not None
     )

@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mrirecon.config.tree import Tree, method_keys, options
+from mrirecon.config.options import shipped_options
+from mrirecon.config.tree import Tree, method_keys
 
 ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 """The methods whose preset=assisted was their preset=fast in release 0.1.0."""
@@ -88,6 +89,6 @@ def _added(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _lists_its_method(settings: Mapping[str, Any]) -> bool:
     name = settings.get("method.name")
-    if not isinstance(name, str) or name not in options("method"):
+    if not isinstance(name, str) or name not in shipped_options("method"):
         return False
     return method_keys(name) - _added(settings).keys() <= settings.keys() and "device.name" in settings

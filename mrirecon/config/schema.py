@@ -1,7 +1,7 @@
 """Check settings against the dataclass that will receive them.
 
-Importing a method means importing torch, which takes seconds. So a dataclass's fields are read from its source text,
-and a mistyped key or value is answered at once.
+Importing a method means importing torch, which takes seconds. So a shipped dataclass's fields are read from its source
+text, and a mistyped key or value is answered at once. A lab's own classes are imported: see `own`.
 """
 
 from __future__ import annotations
@@ -19,7 +19,14 @@ from mrirecon.core import kinds
 from mrirecon.core.errors import ConfigError
 
 _NAMES = {**vars(kinds), "Literal": Literal}
-_WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text", type(None): "null"}
+_WORDS = {
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    str: "text",
+    type(None): "null",
+    Any: "anything",
+}
 
 
 @cache
@@ -43,9 +50,8 @@ def field_types(target: str) -> dict[str, Any]:
     return found
 
 
-def check_fields(target: str, values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """`values` as the types that `target` declares. `prefix` is how the user spells their group."""
-    declared = field_types(target)
+def check_fields(declared: Mapping[str, Any], values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """`values` as their `declared` types. `prefix` is how the user spells their group."""
     for key in values.keys() - declared.keys():
         raise unknown_key(prefix + key, [prefix + name for name in declared])
     return {key: check_value(prefix + key, value, declared[key]) for key, value in values.items()}
@@ -59,7 +65,7 @@ def check_value(key: str, value: Any, kind: Any) -> Any:
         if isinstance(value, str) and value.replace(".", "", 1).isdigit():
             hint = " Remove its quotes, which make it text."
         shown = "null" if value is None else value
-        raise ConfigError(f"{key}={shown} is not valid.{hint} {key} must be {_describe(kind)}.") from None
+        raise ConfigError(f"{key}={shown} is not valid.{hint} {key} must be {describe(kind)}.") from None
 
 
 def takes_only_text(kind: Any) -> bool:
@@ -95,6 +101,8 @@ def _choices(kind: Any) -> list[str]:
 
 def _convert(value: Any, kind: Any) -> Any:
     origin, arguments = get_origin(kind), get_args(kind)
+    if kind is Any:
+        return value
     if origin in (Union, types.UnionType):
         for option in arguments:
             try:
@@ -120,12 +128,12 @@ def _convert(value: Any, kind: Any) -> Any:
     raise ValueError(value)
 
 
-def _describe(kind: Any) -> str:
+def describe(kind: Any) -> str:
     origin, arguments = get_origin(kind), get_args(kind)
     if origin in (Union, types.UnionType):
-        return ", or ".join(map(_describe, arguments))
+        return ", or ".join(map(describe, arguments))
     if origin is Annotated:
-        return f"{_describe(arguments[0])} {arguments[1]}"
+        return f"{describe(arguments[0])} {arguments[1]}"
     if origin is Literal:
         return "one of " + ", ".join(map(str, arguments))
-    return f"a list [a,b,…] of which each is {_describe(arguments[0])}" if origin is list else _WORDS[kind]
+    return f"a list [a,b,…] of which each is {describe(arguments[0])}" if origin is list else _WORDS[kind]

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import copy
 import importlib
+import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cache
-from importlib import resources
-from typing import Any, get_args
+from dataclasses import dataclass, field, replace
+from functools import cache, reduce
+from typing import Any
 
 import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mrirecon.config.schema import check_fields, did_you_mean, field_types, unknown_key
+from mrirecon.config.options import GROUPS, option_text, root_text
+from mrirecon.config.own import CODE, adapted, is_own, own_types
+from mrirecon.config.schema import check_fields, field_types, unknown_key
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.settings import RunSettings
 
 Tree = dict[str, Any]
 
-GROUPS = ("method", "sampling", "dataset", "device", "logger")
+FREE = "free"
+_SECTIONS = (*GROUPS, "coils", "training")
 _RUN_SETTINGS = "mrirecon.core.settings.RunSettings"
-_NOT_FIELDS = ("name", "_target_")
+_NOT_FIELDS = ("name", "_target_", CODE)
 
 
 def _by_preset(fast: Any, paper: Any, *assisted: Any, _root_: Any) -> Any:
@@ -31,7 +34,8 @@ def _by_preset(fast: Any, paper: Any, *assisted: Any, _root_: Any) -> Any:
 
 
 def _by_sampling(radial: Any, cartesian: Any, *, _root_: Any) -> Any:
-    return cartesian if "acs" in _root_.get("sampling", {}) else radial
+    sampling = _root_.get("sampling", {})
+    return cartesian if "acs" in sampling or sampling.get("name") == "mask" else radial
 
 
 OmegaConf.register_new_resolver("by_sampling", _by_sampling, replace=True)
@@ -41,38 +45,11 @@ OmegaConf.register_new_resolver("if", lambda condition, then, otherwise: then if
 
 
 @cache
-def options(group: str) -> list[str]:
-    files = (resources.files("mrirecon.configs") / group).iterdir()
-    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
-
-
-def check_option(group: str, name: str) -> str:
-    if name not in options(group):
-        hint = did_you_mean(name, options(group))
-        raise ConfigError(f"There is no {group}={name}.{hint} The choices are: {', '.join(options(group))}.")
-    return name
-
-
-def option_text(group: str, name: str) -> str:
-    return (resources.files("mrirecon.configs") / group / f"{check_option(group, name)}.yaml").read_text("utf-8")
-
-
-@cache
 def method_keys(name: str) -> frozenset[str]:
     """The dotted settings of a method, and its `method.name`."""
     return frozenset(f"method.{key}" for key in yaml.safe_load(option_text("method", name))["method"]) - {
         "method._target_"
     }
-
-
-@cache
-def networks(method: str) -> tuple[str, ...]:
-    """What `method.network` can be for this method, if it has that key."""
-    return get_args(declared_types(merge_options(method=method)).get("method.network"))
-
-
-def root_text() -> str:
-    return (resources.files("mrirecon.configs") / "config.yaml").read_text("utf-8")
 
 
 def merge_options(**choices: str) -> Tree:
@@ -85,39 +62,50 @@ def merge_options(**choices: str) -> Tree:
 def declared_types(tree: Tree) -> dict[str, Any]:
     """Every key that can be set, with dots, and its type."""
     found = dict(field_types(_RUN_SETTINGS))
-    for section, values in tree.items():
-        if isinstance(values, dict):
-            declared = field_types(values["_target_"])
-            # A field that repeats a key at the top, such as R, is set there.
-            found |= {f"{section}.{key}": kind for key, kind in declared.items() if values.get(key) != f"${{{key}}}"}
+    for section, values in _sections(tree).items():
+        declared = _section_types(section, values)
+        nested = flatten({key: value for key, value in values.items() if isinstance(value, dict)})
+        # A field that repeats a key at the top, such as R, is set there.
+        found |= {f"{section}.{key}": kind for key, kind in declared.items() if values.get(key) != f"${{{key}}}"}
+        found |= {f"{section}.{key}": Any for key in nested}
     return found
 
 
 def resolve(tree: Tree, overrides: Mapping[str, Any]) -> Config:
     """Apply dotted overrides, fill in the interpolations, and check every value."""
     tree, known = copy.deepcopy(tree), declared_types(tree)
+    free = flatten(tree.pop(FREE, None) or {})
     for key, value in overrides.items():
-        section, _, name = key.rpartition(".")
-        if key not in known:
+        *path, name = key.split(".")
+        if path[:1] == [FREE]:
+            free[key.partition(".")[2]] = value
+        elif key in known:
+            reduce(operator.getitem, path, tree)[name] = value
+        else:
+            section = ".".join(path)
             chosen = tree.get(section, {}).get("name") if section in GROUPS else None
             raise unknown_key(key, known, f"{section}={chosen}" if chosen else section)
-        (tree[section] if section else tree)[name] = value
+    if tree["notes"] is not None:  # free text, in which ${ is no interpolation
+        tree["notes"] = str(tree["notes"]).replace("${", r"\${")
     try:
         tree = _plain(OmegaConf.create(tree), resolve=True)
     except OmegaConfBaseException as error:
         raise ConfigError(f"{error.full_key} is not valid: {str(error).splitlines()[0]}") from None
-    checked = check_fields(_RUN_SETTINGS, {key: value for key, value in tree.items() if not isinstance(value, dict)})
-    for section, values in tree.items():
-        if isinstance(values, dict):
-            checked[section] = values | check_fields(values["_target_"], _fields(values), f"{section}.")
-    return Config(checked)
+    for key in (key for key, value in flatten(tree).items() if value == "???"):
+        raise ConfigError(f"{key} has no default. Set it in the option's YAML file, or as {key}=VALUE.")
+    sections = _sections(tree)
+    checked = check_fields(field_types(_RUN_SETTINGS), {key: tree[key] for key in tree if key not in sections})
+    for section, values in sections.items():
+        checked[section] = values | check_fields(_section_types(section, values), _fields(values), f"{section}.")
+    return Config(checked, free)
 
 
 @dataclass(frozen=True)
 class Config:
-    """A complete, checked config."""
+    """A complete, checked config. `free` holds the user's own keys, which change no result."""
 
     tree: Tree
+    free: dict[str, Any] = field(default_factory=dict)
 
     @property
     def run(self) -> RunSettings:
@@ -128,21 +116,22 @@ class Config:
 
     def build(self, section: str, **changes: Any) -> Any:
         """The dataclass that a section describes."""
-        module, _, name = self.tree[section]["_target_"].rpartition(".")
-        return getattr(importlib.import_module(module), name)(**_fields(self.tree[section]) | changes)
+        values = self.tree[section]
+        if is_own(values):
+            return adapted(section, values, _fields(values) | changes)
+        module, _, name = values["_target_"].rpartition(".")
+        return getattr(importlib.import_module(module), name)(**_fields(values) | changes)
 
     def changed(self, **top_level: Any) -> Config:
-        return Config(self.tree | top_level)
+        return replace(self, tree=self.tree | top_level)
 
     def public(self) -> Tree:
-        """The keys that a user can set, and each group's name. This is what is stored with a result."""
-        hidden = {"_target_", "R", "acs"}
-        return {
-            key: {name: item for name, item in value.items() if name not in hidden}
-            if isinstance(value, dict)
-            else value
-            for key, value in self.tree.items()
-        }
+        """What is stored with a result: the keys that a user can set, each group's name, and which own code it is."""
+        shown = dict(self.tree) | ({FREE: self.free} if self.free else {})
+        for section, values in _sections(self.tree).items():
+            hidden = ["_target_"] * (not is_own(values)) + ["R", "acs"] * (section == "sampling")
+            shown[section] = {key: value for key, value in values.items() if key not in hidden}
+        return shown
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -150,6 +139,14 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tree.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
+
+
+def _sections(tree: Tree) -> dict[str, Tree]:
+    return {key: value for key, value in tree.items() if key in _SECTIONS}
+
+
+def _section_types(section: str, values: Tree) -> dict[str, Any]:
+    return own_types(section, values["_target_"]) if is_own(values) else field_types(values["_target_"])
 
 
 def _fields(section: Tree) -> Tree:

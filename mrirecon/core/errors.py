@@ -17,6 +17,17 @@ class ReconstructionError(MriReconError):
     """A method cannot use the measurement, or its optimisation failed."""
 
 
+class OwnCodeError(MriReconError):
+    """A lab's own class raised an error. The message holds its traceback."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    of_torch = isinstance(error, RuntimeError) and any(
+        text in str(error) for text in ("allocate memory", "out of memory")
+    )
+    return of_torch or isinstance(error, MemoryError)
+
+
 class Stopped(KeyboardInterrupt):
     """A signal asked the process to end. What was finished is kept."""
 

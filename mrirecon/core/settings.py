@@ -18,6 +18,8 @@ class RunSettings:
     holdout: Literal["none", "score", "tune"]
     protocol: Literal["fastmri", "per_slice"]
     export: list[Literal["nifti", "cfl", "png", "field"]]
+    notes: str | None
+    tags: list[str | int | float] | str
 
 
 @dataclass(frozen=True)

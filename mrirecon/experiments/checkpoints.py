@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mrirecon.config.labels import show
+from mrirecon.config.own import CODE
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
@@ -44,7 +45,7 @@ class Checkpoint:
         if isinstance(method, WithPrior):
             return self._differing({"method.name": method.prior_name})
         wanted = {key: value for key, value in flatten(config.public()).items() if key.startswith("method.")}
-        free = {f"method.{key}" for key in getattr(method, "free_settings", ())}
+        free = {f"method.{key}" for key in (*getattr(method, "free_settings", ()), CODE)}
         named = self._differing({"method.name": config.name("method")})
         return named or self._differing({key: value for key, value in wanted.items() if key not in free})
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, ifft, last_axes, root_sum_of_squares
 from mrirecon.physics.nufft import Nufft, apply_linear
@@ -186,7 +187,9 @@ class DataTerm:
     def operator(self) -> Operator:
         maps, second = self.measured.maps, self.measured.second_maps
         if maps is None and self.measured.coils > 1:
-            raise ValueError("DataTerm: a measurement with several coils needs maps")
+            raise DataError(
+                "An image of several coils needs their maps. Leave needs_maps true, or use zero_filled_coils."
+            )
         if maps is None or second is None:
             return Operator(self.fourier, maps)
         return LayeredOperator(self.fourier, torch.stack([maps, second]))

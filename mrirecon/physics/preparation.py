@@ -14,8 +14,7 @@ from mrirecon.physics.coils.maps import calibrate, compress_coils
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm
-
-_SLACK = 3.0  # cycles by which a gradient delay may push a spoke over the edge
+from mrirecon.physics.reach import reach_problem
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,9 @@ def prepare(
     layered: bool = False,
 ) -> Prepared:
     if measured.trajectory is not None:
-        _check_reach(measured.trajectory, measured.shape)
+        reaches = measured.trajectory.abs().flatten(0, 1).amax(0).tolist()
+        if problem := reach_problem(reaches, measured.shape):
+            raise DataError(f"The trajectory {problem}. It must be in cycles per field of view, which end at ±N/2.")
     measured = _in_single_precision(measured).to(device or measured.device)
     peak = float(torch.view_as_real(measured.kspace).abs().max())
     if not 0 < peak < math.inf:
@@ -80,13 +81,3 @@ def _in_single_precision(measured: Measurement) -> Measurement:
         return replace(measured, trajectory=measured.trajectory.float())
     assert measured.mask is not None
     return replace(measured, kspace=torch.where(measured.mask.bool(), kspace, 0), mask=measured.mask.bool())
-
-
-def _check_reach(trajectory: Tensor, shape: tuple[int, ...]) -> None:
-    """Positions beyond the grid would wrap around, and ones in other units would give a blur."""
-    reach, half = trajectory.abs().flatten(0, 1).amax(0).cpu(), torch.tensor(shape) / 2
-    if not (reach <= 1.05 * half + _SLACK).all() or (reach.max() <= math.pi + 0.1 and half.max() > 2 * math.pi):
-        raise DataError(
-            f"The trajectory reaches {[round(value, 2) for value in reach.tolist()]}, but must be in cycles per field "
-            f"of view, which end at {half.tolist()} on this grid."
-        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -48,11 +48,11 @@ def require_coils(method: Trainable, coils: int, measured: Measurement) -> None:
         raise ConfigError(f"This network is for {coils} coils, and a scan has {measured.coils}. {fix}.")
 
 
-def read_checkpoint(path: Path, name: str) -> dict[str, Any]:
-    """The contents of a checkpoint of the method `name`. `path` may also be a run's folder."""
+def read_checkpoint(path: Path, name: str | None) -> dict[str, Any]:
+    """The contents of a checkpoint of the method `name`, or of any. `path` may also be a run's folder."""
     found = next((file for file in (path / "checkpoints/best.pt", path / "best.pt") if file.is_file()), path)
     stored = storage.load(found, "checkpoint")
-    if (trained := stored["config"]["method"]["name"]) != name:
+    if name is not None and (trained := stored["config"]["method"]["name"]) != name:
         raise ConfigError(f"{found} holds weights for method={trained}, but weights for {name} are needed.")
     return stored | {"path": found}
 
@@ -68,7 +68,7 @@ def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> T
         method = replace(method, revision=revision)
     differing = [
         key
-        for key, value in asdict(method).items()
+        for key, value in method.settings().items()
         if key not in method.free_settings and trained.get(key, value) != value
     ]
     if differing:

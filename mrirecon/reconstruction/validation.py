@@ -12,6 +12,7 @@ from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
 from mrirecon.reconstruction.ensemble import Ensemble
+from mrirecon.reconstruction.own_methods import OwnMethod
 from mrirecon.reconstruction.priors import GivenPrior
 
 log = logging.getLogger(__name__)
@@ -63,13 +64,16 @@ class Validated:
 def why_not_tunable(name: str, method: Method) -> str | None:
     keys = method.needs.weights
     if not keys:
-        return f"method={name} has no regularisation weight to tune. Use holdout=score."
-    if not any(getattr(method, key) for key in keys):
+        own = " Or name its weights in the class, as in: tunable = ('weight',)" * isinstance(method, OwnMethod)
+        return f"method={name} has no regularisation weight to tune. Use holdout=score.{own}"
+    if not any(getattr(method.own if isinstance(method, OwnMethod) else method, key) for key in keys):
         return f"holdout=tune scales method.{keys[0]}, which is 0. Give it a value to start from."
     return None
 
 
 def _scaled(method: Any, factor: float) -> Method:
+    if isinstance(method, OwnMethod):
+        return method.scaled(factor)
     if isinstance(method, GivenPrior | Ensemble):
         return replace(method, method=_scaled(method.method, factor))  # type: ignore[arg-type]
     return replace(method, **{key: factor * getattr(method, key) for key in method.needs.weights})

@@ -9,9 +9,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mrirecon.core.atomic import atomic_path
+from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
 from mrirecon.reports.results import BY_SLICE
 from mrirecon.reports.table_text import one_line
-from mrirecon.reports.tables import QUANTITIES, SLICE_COUNTS, Line, Table, grouped
+from mrirecon.reports.tables import Line, Table, grouped
 
 _MOST_IN_LEGEND = 12
 _LONGEST_LABEL = 48

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from mrirecon.reports.estimates import Estimate
-from mrirecon.reports.tables import QUANTITIES, Line, Table
+from mrirecon.reports.quantities import QUANTITIES
+from mrirecon.reports.tables import Line, Table
 from mrirecon.runs.folder import csv_text
 
 LABEL_COLUMNS = 2

@@ -12,33 +12,13 @@ from mrirecon.config.departures import describe_departures
 from mrirecon.config.labels import is_condition, label
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
+from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
 from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run
 from mrirecon.runs.folder import RunFolder
 
 Item = TypeVar("Item")
-SLICE_COUNTS = {"seconds_for_1": 1, "seconds_for_50": 50, "seconds_for_500": 500}
 _MOST_NAMES = 4
 _FILL_IN_KSPACE = ("grappa", "raki", "residual_raki")  # so they always keep what was measured
-
-
-@dataclass(frozen=True)
-class Quantity:
-    title: str
-    style: str
-    higher_is_better: bool = False
-
-
-QUANTITIES = {
-    "psnr": Quantity("PSNR (dB)", ".2f", True),
-    "ssim": Quantity("SSIM", ".4f", True),
-    "nrmse": Quantity("NRMSE", ".4f"),
-    "nmse": Quantity("NMSE", ".5f"),
-    "holdout_error": Quantity("Held-out error", ".4f"),
-    "seconds": Quantity("Seconds a slice", ".3f"),
-    "training_seconds": Quantity("Training (s)", ".1f"),
-    "giga_multiply_adds": Quantity("Multiply-adds (G)", ".3f"),
-    "tensor_memory_mb": Quantity("Memory (MB)", ".1f"),
-} | {key: Quantity(f"{count} slice{'s' * (count > 1)} (s)", ".2f") for key, count in SLICE_COUNTS.items()}
 
 
 @dataclass

@@ -19,7 +19,7 @@ from mrirecon.core.text import read_text
 
 RENAMED = "made when preset=fast meant what is now preset=assisted"
 _WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count")
-_OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "preset")
+_OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "preset", "notes", "tags")
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,7 @@ class RunFolder:
         if holds_renamed_run(self.path):
             return f"a run that was {RENAMED}. Add preset=assisted to go on with it, or choose another output=FOLDER."
         again = shlex.join(["mrirecon", "--config", str(self.path / "config.yaml"), f"output={self.path}"])
-        return f"a run with other settings, data or weights. {elsewhere} To go on with that run: {again}"
+        return f"a run with other settings, data, weights or code. {elsewhere} To go on with that run: {again}"
 
     def _read(self, name: str) -> dict[str, Any]:
         try:

@@ -21,7 +21,7 @@ from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.reconstruction.reconstructor import Reconstructor
 from mrirecon.runs.export import export
 from mrirecon.runs.folder import RunFolder
-from mrirecon.runs.identity import data_digest, digest
+from mrirecon.runs.identity import data_digest, digest, with_contents
 from mrirecon.runs.monitor import Bar, logging_to, peak_memory_mb, versions
 from mrirecon.runs.tracking import Tracker, track
 from mrirecon.runs.volumes import Volume
@@ -64,7 +64,8 @@ class Job:
         keys = ("method", "sampling", "preset", "R", "acs", "seed", "combine", "holdout", "protocol")
         settings = {key: tree[key] for key in keys}
         settings["coils"] = tree["coils"] | {"cache": None}
-        settings["method"] = {key: value for key, value in tree["method"].items() if key != "backbone"}
+        settings["method"] = {key: value for key, value in with_contents(tree["method"]).items() if key != "backbone"}
+        settings["sampling"] = with_contents(tree["sampling"])
         settings["dataset"] = tree["dataset"] | {"path": None}
         data = data_digest(source for source, _ in self.inputs)
         return digest([settings, "field" in tree["export"], data, self.weights.identity])
@@ -78,7 +79,9 @@ class Job:
     def stem(self) -> str:
         config = self.config
         rate = [f"R{config.run.R:g}"] if config.run.R not in (None, 1) else []
-        return "_".join([config.name("method"), config.name("sampling"), *rate, config.name("dataset")])
+        return "_".join([config.name("method"), config.name("sampling"), *rate, config.name("dataset")]).replace(
+            "/", "_"
+        )
 
     @property
     def folder(self) -> RunFolder:

@@ -11,12 +11,15 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
+from mrirecon.config.own import is_own
+from mrirecon.config.tree import FREE
 from mrirecon.core.settings import LoggerSettings
 
 log = logging.getLogger(__name__)
 
 _PRIVATE_KEYS = {"path", "output", "checkpoint", "key", "trajectory", "maps", "cache", "backbone", "subject_pattern"}
 _TIMEOUT = 20.0
+_LONGEST_TAG = 64  # W&B refuses a run with a longer one
 
 
 class Tracker:
@@ -109,8 +112,17 @@ def is_private(key: str) -> bool:
 
 
 def without_private(config: Mapping[str, Any]) -> dict[str, Any]:
-    public = {key: value for key, value in config.items() if not is_private(key)}
+    """Of a lab's own class, it is not known which keys name files. So values that look like it are left out too."""
+    public = {
+        key: value for key, value in config.items() if not (is_private(key) or (is_own(config) and _names_file(value)))
+    }
     return {key: without_private(value) if isinstance(value, Mapping) else value for key, value in public.items()}
+
+
+def _names_file(value: Any) -> bool:
+    if isinstance(value, list | Mapping):
+        return any(map(_names_file, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, str) and (bool(set(value) & set("/\\")) or os.path.exists(value))  # noqa: PTH110
 
 
 def _has_credentials() -> bool:
@@ -140,12 +152,15 @@ def _start(settings: LoggerSettings, mode: Any, folder: Path, name: str, config:
         login_timeout=_TIMEOUT,
         finish_timeout=3 * _TIMEOUT,
     )
+    tags = config.get("tags", [])
     run = wandb.init(
         project=settings.project,
         entity=settings.entity,
         group=settings.group,
         name=name,
-        config=dict(config),
+        notes=config.get("notes"),
+        tags=[str(tag)[:_LONGEST_TAG] for tag in ([tags] if isinstance(tags, str) else tags) if tag != ""] or None,
+        config={**config.get(FREE, {}), **{key: value for key, value in config.items() if key != FREE}},
         dir=folder.resolve(),
         mode=mode,
         reinit="create_new",

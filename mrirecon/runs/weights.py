@@ -27,7 +27,7 @@ from mrirecon.reconstruction.priors import WithPrior, load_prior, read_prior
 from mrirecon.reconstruction.trained import load_trained, read_checkpoint, require_coils
 from mrirecon.reconstruction.validation import why_not_tunable
 from mrirecon.runs.folder import locked
-from mrirecon.runs.identity import data_digest, digest, fingerprint
+from mrirecon.runs.identity import data_digest, digest, fingerprint, with_contents
 from mrirecon.runs.monitor import Bar
 from mrirecon.runs.tracking import Tracker, without_private
 from mrirecon.sampling.acquired import Acquired
@@ -114,7 +114,7 @@ class Weights:
             files += [Path(backbone).expanduser()] if (backbone := self.config.tree["method"].get("backbone")) else []
             return digest(list(map(fingerprint, files)))
         tree = for_identity(self.config.public())
-        settings = {key: tree[key] for key in ("seed", "sampling", "acs")}
+        settings = {key: tree[key] for key in ("seed", "acs")} | {"sampling": with_contents(tree["sampling"])}
         settings["R"] = tree["training"]["accelerations"] or tree["R"]
         unused = {
             "method": self._method.free_settings,
@@ -215,14 +215,13 @@ class Weights:
 
     def _train_once(self, run_folder: Path, device: torch.device, tracker: Tracker) -> History:
         own, world = run_folder / "checkpoints", World.from_environment()
-        folder = own if self.sweep is None else self.sweep / "models" / f"{self.config.name('method')}_{self.identity}"
+        name = self.config.name("method").replace("/", "_")
+        folder = own if self.sweep is None else self.sweep / "models" / f"{name}_{self.identity}"
         with locked(folder, wait=True):
             last = folder / LAST
             history = History(**storage.load(last, "checkpoint")["history"]) if last.is_file() else History()
-            world.from_leader(None if history.finished else str(folder))
-            if not history.finished:
-                history = self.train(folder, device, tracker)
-        world.leave()  # the other processes must not wait, and time out, while this one tests
+            unfinished = None if history.finished else folder
+            history = world.train_together(unfinished, lambda into: self.train(into, device, tracker)) or history
         if folder != own:
             with atomic_path(own / BEST) as temporary:
                 shutil.copyfile(folder / BEST, temporary)

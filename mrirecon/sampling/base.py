@@ -1,5 +1,7 @@
 """What every sampling shares: its interface, the full scan behind it, and simulated noise."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 import torch
@@ -36,6 +38,18 @@ def full_scan(scan: Scan) -> tuple[Tensor, Tensor]:
     if scan.reference is not None:
         return coil_images, scan.reference
     return coil_images, crop_like_fastmri(root_sum_of_squares(coil_images), scan.output_shape or acquired.shape)
+
+
+def keep_masked(scan: Scan, make_mask: Callable[[], Tensor], noise_seed: int) -> Sampled:
+    """The mask is made only once the scan is known to be a full one."""
+    coil_images, reference = full_scan(scan)
+    acquired = scan.acquired
+    assert acquired.mask is not None
+    mask = acquired.mask & make_mask()
+    kspace = torch.where(mask, add_noise(acquired.kspace, scan.noise, noise_seed), 0)
+    # Separate calibration lines would hand the method more of the centre than the mask allows.
+    measured = replace(acquired, kspace=kspace, mask=mask, calibration=None, crop=scan.output_shape)
+    return beside_truth(measured, scan, coil_images, reference)
 
 
 def beside_truth(measured: Measurement, scan: Scan, coil_images: Tensor, reference: Tensor) -> Sampled:

@@ -12,7 +12,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration, Weight
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.core.seeding import derive_seed
-from mrirecon.sampling.base import add_noise, beside_truth, full_scan
+from mrirecon.sampling.base import keep_masked
 from mrirecon.sampling.poisson import poisson_disc
 
 
@@ -24,14 +24,7 @@ class Cartesian(ABC):
     acs: Weight | None = None
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        coil_images, reference = full_scan(scan)
-        acquired = scan.acquired
-        assert acquired.mask is not None
-        mask = acquired.mask & self.mask(scan, seed)
-        kspace = torch.where(mask, add_noise(acquired.kspace, scan.noise, noise_seed), 0)
-        # Separate calibration lines would hand the method more of the centre than acs allows.
-        measured = replace(acquired, kspace=kspace, mask=mask, calibration=None, crop=scan.output_shape)
-        return beside_truth(measured, scan, coil_images, reference)
+        return keep_masked(scan, lambda: self.mask(scan, seed), noise_seed)
 
     @abstractmethod
     def mask(self, scan: Scan, seed: int) -> Tensor:

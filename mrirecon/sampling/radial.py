@@ -1,6 +1,7 @@
 """Radial sampling: the five schemes of the radial NeRF paper, in 2D, over the sphere and as a stack of stars."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -44,21 +45,7 @@ class Radial:
         if acquired.trajectory is not None:
             wanted = self.angles(self._count(len(acquired.trajectory)), seed)
             return keep_spokes(scan, nearest_spokes(acquired.trajectory, wanted))
-        coil_images, reference = full_scan(scan)
-        kept = scan.output_shape or acquired.shape
-        stacked = kept[:-2] if self.geometry == "stack" else ()
-        shape = stacked + (max(kept[len(stacked) :]),) * (len(kept) - len(stacked))
-
-        def reframe(images: Tensor) -> Tensor:
-            return pad_like_fastmri(crop_like_fastmri(images, kept), shape)
-
-        coil_images, trajectory = reframe(coil_images), self.trajectory(shape, seed)
-        nufft = Nufft(trajectory.double(), shape, _SIMULATION_WIDTH[len(shape)])
-        kspace = torch.stack([nufft.forward(image.to(torch.complex128)).to(image) for image in coil_images])
-        measured = Measurement(add_noise(kspace, scan.noise, noise_seed), shape, trajectory=trajectory, crop=kept)
-        if acquired.maps is not None:
-            measured = replace(measured, maps=reframe(acquired.maps))
-        return Sampled(measured, reference, coil_images)
+        return simulate_readouts(scan, lambda shape: self.trajectory(shape, seed), noise_seed, self.geometry == "stack")
 
     def trajectory(self, shape: tuple[int, ...], seed: int = 0) -> Tensor:
         """`(spoke, sample, axis)`, with enough samples for the diagonal: ⌊√2 N⌋, or ⌊√3 N⌋ over the sphere."""
@@ -102,3 +89,24 @@ class Radial:
         if self.spokes is not None:
             return require_spokes(self.spokes, f"sampling.spokes={self.spokes}", "Raise it.")
         return require_spokes(int(full / self.R), f"R={self.R:g} of {full} spokes", "Lower R.")
+
+
+def simulate_readouts(
+    scan: Scan, make_trajectory: Callable[[tuple[int, ...]], Tensor], noise_seed: int, stack: bool = False
+) -> Sampled:
+    """Sample a full Cartesian scan off its grid, which is padded to a square or, unless it is a `stack`, a cube."""
+    (coil_images, reference), acquired = full_scan(scan), scan.acquired
+    kept = scan.output_shape or acquired.shape
+    stacked = kept[:-2] if stack else ()
+    shape = stacked + (max(kept[len(stacked) :]),) * (len(kept) - len(stacked))
+
+    def reframe(images: Tensor) -> Tensor:
+        return pad_like_fastmri(crop_like_fastmri(images, kept), shape)
+
+    coil_images, trajectory = reframe(coil_images), make_trajectory(shape)
+    nufft = Nufft(trajectory.double(), shape, _SIMULATION_WIDTH[len(shape)])
+    kspace = torch.stack([nufft.forward(image.to(torch.complex128)).to(image) for image in coil_images])
+    measured = Measurement(add_noise(kspace, scan.noise, noise_seed), shape, trajectory=trajectory, crop=kept)
+    if acquired.maps is not None:
+        measured = replace(measured, maps=reframe(acquired.maps))
+    return Sampled(measured, reference, coil_images)

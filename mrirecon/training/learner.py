@@ -61,8 +61,9 @@ class Learner:
         elif settings.optimiser == "soap":
             self._optimiser = Soap(network.parameters(), betas=betas, refresh=20)
         else:
+            real = all(parameter.is_floating_point() for parameter in network.parameters())
             amsgrad = settings.optimiser == "amsgrad"
-            self._optimiser = torch.optim.Adam(network.parameters(), betas=betas, amsgrad=amsgrad, fused=True)
+            self._optimiser = torch.optim.Adam(network.parameters(), betas=betas, amsgrad=amsgrad, fused=real)
 
     def step(self, batch: Iterable[Example], number: int, done: float) -> float:
         """One update from this process's share of a batch. `done` is the share of the budget that is spent."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -66,6 +66,10 @@ class Trainable(ABC):
 
     @abstractmethod
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction: ...
+
+    def settings(self) -> dict[str, Any]:
+        """Those that a checkpoint is compared with."""
+        return dict(vars(self))
 
     def validation_error(self, network: nn.Module, example: Example) -> float:
         """What the best weights have least of. By default the normalised squared error of the magnitude."""

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,16 @@ class World:
     def leave(self) -> None:
         if self.size > 1 and distributed.is_initialized():
             distributed.destroy_process_group()
+
+    def train_together(self, folder: Path | None, train: Callable[[Path], Outcome]) -> Outcome | None:
+        """Every process calls this once. All train into the leader's `folder`, if it names one, and then they part.
+
+        The others must not wait, and time out, while the leader tests.
+        """
+        named = self.from_leader(folder and str(folder))
+        outcome = None if named is None else train(Path(named))
+        self.leave()
+        return outcome
 
     def from_leader(self, value: Any = None) -> Any:
         """The leader's `value`, in every process."""

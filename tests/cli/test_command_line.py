@@ -10,8 +10,9 @@ import yaml
 
 from mrirecon.cli.arguments import compose_config, read_config_file
 from mrirecon.cli.main import main
+from mrirecon.config.options import GROUPS, options
 from mrirecon.config.schema import field_types
-from mrirecon.config.tree import GROUPS, merge_options, options, resolve
+from mrirecon.config.tree import merge_options, resolve
 from mrirecon.core.errors import ConfigError, DataError
 
 EVERY_OPTION = [(group, name) for group in GROUPS for name in options(group)]

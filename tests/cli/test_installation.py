@@ -1,3 +1,5 @@
+import csv
+import os
 import re
 import shutil
 import subprocess
@@ -5,16 +7,18 @@ import sys
 import zipfile
 from pathlib import Path
 
-from helpers import coil_scan, psnr
+import pytest
 
 import mrirecon
 import mrirecon.methods
-from mrirecon.config.tree import option_text
 
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_wheel_holds_everything_and_runs_in_any_folder(tmp_path):
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The folder into which a freshly built wheel is unpacked."""
+    tmp_path = tmp_path_factory.mktemp("wheel")
     source = tmp_path / "source"
     for name in ("mrirecon", "configs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -26,14 +30,36 @@ def test_the_wheel_holds_everything_and_runs_in_any_folder(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert {re.sub("^configs/", "mrirecon/configs/", name) for name in files} <= set(wheel.namelist())
         wheel.extractall(tmp_path / "site")
+    return tmp_path / "site"
+
+
+def run_installed(site, folder, line):
+    """As the installed command runs: the working folder is not on Python's path."""
     script = (
-        "import sys; sys.path.insert(0, 'site'); import mrirecon.configs; from mrirecon.cli.main import main;"
-        "assert 'site' in mrirecon.configs.__file__ and 'site' in mrirecon.__file__;"
-        "sys.exit(main('experiment=nerf_table2 method.steps=1 dataset.image_size=48 logger=none output=out'.split()))"
+        "import sys, mrirecon.configs; from mrirecon.cli.main import main;"
+        f"assert all(module.__file__.startswith({str(site)!r}) for module in (mrirecon, mrirecon.configs));"
+        "sys.exit(main(sys.argv[1:]))"
     )
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    command = [sys.executable, "-P", "-c", script, *line.split(), "logger=none", "output=out"]
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | {"PYTHONPATH": str(site)}, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
-    assert len(list((tmp_path / "out").rglob("metrics.json"))) == 10
+    return list(csv.DictReader((folder / "out/report/table.csv").read_text("utf-8").splitlines()))
+
+
+def test_the_wheel_runs_an_experiment_in_any_folder(installed, tmp_path):
+    assert len(run_installed(installed, tmp_path, "experiment=nerf_table2 method.steps=1 dataset.image_size=48")) == 10
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib"])
+def test_the_wheel_runs_the_example_lab(installed, tmp_path, launcher):
+    shutil.copytree(ROOT / "examples/lab", tmp_path, dirs_exist_ok=True)
+    line = f"--config-dir conf experiment=ours dataset.image_size=40 acs=8 training.steps=20 hydra/launcher={launcher}"
+    rows = run_installed(installed, tmp_path, line + " hydra.launcher.n_jobs=2" * (launcher == "joblib"))
+    scores = {row["method"]: float(row["psnr"]) for row in rows}
+    assert list(scores) == ["Zero-filled", "CS with wavelets", "Landweber", "Cascade"]
+    assert min(scores["Landweber"], scores["Cascade"]) > scores["Zero-filled"] + 0.5
 
 
 def test_shipped_files_are_small():
@@ -52,18 +78,17 @@ def test_the_api_page_runs_and_names_everything_public(tmp_path, monkeypatch):
     assert all(f"`{name}" in page and getattr(mrirecon, name) for name in mrirecon.__all__)
 
 
-def test_the_method_on_the_page_about_adding_one_works(tmp_path, monkeypatch):
-    code, settings = re.findall(
-        r"```(?:python|yaml)\n(.*?)```", (ROOT / "docs/extending.md").read_text("utf-8"), re.DOTALL
+def test_the_page_about_extending_quotes_the_example():
+    example = "".join(
+        path.read_text("utf-8") for path in (ROOT / "examples/lab").rglob("*") if path.suffix in (".py", ".yaml")
     )
-    (tmp_path / "descent.py").write_text(code)
-    monkeypatch.setattr("mrirecon.methods.__path__", [*mrirecon.methods.__path__, str(tmp_path)])
-    monkeypatch.setattr(
-        "mrirecon.config.tree.option_text",
-        lambda group, name, own=option_text: settings if name == "descent" else own(group, name),
-    )
-    sampled = mrirecon.undersample(coil_scan(32, coils=4), "equispaced", R=2, acs=10)
-    assert psnr(sampled, "descent", holdout="tune") > psnr(sampled, "zero_filled") + 3
+    blocks = re.findall(r"```(?:python|yaml)\n(.*?)```", (ROOT / "docs/extending.md").read_text("utf-8"), re.DOTALL)
+    assert len(blocks) > 3 and all(block in example for block in blocks)
+
+
+def test_the_map_of_the_package_has_every_folder():
+    folders = {path.parent.name for path in (ROOT / "mrirecon").glob("*/__init__.py")}
+    assert set(re.findall(r"^(\w+)/ ", (ROOT / "docs/extending.md").read_text("utf-8"), re.MULTILINE)) == folders
 
 
 def test_links_between_the_pages_lead_somewhere():

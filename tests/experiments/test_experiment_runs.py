@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from sweep_support import TINY, table_of, write_images
 
-from mrirecon.config.tree import options
+from mrirecon.config.options import options
 from mrirecon.experiments.definition import load_experiment
 
 pytestmark = pytest.mark.usefixtures("no_pictures")

@@ -10,7 +10,8 @@ import yaml
 from mrirecon.cli.experiment import plan_experiment
 from mrirecon.cli.planning import plan_sweep
 from mrirecon.cli.request import read_request, sweep_values
-from mrirecon.config.tree import declared_types, flatten, merge_options, options
+from mrirecon.config.options import options
+from mrirecon.config.tree import declared_types, flatten, merge_options
 from mrirecon.experiments.definition import load_experiment
 
 

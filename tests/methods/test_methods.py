@@ -8,7 +8,8 @@ from helpers import coil_scan, demo_scan, psnr, relative_error, stored
 
 import mrirecon
 from mrirecon.cli.main import main
-from mrirecon.config.tree import merge_options, options, resolve
+from mrirecon.config.options import options
+from mrirecon.config.tree import merge_options, resolve
 from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import RayRenderer
 from mrirecon.networks.encodings import PositionalEncoding

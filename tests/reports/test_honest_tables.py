@@ -8,7 +8,8 @@ from sweep_support import TINY, table_of
 from mrirecon.cli.experiment import plan_experiment
 from mrirecon.cli.request import read_request
 from mrirecon.config.departures import departures, describe_departures
-from mrirecon.config.tree import flatten, merge_options, networks, options, resolve
+from mrirecon.config.options import options
+from mrirecon.config.tree import flatten, merge_options, networks, resolve
 
 CONTROLS = {"pixels", "linear"}
 

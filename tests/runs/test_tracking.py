@@ -7,7 +7,7 @@ import pytest
 from helpers import stored
 
 from mrirecon.core.settings import LoggerSettings
-from mrirecon.runs.tracking import choose_mode
+from mrirecon.runs.tracking import choose_mode, without_private
 
 LINE = "dataset=images dataset.path=jane_doe.nii R=2 logger=wandb output=jane_doe_run"
 
@@ -55,6 +55,17 @@ def test_the_real_client_logs_config_curves_and_metrics_but_no_names(command, pa
     sent = [record.SerializeToString() for record in records]
     sent += [path.read_bytes() for path in patient.glob("wandb/offline-run-*/files/**/*") if path.is_file()]
     assert not any(secret in item for item in sent for secret in (b"jane", command.folder.name.encode(), b"PNG"))
+
+
+def test_notes_tags_and_free_keys_arrive(command, patient):
+    command(f"{LINE} method=zero_filled notes=first,try tags=[pilot,3] +scanner=prisma")
+    (run,) = (record.run for record in read_records(patient) if record.HasField("run"))
+    assert (run.notes, list(run.tags), values(run.config.update)["scanner"]) == ("first,try", ["pilot", "3"], "prisma")
+
+
+def test_a_setting_of_an_own_class_that_names_a_file_is_not_sent():
+    own = {"_target_": "lab.Mine", "rounds": 3, "kind": "soft", "atlas": "jane/atlas.npy", "more": ["a", "b\\c"]}
+    assert without_private({"method": own})["method"] == {"_target_": "lab.Mine", "rounds": 3, "kind": "soft"}
 
 
 def test_sharing_is_opt_in(command, patient):

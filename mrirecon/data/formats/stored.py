@@ -47,8 +47,9 @@ class StoredArray(ABC):
         return np.iscomplexobj(self.read((0,) * len(self.shape)))
 
 
-def is_numeric(dtype: np.dtype) -> bool:
-    return dtype.kind in "iufc" or _complex_fields(dtype) is not None
+def is_numeric(dtype: np.dtype, flags: bool = False) -> bool:
+    """With `flags`, true and false count as numbers, as they do in a mask."""
+    return dtype.kind in "iufc" + "b" * flags or _complex_fields(dtype) is not None
 
 
 def join_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

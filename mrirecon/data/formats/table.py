@@ -16,15 +16,16 @@ _UNITS = re.compile(r"\s*(\(.*?\)|\[.*?\])")
 Line = tuple[int, str]
 
 
-def read_table(path: Path) -> np.ndarray:
+def read_table(path: Path, single_column: bool = False) -> np.ndarray:
     """The numbers as `(row, column)`, without titles, comments and blank rows.
 
-    Under the headings kx, ky and perhaps kz, only those columns are read, and in that order.
+    Under the headings kx, ky and perhaps kz, only those columns are read, and in that order. A line with one number is
+    taken for a title, unless the table may have a `single_column`.
     """
     text = read_text(path, only_numbers_matter=True).replace("\N{MINUS SIGN}", "-")
     lines = [(number, _COMMENT.sub("", line).strip()) for number, line in enumerate(text.splitlines(), 1)]
     lines = [(number, line) for number, line in lines if re.search(r"\w", line)]
-    lines, columns = _below_headings(lines)
+    lines, columns = _below_headings(lines, 1 if single_column else 2)
     if not lines:
         raise DataError("it holds no rows of numbers.")
     separator = _separator([line for _, line in lines])
@@ -41,9 +42,9 @@ def read_table(path: Path) -> np.ndarray:
     return np.array([[_number(row[at], number) for at in wanted] for (number, _), row in zip(lines, rows, strict=True)])
 
 
-def _below_headings(lines: list[Line]) -> tuple[list[Line], list[str]]:
+def _below_headings(lines: list[Line], least: int) -> tuple[list[Line], list[str]]:
     """The rows of the table, and the names of its columns if they include kx and ky."""
-    numeric = (bool(_NUMBERS_ONLY.fullmatch(line)) and len(re.findall(r"\d+", line)) > 1 for _, line in lines)
+    numeric = (bool(_NUMBERS_ONLY.fullmatch(line)) and len(re.findall(r"\d+", line)) >= least for _, line in lines)
     start = next((index for index, found in enumerate(numeric) if found), len(lines))
     for index in reversed(range(start)):
         headings = _UNITS.sub("", lines[index][1]).lower()

@@ -15,10 +15,12 @@ from mrirecon.data.formats.detect import Format, sniff
 from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
 from mrirecon.data.formats.options import ReadOptions, override
 from mrirecon.data.formats.table import read_table
+from mrirecon.physics.reach import reach_problem
 
 GOLDEN_ANGLE = 360 / (1 + math.sqrt(5))
 EDGES = {"cycles_per_pixel": 0.5, "radians_per_pixel": math.pi}
 """The edge of k-space in the units that do not depend on the image size."""
+_LEAST_REACH, _LEAST_SHARE = 4, 1 / 16  # in cycles, and of the image size; less than that is in other units
 _OVERSHOOT = 1.0  # cycles per field of view that gradient delays may carry a sample past the edge
 
 
@@ -82,19 +84,29 @@ def from_file(options: ReadOptions, scan: Path) -> Trajectory:
         else:
             arrays = list_arrays(path)
             values = arrays[choose_array(arrays, variable, "trajectory", f"{path}:")].read()
-        to_tensor(values, "the trajectory")
-        if kind is Format.CFL and len(values) == 3 and values.ndim >= 3:
-            points = values.real.reshape(*values.shape[:3], -1).T
+        points = as_frames(values, kind is Format.CFL)
+        if kind is Format.CFL and _in_barts_order(values):
             options = replace(options, trajectory_units=options.trajectory_units or "cycles_per_fov")
-        else:
-            points = _as_spokes(_components_last(values.squeeze()))[None]
-        points = _without_flat_axis(points.astype(np.float64))
         if points.shape[-1] == 3 and kind is not Format.CFL and not isinstance(options.image_size, list):
             raise DataError(
                 "it has a third coordinate. If that is kz, give three sizes, as in "
                 f"{override('image_size', [128, 128, 128])}. If it is a weight or a row number, remove it."
             )
         return replace(from_points(points, options), files=files_of(path))
+
+
+def as_frames(values: np.ndarray, from_bart: bool) -> np.ndarray:
+    """`(frame, spoke, sample, axis)`, from any layout in which a file may hold a trajectory."""
+    to_tensor(values, "the trajectory")
+    if from_bart and _in_barts_order(values):
+        points = values.real.reshape(*values.shape[:3], -1).T
+    else:
+        points = _as_spokes(_components_last(values.squeeze()))[None]
+    return _without_flat_axis(points.astype(np.float64))
+
+
+def _in_barts_order(values: np.ndarray) -> bool:
+    return len(values) == 3 and values.ndim >= 3
 
 
 def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
@@ -146,18 +158,16 @@ def _shape_from_reach(points: np.ndarray) -> tuple[int, ...]:
 
 
 def _check_reach(points: np.ndarray, shape: tuple[int, ...], delay: float, setting: str) -> None:
-    reaches = np.abs(points).reshape(-1, len(shape)).max(axis=0)
-    if reaches.max() < max(4, max(shape) / 16):
-        raise DataError(
-            f"the trajectory reaches only ±{reaches.max():.4g} cycles per field of view, which resolves next to "
-            f"nothing. Check {setting} and dataset.image_size."
+    reaches = np.abs(points).reshape(-1, len(shape)).max(axis=0).tolist()
+    least = max(_LEAST_REACH, max(shape) * _LEAST_SHARE)
+    if problem := reach_problem(reaches, shape, _OVERSHOOT + delay, least):
+        size = (
+            " and dataset.image_size"
+            if max(reaches) < least
+            else f", or use {override('image_size', _shape_from_reach(points))}"
         )
+        raise DataError(f"the trajectory {problem}. Check {setting}{size}.")
     check_size(shape)
-    if (reaches > np.array(shape) / 2 + _OVERSHOOT + delay).any():
-        raise DataError(
-            f"the trajectory reaches ±{reaches.max():.4g} cycles per field of view, beyond the k-space of a "
-            f"{sizes(shape)} image. Check {setting}, or use {override('image_size', _shape_from_reach(points))}."
-        )
 
 
 def _components_last(values: np.ndarray) -> np.ndarray:

@@ -10,12 +10,14 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from mrirecon.config.tree import merge_options
 from mrirecon.physics.holdout import Holdout, best_octaves
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
 from mrirecon.physics.solvers import fista, iterate
 
+_CS = merge_options(method="cs_wavelet")["method"]
 _RELAXING = 24  # iterations in which the weight falls from 30 times its value, which converges far sooner
 _LEAST_GAIN = 0.01  # in the held-out error, over a round of iterations
 _LEAST_SHARE = 0.1  # less than this is not worth its time
@@ -33,7 +35,7 @@ class Fallback:
     def against(cls, learned: Tensor, data: DataTerm, holdout: Holdout, strength: float) -> Fallback:
         """It starts from the learned image with the weight of `cs_wavelet`, which is tuned if it wins."""
         expand = data.operator.expand
-        weight = strength * regularisation_weight(data.measured, 0.002, 0.17)
+        weight = strength * regularisation_weight(data.measured, _CS["weight"], _CS["noise_weight"])
         estimates = _estimates(data, weight, learned, _RELAXING)
         image = _while_better(estimates, iterate(estimates, _RELAXING + 8), data, holdout)
         share = holdout.best_share(expand(learned), expand(image))
@@ -72,7 +74,7 @@ def _while_better(estimates: Iterator[Tensor], image: Tensor, data: DataTerm, ho
 
 
 def _estimates(data: DataTerm, weight: float, start: Tensor, relaxing: int = 0) -> Iterator[Tensor]:
-    shrink = Wavelets("haar", 3).shrink
+    shrink = Wavelets(_CS["wavelet"], _CS["levels"]).shrink
     factors = (30 ** (1 - step / relaxing) if step < relaxing else 1 for step in count())
 
     def proximal(image: Tensor, threshold: float) -> Tensor:

@@ -30,13 +30,13 @@ def open_hdf5(path: Path) -> h5py.File:
     return h5py.File(path, "r", locking=False)
 
 
-def hdf5_arrays(path: Path) -> dict[str, StoredArray]:
+def hdf5_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
     arrays: dict[str, StoredArray] = {}
 
     def collect(key: str, item: h5py.HLObject) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape and is_numeric(item.dtype) and not key.startswith("#"):
+        if isinstance(item, h5py.Dataset) and item.shape and is_numeric(item.dtype, flags) and not key.startswith("#"):
             matlab_class = item.attrs.get("MATLAB_class")
-            if matlab_class not in (b"char", b"logical"):
+            if matlab_class != b"char" and (flags or matlab_class != b"logical"):
                 reverse = matlab_class is not None
                 arrays[key] = Hdf5Array(path, key, item.shape[::-1] if reverse else item.shape, reverse)
 

@@ -48,6 +48,8 @@ class Element:
 
 
 class Parser:
+    takes_logicals = False
+
     def __init__(self, path: Path, file: IO[bytes], unpack: Unpack | None = None) -> None:
         self.path, self.file, self.unpack = path, file, unpack
         self.body = Element(0, _HEADER_BYTES, file.seek(0, 2))
@@ -77,7 +79,7 @@ class Parser:
             raise DataError(_DAMAGED)
         parts = self.children(matrix)
         flags = self.integers(next(parts))[0] if matrix.stop > matrix.start else 0
-        if flags & _LOGICAL_FLAG or flags & 0xFF not in (_STRUCT_CLASS, *_NUMBER_CLASSES):
+        if (flags & _LOGICAL_FLAG and not self.takes_logicals) or flags & 0xFF not in (_STRUCT_CLASS, *_NUMBER_CLASSES):
             return {}
         shape, name = tuple(self.integers(next(parts))), self.read(next(parts)).decode("latin-1")
         if not (key := key or name) or 0 in shape:
@@ -106,11 +108,12 @@ class Parser:
         raise DataError(_DAMAGED)
 
 
-def matlab_arrays(path: Path) -> dict[str, StoredArray]:
+def matlab_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
     with path.open("rb") as file:
         parser = Parser(path, file)
         if any(element.kind == _COMPRESSED for element in parser.children(parser.body)):
             parser = Parser(path, unpacked(path, _inflate), _inflate)
+        parser.takes_logicals = flags
         return {key: array for item in parser.children(parser.body) for key, array in parser.arrays(item).items()}
 
 

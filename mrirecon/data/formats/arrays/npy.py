@@ -11,10 +11,10 @@ from mrirecon.data.formats.stored import RawArray, StoredArray, is_numeric
 from mrirecon.data.formats.unpacking import Unpack, Unzip
 
 
-def npy_arrays(path: Path) -> dict[str, StoredArray]:
+def npy_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
     with path.open("rb") as file:
         array = _describe(file, path, None)
-    if not is_numeric(array.dtype):
+    if not is_numeric(array.dtype, flags):
         raise DataError(
             f"it holds values of type {array.dtype}, not numbers, and pickled objects are never loaded. "
             "Save the k-space array itself with numpy.save."
@@ -23,14 +23,14 @@ def npy_arrays(path: Path) -> dict[str, StoredArray]:
     return {"": array}
 
 
-def npz_arrays(path: Path) -> dict[str, StoredArray]:
+def npz_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
     arrays: dict[str, StoredArray] = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
                     array = _describe(file, path, Unzip(member.filename))
-                if is_numeric(array.dtype):
+                if is_numeric(array.dtype, flags):
                     array.check_length(member.file_size)
                     arrays[member.filename.removesuffix(".npy")] = array
     return arrays

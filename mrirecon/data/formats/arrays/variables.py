@@ -14,19 +14,22 @@ from mrirecon.data.formats.paths import find_file
 from mrirecon.data.formats.stored import StoredArray
 
 
-def list_arrays(path: Path) -> dict[str, StoredArray]:
-    """Every numeric array by name. The only array of a .cfl or .npy file has the empty name."""
+def list_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
+    """Every numeric array by name. The only array of a .cfl or .npy file has the empty name.
+
+    With `flags`, arrays of true and false count too.
+    """
     match kind := detect(path):
         case Format.CFL:
             return {"": open_cfl(path)}
         case Format.NPY:
-            return npy_arrays(path)
+            return npy_arrays(path, flags)
         case Format.NPZ:
-            return npz_arrays(path)
+            return npz_arrays(path, flags)
         case Format.MATLAB:
-            return matlab_arrays(path)
+            return matlab_arrays(path, flags)
         case Format.HDF5 | Format.MATLAB_HDF5:
-            return hdf5_arrays(path)
+            return hdf5_arrays(path, flags)
     raise DataError(f"it is a {kind} file, but a cfl, npy, npz, MATLAB or HDF5 array is needed here.")
 
 

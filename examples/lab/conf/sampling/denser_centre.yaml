@@ -1,0 +1,4 @@
+# Random lines, denser towards the centre.
+_target_: lab.DenserCentre
+R: 3
+acs: 16

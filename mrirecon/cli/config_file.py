@@ -1,0 +1,29 @@
+"""A user's YAML file of settings, or a run's `config.yaml`, as dotted keys."""
+
+from pathlib import Path
+from typing import Any
+
+from mrirecon.config.options import GROUPS
+from mrirecon.config.released import upgraded
+from mrirecon.config.tree import flatten
+from mrirecon.config.yaml_files import load_yaml
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """A group is chosen by `method: x`, by `method.name: x`, or in Hydra's `defaults`."""
+    loaded = load_yaml(path)
+    defaults = loaded.pop("defaults", None)
+    chosen = [item for item in defaults if isinstance(item, dict)] if isinstance(defaults, list) else []
+    flat = {str(key).removeprefix("override ").lstrip("/"): name for item in chosen for key, name in item.items()}
+    for key, value in upgraded(flatten(loaded)).items():
+        group = key.removesuffix(".name")
+        flat[group if group in GROUPS else key] = value if key in ("notes", "tags") else _as_number(value)
+    return flat
+
+
+def _as_number(value: Any) -> Any:
+    """YAML 1.1 takes 1e-3 for text."""
+    try:
+        return float(value) if isinstance(value, str) and "e" in value.lower() and value[0] in "0123456789.-" else value
+    except ValueError:
+        return value

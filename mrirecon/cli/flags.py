@@ -1,0 +1,50 @@
+"""The command line's flags, and the folders and the file that they name."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from mrirecon.core.errors import ConfigError
+
+INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ConfigError(f"{message}. See mrirecon --help.")
+
+
+def parse_flags(arguments: list[str]) -> argparse.Namespace:
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("-h", "--help", action="store_true")
+    parser.add_argument("-m", "--multirun", action="store_true")
+    parser.add_argument("--dry-run", action="store_true")
+    parser.add_argument("--version", action="store_true")
+    parser.add_argument("--config", type=Path)
+    # Hydra's own spellings.
+    parser.add_argument("-c", "--cfg", choices=["job"])
+    parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("-cd", "--config-dir", "-cp", "--config-path", type=Path, action="append", default=[])
+    parser.add_argument("-cn", "--config-name")
+    parser.add_argument("-i", "--info", choices=INFO)
+    parser.add_argument("-sc", "--shell-completion", action="store_true")
+    flags = parser.parse_intermixed_args(_with_info_value(arguments))
+    folders = [folder.expanduser() for folder in flags.config_dir]
+    if flags.config_name:
+        name = flags.config_name if flags.config_name.endswith((".yaml", ".yml")) else f"{flags.config_name}.yaml"
+        files = [folder / name for folder in reversed(folders or [Path()])]
+        flags.config = next(filter(Path.is_file, files), files[0])
+    elif flags.config is None:
+        flags.config = next(filter(Path.is_file, (folder / "config.yaml" for folder in reversed(folders))), None)
+    return flags
+
+
+def _with_info_value(arguments: list[str]) -> list[str]:
+    """A bare --info must not take the setting after it for its value."""
+    following = [*arguments[1:], "="]
+    bare = [
+        word in ("-i", "--info") and ("=" in after or after[:1] == "-")
+        for word, after in zip(arguments, following, strict=False)
+    ]
+    return ["--info=all" if is_bare else word for word, is_bare in zip(arguments, bare, strict=True)]

@@ -1,0 +1,145 @@
+"""A section of the config whose `_target_` is a lab's own class: what kind of thing it is, and which keys it has."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import inspect
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.kinds import Slices
+from mrirecon.core.own_code import code_digest, import_class
+
+CODE = "_code_"
+"""The key for the digest of the class's source, which makes a run of other code another run."""
+
+# For each group: the function that a class must have, and what makes it usable.
+_ADAPTERS = {
+    "method": {
+        "reconstruct": "mrirecon.reconstruction.own_methods.OwnMethod",
+        "forward": "mrirecon.reconstruction.own_methods.OwnNetwork",
+    },
+    "sampling": {"mask": "mrirecon.sampling.given.OwnMask", "trajectory": "mrirecon.sampling.given.OwnTrajectory"},
+    "dataset": {"read": "mrirecon.data.own_reader.OwnDataset"},
+}
+# The keys that every such class gets, with their types and defaults.
+_GIVEN: dict[str, dict[str, tuple[Any, Any]]] = {
+    "method": {"keep_measured": (bool, False)},
+    "dataset": {"path": (str | None, None), "slices": (Slices, None)},
+}
+_BUDGET, _MINUTES = ("steps", "epochs", "minutes"), 2.5  # as the shipped networks have with preset=fast
+
+
+def is_own(section: Mapping[str, Any]) -> bool:
+    return not str(section.get("_target_", "mrirecon.")).startswith("mrirecon.")
+
+
+def role(group: str, target: str) -> str:
+    """Which of the group's functions the class has."""
+    if group not in _ADAPTERS:
+        raise ConfigError(f"_target_: {target} is not possible in {group}, only in: {', '.join(_ADAPTERS)}.")
+    kind = import_class(target)
+    for function in _ADAPTERS[group]:
+        if callable(getattr(kind, function, None)) and (function != "forward" or hasattr(kind, "state_dict")):
+            return function
+    wanted = " or ".join(f"{name}()" for name in _ADAPTERS[group]).replace("forward()", "be a torch module")
+    raise ConfigError(f"{target} cannot be a {group}: it must have {wanted}. See docs/extending.md.")
+
+
+def own_types(group: str, target: str) -> dict[str, Any]:
+    role(group, target)
+    given = {key: kind for key, (kind, _) in _GIVEN.get(group, {}).items()}
+    return {key: _checkable(kind) for key, (kind, _) in _parameters(group, target).items()} | given
+
+
+def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:
+    """`tree` with the class's own defaults for the keys that its YAML leaves out, and the digest of its code."""
+    section = tree[group]
+    target, function = section["_target_"], role(group, section["_target_"])
+    defaults = {key: value for key, (_, value) in (_GIVEN.get(group, {}) | _parameters(group, target)).items()}
+    section = {"name": section["name"], "_target_": target, CODE: code_digest(target)} | defaults | section
+    changes: dict[str, Any] = {}
+    if group == "sampling":  # R and acs are typed at the top, for every sampling
+        for key in (key for key in ("R", "acs") if key in section and section[key] != f"${{{key}}}"):
+            changes[key] = tree[key] if section[key] == "???" or tree[key] is not None else section[key]
+            section[key] = f"${{{key}}}"
+    if function == "forward":
+        training = tree["training"]
+        changes["training"] = training | ({} if any(training[key] for key in _BUDGET) else {"minutes": _MINUTES})
+        if isinstance(training["mixed_precision"], str):  # not chosen, and torch has no complex bfloat16
+            changes["training"]["mixed_precision"] = False
+    return tree | changes | {group: section}
+
+
+def adapted(group: str, section: Mapping[str, Any], values: Mapping[str, Any]) -> Any:
+    """The class with these settings, in the form that the shipped options of its group have."""
+    target = section["_target_"]
+    if code_digest(target) != section[CODE]:
+        raise ConfigError(f"The source of {target} has changed since this command began. Run it again.")
+    module, _, name = _ADAPTERS[group][role(group, target)].rpartition(".")
+    settings = {key: _restored(values[key], kind) for key, (kind, _) in _parameters(group, target).items()}
+    given = {key: values[key] for key in _GIVEN.get(group, {})}
+    return getattr(importlib.import_module(module), name).of(import_class(target), settings, **given)
+
+
+def _parameters(group: str, target: str) -> dict[str, tuple[Any, Any]]:
+    """The type and the default of each argument of the class. One without a default has OmegaConf's `???`."""
+    kind = import_class(target)
+    made = (
+        {item.name: item.default_factory for item in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else {}
+    )
+    try:
+        hints = get_type_hints(kind if dataclasses.is_dataclass(kind) else kind.__init__)  # type: ignore[misc]
+    except (NameError, TypeError):  # names that exist only for a type checker
+        hints = {}
+    found = {}
+    for key, parameter in inspect.signature(kind).parameters.items():
+        takes_coils = key == "coils" and role(group, target) == "forward"
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) or takes_coils:
+            continue
+        if key == "name" or (group == "dataset" and key in _GIVEN[group]):
+            raise ConfigError(f"{target} has a setting called {key}, which mrirecon needs for itself. Rename it.")
+        default = factory() if callable(factory := made.get(key)) else parameter.default
+        if default is not parameter.empty and not _is_plain(default):
+            continue  # no YAML can spell it, so it keeps its default
+        plain = "???" if default is parameter.empty else _plain(default)
+        found[key] = hints.get(key, type(plain) if isinstance(default, bool | str) else Any), plain
+    return found
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple | dict):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return type(value) in (bool, int, float, str, type(None)) or isinstance(value, Path)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Path) else value
+
+
+def _checkable(kind: Any) -> Any:
+    """The nearest type that a YAML value can be checked against."""
+    origin, arguments = get_origin(kind) or kind, get_args(kind)
+    if origin in (Union, types.UnionType):
+        options = tuple(map(_checkable, arguments))
+        return Any if Any in options else Union[options]  # noqa: UP007
+    if origin is Annotated:
+        return _checkable(arguments[0])
+    if origin in (list, tuple) or getattr(origin, "__name__", "") == "Sequence":
+        items = {item for item in arguments if item is not ...}
+        return list[_checkable(items.pop()) if len(items) == 1 else Any]  # type: ignore[misc]
+    return kind if origin in (Literal, bool, int, float, str, type(None)) else str if origin is Path else Any
+
+
+def _restored(value: Any, kind: Any) -> Any:
+    """A checked value as the class declares it: YAML has no tuples and no paths."""
+    origins = [get_origin(option) or option for option in (kind, *get_args(kind))]
+    if isinstance(value, list) and tuple in origins and list not in origins:
+        return tuple(value)
+    return Path(value).expanduser() if isinstance(value, str) and Path in origins and str not in origins else value

@@ -1,0 +1,108 @@
+"""A data set whose files a lab's own class reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mrirecon.core.errors import DataError
+from mrirecon.core.kinds import Slices
+from mrirecon.core.own_code import build, name_of, their_code
+from mrirecon.core.scan import Measurement, Scan
+from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
+from mrirecon.data.source import Source, SourceInfo, select_slices
+
+_last_read: list[tuple[object, Path, Sequence[Any]]] = []
+"""One file's scans are kept, since its slices are mostly wanted one after the other."""
+
+
+@dataclass(frozen=True)
+class OwnDataset:
+    """`own.read(path)` gives a file's scans. It may also have `pattern` and `subject(path)`.
+
+    Attributes:
+        label: stands for `own` where data sets are told apart by their `repr`.
+    """
+
+    own: Any
+    label: str
+    path: str | None
+    slices: Slices
+
+    @classmethod
+    def of(cls, kind: type, settings: Mapping[str, Any], path: str | None, slices: Slices) -> OwnDataset:
+        return cls(build(kind, settings), f"{id(kind)} {settings}", path, slices)
+
+    def __repr__(self) -> str:
+        return f"OwnDataset({self.label}, {self.path}, {self.slices})"
+
+    def open(self) -> list[Source]:
+        return rename_uniquely(open_each(self._files(), self._open))
+
+    def _files(self) -> list[Path]:
+        folder, pattern = Path(self.path or "").expanduser(), getattr(self.own, "pattern", "*")
+        if not self.path or not folder.is_dir():
+            return find_inputs(self.path)
+        files = sorted(file for file in folder.glob(pattern) if file.is_file() and not file.name.startswith("."))
+        if not files:
+            raise DataError(f"{folder} holds no files like {pattern}. Check dataset.path.")
+        return files
+
+    def _open(self, path: Path) -> Source:
+        source = _OwnSource(self.own, path)
+        chosen = select_slices(self.slices, source.info)
+        source.read(chosen[len(chosen) // 2])
+        return source
+
+
+class _OwnSource(Source):
+    def __init__(self, own: Any, path: Path) -> None:
+        self._own, self._path = own, path
+        with their_code(f"{name_of(own)}, on {path},"):
+            subject = str(own.subject(path)) if hasattr(own, "subject") else None
+        name = path.name.removesuffix(".gz").rpartition(".")[0] or path.name
+        self.info = SourceInfo(name, name_of(own), len(self._scans()), (path,), subject=subject)
+
+    def read(self, index: int) -> Scan:
+        with their_code(f"{name_of(self._own)}, on {self._path},"):
+            found = self._scans()[index]
+        if not isinstance(found, Measurement):
+            raise DataError(f"{name_of(self._own)}.read must give Measurements, not a {type(found).__name__}.")
+        if not found.kspace.isfinite().all() or not found.kspace.any():
+            raise DataError(
+                f"{self._path}: slice {index} is all zero, or not all finite. Leave it out with dataset.slices."
+            )
+        kspace, mask = (
+            found.kspace.to("cpu", torch.complex64).resolve_conj(),
+            None if found.mask is None else found.mask.cpu() != 0,
+        )
+        maps = None if found.maps is None else found.maps.to("cpu", torch.complex64)
+        trajectory = None if found.trajectory is None else found.trajectory.cpu().float()
+        acquired = replace(
+            found,
+            kspace=kspace if mask is None else kspace * mask,
+            mask=mask,
+            maps=maps,
+            trajectory=trajectory,
+            crop=None,
+        )
+        return Scan(acquired, found.crop, name=self._path.name)
+
+    def _scans(self) -> Sequence[Any]:
+        if not _last_read or _last_read[0][0] is not self._own or _last_read[0][1] != self._path:
+            _last_read.clear()
+            try:
+                with their_code(f"{name_of(self._own)}, on {self._path},"):
+                    found = self._own.read(self._path)
+                    lazy = hasattr(found, "__len__") and hasattr(found, "__getitem__")
+                    scans = found if lazy else list(found) if hasattr(found, "__iter__") else [found]
+            except DataError as error:
+                raise DataError(f"{self._path}: {error}") from error
+            if not len(scans):
+                raise DataError(f"{self._path}: {name_of(self._own)}.read finds no scan in it.")
+            _last_read.append((self._own, self._path, scans))
+        return _last_read[0][2]

@@ -1,0 +1,160 @@
+"""A lab's own method or network, in the form that the shipped ones have."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mrirecon.core.errors import ConfigError, ReconstructionError
+from mrirecon.core.method import Needs
+from mrirecon.core.own_code import build, name_of, their_code
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.physics.finishing import finish, from_coil_images
+from mrirecon.physics.fourier import root_sum_of_squares
+from mrirecon.physics.operators import DataTerm
+from mrirecon.training.trainable import Example, Trainable
+
+
+@dataclass(frozen=True)
+class OwnMethod:
+    """`own` has `reconstruct(measured, progress)`, and may have `needs_maps` and `tunable`."""
+
+    own: Any
+    keep_measured: bool = False
+
+    @classmethod
+    def of(cls, kind: type, settings: Mapping[str, Any], keep_measured: bool) -> OwnMethod:
+        """A class that has the setting `keep_measured` sees to it itself."""
+        return cls(build(kind, settings), keep_measured and "keep_measured" not in settings)
+
+    @property
+    def needs(self) -> Needs:
+        tunable = getattr(self.own, "tunable", ())
+        weights = (tunable,) if isinstance(tunable, str) else tuple(tunable)
+        for key in (key for key in weights if not isinstance(getattr(self.own, key, None), int | float)):
+            raise ConfigError(f"{name_of(self.own)}.tunable names {key}, which is not one of its numbers.")
+        return Needs(maps=getattr(self.own, "needs_maps", True), weights=weights)
+
+    def scaled(self, factor: float) -> OwnMethod:
+        changes = {key: factor * getattr(self.own, key) for key in self.needs.weights}
+        if dataclasses.is_dataclass(self.own) and not isinstance(self.own, type):
+            with their_code(name_of(self.own)):
+                return replace(self, own=replace(self.own, **changes))
+        own = copy.copy(self.own)
+        vars(own).update(changes)
+        return replace(self, own=own)
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        def report(done: int, total: int, loss: Any = None) -> None:
+            progress(int(done), int(total), None if loss is None else float(torch.as_tensor(loss).detach()))
+
+        with their_code(name_of(self.own)), torch.enable_grad():
+            found = self.own.reconstruct(_copy(measured), report)
+        return _result(_checked(found, measured, f"{name_of(self.own)}.reconstruct"), measured, self.keep_measured)
+
+
+@dataclass(frozen=True)
+class OwnNetwork(Trainable):
+    """`kind` is a torch module whose `forward` takes a measurement. It may have `needs_maps` and `loss`."""
+
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
+
+    kind: type
+    arguments: Mapping[str, Any]
+    keep_measured: bool = False
+
+    @classmethod
+    def of(cls, kind: type, settings: Mapping[str, Any], keep_measured: bool) -> OwnNetwork:
+        return cls(kind, settings, keep_measured)
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(maps=getattr(self.kind, "needs_maps", True))
+
+    def settings(self) -> dict[str, Any]:
+        plain = {key: list(value) if isinstance(value, tuple) else value for key, value in self.arguments.items()}
+        return {key: value for key, value in plain.items() if isinstance(value, bool | int | float | str | list)}
+
+    def fixed_coils(self) -> bool:
+        return "coils" in inspect.signature(self.kind).parameters
+
+    def network(self, coils: int) -> nn.Module:
+        network = build(self.kind, {**self.arguments, **({"coils": coils} if self.fixed_coils() else {})})
+        if not any(parameter.requires_grad for parameter in network.parameters()):
+            raise ConfigError(
+                f"{name_of(network)} has no parameters to train. Give it reconstruct() in place of forward()."
+            )
+        return network
+
+    def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
+        return torch.stack([self._loss(network, example) for example in batch]).mean()
+
+    def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
+        return _result(self._apply(network, measured), measured, self.keep_measured)
+
+    def _apply(self, network: nn.Module, measured: Measurement) -> Tensor:
+        with their_code(name_of(network)):
+            found = network(_copy(measured))
+        return _checked(found, measured, f"{name_of(network)}.forward")
+
+    def _loss(self, network: nn.Module, example: Example) -> Tensor:
+        found, name = self._apply(network, example.measured), name_of(network)
+        if found.shape == example.coil_images.shape:
+            wanted = example.coil_images if found.is_complex() else example.coil_images.abs()
+        elif found.is_complex() and (example.measured.maps is not None or example.measured.coils == 1):
+            wanted = example.image
+        else:
+            found, wanted = found.abs() if found.is_complex() else found, root_sum_of_squares(example.coil_images)
+        own: Any = getattr(network, "loss", None)
+        with their_code(name):
+            value = (found - wanted).abs().mean() if own is None else own(found, wanted)
+        if not isinstance(value, Tensor) or value.ndim or value.is_complex():
+            raise ReconstructionError(f"{name}.loss must return one real number, as a tensor.")
+        if torch.is_grad_enabled() and not value.requires_grad:
+            raise ReconstructionError(f"The loss of {name} does not depend on its parameters. Look for a detach().")
+        return value
+
+
+def _copy(measured: Measurement) -> Measurement:
+    """So that nothing which is done to it in place reaches another fit, or the stored result."""
+    tensors: dict[str, Any] = {key: value.clone() for key, value in vars(measured).items() if isinstance(value, Tensor)}
+    return replace(measured, **tensors)
+
+
+def _checked(found: Any, measured: Measurement, function: str) -> Tensor:
+    shapes = measured.shape, (measured.coils, *measured.shape)
+    if not isinstance(found, Tensor | np.ndarray) or tuple(found.shape) not in shapes:
+        given = f"the shape {tuple(found.shape)}" if isinstance(found, Tensor | np.ndarray) else type(found).__name__
+        raise ReconstructionError(
+            f"{function} must return an image of shape {shapes[0]} or coil images of shape {shapes[1]}, not {given}."
+        )
+    image = found if isinstance(found, Tensor) else torch.from_numpy(found.copy())
+    return image.to(measured.device, torch.complex64 if image.is_complex() else torch.float32).resolve_conj()
+
+
+def _result(found: Tensor, measured: Measurement, keep_measured: bool) -> Reconstruction:
+    """A real image is taken for a magnitude, and gets the zero-filled phase."""
+    found, data = found.detach(), DataTerm(measured)
+    if found.shape != measured.shape:
+        coil_images = found if found.is_complex() else found * _phase(data.zero_filled_coils)
+        return from_coil_images(data.keep_measured(coil_images) if keep_measured else coil_images)
+    if measured.maps is None and measured.coils > 1:
+        if keep_measured and measured.mask is not None:
+            raise ConfigError(
+                "method.keep_measured=true needs coil maps or coil images. Return those, or set it false."
+            )
+        return Reconstruction(found + 0j)
+    return finish(data, found if found.is_complex() else found * _phase(data.zero_filled), keep_measured)
+
+
+def _phase(image: Tensor) -> Tensor:
+    return torch.exp(1j * image.angle())

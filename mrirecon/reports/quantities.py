@@ -1,0 +1,25 @@
+"""What a table can have a column for."""
+
+from dataclasses import dataclass
+
+SLICE_COUNTS = {"seconds_for_1": 1, "seconds_for_50": 50, "seconds_for_500": 500}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    title: str
+    style: str
+    higher_is_better: bool = False
+
+
+QUANTITIES = {
+    "psnr": Quantity("PSNR (dB)", ".2f", True),
+    "ssim": Quantity("SSIM", ".4f", True),
+    "nrmse": Quantity("NRMSE", ".4f"),
+    "nmse": Quantity("NMSE", ".5f"),
+    "holdout_error": Quantity("Held-out error", ".4f"),
+    "seconds": Quantity("Seconds a slice", ".3f"),
+    "training_seconds": Quantity("Training (s)", ".1f"),
+    "giga_multiply_adds": Quantity("Multiply-adds (G)", ".3f"),
+    "tensor_memory_mb": Quantity("Memory (MB)", ".1f"),
+} | {key: Quantity(f"{count} slice{'s' * (count > 1)} (s)", ".2f") for key, count in SLICE_COUNTS.items()}
