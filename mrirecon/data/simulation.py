@@ -16,6 +16,13 @@ from mrirecon.data.source import Source, select_slices
 from mrirecon.physics.fourier import fft, ifft, last_axes, resize, root_sum_of_squares
 from mrirecon.physics.interpolation import along_axes, axis_coordinates, grid_coordinates
 
+# Chosen by trial, and not taken from any scanner. A change alters every scan that has simulated phase or coils.
+_PHASE_ORDERS = 4  # cosines along each axis
+_PHASE_GAIN = 2  # brings the spread of their sum to about a radian
+_MOST_PHASE_STRENGTH = 1.5  # in training, where it is drawn for each example
+_RING_RADIUS, _RING_OFFSET = 1.5, 0.6  # where the loops lie, across and along z, in half fields of view
+_LOOP_RADIUS = 0.5  # in the same unit; it keeps the sensitivity finite at the loop
+
 
 @dataclass(frozen=True)
 class Simulation:
@@ -68,7 +75,7 @@ class SimulatedSource(Source):
         image = _resample(image, self._shape)
         random = generator("simulation", self.info.name, index, seed)
         if settings.phase:
-            strength = 1.0 if seed is None else 1.5 * float(torch.rand((), generator=random))
+            strength = 1.0 if seed is None else _MOST_PHASE_STRENGTH * float(torch.rand((), generator=random))
             image = image * torch.exp(1j * smooth_phase(self._shape, random, strength))
         coil_images = image[None] if settings.coils == 1 else coil_maps(settings.coils, self._shape, random) * image
         kspace = fft(coil_images.to(torch.complex64), last_axes(image.ndim))
@@ -78,10 +85,10 @@ class SimulatedSource(Source):
 
 def smooth_phase(shape: tuple[int, ...], random: torch.Generator, strength: float = 1.0) -> Tensor:
     """A random constant, plus the lowest cosines along each axis with a spread of about `strength` radians."""
-    orders = torch.arange(4)
+    orders = torch.arange(_PHASE_ORDERS)
     waves = [torch.cos(math.pi / 2 * (axis_coordinates(size)[:, None] + 1) * orders) / (1 + orders) for size in shape]
     field = along_axes(torch.randn([len(orders)] * len(shape), generator=random), waves)
-    return 2 * strength * field + 2 * math.pi * torch.rand((), generator=random)
+    return _PHASE_GAIN * strength * field + 2 * math.pi * torch.rand((), generator=random)
 
 
 def coil_maps(count: int, shape: tuple[int, ...], random: torch.Generator) -> Tensor:
@@ -94,10 +101,10 @@ def coil_maps(count: int, shape: tuple[int, ...], random: torch.Generator) -> Te
     maps = []
     for index, offset in enumerate(offsets):
         angle = turn + 2 * math.pi * index / count
-        place = torch.tensor([0.6 * (-1) ** index, 1.5 * angle.cos(), 1.5 * angle.sin()])
+        place = torch.tensor([_RING_OFFSET * (-1) ** index, _RING_RADIUS * angle.cos(), _RING_RADIUS * angle.sin()])
         towards = points - place[-len(shape) :]
         phase = torch.atan2(towards[..., -1], towards[..., -2]) + offset
-        maps.append(torch.polar(1 / (0.25 + towards.square().sum(-1)), phase))
+        maps.append(torch.polar(1 / (_LOOP_RADIUS**2 + towards.square().sum(-1)), phase))
     stacked = torch.stack(maps)
     return stacked / root_sum_of_squares(stacked)
 

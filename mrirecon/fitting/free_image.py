@@ -11,6 +11,12 @@ from mrirecon.fitting.loop import fit
 from mrirecon.networks.fields import MlpField
 from mrirecon.optimisers.groups import Descent, Group, Rate
 
+# Chosen by trial, for an image whose brightness is 1.
+_FREE_RATE = Rate(1.0, final=0.5)
+_FREE_EPSILON = 0.3  # above the gradients, which turns Adam into momentum and so leaves unsampled k-space alone
+_BACKGROUND_ATTENTION = 0.25  # how often a black pixel is drawn, relative to a bright one, as the background is flat
+_ATTENTION_PER_BRIGHTNESS = 4
+
 
 def fit_by_splitting(
     field: MlpField,
@@ -38,8 +44,7 @@ def fit_by_splitting(
         pull = coupling * done * (free - follower.drawn).square().sum() / 2
         return objective(torch.view_as_complex(free), done) + pull
 
-    # An epsilon above the gradients turns Adam into momentum, which leaves unsampled k-space alone.
-    fit([Group([free], Rate(1.0, final=0.5), epsilon=0.3)], loss, steps, progress)
+    fit([Group([free], _FREE_RATE, epsilon=_FREE_EPSILON)], loss, steps, progress)
 
 
 class _Follower:
@@ -49,9 +54,9 @@ class _Follower:
         self.field, self.descent, self.batch_size = field, Descent(group), batch_size
         self.inputs = field.encoded_grid(field.design.shape[field.design.columns :])
         self.drawn = torch.view_as_real(start).clone()
-        # The background is flat, so it gets a quarter of the attention.
         brightness = start.abs().reshape(-1, len(self.inputs)).amax(0).cpu()
-        self._cumulative = (0.25 + 4 * brightness).clamp_max(1).double().cumsum(0)
+        attention = (_BACKGROUND_ATTENTION + _ATTENTION_PER_BRIGHTNESS * brightness).clamp_max(1)
+        self._cumulative = attention.double().cumsum(0)
 
     def follow(self, image: Tensor, done: float) -> None:
         draws = torch.rand(self.batch_size, dtype=torch.float64) * self._cumulative[-1]

@@ -13,6 +13,10 @@ from mrirecon.core.scan import Measurement
 from mrirecon.networks.fields import Field, MlpField
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
 
+# Chosen by trial.
+_MOST_DEVIATION = 1e-2  # of a sample from its place on an even spoke, in cycles per field of view
+_OBJECT_LEVEL, _BRIGHT_QUANTILE = 0.15, 0.99  # a block is object above this share of that quantile of the blocks
+
 
 class RayRenderer:
     """The literal rendering relation: the inverse FFT of a spoke is the object's projection, a line integral a ray.
@@ -25,7 +29,7 @@ class RayRenderer:
         shape, samples = measured.shape, measured.trajectory.shape[1]
         steps = (measured.trajectory[:, -1] - measured.trajectory[:, 0]) / (samples - 1)
         straight = steps[:, None] * (torch.arange(samples, device=measured.device) - samples // 2)[:, None]
-        if measured.coils > 1 or len(shape) != 2 or (straight - measured.trajectory).abs().max() > 1e-2:
+        if measured.coils > 1 or len(shape) != 2 or (straight - measured.trajectory).abs().max() > _MOST_DEVIATION:
             raise ReconstructionError(
                 "method.renderer=rays needs one coil and evenly sampled 2D spokes whose middle sample is the centre of "
                 "k-space. Use method.renderer=fourier."
@@ -99,7 +103,7 @@ class PixelGroups:
         magnitude = root_sum_of_squares(coil_images)
         pool = nn.functional.avg_pool2d if magnitude.ndim == 2 else nn.functional.avg_pool3d
         coarse = pool(magnitude[None], block, ceil_mode=True)[0]
-        bright = coarse > 0.15 * coarse.flatten().quantile(0.99)
+        bright = coarse > _OBJECT_LEVEL * coarse.flatten().quantile(_BRIGHT_QUANTILE)
         occupied = torch.ones_like(bright)
         for axis in range(bright.ndim):  # whatever lies between bright blocks is object too
             occupied &= (bright.cumsum(axis) > 0) & (bright.flip(axis).cumsum(axis).flip(axis) > 0)

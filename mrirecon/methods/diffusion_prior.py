@@ -23,6 +23,13 @@ from mrirecon.training.trainable import Example, Trainable
 
 _VALIDATION_LEVELS = (0.02, 0.06, 0.2)
 
+# The reconstruction's schedule, chosen by trial. Noise levels are shares of the scan's brightness.
+_LEVELS = 20
+_FIRST_LEVEL = 0.25
+_LEAST_LAST_LEVEL, _LAST_LEVEL_PER_NOISE = 0.015, 0.8
+_LAST_DAMPING = 0.15  # the pull to the denoised image, which goes with 1 / level² as in Zhang et al.
+_ITERATIONS = 4  # of conjugate gradients at each level
+
 
 @dataclass(frozen=True)
 class DiffusionPrior(Trainable):
@@ -69,9 +76,9 @@ class DiffusionPrior(Trainable):
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         data = DataTerm(measured)
-        last = regularisation_weight(measured, 0.015, 0.8)
+        last = regularisation_weight(measured, _LEAST_LAST_LEVEL, _LAST_LEVEL_PER_NOISE)
         image = data.zero_filled
-        for level in (last * (0.25 / last) ** torch.linspace(1, 0, 20)).tolist():
-            consistent = iterate(least_squares_near(data, image, 0.15 * (last / level) ** 2), 4)
+        for level in (last * (_FIRST_LEVEL / last) ** torch.linspace(1, 0, _LEVELS)).tolist():
+            consistent = iterate(least_squares_near(data, image, _LAST_DAMPING * (last / level) ** 2), _ITERATIONS)
             image = to_complex(network(to_channels(consistent[None]), level))[0]
         return finish(data, image, self.keep_measured)

@@ -17,6 +17,8 @@ from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import first_estimate
 from mrirecon.training.trainable import Example, Trainable
 
+_MOST_GAP_RATIO = 3  # a gap of this many times the achieved R is not that of a comb; chosen by trial
+
 
 @dataclass(frozen=True)
 class GeneralizedInr(Trainable):
@@ -117,4 +119,4 @@ def _line_spacing(measured: Measurement) -> float:
     assert measured.mask is not None
     gaps = [int(lines.nonzero()[:, 0].diff().max()) for lines in map(measured.mask.any, (0, 1)) if lines.sum() > 1]
     spacing = max(gaps, default=1)
-    return spacing if 1 < spacing < 3 * measured.acceleration else round(measured.acceleration)
+    return spacing if 1 < spacing < _MOST_GAP_RATIO * measured.acceleration else round(measured.acceleration)

@@ -19,6 +19,8 @@ from mrirecon.physics.noise import noise_level
 
 log = logging.getLogger(__name__)
 
+_LEAST_WEIGHT = 1e-12  # well above the precision of float64, so that the fit has a solution with a weight of 0
+
 
 @dataclass(frozen=True)
 class Grappa:
@@ -82,7 +84,7 @@ class Grappa:
         sources = self._sources(block, lines, offsets)
         targets = block[:, half : block.shape[1] - half, lines].flatten(1).T
         gram = sources.mH @ sources
-        ridge = max(self.weight, 1e-12) * torch.linalg.norm(gram) / len(gram) + variance * len(sources)
+        ridge = max(self.weight, _LEAST_WEIGHT) * torch.linalg.norm(gram) / len(gram) + variance * len(sources)
         return torch.linalg.solve(gram + ridge * torch.eye(len(gram)), sources.mH @ targets).to(comb.kspace)
 
     def _sources(self, kspace: Tensor, lines: Tensor, offsets: tuple[int, ...]) -> Tensor:

@@ -22,6 +22,14 @@ from mrirecon.physics.nufft import Nufft
 from mrirecon.physics.operators import NonCartesianFourier
 from mrirecon.physics.solvers import conjugate_gradient, solve
 
+# Chosen by trial.
+_CENTRE_RADIUS = 0.01  # added to each radius, so that the sample at the centre is drawn too
+_FINAL_RATE = 0.02  # of the peak learning rate
+# With a Gaussian encoding: hidden layers, features, and the image's side over the spread of their frequencies.
+_RELU_LAYERS, _RELU_FEATURES, _RELU_DIVISOR = 2, 256, 8
+_SINE_LAYERS, _SINE_FEATURES, _SINE_DIVISOR = 4, 128, 18
+_RING_WIDTH, _RING_GROWTH = 0.7, 0.15  # the envelope's smoothing at the centre, in rings, and its growth with each ring
+
 
 @dataclass(frozen=True)
 class KspaceInr:
@@ -57,7 +65,7 @@ class KspaceInr:
         samples, grid = measured.kspace.flatten(1).T, grid_coordinates(measured.shape)
         envelope = _Envelope(radii, samples, max(measured.shape) // 2, self.envelope_power)
         grid_radii, sizes = grid.norm(dim=-1).float().to(measured.device), envelope(radii)
-        importance = sizes * (radii + 0.01).sqrt()  # a sample counts by its size and the area around it
+        importance = sizes * (radii + _CENTRE_RADIUS).sqrt()  # a sample counts by its size and the area around it
         if self.network == "pixels":
             kspace = _least_squares(positions, samples, importance / sizes**2, measured.shape, self.steps, progress)
         else:
@@ -74,14 +82,19 @@ class KspaceInr:
             batch = torch.multinomial(importance.cpu(), self.batch_size, replacement=True).to(inputs.device)
             return torch.view_as_real(field.decode(inputs[batch]) - values[batch]).square().mean()
 
-        fit([mlp_group(field, self.learning_rate, 0.02, self.optimiser)], loss, self.steps, progress)
+        fit([mlp_group(field, self.learning_rate, _FINAL_RATE, self.optimiser)], loss, self.steps, progress)
 
     def _field(self, shape: tuple[int, ...]) -> MlpField:
         """One output for each coil. Here a wave's frequency is a position in the image, and each layer adds some up."""
+        side = max(shape[1:])
         if self.network == "relu":
-            design = MlpDesign(shape, self.width, 2, "relu", "gaussian", 256, max(shape[1:]) / 8)
+            design = MlpDesign(
+                shape, self.width, _RELU_LAYERS, "relu", "gaussian", _RELU_FEATURES, side / _RELU_DIVISOR
+            )
         elif self.network == "gaussian":
-            design = MlpDesign(shape, self.width, 4, "sine", "gaussian", 128, max(shape[1:]) / 18)
+            design = MlpDesign(
+                shape, self.width, _SINE_LAYERS, "sine", "gaussian", _SINE_FEATURES, side / _SINE_DIVISOR
+            )
         else:
             design = table_three_design(shape, self.width, self.bands, self.mixed_precision)
         field = MlpField(replace(design, columns=True, mixed_precision=self.mixed_precision))
@@ -129,7 +142,7 @@ class _Envelope:
     def __init__(self, radii: Tensor, samples: Tensor, rings: int, power: float) -> None:
         self.rings = rings
         centres = torch.arange(rings + 2, device=radii.device)[:, None]
-        nearness = torch.exp(-(((radii * rings - centres) / (0.7 + 0.15 * centres)) ** 2)) + 1e-20
+        nearness = torch.exp(-(((radii * rings - centres) / (_RING_WIDTH + _RING_GROWTH * centres)) ** 2)) + 1e-20
         self.logarithms = (nearness @ samples.abs().square().mean(1) / nearness.sum(1) + 1e-20).log() / 2 * power
 
     def __call__(self, radii: Tensor) -> Tensor:

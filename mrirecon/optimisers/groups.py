@@ -12,6 +12,11 @@ from torch.optim.adam import adam
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.optimisers.soap import soap_step
 
+_ADAM_BETAS = (0.9, 0.999)  # Adam's defaults (Kingma and Ba, 2015)
+# Chosen by trial.
+_SOAP_BETAS, _SOAP_WARMUP = (0.9, 0.97), 0.05
+_WARMUP_START = 0.02  # the share of the rate at the first step, which would otherwise be lost
+
 
 @dataclass(frozen=True)
 class Rate:
@@ -31,7 +36,7 @@ class Rate:
             factor = self.final + (1 - self.final) * (1 + math.cos(math.pi * done)) / 2
         else:
             factor = self.final ** (done if self.decay == "exponential" else int(3 * done) / 2)
-        return self.peak * factor * (min(1.0, 0.02 + done / self.warmup) if self.warmup else 1.0)
+        return self.peak * factor * (min(1.0, _WARMUP_START + done / self.warmup) if self.warmup else 1.0)
 
 
 @dataclass(frozen=True)
@@ -92,8 +97,9 @@ class Descent:
 def mlp_group(network: nn.Module, learning_rate: float, final_rate: float, optimiser: Literal["adam", "soap"]) -> Group:
     """Adam with its usual settings, as the papers have it, or SOAP with a warm-up."""
     if optimiser == "adam":
-        return Group(network.parameters(), Rate(learning_rate, final_rate), (0.9, 0.999))
-    return Group(network.parameters(), Rate(learning_rate, final_rate, warmup=0.05), (0.9, 0.97), optimiser="soap")
+        return Group(network.parameters(), Rate(learning_rate, final_rate), _ADAM_BETAS)
+    rate = Rate(learning_rate, final_rate, warmup=_SOAP_WARMUP)
+    return Group(network.parameters(), rate, _SOAP_BETAS, optimiser="soap")
 
 
 def require_finite(loss: float, step: int, rate_key: str) -> float:

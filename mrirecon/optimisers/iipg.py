@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# These, and the default momentum, lipschitz, tries and slack, are those of VLOGroup/mri-variationalnetwork.
 SMALLEST_LIPSCHITZ = 1e-3
 LARGEST_LIPSCHITZ = 1e12
+_SHRINKAGE, _GROWTH = 0.75, 2  # of L, after a step that is accepted and one that is not
 
 
 class IIPG(torch.optim.Optimizer):
@@ -85,9 +87,9 @@ class IIPG(torch.optim.Optimizer):
             bound = loss + float((gradient * move).sum()) + lipschitz / 2 * float(move.square().sum())
             trial = float(closure())
             if trial <= bound + group["slack"] * abs(bound):
-                group["lipschitz"] = max(0.75 * lipschitz, SMALLEST_LIPSCHITZ)
+                group["lipschitz"] = max(_SHRINKAGE * lipschitz, SMALLEST_LIPSCHITZ)
                 return trial
-            lipschitz = min(2 * lipschitz, LARGEST_LIPSCHITZ)
+            lipschitz = min(_GROWTH * lipschitz, LARGEST_LIPSCHITZ)
         group["lipschitz"] = lipschitz
         block.copy_(current)
         return loss

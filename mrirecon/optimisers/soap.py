@@ -10,7 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# Chosen by trial.
 _LONGEST_SIDE = 1024
+_REFRESH = 10  # steps between updates of the eigenbasis
+_MOST_STEP = 2  # in learning rates. A refreshed basis can pair a large mean with a stale, small square
+_RIDGE = 1e-7  # on a covariance of unit trace: about the precision of float32, to give it full rank
 
 
 class Soap(torch.optim.Optimizer):
@@ -27,7 +31,7 @@ class Soap(torch.optim.Optimizer):
 
 @torch.no_grad()
 def soap_step(
-    parameter: Tensor, state: dict[str, Any], learning_rate: float, betas: tuple[float, float], refresh: int = 10
+    parameter: Tensor, state: dict[str, Any], learning_rate: float, betas: tuple[float, float], refresh: int = _REFRESH
 ) -> None:
     """`state` starts empty. Parameters that are no matrix, and very long sides, are left unrotated."""
     if parameter.grad is None:
@@ -54,15 +58,14 @@ def soap_step(
 
     mean = rotate(state["mean"].lerp_(gradient, 1 - first)) / (1 - first ** state["count"])
     square = state["square"].lerp_(rotate(gradient).square(), 1 - second) / (1 - second ** state["count"])
-    # A refreshed basis can pair a large mean with a stale, small square; the clamp bounds that step.
-    update = rotate((mean / (square.sqrt() + 1e-12)).clamp_(-2, 2), back=True)
+    update = rotate((mean / (square.sqrt() + 1e-12)).clamp_(-_MOST_STEP, _MOST_STEP), back=True)
     parameter.sub_(update.reshape(parameter.shape), alpha=learning_rate)
 
 
 def _eigenbasis(covariance: Tensor, previous: Tensor | None) -> Tensor:
     """Eigenvectors by falling eigenvalue: exact the first time, then by one step of orthogonal iteration."""
     scaled = (covariance / covariance.trace().clamp_min(1e-30)).nan_to_num().cpu()
-    scaled = scaled + 1e-7 * torch.eye(len(scaled))
+    scaled = scaled + _RIDGE * torch.eye(len(scaled))
     if previous is None:
         return torch.linalg.eigh(scaled.double()).eigenvectors.flip(1).float().to(covariance)
     return torch.linalg.qr(scaled @ previous.cpu()).Q.to(covariance)

@@ -15,10 +15,16 @@ from mrirecon.physics.comb import find_comb
 from mrirecon.physics.noise import sample_radii
 from mrirecon.physics.operators import Fourier, fourier_operator, inner
 
+# Chosen by trial.
 _GRID_SHARE, _SPOKE_SHARE = 0.15, 0.1
 _LEAST_SAMPLES = 16
 _MOST_OCTAVES = 7
 _RUN = 3  # a lone sample follows from its neighbours on the line, and so would say little about the gaps between lines
+_LEAST_SPOKES = 4
+_WIDEST_CALIBRATION = 32  # the side of the calibration region that is never held out
+_CENTRE_REACH, _CENTRE_DIVISOR = 8, 6  # nor are samples this near the centre, or within a sixth of a short axis
+_MOST_DENSE_RADIUS = 0.3  # the most of a spoke's reach that is left out of the error
+_LEAST_GAIN = 1e-4  # in the error, over an octave: less is the end of the regulariser's effect, or chance
 
 
 @dataclass(frozen=True)
@@ -60,9 +66,10 @@ def hold_out(measured: Measurement, seed: int = 0) -> Holdout | None:
         return _of_spokes(measured, random)
     mask = measured.mask.cpu()
     held = mask & _runs(mask, random)
-    held[calibration_region(mask, min(32, max(mask.shape) // 2))] = False
+    held[calibration_region(mask, min(_WIDEST_CALIBRATION, max(mask.shape) // 2))] = False
     # The few brightest samples would decide everything, and nothing predicts them.
-    held[tuple(slice(size // 2 - min(8, size // 6), size // 2 + min(8, size // 6) + 1) for size in mask.shape)] = False
+    reaches = [(size // 2, min(_CENTRE_REACH, size // _CENTRE_DIVISOR)) for size in mask.shape]
+    held[tuple(slice(middle - reach, middle + reach + 1) for middle, reach in reaches)] = False
     return _of_grid(measured, held.to(measured.device))
 
 
@@ -85,8 +92,7 @@ def best_octaves(error_at: Callable[[int], float]) -> tuple[float, float]:
     """
     error = cache(error_at)
     best, direction = 0, -1 if error(-1) < error(0) else 1
-    # A slighter slope is the end of the regulariser's effect, or chance.
-    while abs(best) < _MOST_OCTAVES and error(best + direction) < (1 - 1e-4) * error(best):
+    while abs(best) < _MOST_OCTAVES and error(best + direction) < (1 - _LEAST_GAIN) * error(best):
         best += direction
     if abs(best) == _MOST_OCTAVES:
         return best, error(best)
@@ -116,7 +122,7 @@ def _of_grid(measured: Measurement, held: Tensor, by_area: bool = False) -> Hold
 def _of_spokes(measured: Measurement, random: torch.Generator) -> Holdout | None:
     assert measured.trajectory is not None
     count = measured.kspace.shape[1]
-    if count < 4:
+    if count < _LEAST_SPOKES:
         return None
     order, size = torch.randperm(count, generator=random), max(round(_SPOKE_SHARE * count), 1)
     kept, held = (
@@ -126,5 +132,5 @@ def _of_spokes(measured: Measurement, random: torch.Generator) -> Holdout | None
     # A sample stands for the ring, or the shell, of k-space that it lies on. Near the centre, where the kept spokes
     # meet the Nyquist rate, its error is only how far real spokes disagree with each other.
     radii, across = sample_radii(held), len(measured.shape) - 1
-    dense = min(kept.acceleration ** (-1 / across), 0.3) * radii.max()
+    dense = min(kept.acceleration ** (-1 / across), _MOST_DENSE_RADIUS) * radii.max()
     return Holdout(kept, held, radii ** (across / 2) * (radii >= dense))

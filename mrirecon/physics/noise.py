@@ -8,6 +8,15 @@ from torch import Tensor
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.operators import fourier_operator
 
+# Chosen by trial. They set the noise and the brightness that the shipped prior of auto was trained with, and so are
+# fixed by its weights.
+_OUTER_DIVISOR = 8  # noise is measured on the outermost eighth of the samples
+_LEAST_EIGENVALUE = 1e-6  # of the largest; smaller ones are rounding, from coils that are empty or repeated
+_EMPTY_RAYS = 0.08  # the quantile of rays that is taken to miss the object
+_TEXTURE_FACTOR = 6  # with one coil nothing tells noise from texture, and in brain images texture is most of it
+_BRIGHT_QUANTILE = 0.99
+_MOST_PEAK_RATIO = 20  # of the peak to the brightness, for an object that fills under a hundredth of the image
+
 
 def sample_radii(measured: Measurement) -> Tensor:
     """Each k-space position's distance from the centre, where 1 is the edge of the grid."""
@@ -28,14 +37,14 @@ def noise_level(measured: Measurement) -> float:
     radii, samples = sample_radii(measured).flatten(), measured.kspace.flatten(1)
     if measured.mask is not None:
         radii, samples = radii[measured.mask.flatten()], samples[:, measured.mask.flatten()]
-    outer = samples[:, radii.argsort(descending=True, stable=True)[: max(len(radii) // 8, 1)]].cpu()
+    outer = samples[:, radii.argsort(descending=True, stable=True)[: max(len(radii) // _OUTER_DIVISOR, 1)]].cpu()
     eigenvalues = torch.linalg.eigvalsh(outer @ outer.mH / outer.shape[1])
-    variance = float(eigenvalues[eigenvalues >= 1e-6 * eigenvalues[-1]].median())
+    variance = float(eigenvalues[eigenvalues >= _LEAST_EIGENVALUE * eigenvalues[-1]].median())
     if measured.trajectory is not None:
         rays = torch.fft.ifft(measured.kspace, norm="ortho").abs().square().mean((0, 1))
-        variance = min(variance, float(rays.quantile(0.08)))
+        variance = min(variance, float(rays.quantile(_EMPTY_RAYS)))
     elif measured.coils == 1:
-        variance /= 6  # nothing tells noise from texture here, and in brain images texture is most of it
+        variance /= _TEXTURE_FACTOR
     return max(variance, 0) ** 0.5
 
 
@@ -54,4 +63,5 @@ def regularisation_weight(measured: Measurement, floor: float, per_noise: float)
 def bright_level(magnitude: Tensor) -> float:
     """The 99th percentile of an image: its brightness, whatever a few hot pixels do."""
     values = magnitude.flatten().cpu()
-    return float(values.kthvalue(max(round(0.99 * len(values)), 1)).values.clamp_min(values.max() / 20))
+    rank = max(round(_BRIGHT_QUANTILE * len(values)), 1)
+    return float(values.kthvalue(rank).values.clamp_min(values.max() / _MOST_PEAK_RATIO))

@@ -15,6 +15,7 @@ from mrirecon.physics.fourier import last_axes, resize
 OVERSAMPLING = 2
 _TAPS_PER_CHUNK = 2**22
 _MOST_CACHED_TAPS = 2**26
+_DENSITY_ITERATIONS = 30  # chosen by trial; the shipped prior of auto was trained with these density weights
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -52,6 +53,7 @@ class Nufft:
         self.trajectory, self.shape, self.width = trajectory, shape, width
         self.axes = last_axes(len(shape))
         self.grid = tuple(fast_length(OVERSAMPLING * size) for size in shape)
+        # The shape of the kernel that aliases least (Beatty et al., 2005).
         self._beta = math.pi * math.sqrt((width * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
         self._points = trajectory.reshape(-1, len(shape)).cpu().double()
         self._correction = (1 / self._kernel_spectrum() / math.sqrt(math.prod(shape))).to(trajectory)
@@ -71,7 +73,7 @@ class Nufft:
             raise ValueError(f"Nufft: expected samples of shape {tuple(wanted)}, got {tuple(samples.shape)}")
         return apply_linear(samples, self._adjoint, self._forward)
 
-    def density_weights(self, iterations: int = 30) -> Tensor:
+    def density_weights(self, iterations: int = _DENSITY_ITERATIONS) -> Tensor:
         """The k-space area that each sample stands for, in grid cells, by Pipe and Menon's iteration.
 
         The weights level off near 1 where samples lie further apart than the Nyquist distance.

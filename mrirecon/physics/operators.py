@@ -16,6 +16,10 @@ from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, ifft, last_axes, root_sum_of_squares
 from mrirecon.physics.nufft import Nufft, apply_linear
 
+# Power iteration approaches the largest eigenvalue from below, and too low a value makes gradient steps diverge. Both
+# were chosen by trial, and enter the noise level that the shipped prior of auto was trained with.
+_POWER_ITERATIONS, _EIGENVALUE_MARGIN = 15, 1.1
+
 
 class CartesianFourier:
     """F for a mask. Unsampled positions stay in the array, as zeros."""
@@ -66,9 +70,9 @@ class NonCartesianFourier:
         """Of `normal`, by power iteration, with a margin for its slow convergence."""
         noise = torch.randn(self.nufft.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
         vector = noise.to(self._spectrum)
-        for _ in range(15):
+        for _ in range(_POWER_ITERATIONS):
             vector = self._convolve(vector / inner(vector, vector).sqrt())
-        return 1.1 * float(inner(vector, vector).sqrt())
+        return _EIGENVALUE_MARGIN * float(inner(vector, vector).sqrt())
 
     @cached_property
     def _spectrum(self) -> Tensor:

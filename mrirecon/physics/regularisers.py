@@ -15,6 +15,8 @@ from torch import Tensor
 from mrirecon.physics.nufft import apply_linear
 
 _SMOOTHING = 1e-12
+_DUAL_STEPS = 6  # chosen by trial
+_DUAL_STEP_SIZE = 0.35  # over the number of axes d. ‖∇‖² ≤ 4d, so any value below 0.5 converges
 
 
 def to_parts(image: Tensor) -> Tensor:
@@ -49,7 +51,7 @@ class TotalVariationProximal:
     Each call continues from the dual of the last one, so a few steps suffice within an outer iteration.
     """
 
-    def __init__(self, steps: int = 6) -> None:
+    def __init__(self, steps: int = _DUAL_STEPS) -> None:
         self.steps = steps
         self._dual: Tensor | None = None
 
@@ -59,7 +61,7 @@ class TotalVariationProximal:
         parts = to_parts(image) / threshold
         dual = parts.new_zeros(image.ndim, *parts.shape) if self._dual is None else self._dual
         for _ in range(self.steps):
-            dual.add_(_differences(parts - _differences_adjoint(dual)), alpha=0.35 / image.ndim)
+            dual.add_(_differences(parts - _differences_adjoint(dual)), alpha=_DUAL_STEP_SIZE / image.ndim)
             dual.div_(dual.square().sum((0, 1)).sqrt_().clamp_min_(1))
         self._dual = dual
         return from_parts((parts - _differences_adjoint(dual)) * threshold)

@@ -9,6 +9,8 @@ from torch import Tensor
 from mrirecon.core.progress import Progress
 from mrirecon.physics.operators import DataTerm, inner
 
+_FIRST_DAMPING = 0.005  # chosen by trial; the weights of every network that starts from `first_estimate` depend on it
+
 
 def conjugate_gradient(
     normal: Callable[[Tensor], Tensor], right: Tensor, start: Tensor | None = None
@@ -77,4 +79,4 @@ def solve(estimates: Iterator[Tensor], iterations: int, progress: Progress) -> T
 
 def first_estimate(data: DataTerm, iterations: int) -> Tensor:
     """Where a trained network starts: the zero-filled image, improved by some iterations of lightly damped SENSE."""
-    return iterate(least_squares_near(data, None, 0.005), iterations) if iterations else data.zero_filled
+    return iterate(least_squares_near(data, None, _FIRST_DAMPING), iterations) if iterations else data.zero_filled

@@ -15,6 +15,9 @@ from mrirecon.core.seeding import derive_seed
 from mrirecon.sampling.base import keep_masked
 from mrirecon.sampling.poisson import poisson_disc
 
+_CENTRE_SHARE = 0.32  # over R: fastMRI's centres are 0.08 of the lines at R=4, and 0.04 at R=8
+_SLAB_DIVISOR = 3  # a slab too thin for acs has a third of its planes as its centre; chosen by trial
+
 
 @dataclass(frozen=True)
 class Cartesian(ABC):
@@ -32,7 +35,7 @@ class Cartesian(ABC):
 
     def centre(self, size: int) -> np.ndarray:
         """The calibration lines of an axis, placed as fastMRI places them. Without `acs` they are its 0.32 / R."""
-        acs = 0.32 / self.R if self.acs is None else self.acs
+        acs = _CENTRE_SHARE / self.R if self.acs is None else self.acs
         count = round(size * acs) if acs < 1 else acs
         if count != int(count) or count > size:
             raise ConfigError(f"acs={acs:g} must be a whole number of lines up to {size}, or a fraction below 1.")
@@ -111,10 +114,9 @@ class Poisson(Cartesian):
     def mask(self, scan: Scan, seed: int) -> Tensor:
         shape = scan.acquired.shape
         axes = _phase_axes(scan) if len(shape) == 3 else [0, 1]
-        # A thin slab has fewer planes than acs: a third of them is its centre.
         sides = [
-            replace(self, acs=size // 3).centre(size)
-            if len(shape) == 3 and (self.acs or 0) > size // 3
+            replace(self, acs=size // _SLAB_DIVISOR).centre(size)
+            if len(shape) == 3 and (self.acs or 0) > size // _SLAB_DIVISOR
             else self.centre(size)
             for size in (shape[axis] for axis in axes)
         ]

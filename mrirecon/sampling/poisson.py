@@ -4,8 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
+# Chosen by trial. A change alters the mask that a seed gives.
 _SEARCH_STEPS = 9
 _GROWTH = 4.0  # with variable density, discs at the edge of k-space are 1 + this times those at the centre
+# On a grid only a few distances exist. Radii that vary a little let the count change smoothly with their scale.
+_RADIUS_FACTORS = (0.85, 1.15)
 
 
 def poisson_disc(given: np.ndarray, count: int, variable: bool, seed: int) -> np.ndarray:
@@ -19,8 +22,7 @@ def _search(packed: bytes, shape: tuple[int, int], count: int, variable: bool, s
     random = np.random.default_rng(seed)
     order = random.permutation(given.size)
     y, x = np.meshgrid(*((np.arange(size) - size // 2) / (size / 2) for size in shape), indexing="ij")
-    # On a grid only a few distances exist. Radii that vary a little let the count change smoothly with their scale.
-    radii = (1 + _GROWTH * variable * np.hypot(y, x)) * random.uniform(0.85, 1.15, shape)
+    radii = (1 + _GROWTH * variable * np.hypot(y, x)) * random.uniform(*_RADIUS_FACTORS, shape)
     low, high = 0.0, 2 * np.sqrt(given.size / count) / radii.mean()
     dense = np.ones(shape, bool)
     for _ in range(_SEARCH_STEPS):

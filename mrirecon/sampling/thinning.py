@@ -17,6 +17,11 @@ log = logging.getLogger(__name__)
 
 LEAST_SPOKES = 4
 
+# Chosen by trial.
+_MOST_GAP_RATIO = 1.6  # of the widest gap between the first spokes to that of a regular subset
+_MOST_REFERENCE_ACCELERATION = 1.5  # above this, a warning says that the reference has streaks of its own
+_REFERENCE_ITERATIONS = 6  # of conjugate gradients; nothing else damps the reference's noise
+
 
 def require_spokes(count: int, cause: str, fix: str) -> int:
     if count < LEAST_SPOKES:
@@ -55,21 +60,23 @@ def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
         angles = spoke_angles(trajectory[spokes]).sort().values
         return float(angles.diff(append=angles[:1] + math.pi).max())
 
-    return first if widest_gap(first) < 1.6 * widest_gap(spread) else spread
+    return first if widest_gap(first) < _MOST_GAP_RATIO * widest_gap(spread) else spread
 
 
 def keep_spokes(scan: Scan, spokes: Tensor) -> Sampled:
     """Those spokes alone, beside the least-squares image of all of them."""
     acquired = scan.acquired
     assert acquired.trajectory is not None
-    if acquired.acceleration > 1.5:
+    if acquired.acceleration > _MOST_REFERENCE_ACCELERATION:
         log.warning(
             f"The reference is the image of all {len(acquired.trajectory)} spokes, which is itself undersampled "
             f"{acquired.acceleration:.1f} times. Scores measure agreement with it, streaks included."
         )
     scale = acquired.kspace.abs().max().clamp_min(1e-30)
     data = DataTerm(replace(acquired, kspace=acquired.kspace / scale))
-    coil_images = iterate(conjugate_gradient(data.fourier.normal, data.zero_filled_coils), 6) * scale
+    coil_images = (
+        iterate(conjugate_gradient(data.fourier.normal, data.zero_filled_coils), _REFERENCE_ITERATIONS) * scale
+    )
     reference = crop_like_fastmri(root_sum_of_squares(coil_images), scan.output_shape or acquired.shape)
     kspace, trajectory = acquired.kspace[:, spokes], acquired.trajectory[spokes]
     return Sampled(

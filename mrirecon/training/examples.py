@@ -21,6 +21,11 @@ from mrirecon.training.trainable import Example
 
 _INTERLEAVED = 8  # prepared scans that take turns while each is reused
 
+# Chosen by trial.
+_SIZE_STEP = 8  # shrunk scans have sides that are multiples of this
+_CROP_STRIDE = 8  # every eighth pixel is enough to tell the object from the background
+_BACKGROUND_WEIGHT = 0.02  # added to each place's weight as the middle of a crop, so that air is drawn too
+
 
 class Examples(torch.utils.data.Dataset):
     """An endless series: every scan once an epoch, in a new order and with a new mask.
@@ -110,7 +115,8 @@ def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
     maps = None if acquired.maps is None else move(acquired.maps)
     kept = (scan.output_shape or acquired.shape)[:: -1 if transposed else 1]
     if extent is None and maps is None and zoom < 1:
-        sizes = [max(round(size * (zoom + (1 - zoom) * share) / 8) * 8, 8) for size in kspace.shape[1:]]
+        factor = zoom + (1 - zoom) * share
+        sizes = [max(round(size * factor / _SIZE_STEP), 1) * _SIZE_STEP for size in kspace.shape[1:]]
         kept = tuple(max(side * new // old, 1) for side, new, old in zip(kept, sizes, kspace.shape[1:], strict=True))
         kspace = resize(kspace, sizes)
     shape = tuple(kspace.shape[1:])
@@ -126,12 +132,12 @@ def crop_example(example: Example, size: int) -> Example:
     if measured.mask is None:
         return example
     mask, axes = measured.mask, last_axes(len(measured.shape))
-    # The middle of the crop favours the object over the background. Every eighth pixel is enough to tell them apart.
-    sparse = example.coil_images[(slice(None), *[slice(None, None, 8)] * len(axes))]
-    brightness = root_sum_of_squares(sparse).sqrt() + 0.02
+    # The middle of the crop favours the object over the background.
+    sparse = example.coil_images[(slice(None), *[slice(None, None, _CROP_STRIDE)] * len(axes))]
+    brightness = root_sum_of_squares(sparse).sqrt() + _BACKGROUND_WEIGHT
     random = generator("crop", example.seed)
     cell = np.unravel_index(int(torch.multinomial(brightness.flatten(), 1, generator=random)), brightness.shape)
-    centre = 8 * torch.tensor(cell) + torch.randint(8, (len(axes),), generator=random)
+    centre = _CROP_STRIDE * torch.tensor(cell) + torch.randint(_CROP_STRIDE, (len(axes),), generator=random)
     region, first = [slice(None)] * len(axes), [slice(None)] * len(axes)
     for axis in axes:
         if mask.shape[axis] > size and (mask == mask.narrow(axis, 0, 1)).all():

@@ -7,6 +7,12 @@ from torch import Tensor
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, last_axes
 
+_ROUNDING = 1e-6  # of the largest sample: some ten times the precision of float32
+
+# Chosen by trial.
+_MOST_SAMPLED = 0.9  # images whose k-space is fuller than this are a full scan
+_LEAST_STEP = 30  # from the largest sample at rounding level up to the smallest of the rest
+_PADDING_GAPS = 2  # an empty margin is padding if it is wider than this many of the widest gaps between lines
 _CHANCE_ZEROS = 0.02  # the share of scattered samples that may be exactly zero by rounding
 _LEAST_FILL = 0.7  # of its bounding box; an ellipse fills π/4
 
@@ -27,8 +33,9 @@ def measurement_from_images(coil_images: Tensor) -> Measurement:
     """
     kspace = fft(coil_images, last_axes(coil_images.ndim - 1))
     magnitude = kspace.abs().amax(0).numpy()
-    mask = magnitude > 1e-6 * magnitude.max()
-    if len(kspace) > 1 and 0 < mask.mean() < 0.9 and magnitude[mask].min() > 30 * magnitude[~mask].max():
+    mask = magnitude > _ROUNDING * magnitude.max()
+    has_gaps = len(kspace) > 1 and 0 < mask.mean() < _MOST_SAMPLED
+    if has_gaps and magnitude[mask].min() > _LEAST_STEP * magnitude[~mask].max():
         return cartesian_measurement(torch.where(torch.from_numpy(mask), kspace, 0), mask)
     return cartesian_measurement(kspace, np.ones_like(mask))
 
@@ -59,9 +66,9 @@ def _other_axes(mask: np.ndarray, axis: int) -> tuple[int, ...]:
 def _covered_range(lines: np.ndarray, size: int) -> slice:
     if not lines[0] < size // 2 < lines[-1]:
         return slice(None)
-    widest_gap = np.diff(lines).max() - 1
+    margin = _PADDING_GAPS * (np.diff(lines).max() - 1)
     start, stop = lines[0], lines[-1] + 1
-    return slice(start if start > 2 * widest_gap else 0, stop if size - stop > 2 * widest_gap else size)
+    return slice(start if start > margin else 0, stop if size - stop > margin else size)
 
 
 def _between_samples(mask: np.ndarray, axis: int) -> np.ndarray:

@@ -18,9 +18,20 @@ from mrirecon.physics.regularisers import Wavelets
 from mrirecon.physics.solvers import fista, iterate
 
 _CS = merge_options(method="cs_wavelet")["method"]
-_RELAXING = 24  # iterations in which the weight falls from 30 times its value, which converges far sooner
+WINNING_SHARE = 0.5  # above this, compressed sensing is most of the mixture
+
+# Chosen by trial, on the scans that docs/results.md names for auto.
+_RELAXING = 24  # iterations in which the weight falls to its value, which converges far sooner
+_FIRST_FACTOR = 30  # on the weight, where that fall starts
 _LEAST_GAIN = 0.01  # in the held-out error, over a round of iterations
 _LEAST_SHARE = 0.1  # less than this is not worth its time
+_SETTLING = 8  # iterations at the final weight before the held-out error is first read, and in the first round
+_ROUND, _MOST_ROUNDS = 20, 20  # the iterations in each later round, and the number of those rounds
+_TUNING_ITERATIONS = 30  # for each weight that is tried
+_FLAT_SHARE = 0.9  # the least that a flat image gets
+_OBJECT_LEVEL = 0.1  # of the scan's brightness; darker pixels are air
+_FLAT_EDGES = 0.17  # the most of a flat object that edges cover; in anatomy it is a quarter or more
+_FLAT_SLOPE = 0.02  # the most that its median pixel differs from its neighbours, relatively
 
 
 @dataclass(frozen=True)
@@ -37,17 +48,19 @@ class Fallback:
         expand = data.operator.expand
         weight = strength * regularisation_weight(data.measured, _CS["weight"], _CS["noise_weight"])
         estimates = _estimates(data, weight, learned, _RELAXING)
-        image = _while_better(estimates, iterate(estimates, _RELAXING + 8), data, holdout)
+        image = _while_better(estimates, iterate(estimates, _RELAXING + _SETTLING), data, holdout)
         share = holdout.best_share(expand(learned), expand(image))
-        if share > 0.5:
-            trial = cache(lambda octaves, start=image: iterate(_estimates(data, weight * 2**octaves, start), 30))
+        if share > WINNING_SHARE:
+            trial = cache(
+                lambda octaves, start=image: iterate(_estimates(data, weight * 2**octaves, start), _TUNING_ITERATIONS)
+            )
             octaves, _ = best_octaves(lambda octaves: holdout.error(expand(trial(octaves))))
             image, weight = trial(round(octaves)), weight * 2**octaves
             share = holdout.best_share(expand(learned), expand(image))
         # The wavelet model is exact for a flat phantom, which it recovers all at once when there are enough samples.
         # Holding some out can put it just short of that, so the held-out error would understate it.
         if _is_flat(image.reshape(-1, *data.measured.shape)[0].abs()):
-            share = max(share, 0.9)
+            share = max(share, _FLAT_SHARE)
         return cls(image, weight, 0.0 if share < _LEAST_SHARE else share)
 
     def on_all(self, data: DataTerm, iterations: int) -> Tensor:
@@ -55,17 +68,17 @@ class Fallback:
 
 
 def _is_flat(magnitude: Tensor) -> bool:
-    """Whether a few edges hold all of the variation. In anatomy, they cover a quarter of the object or more."""
+    """Whether a few edges hold all of the variation."""
     slopes = torch.stack([magnitude - magnitude.roll(1, axis) for axis in range(magnitude.ndim)]).norm(dim=0)
-    inside = magnitude > 0.1
+    inside = magnitude > _OBJECT_LEVEL
     edge_pixels = slopes.sum().square() / slopes.square().sum()
-    return bool(edge_pixels < 0.17 * inside.sum() and (slopes / magnitude)[inside].median() < 0.02)
+    return bool(edge_pixels < _FLAT_EDGES * inside.sum() and (slopes / magnitude)[inside].median() < _FLAT_SLOPE)
 
 
 def _while_better(estimates: Iterator[Tensor], image: Tensor, data: DataTerm, holdout: Holdout) -> Tensor:
     """Anatomy has settled after the first round. A flat phantom gains for hundreds of iterations, and then wins."""
     error = holdout.error(data.operator.expand(image))
-    for iterations in (8, *[20] * 20):
+    for iterations in (_SETTLING, *[_ROUND] * _MOST_ROUNDS):
         image, before = iterate(estimates, iterations), error
         error = holdout.error(data.operator.expand(image))
         if error >= (1 - _LEAST_GAIN) * before:
@@ -75,7 +88,7 @@ def _while_better(estimates: Iterator[Tensor], image: Tensor, data: DataTerm, ho
 
 def _estimates(data: DataTerm, weight: float, start: Tensor, relaxing: int = 0) -> Iterator[Tensor]:
     shrink = Wavelets(_CS["wavelet"], _CS["levels"]).shrink
-    factors = (30 ** (1 - step / relaxing) if step < relaxing else 1 for step in count())
+    factors = (_FIRST_FACTOR ** (1 - step / relaxing) if step < relaxing else 1 for step in count())
 
     def proximal(image: Tensor, threshold: float) -> Tensor:
         threshold *= next(factors)

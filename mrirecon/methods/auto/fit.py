@@ -12,7 +12,8 @@ from mrirecon.methods.auto.refinement import MapRefinement
 from mrirecon.physics.holdout import Holdout
 from mrirecon.physics.operators import DataTerm
 
-_ITERATIONS = 5  # of conjugate gradients in a step
+_ITERATIONS = 5  # of conjugate gradients in a step: the most that the shipped prior was trained with
+# Chosen by trial, on the scans that docs/results.md names for auto.
 _LEAST_STEPS = 6
 _LEAST_GAIN = 0.015  # in the held-out error, over two steps
 

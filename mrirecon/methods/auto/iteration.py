@@ -13,8 +13,18 @@ from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.physics.operators import DataTerm, inner
 from mrirecon.physics.solvers import damped_solutions, iterate
 
-_FIRST_ITERATIONS = 8
 _PIXELS_AT_ONCE = 2**18
+
+# Chosen by trial, and now fixed by the weights of the shipped prior, which was trained with them.
+_FIRST_ITERATIONS = 8
+_LEAST_DAMPING, _DAMPING_PER_NOISE = 0.005, 4  # μ of the least-squares steps
+_DESCENT_GAIN = 2  # on the descent direction, as the network sees it
+# The expected error of an estimate: a floor, a part that fades with the steps, and a part that follows the noise.
+_LEAST_ERROR, _FADING_ERROR, _ERROR_PER_NOISE = 0.012, 0.04, 0.7
+# These bring the facts that the network is told to a size of about 1.
+_PROGRESS_SCALE, _PROGRESS_DELAY = 3, 2
+_BLINDNESS_SCALE, _BLINDNESS_OFFSET = 4, 2.5
+_LEAST_LEVEL, _USUAL_LEVEL = 5e-4, 0.005
 
 
 @dataclass(frozen=True)
@@ -56,9 +66,10 @@ def advance(prior: RecurrentPrior, estimates: Sequence[Estimate], iterations: in
     pulls, facts, units = [], [], []
     for estimate in estimates:
         correction, descent = _Pulls.apply(estimate.image, estimate, iterations)
-        pulls.append(torch.stack([_planes(item) for item in (correction, 2 * descent, estimate.move)], 1))
+        pulls.append(torch.stack([_planes(item) for item in (correction, _DESCENT_GAIN * descent, estimate.move)], 1))
         facts.append(_facts(estimate, correction, descent).expand(len(pulls[-1]), -1))
-        units += [0.012 + 0.04 / (1 + estimate.steps) + 0.7 * estimate.noise] * len(pulls[-1])
+        unit = _LEAST_ERROR + _FADING_ERROR / (1 + estimate.steps) + _ERROR_PER_NOISE * estimate.noise
+        units += [unit] * len(pulls[-1])
     images = torch.cat([_planes(estimate.image) for estimate in estimates])
     memories = torch.cat([estimate.memory for estimate in estimates])
     inputs = (images, torch.cat(pulls), memories, torch.cat(facts), facts[0].new_tensor(units))
@@ -88,16 +99,17 @@ class _Pulls(torch.autograd.Function):
 
 
 def _solve(data: DataTerm, right: Tensor, noise: float, iterations: int) -> Tensor:
-    return iterate(damped_solutions(data, right, 0.005 + 4 * noise), iterations)
+    return iterate(damped_solutions(data, right, _LEAST_DAMPING + _DAMPING_PER_NOISE * noise), iterations)
 
 
 def _facts(estimate: Estimate, correction: Tensor, descent: Tensor) -> Tensor:
     measured = estimate.data.measured
     sizes = [torch.view_as_real(item.detach()).square().mean().sqrt() for item in (correction, descent)]
     levels = torch.stack([sizes[0].new_tensor(estimate.noise), *sizes])
-    progress, blindness = 3 / (2 + estimate.steps), 4 * estimate.blindness**0.5 - 2.5
+    progress = _PROGRESS_SCALE / (_PROGRESS_DELAY + estimate.steps)
+    blindness = _BLINDNESS_SCALE * estimate.blindness**0.5 - _BLINDNESS_OFFSET
     kinds = levels.new_tensor([progress, measured.coils == 1, measured.mask is None, blindness])
-    return torch.cat([torch.log((levels + 5e-4) / 0.005), kinds])
+    return torch.cat([torch.log((levels + _LEAST_LEVEL) / _USUAL_LEVEL), kinds])
 
 
 def _planes(image: Tensor) -> Tensor:

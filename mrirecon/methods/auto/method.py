@@ -13,7 +13,7 @@ from mrirecon.core.kinds import Positive, PriorSteps
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.methods.auto.fallback import Fallback
+from mrirecon.methods.auto.fallback import WINNING_SHARE, Fallback
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
 from mrirecon.methods.auto.network import RecurrentPrior
@@ -25,8 +25,12 @@ from mrirecon.physics.operators import DataTerm
 
 log = logging.getLogger(__name__)
 
-_LAST_STEPS = 4
-_CORRECTION = 0.35
+# Chosen by trial, on the scans that docs/results.md names for auto.
+_LAST_STEPS = 4  # on all samples
+_CORRECTION = 0.35  # how far the learned image is moved to the data at the end
+_CORRECTION_PER_SHARE = 2  # and how much further, for compressed sensing's share
+_MOST_ERROR_GROWTH = 1.1  # of the held-out error, once the fit has seen those samples
+_WINNING_ITERATIONS, _MIXING_ITERATIONS = 150, 20  # of compressed sensing on all samples, if it won and if it did not
 
 
 @dataclass(frozen=True)
@@ -66,18 +70,20 @@ class Auto:
         data = everything.with_maps(fit.data.measured.maps)
         fit.go_on_with(data, min(_LAST_STEPS, fit.estimate.steps) if share < 1 else 0)
         # The less the prior is trusted, the nearer it is moved to the data. In a fallback they are near already.
-        image = fit.corrected_image(min(_CORRECTION + 2 * share, 1) if share <= 0.5 else 0)
-        if holdout.error(fit.data.operator.expand(image)) <= 1.1 * error:
+        image = fit.corrected_image(
+            min(_CORRECTION + _CORRECTION_PER_SHARE * share, 1) if share <= WINNING_SHARE else 0
+        )
+        if holdout.error(fit.data.operator.expand(image)) <= _MOST_ERROR_GROWTH * error:
             data = fit.data
         else:  # it fits those samples worse now that it has seen them
             share = 1.0
-        if share > 0.5:
+        if share > WINNING_SHARE:
             log.warning(
                 "Compressed sensing suits this scan better than the learned prior does, so the image falls back on "
                 "it. Its share in each slice is cs_share in metrics.csv."
             )
         if share:
-            sparse = fallback.on_all(data, 150 if share > 0.5 else 20)
+            sparse = fallback.on_all(data, _WINNING_ITERATIONS if share > WINNING_SHARE else _MIXING_ITERATIONS)
             image = sparse if share == 1 else image + share * (sparse - image)
         return self._result(data, image, fit.estimate.steps, share)
 

@@ -18,12 +18,17 @@ from mrirecon.networks.image_layers import (
     zeroed,
 )
 
+# Chosen by trial, and now fixed by the weights of the shipped prior, which was trained with them.
 FACTS = 7
 _EMBEDDING = 32
 _PATCH = 2  # squares of pixels are folded into channels, so no convolution runs at full resolution
 _BLUR = 3.0  # in pixels
 # In units of the error. Unbounded, the network would ring at edges far brighter than those it was trained on.
 _INPUT_KNEE, _MOST_OUTPUT = 8.0, 8.0
+_MOST_LOG_UNIT = 3  # bounds the logarithm of the learned factor on that unit
+_MOST_GATE = 2  # on the data's correction, so that an untrained network takes it exactly once
+_MOST_FEATURE = 8  # bounds the memory, which is fed back at every step
+_MEMORY_DIVISOR, _CONTEXT_DIVISOR = 2, 2  # scale the memory and the brightness, which enter together
 
 
 class _Block(nn.Module):
@@ -79,7 +84,7 @@ class RecurrentPrior(nn.Module):
         height, width = image.shape[-2:]
         with without_autocast(image.device):
             embedding = self.embed(facts)
-            unit = (unit * self.log_unit(embedding)[:, 0].clamp(-3, 3).exp())[:, None, None]
+            unit = (unit * self.log_unit(embedding)[:, 0].clamp(-_MOST_LOG_UNIT, _MOST_LOG_UNIT).exp())[:, None, None]
         corrected = image + pulls[:, 0]
         smooth = _blur(corrected)
         brightness, turn = smooth.detach().abs(), torch.exp(1j * smooth.detach().angle())
@@ -87,14 +92,14 @@ class RecurrentPrior(nn.Module):
         inputs = torch.cat([(corrected - smooth)[:, None], pulls], 1) * (turn.conj() / unit)[:, None]
         inputs = to_channels(inputs.flatten(0, 1)).reshape(len(image), -1, height, width)
         folded = self._fold(inputs * (1 + inputs.square() / _INPUT_KNEE**2).rsqrt().sqrt())
-        context = functional.avg_pool2d(self._pad(torch.asinh(brightness / unit)[:, None] / 2), _PATCH)
+        context = functional.avg_pool2d(self._pad(torch.asinh(brightness / unit)[:, None] / _CONTEXT_DIVISOR), _PATCH)
         features = self.stem(folded)
         features = features + self.recall(channels_last(torch.cat([memory, context], 1).to(features.dtype)))
         features = self._u_net(features, embedding)
         output = full_precision(functional.pixel_shuffle(self.head(features), _PATCH)[..., :height, :width])
         own = to_complex((output[:, :2] / _MOST_OUTPUT).tanh()) * (turn * (_MOST_OUTPUT * unit))
-        step = 2 * output[:, 2].sigmoid() * pulls[:, 0] + output[:, 3].tanh() * pulls[:, 2] + own
-        return image + step, functional.hardtanh(features, -8, 8) / 2
+        step = _MOST_GATE * output[:, 2].sigmoid() * pulls[:, 0] + output[:, 3].tanh() * pulls[:, 2] + own
+        return image + step, functional.hardtanh(features, -_MOST_FEATURE, _MOST_FEATURE) / _MEMORY_DIVISOR
 
     def blank_memory(self, image: Tensor) -> Tensor:
         height, width = self._pad(image.real[:, None]).shape[-2:]

@@ -12,6 +12,7 @@ from mrirecon.physics.interpolation import along_axes
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import conjugate_gradient, iterate
 
+# Chosen by trial, on the scans that docs/results.md names for auto.
 _COSINES = 16
 _KNEE = 4.0  # the order above which cosines are expected to be small
 _EXPECTED_CHANGE = 0.05  # of maps whose norm is 1

@@ -2,6 +2,9 @@
 
 Resolution, orientation, contrast, shading and phase all vary, so that a prior learns what MR images share and as
 little as possible of one anatomy or scanner. Everything is drawn from torch's own generator.
+
+The ranges and chances were chosen by trial, and are not measured distributions. The shipped prior was trained on them,
+so they bound what it has seen; a change affects only priors that are trained afterwards.
 """
 
 import math
@@ -16,6 +19,11 @@ from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.noise import bright_level
 
 Shape = tuple[int, int]
+
+_MADE_UP_CHANCE = 0.22  # of random shapes in place of anatomy
+_FLAT_CHANCE = 0.45  # that those shapes are flat, as in a phantom
+_NEW_CONTRAST_CHANCE, _GRAIN_CHANCE, _LESION_CHANCE = 0.4, 0.3, 0.35  # for anatomy
+_SWIRL_CHANCE, _VESSEL_CHANCE, _FAT_CHANCE = 0.6, 0.3, 0.45  # for a phase that is more than smooth
 
 
 def uniform(low: float, high: float) -> float:
@@ -55,8 +63,8 @@ class VariedImages:
 
     def draw(self, shape: Shape) -> Tensor:
         """A complex image whose brightness is near 1."""
-        made_up = chance(0.22)
-        flat = made_up and chance(0.45)
+        made_up = chance(_MADE_UP_CHANCE)
+        flat = made_up and chance(_FLAT_CHANCE)
         # A scan cuts k-space off, which leaves sharp, ringing edges. Stored images are often smoother than that.
         zoom = 1.0 if chance(0.55 if flat else 0.25) else uniform(0.3, 0.8)
         fine = (round(shape[0] / zoom), round(shape[1] / zoom))
@@ -75,12 +83,12 @@ class VariedImages:
         image = self._view(shape, turned=zoom < 1)
         if zoom < 1 and chance(0.7):  # a magnitude's noise floor is no part of the object
             image = (image.square() - uniform(0.01, 0.06) ** 2).clamp_min(0).sqrt()
-        if chance(0.4):
+        if chance(_NEW_CONTRAST_CHANCE):
             image = _new_contrast(image)
-        if chance(0.3):
+        if chance(_GRAIN_CHANCE):
             grain = random_field(shape, log_uniform(1, 4) / zoom)[0]
             image = image * torch.exp(log_uniform(0.01, 0.1) * grain)
-        if chance(0.35):  # lesions, which must survive
+        if chance(_LESION_CHANCE):  # lesions, which must survive
             for _ in range(whole(1, 8)):
                 inside = _outline(shape, log_uniform(1, 7) / zoom)
                 image = image * (1 + inside * uniform(-0.7, 0.8))
@@ -159,16 +167,16 @@ def _with_phase(magnitude: Tensor, zoom: float) -> Tensor:
         12 * (0.8 - functional.avg_pool2d(nearby, (1, side), 1, (0, side // 2), count_include_pad=False)[0])
     ).sigmoid()
     bright = ((magnitude - uniform(0.3, 1)) * uniform(3, 15)).sigmoid()
-    if chance(0.6):
+    if chance(_SWIRL_CHANCE):
         phase += log_uniform(0.1, 1.5) * (rim if chance(0.5) else (2 * field(20, 50) - 1).sigmoid()) * field(1.5, 14)
     if chance(0.3):
         phase += log_uniform(0.02, 0.2) * field(1, 4)
     if chance(0.35):
         phase += log_uniform(0.1, 1.5) * bright * field(20, 60)
-    for _ in range(whole(2, 10) * chance(0.3)):
+    for _ in range(whole(2, 10) * chance(_VESSEL_CHANCE)):
         phase += uniform(-2, 2) * _outline(shape, log_uniform(0.8, 5) / zoom)
     image = torch.polar(magnitude, phase)
-    if chance(0.45):
+    if chance(_FAT_CHANCE):
         fat = image * (rim if chance(0.6) else bright)
         turn = torch.exp(1j * (uniform(-1, 1) * log_uniform(0.5, math.pi) + uniform(0, 0.6) * field(10, 40)))
         image = image - fat + turn * fat.roll(round(uniform(-2, 2) / zoom), whole(0, 1))

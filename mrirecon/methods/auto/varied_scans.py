@@ -1,4 +1,8 @@
-"""Simulated scans of an image, with random sampling, coils, noise and errors in the coil maps."""
+"""Simulated scans of an image, with random sampling, coils, noise and errors in the coil maps.
+
+The ranges and chances were chosen by trial, and are not measured distributions. The shipped prior was trained on them,
+so they bound what it has seen; a change affects only priors that are trained afterwards.
+"""
 
 import math
 from dataclasses import replace
@@ -12,6 +16,13 @@ from mrirecon.physics.fourier import fft, root_sum_of_squares
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.nufft import Nufft
 
+_RADIAL_CHANCE = 0.68  # for a square
+_SINGLE_RADIAL_CHANCE, _SINGLE_CARTESIAN_CHANCE = 0.6, 0.15  # of one coil
+_FLAWED_SPOKES_CHANCE = 0.3
+_MAP_ERROR_CHANCE = 0.7
+_NOISELESS_CHANCE = 0.3  # for one coil
+_HEAVY_NOISE_CHANCE = 0.06
+
 
 def varied_scan(image: Tensor) -> tuple[Measurement, Tensor]:
     """A measurement with maps, and the image that those maps should give.
@@ -19,16 +30,15 @@ def varied_scan(image: Tensor) -> tuple[Measurement, Tensor]:
     A strip gets Cartesian lines along its short side. A square gets spokes, or samples scattered over the grid.
     """
     shape = (image.shape[0], image.shape[1])
-    radial = shape[0] == shape[1] and chance(0.68)
-    single = chance(0.6 if radial else 0.15)
+    radial = shape[0] == shape[1] and chance(_RADIAL_CHANCE)
+    single = chance(_SINGLE_RADIAL_CHANCE if radial else _SINGLE_CARTESIAN_CHANCE)
     coils = 1 if single else whole(3, 5) if radial else (2, 4, 4, 6, 6, 8, 8, 8, 8, 12)[whole(0, 9)]
     maps = _coil_maps(coils, shape)
     coil_images = maps * image
     if radial:
         trajectory = _spokes(shape[0])
-        kspace = (
-            _flawed_spokes(coil_images, trajectory) if chance(0.3) else Nufft(trajectory, shape).forward(coil_images)
-        )
+        flawed = chance(_FLAWED_SPOKES_CHANCE)
+        kspace = _flawed_spokes(coil_images, trajectory) if flawed else Nufft(trajectory, shape).forward(coil_images)
         measured = Measurement(kspace + _noise(kspace, single), shape, trajectory=trajectory)
     else:
         mask = _scattered(shape, coils) if shape[0] == shape[1] else _lines(shape, coils)
@@ -36,7 +46,7 @@ def varied_scan(image: Tensor) -> tuple[Measurement, Tensor]:
         measured = Measurement((kspace + _noise(kspace, single)) * mask, shape, mask=mask)
     if single:
         return measured, image
-    if chance(0.7):
+    if chance(_MAP_ERROR_CHANCE):
         error = torch.complex(*random_field(shape, log_uniform(8, 40), 2 * coils).chunk(2))
         maps = maps + error * (log_uniform(0.004, 0.04) / math.sqrt(2 * coils))
         maps = maps / root_sum_of_squares(maps)
@@ -63,11 +73,11 @@ def _coil_maps(count: int, shape: Shape) -> Tensor:
 
 def _noise(kspace: Tensor, single: bool) -> Tensor:
     """Noise that is uneven between the coils, and correlated."""
-    if single and chance(0.3):
+    if single and chance(_NOISELESS_CHANCE):
         return torch.zeros_like(kspace)
     coils = len(kspace)
     mixing = torch.eye(coils) + uniform(0, 0.4) / math.sqrt(coils) * torch.randn(coils, coils, dtype=kspace.dtype)
-    level = log_uniform(0.05, 0.15) if chance(0.06) else log_uniform(0.002, 0.05)
+    level = log_uniform(0.05, 0.15) if chance(_HEAVY_NOISE_CHANCE) else log_uniform(0.002, 0.05)
     return level * (mixing @ torch.randn_like(kspace).flatten(1)).view_as(kspace)
 
 

@@ -13,6 +13,12 @@ from mrirecon.physics.solvers import conjugate_gradient, iterate
 
 Region = tuple[slice, ...]
 
+_WIDEST_REGRIDDED = 24  # the calibration width of BART and SigPy
+# For regridding spokes, chosen by trial.
+_NARROWEST_REGRIDDED = 12
+_NYQUIST_REACH = 1.5  # how far the object's finite size carries the region where spokes meet the Nyquist rate
+_DAMPING, _ITERATIONS = 1e-3, 10  # of the least-squares fit
+
 
 def calibration_region(mask: Tensor, widest: int | None = None) -> Region:
     """The fully sampled box that grows from the centre of `mask`, at most `widest` on a side. It may be empty."""
@@ -42,7 +48,7 @@ def calibration_data(measured: Measurement, widest: int | None = None) -> tuple[
     Separately acquired calibration lines are preferred. Radial samples are regridded.
     """
     if measured.mask is None:
-        return _regridded_centre(measured, min(widest or 24, 24))
+        return _regridded_centre(measured, min(widest or _WIDEST_REGRIDDED, _WIDEST_REGRIDDED))
     if measured.calibration is None:
         kspace, mask = measured.kspace, measured.mask
     else:
@@ -54,16 +60,17 @@ def calibration_data(measured: Measurement, widest: int | None = None) -> tuple[
 def _regridded_centre(measured: Measurement, widest: int) -> tuple[Tensor, Region]:
     assert measured.trajectory is not None
     dimensions = len(measured.shape)
-    # Spokes meet the Nyquist rate within this diameter; the object's finite size carries it half as far again.
+    # Spokes meet the Nyquist rate within this diameter.
     dense = (2 * measured.kspace.shape[1] / math.pi) ** (1 / (dimensions - 1))
-    width = min(widest, max(round(1.5 * dense), 12))
+    width = min(widest, max(round(_NYQUIST_REACH * dense), _NARROWEST_REGRIDDED))
     shape = tuple(min(2 * width, size) for size in measured.shape)
     central = (measured.trajectory.abs() < measured.trajectory.new_tensor(shape) / 2).all(-1)
     nufft = Nufft(measured.trajectory[central], shape)
     weights = nufft.density_weights()
     fourier = NonCartesianFourier(nufft, weights)
     gridded = fourier.adjoint(measured.kspace[:, central] * weights)
-    coil_images = iterate(conjugate_gradient(lambda images: fourier.normal(images) + 1e-3 * images, gridded), 10)
+    estimates = conjugate_gradient(lambda images: fourier.normal(images) + _DAMPING * images, gridded)
+    coil_images = iterate(estimates, _ITERATIONS)
     block = resize(fft(coil_images, last_axes(dimensions)), [min(width, size) for size in shape])
     starts = [size // 2 - side // 2 for size, side in zip(measured.shape, block.shape[1:], strict=True)]
     return block, tuple(slice(start, start + side) for start, side in zip(starts, block.shape[1:], strict=True))

@@ -9,10 +9,17 @@ from torch import Tensor
 from mrirecon.physics.coils.calibration import Region
 from mrirecon.physics.interpolation import along_axes, periodic_cubic_matrix
 
+_ROWS_AT_ONCE = 16  # bounds the memory
+
+# Chosen by trial.
 MOST_NOISE = 0.25  # the highest `noise_threshold`, which a slice without an object gets
 _COARSE_SIZE = {2: 56, 3: 28}
 _NOISE_MARGIN = 1.4  # over the edge for white noise, as the noise of real coils is uneven
 _FOLDED = 0.8  # the second eigenvalue above which the second set of maps is kept
+_CLEARLY_FOLDED = 0.9  # and above which a pixel is evidence that the object folds over
+_OBJECT_ENERGY = 0.02  # of the largest; pixels with less are air
+_POWER_ITERATIONS = 8  # for the largest singular value, which is needed only to half an octave
+_LEAST_KERNEL, _LINES_PER_TAP = 3, 3  # a kernel shrinks with the calibration region, so that enough patches fit in it
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,9 @@ class Espirit:
 
     def folded(self) -> float:
         """The share of the object's area where a second set of maps fits the calibration data too."""
-        return float((self.values[0][self.energy > 0.02 * self.energy.max()] > 0.9).float().mean())
+        return float(
+            (self.values[0][self.energy > _OBJECT_ENERGY * self.energy.max()] > _CLEARLY_FOLDED).float().mean()
+        )
 
     def second_support(self, shape: tuple[int, ...]) -> Tensor:
         """Bool `shape`: where a second set of maps is kept."""
@@ -80,7 +89,7 @@ def two_sets(
     projector = _signal_projector(block, kernel, threshold)
     low_resolution = _low_resolution_images(block, region, shape, shape)
     sets = torch.stack([maps, torch.zeros_like(maps)])
-    for rows in (slice(start, start + 16) for start in range(0, shape[0], 16)):
+    for rows in (slice(start, start + _ROWS_AT_ONCE) for start in range(0, shape[0], _ROWS_AT_ONCE)):
         inside = folded[rows]
         vectors = torch.linalg.eigh(_pixel_operators(projector, shape, rows)[inside]).eigenvectors[..., [-1, -2]]
         vectors = vectors.permute(2, 1, 0)
@@ -93,15 +102,20 @@ def noise_threshold(block: Tensor, kernel: int, noise: float) -> float:
     """The share of the largest singular value that noise alone reaches, rounded so that like scans get the same."""
     rows, _ = _patches(block, kernel)
     vector = rows[rows.abs().sum(1).argmax()].conj()
-    for _ in range(8):
+    for _ in range(_POWER_ITERATIONS):
         vector = rows.mH @ (rows @ (vector / vector.norm()))
     share = _NOISE_MARGIN * noise * sum(map(math.sqrt, rows.shape)) / float(vector.norm().sqrt())
     return min(2 ** (round(2 * math.log2(max(share, 1e-9))) / 2), MOST_NOISE)
 
 
+def kernel_side(kernel: int, lines: int) -> int:
+    """The side of the kernel along an axis with this many calibration lines."""
+    return min(kernel, max(_LEAST_KERNEL, math.ceil(lines / _LINES_PER_TAP)))
+
+
 def _patches(block: Tensor, kernel: int) -> tuple[Tensor, list[int]]:
     """A row for each place of the kernel, and the kernel's sides."""
-    sides = [min(kernel, side, max(3, (side + 2) // 3)) for side in block.shape[1:]]
+    sides = [min(side, kernel_side(kernel, side)) for side in block.shape[1:]]
     for axis, side in enumerate(sides, start=1):
         block = block.unfold(axis, side, 1)
     return block.movedim(0, len(sides)).flatten(len(sides)).flatten(0, -2), sides

@@ -13,15 +13,24 @@ from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.coils.calibration import Region, calibration_data, mix_coils, principal_coils
-from mrirecon.physics.coils.espirit import MOST_NOISE, Espirit, espirit, noise_threshold, two_sets
+from mrirecon.physics.coils.espirit import MOST_NOISE, Espirit, espirit, kernel_side, noise_threshold, two_sets
 from mrirecon.physics.fourier import resize, root_sum_of_squares
 from mrirecon.physics.noise import noise_level
 
 log = logging.getLogger(__name__)
 
+_CACHE_VERSION = 1
+_COMPRESSION_WIDTH = 24  # the calibration width of BART and SigPy
+_ROUNDING = 1e-6  # of the largest norm: some ten times the precision of float32
+
+# Chosen by trial.
 LEAST_LINES = 6
 _WIDEST_IN_3D = 16
-_CACHE_VERSION = 1
+_LEAST_SAMPLES_PER_COIL = 4  # in the centre, or else coils are compressed on all samples
+_MOST_UNCOVERED = 0.01  # the share of the object's energy that cropped maps may miss
+_LEAST_FOLDED = 0.05  # the share of the object's area above which it is taken to fold over
+_FOLDING_COILS, _FOLDING_LINES = 4, 10  # with fewer coils or calibration lines, folding is not looked for
+_LEAST_TELLING_SIDE = 48  # in pixels
 
 
 def calibrate(measured: Measurement, settings: CoilSettings, layered: bool = False) -> Measurement:
@@ -59,8 +68,9 @@ def calibrate(measured: Measurement, settings: CoilSettings, layered: bool = Fal
 
 def compress_coils(measured: Measurement, count: int) -> tuple[Measurement, Tensor]:
     """The measurement in its `count` strongest virtual coils, and the matrix that mixes them."""
-    block, _ = calibration_data(measured, 24)
-    matrix = principal_coils(block if block[0].numel() >= 4 * measured.coils else measured.kspace, count)
+    block, _ = calibration_data(measured, _COMPRESSION_WIDTH)
+    enough = block[0].numel() >= _LEAST_SAMPLES_PER_COIL * measured.coils
+    matrix = principal_coils(block if enough else measured.kspace, count)
     maps, calibration = (
         None if item is None else mix_coils(matrix, item) for item in (measured.maps, measured.calibration)
     )
@@ -80,12 +90,12 @@ def _espirit_maps(
 ) -> tuple[Tensor, Tensor | None]:
     shape, crop = measured.shape, settings.crop
     result = _cached_espirit(block, region, shape, settings)
-    if result.uncovered(crop) > 0.01:
+    if result.uncovered(crop) > _MOST_UNCOVERED:
         log.warning(f"Coil maps cropped at coils.crop={crop:g} would miss part of the object, so they are not cropped.")
         crop = 0
     maps = result.maps(shape, crop)
-    enough = len(block) >= 4 and min(block.shape[1:]) >= 10 and settings.threshold < MOST_NOISE
-    if enough and _is_telling(measured) and result.folded() > 0.05:
+    enough = len(block) >= _FOLDING_COILS and min(block.shape[1:]) >= _FOLDING_LINES and settings.threshold < MOST_NOISE
+    if enough and _is_telling(measured) and result.folded() > _LEAST_FOLDED:
         if layered and len(shape) == 2:
             return two_sets(maps, result.second_support(shape), block, region, settings.kernel, settings.threshold)
         log.warning(
@@ -97,7 +107,7 @@ def _espirit_maps(
 
 def _is_telling(measured: Measurement) -> bool:
     """With regridded spokes or few pixels, neither noise nor folding can be told from the signal."""
-    return measured.mask is not None and min(measured.shape) >= 48
+    return measured.mask is not None and min(measured.shape) >= _LEAST_TELLING_SIDE
 
 
 def _cached_espirit(block: Tensor, region: Region, shape: tuple[int, ...], settings: CoilSettings) -> Espirit:
@@ -120,7 +130,7 @@ def _sigpy_maps(block: Tensor, shape: tuple[int, ...], settings: CoilSettings) -
 
     width = min(block.shape[1:])  # SigPy takes a central square and does not check that it was sampled
     kspace = resize(resize(block, [width] * len(shape)), shape).numpy()
-    kernel = min(settings.kernel, max(3, (width + 2) // 3))
+    kernel = kernel_side(settings.kernel, width)
     calibration = EspiritCalib(kspace, width, settings.threshold, kernel, settings.crop, show_pbar=False)
     return torch.from_numpy(calibration.run()).to(torch.complex64)
 
@@ -132,4 +142,4 @@ def _checked_own_maps(measured: Measurement) -> Tensor:
         raise ReconstructionError(
             "The scan's coil maps are all zero or not finite. Estimate them with coils.maps=espirit."
         )
-    return torch.where(norm > 1e-6 * norm.max(), measured.maps / norm, 0)
+    return torch.where(norm > _ROUNDING * norm.max(), measured.maps / norm, 0)

@@ -13,6 +13,15 @@ RADIAL_HINT = (
     "If these are radial spokes, give dataset.trajectory=FILE, or their angles as in dataset.angle_step=golden"
 )
 
+# Chosen by trial. Values that fall between these bounds are refused, and the user is asked.
+_CLEAR_SHARPNESS = 3  # the factor by which a transform of all axes must flatten k-space, or sharpen an image
+_AXIS_SHARPNESS = 2  # an axis whose transform flattens the values by more than this looks like k-space
+_SHIFTED_CONTRAST, _CENTRED_CONTRAST = 1 / 4, 4  # of the image's middle over its corners
+_LIKELY_CENTRED_CONTRAST = 1 / 2  # enough for centred k-space, which nearly always has a centred image
+_EDGE_DIVISOR, _LEAST_PEAK = 16, 2  # a peak at the edge lies within a sixteenth of the axis, and is twice the mean
+_MIDDLE_DIVISOR = 3  # the middle of an image is a third of each side
+_ENERGY_FLOOR = 1e-3  # of the mean, so that an empty middle and empty corners have a contrast of 1
+
 
 def energy_profile(values: Tensor, axis: int) -> Tensor:
     """The energy at each index of one axis, with a mean of 1."""
@@ -36,12 +45,12 @@ def infer_domain(values: Tensor) -> str:
     sharpness = _sharpness(values)
     ratios = [sharpness / _sharpness(torch.fft.fft(values, dim=axis, norm="ortho")) for axis in axes]
     overall = sharpness / _sharpness(torch.fft.fftn(values, dim=axes, norm="ortho"))
-    if overall > 3 and min(ratios) > 1:
+    if overall > _CLEAR_SHARPNESS and min(ratios) > 1:
         return "kspace"
-    if overall < 1 / 3 and max(ratios) < 2:
+    if overall < 1 / _CLEAR_SHARPNESS and max(ratios) < _AXIS_SHARPNESS:
         return "image"
     state = f"State which with {choices('domain', ['kspace', 'image'])}."
-    if max(ratios) > 2:
+    if max(ratios) > _AXIS_SHARPNESS:
         raise DataError(
             f"it looks like k-space along one axis but not along another. {RADIAL_HINT}. If an axis counts slices or "
             f"coils, name the axes with dataset.axes. Or is it Cartesian k-space, or images, after all? {state}"
@@ -65,9 +74,9 @@ def infer_centring(kspace: Tensor) -> str:
     image = ifft(_unit_peak(recentre(kspace, "image" if all(in_corner) else "both")), axes)
     contrast = _middle_over_corners(image)
     centred, shifted = ("image", "neither") if all(in_corner) else ("both", "kspace")
-    if contrast < 1 / 4:
+    if contrast < _SHIFTED_CONTRAST:
         return shifted
-    if contrast > (4 if all(in_corner) else 1 / 2):  # centred k-space nearly always has a centred image
+    if contrast > (_CENTRED_CONTRAST if all(in_corner) else _LIKELY_CENTRED_CONTRAST):
         return centred
     transform = "fft2({})" if all(in_corner) else "fftshift(fft2({}))"
     raise DataError(
@@ -79,14 +88,14 @@ def infer_centring(kspace: Tensor) -> str:
 
 def _peaks_at_edge(profile: Tensor) -> bool:
     peak, size = int(profile.argmax()), len(profile)
-    return min(peak, size - peak) <= size // 16 and float(profile[peak]) > 2
+    return min(peak, size - peak) <= size // _EDGE_DIVISOR and float(profile[peak]) > _LEAST_PEAK
 
 
 def _middle_over_corners(coil_images: Tensor) -> float:
     """The energy in the middle of the image over that in its corners, which are air unless the image is shifted."""
     energy = coil_images.abs().square().sum(0)
-    middle = [max(size // 3, 1) for size in energy.shape]
-    floor = 1e-3 * energy.mean()
+    middle = [max(size // _MIDDLE_DIVISOR, 1) for size in energy.shape]
+    floor = _ENERGY_FLOOR * energy.mean()
     return float((resize(energy, middle).mean() + floor) / (resize(torch.fft.fftshift(energy), middle).mean() + floor))
 
 
