@@ -17,6 +17,7 @@ from mrirecon.networks.fields import MlpField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.optimisers.groups import Descent, Group, Rate, require_finite
 
+# All chosen by trial, on training and validation scans.
 _LEAST_BATCHES = 24  # a pass over a small image needs as many updates as one over 160² pixels
 _SMALLEST_BATCH = 32
 _PIXEL_MOMENTUM = 0.95

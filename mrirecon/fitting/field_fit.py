@@ -18,6 +18,12 @@ from mrirecon.optimisers.groups import Group, Rate, mlp_group
 
 log = logging.getLogger(__name__)
 
+# These were chosen by trial, on training and validation scans.
+FINAL_RATE = 0.02  # the share of the learning rate at which its cosine ends
+WARMUP = 0.05  # the share of the steps in which it rises
+_GRID_WARMUP, _GRID_EPSILON, _DECODER_SLOWDOWN = 0.03, 0.3, 1000
+_UNDAMPED_WAVELENGTH = 16  # pixels; positional bands that are finer get less gain
+_FIRST_WEIGHT = 5  # the factor on a regulariser at the start of a fit
 _BATCH_BETAS = (0.7, 0.99)  # the targets carry momentum already, and Adam's usual 0.9 on top of it fits less closely
 _WILDEST_SINE_STEP = 0.15  # learning rate × w0; fits stall from about a third of this
 
@@ -65,10 +71,12 @@ class FieldFit:
 
             fit([*filter(None, groups), *objective.others], loss, self.steps, progress)
 
-    def batch_group(self, field: Field, final_rate: float = 0.02, optimiser: Literal["adam", "soap"] = "adam") -> Group:
+    def batch_group(
+        self, field: Field, final_rate: float = FINAL_RATE, optimiser: Literal["adam", "soap"] = "adam"
+    ) -> Group:
         """The optimiser for batches of pixels."""
         return Group(
-            field.parameters(), Rate(self.learning_rate, final_rate, warmup=0.05), _BATCH_BETAS, optimiser=optimiser
+            field.parameters(), Rate(self.learning_rate, final_rate, warmup=WARMUP), _BATCH_BETAS, optimiser=optimiser
         )
 
 
@@ -100,7 +108,7 @@ def table_three_design(shape: tuple[int, ...], width: int, bands: int, mixed_pre
         depth=7,
         encoding="positional",
         features=bands,
-        scale=max(shape) / 16,
+        scale=max(shape) / _UNDAMPED_WAVELENGTH,
         frequency=30,
         skip=4,
         mixed_precision=mixed_precision,
@@ -114,11 +122,11 @@ def grid_groups(field: GridField, learning_rate: float) -> list[Group]:
     """
     decoder = [field.hidden, field.bias, field.output, field.shortcut]
     return [
-        Group(field.grids.parameters(), Rate(learning_rate, final=0.02, warmup=0.03), epsilon=0.3),
-        Group(decoder, Rate(learning_rate / 1000, final=0.02, warmup=0.03)),
+        Group(field.grids.parameters(), Rate(learning_rate, FINAL_RATE, warmup=_GRID_WARMUP), epsilon=_GRID_EPSILON),
+        Group(decoder, Rate(learning_rate / _DECODER_SLOWDOWN, FINAL_RATE, warmup=_GRID_WARMUP)),
     ]
 
 
 def relaxing(done: float) -> float:
-    """A factor on the regulariser that falls from 5 to 1 in the first half of a fit, which clears aliasing sooner."""
-    return max(1.0, 5 ** (1 - 2 * done))
+    """A factor on the regulariser that falls to 1 in the first half of a fit, which clears aliasing sooner."""
+    return max(1.0, _FIRST_WEIGHT ** (1 - 2 * done))

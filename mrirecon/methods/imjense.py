@@ -10,7 +10,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.descent import Objective
-from mrirecon.fitting.field_fit import FieldFit, relaxing
+from mrirecon.fitting.field_fit import FINAL_RATE, FieldFit, relaxing
 from mrirecon.methods.siren import SirenPair
 from mrirecon.networks.coil_polynomials import CoilPolynomials
 from mrirecon.networks.fields import Field, GridDesign, GridField
@@ -18,6 +18,10 @@ from mrirecon.networks.plain_fields import PixelField
 from mrirecon.optimisers.groups import Group, Rate
 from mrirecon.physics.finishing import finish
 from mrirecon.physics.operators import DataTerm
+
+# The authors' code: Adam's usual decays, and a factor on each rate after each third of the steps.
+_BETAS, _IMAGE_DECAY, _MAPS_DECAY = (0.9, 0.999), 0.8, 0.5
+_MAPS_WARMUP = 0.2  # calibrated maps wait for an image to be fitted to; chosen by trial
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,10 @@ class Imjense(SirenPair, FieldFit):
         field = self._field(measured.shape).to(measured.device)
         if self.network == "grid" or self.pixel_batch is not None:
             group = self.batch_group(field)
-            maps_group = Group(maps.parameters(), Rate(self.maps_learning_rate, final=0.02, warmup=0.2))
+            maps_group = Group(maps.parameters(), Rate(self.maps_learning_rate, FINAL_RATE, warmup=_MAPS_WARMUP))
         else:  # the authors' schedule
-            group = Group(field.parameters(), Rate(self.learning_rate, 0.8**2, "stairs"), (0.9, 0.999))
-            maps_group = Group(maps.parameters(), Rate(self.maps_learning_rate, 0.5**2, "stairs"), (0.9, 0.999))
+            group = Group(field.parameters(), Rate(self.learning_rate, _IMAGE_DECAY**2, "stairs"), _BETAS)
+            maps_group = Group(maps.parameters(), Rate(self.maps_learning_rate, _MAPS_DECAY**2, "stairs"), _BETAS)
 
         def loss(image: Tensor, done: float) -> Tensor:
             return objective(image, image[None] if measured.coils == 1 else maps() * image, relaxing(done))

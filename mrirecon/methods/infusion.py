@@ -19,6 +19,7 @@ from mrirecon.networks.image_layers import to_channels
 from mrirecon.networks.lpips import load_lpips
 from mrirecon.physics.noise import regularisation_weight
 
+_LEAST_LEVEL = 1e-3  # a geometric fall cannot end at 0
 _WHOLE_STEP = 0.5  # the weight at which one visit moves a slice about as far as its sample
 
 
@@ -84,7 +85,7 @@ class Infusion(FourierFeatureFit):
         if self.levels == "paper":
             floor = self.first_level + done * (last - self.first_level)
             return floor + share * (self.first_level - floor)
-        return self.first_level * (max(last, 1e-3) / self.first_level) ** done * (1 + share / 2)
+        return self.first_level * (max(last, _LEAST_LEVEL) / self.first_level) ** done * (1 + share / 2)
 
     def _distance(self, device: torch.device) -> Callable[[Tensor, Tensor], Tensor]:
         if self.distance == "squared":

@@ -11,7 +11,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.descent import Objective
-from mrirecon.fitting.field_fit import FieldFit, grid_groups, relaxing, table_three_design
+from mrirecon.fitting.field_fit import FINAL_RATE, WARMUP, FieldFit, grid_groups, relaxing, table_three_design
 from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import PixelGroups, RayRenderer
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField
@@ -21,6 +21,8 @@ from mrirecon.physics.finishing import finish
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
+
+_WHOLE_BETAS = (0.9, 0.9)  # for one update a pass; chosen by trial, as the paper gives none
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class NerfRadial(FieldFit):
         fit(groups, loss, self.steps * updates, progress)
 
     def _whole_group(self, field: Field) -> Group:
-        return Group(field.parameters(), Rate(self.learning_rate, final=0.02, warmup=0.05), betas=(0.9, 0.9))
+        return Group(field.parameters(), Rate(self.learning_rate, FINAL_RATE, warmup=WARMUP), _WHOLE_BETAS)
 
     def _field(self, shape: tuple[int, ...]) -> Field:
         if self.network == "pixels":

@@ -22,6 +22,11 @@ from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets, total_variation
 
+_FIRST_W0_SIZE = 256  # the image size at which first_w0 is stated
+# Both chosen by trial, for an image of brightness 1.
+_LEAST_NOISE_DIVISOR = 100  # L1 is smoothed as if the noise were at least the brightness over this
+_KNEE = 0.1  # wavelet coefficients above this are penalised by their logarithm
+
 
 @dataclass(frozen=True)
 class SirenPair:
@@ -47,7 +52,7 @@ class SirenPair:
             self.width,
             max(self.layers - 1, 1),
             self.activation,
-            scale=1.0 if self.first_w0 is None else self.first_w0 * max(shape) / 256 / self.w0,
+            scale=1.0 if self.first_w0 is None else self.first_w0 * max(shape) / _FIRST_W0_SIZE / self.w0,
             frequency=self.w0,
             separate=True,
             mixed_precision=self.mixed_precision,
@@ -83,11 +88,11 @@ class SirenPair:
         return step * self._rounding(data) * 2 * measured.coils * samples / math.sqrt(math.prod(measured.shape))
 
     def _rounding(self, data: DataTerm) -> float:
-        return regularisation_weight(data.measured, self.rounding / 100, self.rounding)
+        return regularisation_weight(data.measured, self.rounding / _LEAST_NOISE_DIVISOR, self.rounding)
 
     def _sparsity(self) -> Callable[[Tensor], Tensor]:
         if self.regulariser == "wavelet":
-            return partial(Wavelets("haar", 3).penalty, knee=0.1)
+            return partial(Wavelets("haar", 3).penalty, knee=_KNEE)
         return partial(total_variation, isotropic=self.data_term != "mean_l1")
 
 

@@ -126,8 +126,8 @@ def test_settings_arrive_as_they_are_declared_and_autograd_works(command):
         "def __init__(self, sizes: tuple[int, ...] = (1,), file: Path | None = None, more: dict = {'a': 1}, act=abs):\n"
         "    assert (sizes, file, more, act) == ((2, 3), Path('x/y'), {'a': 5}, abs)\n"
         "def reconstruct(self, measured, progress):\n"
-        "    image, data = torch.zeros(measured.shape, dtype=torch.complex64, requires_grad=True), mrirecon.DataTerm(measured)\n"
-        "    (loss := data(image)).backward()\n"
+        "    image = torch.zeros(measured.shape, dtype=torch.complex64, requires_grad=True)\n"
+        "    (loss := mrirecon.DataTerm(measured)(image)).backward()\n"
         "    measured.kspace.zero_()\n"
         "    progress(1, 1, loss)\n"
         "    return (-image.grad).numpy()",
@@ -181,7 +181,8 @@ def test_a_torch_module_is_trained_and_its_checkpoint_serves_the_api(command):
 def test_a_module_may_take_the_coil_count_and_bring_its_loss(command):
     own_method(
         "needs_maps = False\n"
-        "def __init__(self, coils):\n    super().__init__(); self.gain = torch.nn.Parameter(torch.ones(coils, 1, 1) + 0j)\n"
+        "def __init__(self, coils):\n"
+        "    super().__init__(); self.gain = torch.nn.Parameter(torch.ones(coils, 1, 1) + 0j)\n"
         "def forward(self, measured): return self.gain * mrirecon.DataTerm(measured).zero_filled_coils\n"
         "def loss(self, found, wanted): return (found - 3 * wanted).abs().square().mean()"
     )
