@@ -48,7 +48,7 @@ def compose_config(words: Sequence[str], base: dict[str, Any] | None = None) -> 
     for key, text in typed.items():
         if key in kinds:
             values[key] = _parse_value(key, text, takes_only_text(kinds[key]))
-        elif key.startswith(f"{FREE}."):
+        elif key.startswith(f"{FREE}.") or kinds.get(".".join(key.split(".")[:2])) is Any:
             values[key] = _free_value(text)
         elif key not in GROUPS:
             values[key] = text
@@ -62,7 +62,17 @@ def compose_config(words: Sequence[str], base: dict[str, Any] | None = None) -> 
             )
         if "." not in key:
             raise unknown_key(key, [*GROUPS, "experiment", *kinds])
-    return resolve(tree, values)
+    return _without_unused(resolve(tree, values))
+
+
+def _without_unused(config: Config) -> Config:
+    """A fixed pattern must not be labelled with an R that it does not have."""
+    sampling = config.tree["sampling"]
+    fixed = is_own(sampling) or "path" in sampling
+    unused = [key for key in ("R", "acs") if fixed and key not in sampling and config.tree[key] is not None]
+    if unused:
+        log.warning(f"sampling={sampling['name']} has no {' or '.join(unused)}, which is therefore left out.")
+    return config.changed(**dict.fromkeys(unused))
 
 
 def choose_options(given: Mapping[str, Any]) -> dict[str, str]:
@@ -73,12 +83,19 @@ def choose_options(given: Mapping[str, Any]) -> dict[str, str]:
     if is_read or dataset in _FILE_DATASETS:
         choices.setdefault("method", _DEFAULT_FILE_METHOD)
     undersamples = given.get("R") is not None or given.get("acs") is not None
-    if is_read and not undersamples and "sampling" not in choices:
-        tree = compose_groups(**choices)
-        trains = any(tree["training"][key] for key in ("steps", "epochs", "minutes"))
-        if not trains or given.get("checkpoint") is not None:
-            choices["sampling"] = "acquired"
+    if is_read and not undersamples and "sampling" not in choices and not _has_its_sampling(choices, given):
+        choices["sampling"] = "acquired"
     return choices
+
+
+def _has_its_sampling(choices: Mapping[str, str], given: Mapping[str, Any]) -> bool:
+    """Whether the method trains, which it tells by a budget, or a lab's options ask for undersampling."""
+    tree = compose_groups(**choices, sampling="acquired")
+    trains = given.get("checkpoint") is None and any(tree["training"][key] for key in ("steps", "epochs", "minutes"))
+    if trains or tree["R"] not in (None, 1) or tree["acs"] is not None:
+        return True
+    own_dataset = choices["dataset"] not in shipped_options("dataset")
+    return own_dataset and compose_groups(dataset=choices["dataset"])["sampling"] != compose_groups()["sampling"]
 
 
 def dataset_name(option: str) -> str:
@@ -87,9 +104,12 @@ def dataset_name(option: str) -> str:
     return option if option in shipped_options("dataset") else compose_groups(dataset=option)["dataset"]["name"]
 
 
-def read_config_file(path: Path) -> dict[str, Any]:
-    settings = read_settings(path)
+def read_config_file(path: Path, words: Sequence[str] = ()) -> dict[str, Any]:
+    """A lab's class that the typed `words` replace is left out, so that its folder is not needed."""
+    settings, typed = read_settings(path), dict(map(split_override, words))
     for group in GROUPS:
+        if f"{group}.{CODE}" in settings and typed.get(group, settings.get(group)) != settings.get(group):
+            settings = {key: value for key, value in settings.items() if key.partition(".")[0] != group}
         _check_stored_class(path, group, settings)
     return _as_typed(settings) if path.with_name("run.json").is_file() else settings
 

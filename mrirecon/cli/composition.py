@@ -55,6 +55,9 @@ def _composed(choices: Choices, folders: tuple[Path, ...], stamps: object) -> Tr
             raise ConfigError(
                 f"{', '.join(map(str, own.values()))} cannot be composed: {hydra_reason(error)}"
             ) from None
+        if any(composed.hydra.runtime.choices[group] != "basic" for group in ("hydra/launcher", "hydra/sweeper")):
+            files = ", ".join(map(str, own.values()))
+            raise ConfigError(f"{files} cannot choose a launcher or a sweeper. Type it, or put it in an experiment.")
         names = {group: str(composed.hydra.runtime.choices[group]) for group in GROUPS}
     plain = OmegaConf.to_container(composed)
     assert isinstance(plain, dict)

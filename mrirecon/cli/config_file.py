@@ -6,15 +6,14 @@ from typing import Any
 from mrirecon.config.options import GROUPS
 from mrirecon.config.released import upgraded
 from mrirecon.config.tree import flatten
-from mrirecon.config.yaml_files import load_yaml
+from mrirecon.config.yaml_files import chosen_by_defaults, load_yaml
 
 
 def read_settings(path: Path) -> dict[str, Any]:
     """A group is chosen by `method: x`, by `method.name: x`, or in Hydra's `defaults`."""
     loaded = load_yaml(path)
-    defaults = loaded.pop("defaults", None)
-    chosen = [item for item in defaults if isinstance(item, dict)] if isinstance(defaults, list) else []
-    flat = {str(key).removeprefix("override ").lstrip("/"): name for item in chosen for key, name in item.items()}
+    flat = chosen_by_defaults(loaded)
+    loaded.pop("defaults", None)
     for key, value in upgraded(flatten(loaded)).items():
         group = key.removesuffix(".name")
         flat[group if group in GROUPS else key] = value if key in ("notes", "tags") else _as_number(value)

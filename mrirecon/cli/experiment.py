@@ -127,12 +127,14 @@ def _columns(experiment: Experiment, values: Values, added: frozenset[str]) -> l
 
 
 def _cases(experiment: Experiment, rates: list[str] | None) -> list[_Part]:
-    offered = {show(case["R"]): _Part((name,), defaults=case) for name, case in experiment.cases.items()}
-    chosen = list(offered if rates is None else dict.fromkeys(map(_plain_number, rates)))
-    if not set(chosen) <= offered.keys():
+    offered = [(show(case.get("R")), _Part((name,), defaults=case)) for name, case in experiment.cases.items()]
+    if rates is None:
+        return [part for _, part in offered]
+    chosen = list(dict.fromkeys(map(_plain_number, rates)))
+    if not set(chosen) <= {rate for rate, _ in offered}:
         cases = "; ".join(experiment.cases)
         raise ConfigError(f"R={','.join(chosen)} must choose among the cases of experiment={experiment.name}: {cases}.")
-    return [offered[rate] for rate in chosen]
+    return [part for wanted in chosen for rate, part in offered if rate == wanted]
 
 
 def _plain_number(text: str) -> str:

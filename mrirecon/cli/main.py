@@ -83,7 +83,7 @@ def _answer(flags: argparse.Namespace) -> int:
     from mrirecon.cli.arguments import read_config_file
     from mrirecon.cli.request import read_request
 
-    request = read_request(flags.words, {} if flags.config is None else read_config_file(flags.config))
+    request = read_request(flags.words, {} if flags.config is None else read_config_file(flags.config, flags.words))
     if flags.info:
         from mrirecon.cli.info import print_info
 

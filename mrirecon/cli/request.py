@@ -60,6 +60,8 @@ def read_request(words: Sequence[str], base: dict[str, Any]) -> Request:
     """An experiment that is no table is a set of settings, which win over the file's."""
     words = [_as_free(word) for word in words]
     experiment = dict(map(split_override, words)).get("experiment", base.get("experiment"))
+    if "," in str(experiment):
+        raise ConfigError(f"experiment={experiment} names several. Run one command for each, then mrirecon report.")
     if experiment is not None and not is_table(experiment := str(experiment)):
         for file in experiment_files(experiment):
             base = base | read_settings(file)

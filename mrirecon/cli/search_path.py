@@ -22,7 +22,7 @@ KEY = "hydra.searchpath"
 def search_folders(flags: argparse.Namespace) -> list[Path]:
     """As in Hydra, a typed search path replaces that of the file. A run's stored config has no say."""
     folders = [find_folder(str(folder), "--config-dir") for folder in flags.config_dir]
-    for folder in folders if flags.config is None else ():
+    for folder in folders if flags.config is None and not flags.help else ():
         if not any((folder / group).is_dir() for group in (*WITH_EXPERIMENT, "hydra")):
             raise ConfigError(f"{folder} holds neither a config.yaml nor a folder such as method/. Check --config-dir.")
     entries: object = []

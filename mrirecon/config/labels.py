@@ -31,6 +31,8 @@ def show(value: Any) -> str:
     """A value as it is typed on the command line."""
     if isinstance(value, list):
         return f"[{','.join(map(show, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{show(item)}" for key, item in value.items()) + "}"
     if isinstance(value, bool) or value is None:
         return "null" if value is None else str(value).lower()
     return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 import importlib
 import inspect
+import sys
 import types
 from collections.abc import Mapping
+from enum import Enum
 from pathlib import Path
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Slices
@@ -50,17 +52,16 @@ def role(group: str, target: str) -> str:
     raise ConfigError(f"{target} cannot be a {group}: it must have {wanted}. See docs/extending.md.")
 
 
-def own_types(group: str, target: str) -> dict[str, Any]:
-    role(group, target)
+def own_types(group: str, section: Mapping[str, Any]) -> dict[str, Any]:
     given = {key: kind for key, (kind, _) in _GIVEN.get(group, {}).items()}
-    return {key: _checkable(kind) for key, (kind, _) in _parameters(group, target).items()} | given
+    return {key: _checkable(kind) for key, (kind, _) in _parameters(group, section).items()} | given
 
 
 def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:
     """`tree` with the class's own defaults for the keys that its YAML leaves out, and the digest of its code."""
     section = tree[group]
     target, function = section["_target_"], role(group, section["_target_"])
-    defaults = {key: value for key, (_, value) in (_GIVEN.get(group, {}) | _parameters(group, target)).items()}
+    defaults = {key: value for key, (_, value) in (_GIVEN.get(group, {}) | _parameters(group, section)).items()}
     section = {"name": section["name"], "_target_": target, CODE: code_digest(target)} | defaults | section
     changes: dict[str, Any] = {}
     if group == "sampling":  # R and acs are typed at the top, for every sampling
@@ -81,46 +82,68 @@ def adapted(group: str, section: Mapping[str, Any], values: Mapping[str, Any]) -
     if code_digest(target) != section[CODE]:
         raise ConfigError(f"The source of {target} has changed since this command began. Run it again.")
     module, _, name = _ADAPTERS[group][role(group, target)].rpartition(".")
-    settings = {key: _restored(values[key], kind) for key, (kind, _) in _parameters(group, target).items()}
+    settings = {key: _restored(values[key], kind) for key, (kind, _) in _parameters(group, section).items()}
     given = {key: values[key] for key in _GIVEN.get(group, {})}
     return getattr(importlib.import_module(module), name).of(import_class(target), settings, **given)
 
 
-def _parameters(group: str, target: str) -> dict[str, tuple[Any, Any]]:
+def plain(value: Any) -> Any:
+    """As YAML can spell it."""
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, Enum):
+        return value.value
+    return str(value) if isinstance(value, Path) else value.item() if getattr(value, "shape", None) == () else value
+
+
+def _parameters(group: str, section: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """The type and the default of each argument of the class. One without a default has OmegaConf's `???`."""
-    kind = import_class(target)
-    made = (
-        {item.name: item.default_factory for item in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else {}
-    )
-    try:
-        hints = get_type_hints(kind if dataclasses.is_dataclass(kind) else kind.__init__)  # type: ignore[misc]
-    except (NameError, TypeError):  # names that exist only for a type checker
-        hints = {}
-    found = {}
+    target = section["_target_"]
+    is_network, kind = role(group, target) == "forward", import_class(target)
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    factories = {item.name: item.default_factory for item in fields if callable(item.default_factory)}
+    found: dict[str, tuple[Any, Any]] = {}
     for key, parameter in inspect.signature(kind).parameters.items():
-        takes_coils = key == "coils" and role(group, target) == "forward"
-        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) or takes_coils:
+        if parameter.kind is parameter.VAR_KEYWORD:  # it takes whatever its YAML lists
+            taken = (*found, *_GIVEN.get(group, {}), "name", "_target_", CODE)
+            found |= {other: (Any, value) for other, value in section.items() if other not in taken}
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) or (key == "coils" and is_network):
             continue
         if key == "name" or (group == "dataset" and key in _GIVEN[group]):
             raise ConfigError(f"{target} has a setting called {key}, which mrirecon needs for itself. Rename it.")
-        default = factory() if callable(factory := made.get(key)) else parameter.default
-        if default is not parameter.empty and not _is_plain(default):
-            continue  # no YAML can spell it, so it keeps its default
-        plain = "???" if default is parameter.empty else _plain(default)
-        found[key] = hints.get(key, type(plain) if isinstance(default, bool | str) else Any), plain
+        default = factories[key]() if key in factories else parameter.default
+        if default is parameter.empty or _is_plain(plain(default)):  # otherwise no YAML can spell it, and it stays
+            found[key] = _declared(kind, parameter, default), "???" if default is parameter.empty else plain(default)
     return found
 
 
+def _declared(kind: type, parameter: inspect.Parameter, default: Any) -> Any:
+    """Its annotation, or else the kind of its default."""
+    if isinstance(annotation := parameter.annotation, str):
+        names = {
+            key: item for base in reversed(kind.__mro__) for key, item in vars(sys.modules[base.__module__]).items()
+        }
+        try:
+            return eval(annotation, names)
+        except Exception:  # it has names that exist only for a type checker
+            return Any
+    if annotation is not parameter.empty:
+        return annotation
+    if isinstance(default, bool | str | Enum):
+        return type(default)
+    return {int: int | float, float: float}.get(type(plain(default)), Any)
+
+
 def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple | dict):
+    if isinstance(value, list | dict):
         return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
-    return type(value) in (bool, int, float, str, type(None)) or isinstance(value, Path)
+    return type(value) in (bool, int, float, str, type(None))
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    return str(value) if isinstance(value, Path) else value
+def _is_enum(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Enum)
 
 
 def _checkable(kind: Any) -> Any:
@@ -129,6 +152,8 @@ def _checkable(kind: Any) -> Any:
     if origin in (Union, types.UnionType):
         options = tuple(map(_checkable, arguments))
         return Any if Any in options else Union[options]  # noqa: UP007
+    if _is_enum(origin):
+        return Literal[tuple(member.value for member in origin)]
     if origin is Annotated:
         return _checkable(arguments[0])
     if origin in (list, tuple) or getattr(origin, "__name__", "") == "Sequence":
@@ -138,8 +163,10 @@ def _checkable(kind: Any) -> Any:
 
 
 def _restored(value: Any, kind: Any) -> Any:
-    """A checked value as the class declares it: YAML has no tuples and no paths."""
+    """A checked value as the class declares it: YAML has no tuples, paths or enumerations."""
     origins = [get_origin(option) or option for option in (kind, *get_args(kind))]
+    for choices in (origin for origin in origins if _is_enum(origin) and value is not None):
+        return choices(value)
     if isinstance(value, list) and tuple in origins and list not in origins:
         return tuple(value)
     return Path(value).expanduser() if isinstance(value, str) and Path in origins and str not in origins else value

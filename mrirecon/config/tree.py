@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import importlib
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, reduce
@@ -79,8 +78,8 @@ def resolve(tree: Tree, overrides: Mapping[str, Any]) -> Config:
         *path, name = key.split(".")
         if path[:1] == [FREE]:
             free[key.partition(".")[2]] = value
-        elif key in known:
-            reduce(operator.getitem, path, tree)[name] = value
+        elif key in known or known.get(".".join(path[:2])) is Any:  # or within a mapping of a lab's class
+            reduce(_entered, path, tree)[name] = value
         else:
             section = ".".join(path)
             chosen = tree.get(section, {}).get("name") if section in GROUPS else None
@@ -141,12 +140,18 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def _entered(tree: Tree, key: str) -> Tree:
+    if not isinstance(tree.get(key), dict):
+        tree[key] = {}
+    return tree[key]
+
+
 def _sections(tree: Tree) -> dict[str, Tree]:
     return {key: value for key, value in tree.items() if key in _SECTIONS}
 
 
 def _section_types(section: str, values: Tree) -> dict[str, Any]:
-    return own_types(section, values["_target_"]) if is_own(values) else field_types(values["_target_"])
+    return own_types(section, values) if is_own(values) else field_types(values["_target_"])
 
 
 def _fields(section: Tree) -> Tree:

@@ -21,6 +21,13 @@ def load_yaml(path: Path) -> dict[str, Any]:
     return loaded
 
 
+def chosen_by_defaults(loaded: dict[str, Any]) -> dict[str, Any]:
+    """The options in Hydra's `defaults`, which may be written `method: x` or `override /method: x`."""
+    defaults = loaded.get("defaults")
+    chosen = [item for item in defaults if isinstance(item, dict)] if isinstance(defaults, list) else []
+    return {str(key).removeprefix("override ").lstrip("/"): name for item in chosen for key, name in item.items()}
+
+
 class _StrictLoader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         """PyYAML would let a repeated key replace the first without a word."""

@@ -2,7 +2,6 @@
 
 import hashlib
 import importlib
-import inspect
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
@@ -13,10 +12,11 @@ from types import ModuleType
 from typing import Any
 
 from mrirecon.core.errors import ConfigError, MriReconError, OwnCodeError, is_out_of_memory
+from mrirecon.core.source_files import source_files
 
 _PACKAGE = str(Path(__file__).parents[1])
-_imported: dict[str, dict[str, str]] = {}
-"""For each class, the modules that it came from and the digest of each at that time."""
+_imported: dict[str, dict[str, tuple[Path, str]]] = {}
+"""For each class, the modules that it came from, with the file of each and its digest at that time."""
 
 
 @contextmanager
@@ -40,22 +40,25 @@ def import_class(target: str) -> type:
     module_name, _, name = target.rpartition(".")
     if not all(part.isidentifier() for part in target.split(".")) or not module_name:
         raise ConfigError(f"_target_: {target} must name a module and a class in it, as in lab.Landweber.")
-    if any(_digest(module) != then for module, then in _imported.get(target, {}).items()):
+    if any(_digest(file) != then for file, then in _imported.get(target, {}).values()):
         for module in _imported.pop(target):
             sys.modules.pop(module, None)
     found = getattr(_import(module_name, target), name, None)
     if not isinstance(found, type):
         where = getattr(sys.modules[module_name], "__file__", module_name)
         raise ConfigError(f"_target_: {target} names no class in {where}. Check its spelling.")
-    if target not in _imported or _imported[target].keys() != set(_sources(found)):
-        _imported[target] = {module: _digest(module) for module in _sources(found)}
+    own_file = getattr(sys.modules[found.__module__], "__file__", None)
+    if own_file and _imported.get(target, {}).get(found.__module__, (None,))[0] != Path(own_file):
+        files = source_files(found.__module__, Path(own_file))
+        _imported[target] = {module: (file, _digest(file)) for module, file in files.items()}
     return found
 
 
 def code_digest(target: str) -> str:
     """Of the class's source file, and of the files from the same place that it uses."""
     import_class(target)
-    return hashlib.sha256(repr(sorted(_imported[target].items())).encode()).hexdigest()[:12]
+    digests = sorted((module, digest) for module, (_, digest) in _imported.get(target, {}).items())
+    return hashlib.sha256(repr(digests).encode()).hexdigest()[:12]
 
 
 def build(kind: type, settings: Mapping[str, Any]) -> Any:
@@ -74,7 +77,7 @@ def _import(module_name: str, target: str) -> ModuleType:
     local = PathFinder.find_spec(top, [here])
     is_local = local is not None and local.origin is not None
     if is_local and top in sys.modules and getattr(sys.modules[top], "__file__", None) != local.origin:  # type: ignore[union-attr]
-        if not any(top in modules for modules in _imported.values()):
+        if not any(name.partition(".")[0] == top for modules in _imported.values() for name in modules):
             raise ConfigError(f"_target_: {target} cannot be imported, as {top} names another module. Rename yours.")
         for name in [name for name in sys.modules if name.partition(".")[0] == top]:
             del sys.modules[name]
@@ -100,39 +103,10 @@ def _import(module_name: str, target: str) -> ModuleType:
             sys.path.remove(here)
 
 
-def _sources(kind: type) -> list[str]:
-    """Its module and what that uses, as far as it is in the same package, or beside it and not an installed library."""
-    first = sys.modules[kind.__module__]
-    home, package, names = _root(first), first.__name__.partition(".")[0], [first.__name__]
-    installed = home is None or home.name in ("site-packages", "dist-packages")
-    for name in names:
-        for value in list(vars(sys.modules[name]).values()):
-            module = value if isinstance(value, ModuleType) else _defining_module(value)
-            if module is None or module.__name__ in names or module.__name__ not in sys.modules:
-                continue
-            top = module.__name__.partition(".")[0]
-            if top == package or (not installed and top != "mrirecon" and _root(module) == home):
-                names.append(module.__name__)
-    return names
-
-
-def _defining_module(value: Any) -> ModuleType | None:
-    return sys.modules.get(value.__module__) if inspect.isclass(value) or inspect.isfunction(value) else None
-
-
-def _root(module: ModuleType) -> Path | None:
-    """The entry of Python's path that it was found under."""
-    file = vars(module).get("__file__")
-    if file is None:
-        return None
-    parents, depth = Path(file).parents, module.__name__.count(".") + (Path(file).stem == "__init__")
-    return parents[min(depth, len(parents) - 1)]
-
-
-def _digest(module: str) -> str:
+def _digest(file: Path) -> str:
     try:
-        return hashlib.sha256(Path(str(sys.modules[module].__file__)).read_bytes()).hexdigest()
-    except (OSError, KeyError, AttributeError):
+        return hashlib.sha256(file.read_bytes()).hexdigest()
+    except OSError:
         return ""
 
 

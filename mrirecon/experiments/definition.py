@@ -9,7 +9,7 @@ from typing import Any, Literal
 from mrirecon.config.options import option_files
 from mrirecon.config.schema import check_value, did_you_mean
 from mrirecon.config.tree import flatten
-from mrirecon.config.yaml_files import load_yaml
+from mrirecon.config.yaml_files import chosen_by_defaults, load_yaml
 from mrirecon.core.errors import ConfigError
 from mrirecon.reports.quantities import QUANTITIES
 
@@ -89,6 +89,7 @@ def load_experiment(name: str) -> Experiment:
 def _checked(file: Path) -> dict[str, Any]:
     known = [item.name for item in fields(Experiment) if item.name != "name"]
     loaded = {key: value for key, value in load_yaml(file).items() if key != "defaults" and value is not None}
+    chosen = chosen_by_defaults(load_yaml(file))
     for key, value in loaded.items():
         if key not in known:
             raise ConfigError(
@@ -112,7 +113,7 @@ def _checked(file: Path) -> dict[str, Any]:
             }
         elif key != "published":
             loaded[key] = _value(file, key, value)
-    return loaded
+    return loaded | ({"settings": chosen | loaded.get("settings", {})} if chosen else {})
 
 
 def _value(file: Path, key: str, value: Any) -> Any:

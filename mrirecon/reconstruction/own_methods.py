@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mrirecon.config.own import plain
 from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.method import Needs
 from mrirecon.core.own_code import build, name_of, their_code
@@ -30,11 +31,12 @@ class OwnMethod:
 
     own: Any
     keep_measured: bool = False
+    arguments: Mapping[str, Any] | None = None  # that it was made with, if they are known
 
     @classmethod
     def of(cls, kind: type, settings: Mapping[str, Any], keep_measured: bool) -> OwnMethod:
         """A class that has the setting `keep_measured` sees to it itself."""
-        return cls(build(kind, settings), keep_measured and "keep_measured" not in settings)
+        return cls(build(kind, settings), keep_measured and "keep_measured" not in settings, settings)
 
     @property
     def needs(self) -> Needs:
@@ -46,6 +48,8 @@ class OwnMethod:
 
     def scaled(self, factor: float) -> OwnMethod:
         changes = {key: factor * getattr(self.own, key) for key in self.needs.weights}
+        if self.arguments is not None and changes.keys() <= self.arguments.keys():
+            return replace(self, own=build(type(self.own), {**self.arguments, **changes}))
         if dataclasses.is_dataclass(self.own) and not isinstance(self.own, type):
             with their_code(name_of(self.own)):
                 return replace(self, own=replace(self.own, **changes))
@@ -81,8 +85,7 @@ class OwnNetwork(Trainable):
         return Needs(maps=getattr(self.kind, "needs_maps", True))
 
     def settings(self) -> dict[str, Any]:
-        plain = {key: list(value) if isinstance(value, tuple) else value for key, value in self.arguments.items()}
-        return {key: value for key, value in plain.items() if isinstance(value, bool | int | float | str | list)}
+        return plain(dict(self.arguments))
 
     def fixed_coils(self) -> bool:
         return "coils" in inspect.signature(self.kind).parameters

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from mrirecon.config.labels import show
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.method import Needs
@@ -72,7 +73,7 @@ def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> T
         if key not in method.free_settings and trained.get(key, value) != value
     ]
     if differing:
-        overrides = " ".join(f"method.{key}={str(trained[key]).replace(' ', '')}" for key in differing)
+        overrides = " ".join(f"method.{key}={show(trained[key])}" for key in differing)
         raise ConfigError(
             f"{stored['path']} holds a network of another size, from preset={stored['config']['preset']}. "
             f"To use it, add: {overrides}"

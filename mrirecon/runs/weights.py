@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import torch
 
+from mrirecon.config.own import CODE
 from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config
 from mrirecon.core import storage
@@ -161,6 +162,8 @@ class Weights:
         if stored is None:
             return method, {}
         if isinstance(method, Trainable):
+            if stored["config"]["method"].get(CODE) != self.config.tree["method"].get(CODE):
+                log.warning(f"The network's source has changed since {stored['path']} was trained.")
             ready = load_trained(method, stored, device)
             return ready, {"revision": ready.method.revision} if hasattr(ready.method, "revision") else {}
         return load_prior(method, stored, device), {}
@@ -171,7 +174,8 @@ class Weights:
         method = config.build("method")
         settings, seed = config.build("training"), config.run.seed
         rates = settings.accelerations or [config.run.R]
-        samplings = [Acquired()] if method.on_full_scans else [config.build("sampling", R=rate) for rate in rates]
+        changes = [{"R": rate} for rate in rates] if "R" in config.tree["sampling"] else [{}]
+        samplings = [Acquired()] if method.on_full_scans else [config.build("sampling", **item) for item in changes]
         # Augmented scans never repeat, so their maps are not worth keeping.
         coils = config.build("coils") if settings.augment else self.coil_settings(folder)
         preparation = _Preparation(config.name("method"), method, coils)

@@ -98,6 +98,22 @@ def test_a_table_extends_a_shipped_one(shown):
     assert {config["R"] for config in configs} == {4}
 
 
+def test_a_table_takes_hydras_defaults_and_any_cases(shown):
+    cases = "cases: {a: {R: 4, seed: 1}, b: {R: 4, seed: 2}, c: {seed: 3}}\n"
+    write(
+        {"conf/experiment/t.yaml": f"defaults: [override /dataset: phantom]\nrows: {{A: {{method: sense}}}}\n{cases}"}
+    )
+    found = [(config["dataset"]["name"], config["seed"]) for config in shown("-cd conf experiment=t")]
+    assert found == [("phantom", 1), ("phantom", 2), ("phantom", 3)] and len(shown("-cd conf experiment=t R=4")) == 2
+
+
+def test_an_option_that_asks_for_undersampling_gets_it_on_files(shown):
+    write({"conf/method/at_three.yaml": "# @package _global_\ndefaults: [siren]\nR: 3\n"})
+    write({"conf/dataset/full.yaml": "# @package _global_\ndefaults: [file, override /sampling: poisson]\n"})
+    assert shown("-cd conf method=at_three dataset=file")[0]["sampling"]["name"] == "equispaced"
+    assert shown("-cd conf dataset=full")[0]["sampling"]["name"] != "acquired"
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_an_option_may_come_from_windows(shown, encoding):
     text = "# @package _global_\r\n# größer\r\ndefaults: [cs_tv]\r\nseed: 4\r\nmethod:\r\n  weight: 1e-3\r\n"

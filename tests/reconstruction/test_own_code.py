@@ -70,7 +70,10 @@ def test_a_method_gets_its_row_with_the_tables_post_processing(command):
 
 
 def test_editing_a_source_makes_its_cells_stale_and_no_others(command):
-    own_method("def reconstruct(self, measured, progress): return helper.image(measured)", head="import helper")
+    own_method(
+        "def reconstruct(self, measured, progress): return go(measured)",
+        head="def go(m):\n    from helper import image\n    return image(m)",
+    )
     write({"helper.py": "import mrirecon\ndef image(measured): return 1 * mrirecon.DataTerm(measured).zero_filled\n"})
     line = "-cd conf -m method=landweber,mine,zero_filled R=2 dataset.image_size=24 output=out"
     assert "3 computed" in run(command, line) and "0 computed" in run(command, line)
@@ -135,6 +138,30 @@ def test_settings_arrive_as_they_are_declared_and_autograd_works(command):
     )
     found = command("-cd conf method=mine method.sizes=[2,3] method.file=x/y method.more.a=5 R=2")
     assert found["psnr"] == pytest.approx(command("method=zero_filled R=2 output=plain")["psnr"], abs=0.01)
+
+
+def test_settings_of_plain_classes_are_checked_replayed_and_tuned(command):
+    own_method(
+        "tunable = ('weight',)\n"
+        "def __init__(self, weight=9.0, n: 'int' = 1, hint: 'Unknown' = None, mode=Mode.A, options=None, **more):\n"
+        "    assert mode is Mode.B and options == {'a': 1} and more == {'extra': 2}\n"
+        "    self.weight, self.share = weight, 1 / (1 + weight)\n"
+        "def reconstruct(self, measured, progress): return self.share * mrirecon.DataTerm(measured).zero_filled",
+        settings="extra: 2\nmode: b",
+        head="import enum\nMode = enum.Enum('Mode', {'A': 'a', 'B': 'b'})",
+    )
+    line = "-cd conf method=mine method.options.a=1 R=1.5"
+    assert command(f"{line} holdout=tune")["psnr"] > command(f"{line} output=plain")["psnr"] + 3
+    assert main(["-cd", "conf", "--config", "plain/config.yaml", "output=again"]) == 0
+    assert main(["--config", "plain/config.yaml", "method=zero_filled", "output=other"]) == 0
+    for wrong in ("method.weight=abc", "method.n=1.5", "method.mode=c"):
+        assert f"{wrong} is not valid" in command.error(f"{line} {wrong}")
+
+
+def test_a_fixed_mask_has_no_R_and_can_be_trained_on(command):
+    np.save("m.npy", np.abs(np.arange(30) - 15) % 7 < 5)
+    line = f"{TRAIN} dataset.image_size=[24,30] sampling=mask sampling.path=m.npy training.steps=1"
+    assert command(line)["R"] is None and "has no R or acs" in command.printed
 
 
 def test_a_stored_target_is_never_imported(command):

@@ -5,11 +5,12 @@ from pathlib import Path
 import pytest
 from sweep_support import TINY, table_of
 
+from mrirecon.cli.composition import method_choices
 from mrirecon.cli.experiment import plan_experiment
 from mrirecon.cli.request import read_request
 from mrirecon.config.departures import departures, describe_departures
 from mrirecon.config.options import options
-from mrirecon.config.tree import flatten, merge_options, networks, resolve
+from mrirecon.config.tree import flatten, merge_options, resolve
 
 CONTROLS = {"pixels", "linear"}
 
@@ -24,7 +25,9 @@ def test_an_experiment_has_its_controls_and_one_post_processing(name, preset):
     cells = plan_experiment(read_request([f"experiment={name}", f"preset={preset}"], {})).cells
     methods = [cell.config.tree["method"] for cell in cells if cell.row != "Without consistency"]
     controlled = {method["name"] for method in methods if method.get("network") in CONTROLS}
-    assert controlled == {method["name"] for method in methods if CONTROLS & set(networks(method["name"]))}
+    assert controlled == {
+        method["name"] for method in methods if CONTROLS & set(method_choices(method["name"], "method.network") or ())
+    }
     if "scheme" not in cells[0].config.tree["sampling"]:
         in_kspace = any(method["name"] in ("grappa", "raki", "residual_raki") for method in methods)
         assert (
