@@ -92,10 +92,7 @@ def _has_its_sampling(choices: Mapping[str, str], given: Mapping[str, Any]) -> b
     """Whether the method trains, which it tells by a budget, or a lab's options ask for undersampling."""
     tree = compose_groups(**choices, sampling="acquired")
     trains = given.get("checkpoint") is None and any(tree["training"][key] for key in ("steps", "epochs", "minutes"))
-    if trains or tree["R"] not in (None, 1) or tree["acs"] is not None:
-        return True
-    own_dataset = choices["dataset"] not in shipped_options("dataset")
-    return own_dataset and compose_groups(dataset=choices["dataset"])["sampling"] != compose_groups()["sampling"]
+    return trains or tree["R"] not in (None, 1) or tree["acs"] is not None
 
 
 def dataset_name(option: str) -> str:

@@ -16,14 +16,15 @@ ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 
 _FITTED = {"method.ensemble": 1}
 _FIELD = _FITTED | {"method.pixel_batch": None, "method.momentum": 0}
+_ROUNDED = {"method.rounding": 2, "method.rounding_fall": 0}
 _INR = _FIELD | {"method.network": "mlp", "method.pixels_per_cycle": 16}
 _RAKI = _FITTED | {"method.network": "cnn", "method.turn_phase": False, "method.level_patches": False}
 # The keys added since 0.1.0, with their values then, for every config ("") and for the options that have them.
 _ADDED: dict[str, dict[str, Any]] = {
     "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None},
     "method=nerf_radial": _FIELD | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False},
-    "method=siren": _FIELD | {"method.network": "siren", "method.rounding": 2},
-    "method=imjense": _FIELD | {"method.rounding": 2, "method.first_w0": None},
+    "method=siren": _FIELD | {"method.network": "siren"} | _ROUNDED,
+    "method=imjense": _FIELD | _ROUNDED | {"method.first_w0": None},
     "method=inr": _INR,
     "method=infusion": _INR,
     "method=generalized_inr": {"method.revision": 1},

@@ -10,7 +10,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.descent import Objective
-from mrirecon.fitting.field_fit import FINAL_RATE, FieldFit, relaxing
+from mrirecon.fitting.field_fit import FINAL_RATE, FieldFit
 from mrirecon.methods.siren import SirenPair
 from mrirecon.networks.coil_polynomials import CoilPolynomials
 from mrirecon.networks.fields import Field, GridDesign, GridField
@@ -54,7 +54,7 @@ class Imjense(SirenPair, FieldFit):
             maps_group = Group(maps.parameters(), Rate(self.maps_learning_rate, _MAPS_DECAY**2, "stairs"), _BETAS)
 
         def loss(image: Tensor, done: float) -> Tensor:
-            return objective(image, image[None] if measured.coils == 1 else maps() * image, relaxing(done))
+            return objective(image, image[None] if measured.coils == 1 else maps() * image, done)
 
         self.fit_field(field, group, Objective(loss, self.step_length(data), [maps_group]), progress)
         if measured.coils > 1:  # a single coil's map is 1

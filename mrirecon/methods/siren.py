@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from mrirecon.core.kinds import Count, Positive, Weight
+from mrirecon.core.kinds import Count, Fraction, Positive, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
@@ -39,6 +39,7 @@ class SirenPair:
     activation: Literal["sine", "relu"]
     data_term: Literal["mean_l1", "l1", "l2"]
     rounding: Positive
+    rounding_fall: Fraction
     regulariser: Literal["tv", "wavelet"]
     tv_weight: Weight
     noise_weight: Weight
@@ -60,22 +61,26 @@ class SirenPair:
         return MlpField(design)
 
     def objective(self, data: DataTerm) -> Callable[[Tensor, Tensor, float], Tensor]:
-        """The loss of an image, its coil images, and a factor on the TV weight."""
+        """The loss of an image, its coil images, and the share of the steps that lies behind."""
         weight = regularisation_weight(data.measured, self.tv_weight, self.noise_weight) if self.tv_weight else 0
-        pixels, rounding = math.prod(data.measured.shape), self._rounding(data)
+        pixels, last = math.prod(data.measured.shape), self._rounding(data)
+        # A step moves a sample by no more than the rounding, so the bright centre of k-space would take hundreds.
+        first = max(float(data.measured.kspace.abs().max()), last)
         sparsity = self._sparsity()
 
-        def loss(image: Tensor, coil_images: Tensor, factor: float) -> Tensor:
+        def loss(image: Tensor, coil_images: Tensor, done: float) -> Tensor:
             penalty = sparsity(image)
             if self.data_term == "mean_l1":  # the authors' scale: two means, and an FFT that is not normalised
                 error = math.sqrt(pixels) * torch.view_as_real(data.residual(coil_images)).abs().mean()
                 return error + weight * penalty / pixels
             if self.data_term == "l1":  # rounded off within the noise, and scaled to be the squared error there
+                falling = max(1 - done / self.rounding_fall, 0) if self.rounding_fall else 0
+                rounding = last * (first / last) ** falling
                 squares = torch.view_as_real(data.residual(coil_images)).square().sum(-1)
                 error = rounding * ((squares + rounding**2).sqrt() - rounding).sum()
             else:
                 error = data.of_coil_images(coil_images)
-            return error + factor * weight * penalty
+            return error + relaxing(done) * weight * penalty
 
         return loss
 
@@ -111,7 +116,7 @@ class Siren(SirenPair, SplitFieldFit):
         field, objective = field.to(measured.device), self.objective(data)
 
         def loss(image: Tensor, done: float) -> Tensor:
-            return objective(image, data.operator.expand(image), relaxing(done))
+            return objective(image, data.operator.expand(image), done)
 
         self.fit_from(data.zero_filled, field, Objective(loss, self.step_length(data)), progress)
         return finish(data, field.draw(), self.keep_measured, field)

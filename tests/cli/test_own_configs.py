@@ -109,9 +109,7 @@ def test_a_table_takes_hydras_defaults_and_any_cases(shown):
 
 def test_an_option_that_asks_for_undersampling_gets_it_on_files(shown):
     write({"conf/method/at_three.yaml": "# @package _global_\ndefaults: [siren]\nR: 3\n"})
-    write({"conf/dataset/full.yaml": "# @package _global_\ndefaults: [file, override /sampling: poisson]\n"})
     assert shown("-cd conf method=at_three dataset=file")[0]["sampling"]["name"] == "equispaced"
-    assert shown("-cd conf dataset=full")[0]["sampling"]["name"] != "acquired"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -87,6 +87,13 @@ def test_the_control_has_no_network(method):
     assert mrirecon.score(first.magnitude, sampled.reference).psnr > psnr(sampled, "zero_filled") + 0.5
 
 
+@pytest.mark.parametrize("method", ["siren", "imjense"])
+def test_a_short_l1_fit_reaches_the_brightness_of_a_large_clean_image(method):
+    sampled = mrirecon.undersample(coil_scan(160, coils=2), "equispaced", R=2, acs=16)
+    settings = {"network": "pixels", "steps": 30, "keep_measured": False}
+    assert psnr(sampled, method, **settings) > psnr(sampled, method, rounding_fall=0, **settings) + 5
+
+
 def test_nerfs_control_is_least_squares_and_its_network_does_better():
     sampled = mrirecon.undersample(demo_scan(64), "golden", R=6)
     control = psnr(sampled, "nerf_radial", network="pixels", steps=60)
