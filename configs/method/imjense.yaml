@@ -21,7 +21,7 @@ method:
   maps_learning_rate: ${if:${equal:${.start_maps},random},0.1,8.0e-3}
   data_term: ${preset:l1,mean_l1,l2}  # l1 and l2 are sums; mean_l1 has the scale of the authors' code
   rounding: 2  # l1 is smoothed: below this many noise levels, or hundredths of the brightness, it is a square
-  rounding_fall: ${preset:0.3,0,0}  # the share of the steps in which that limit comes down from the largest samples
+  widen_rounding: ${preset:true,false,false}  # early in the fit, that limit follows the largest error
   regulariser: ${preset:tv,tv,wavelet}  # wavelet is a logarithmic penalty on shift-invariant Haar coefficients
   tv_weight: ${preset:0.0015,3.8,0.0013}
   noise_weight: ${preset:0.12,0,0.19}  # the weight is √(tv_weight² + (noise_weight · noise level)²)

@@ -24,7 +24,7 @@ method:
   activation: sine  # relu is the paper's first ablation
   data_term: ${preset:l1,mean_l1}  # l1 and l2 are sums; mean_l1 has the scale of the authors' code
   rounding: 2  # l1 is smoothed: below this many noise levels, or hundredths of the brightness, it is a square
-  rounding_fall: ${preset:0.3,0,0}  # the share of the steps in which that limit comes down from the largest samples
+  widen_rounding: ${preset:true,false,false}  # early in the fit, that limit follows the largest error
   regulariser: tv  # or wavelet
   tv_weight: ${preset:0.0015,${if:${equal:${.anatomy},brain},0.05,3},0.002}  # 0, with noise_weight, is the second ablation
   noise_weight: ${preset:0.12,0}  # the weight is √(tv_weight² + (noise_weight · noise level)²)

@@ -71,6 +71,8 @@ def _composed(choices: Choices, folders: tuple[Path, ...], stamps: object) -> Tr
 def _named(group: str, name: str, section: Any) -> Tree:
     """An option that only changes the settings of a shipped one keeps that one's name, and so needs no folder later."""
     file = option_files(group, name)[0]
+    if isinstance(section, dict) and isinstance(section.get(group), dict):
+        raise ConfigError(f"{file} has a section '{group}:', so its first line must be: # @package _global_")
     if isinstance(section, dict) and is_own(section):
         return section | {"name": name}
     if (

@@ -20,5 +20,5 @@ class FolderSource(FileConfigSource):
         if not file.is_file():
             raise ConfigLoadError(f"Config not found : {file}")
         load_yaml(file)  # its messages name the line
-        text = read_text(file)
+        text = read_text(file).removeprefix("---\n")  # which would hide the header
         return ConfigResult(self.provider, f"folder://{self.path}", OmegaConf.create(text), self._get_header_dict(text))

@@ -76,7 +76,7 @@ _KINDS = {
     "encoder_blocks frequencies skips patch channels scales depths iterations heads window stem_channels units "
     "mlp_width decoder_channels blocks",
     "weights": "tv_weight noise_weight wavelet_weight wavelet_noise_weight prior_weight final_weight rounding "
-    "rounding_fall "
+    "widen_rounding "
     "epsilon dropout envelope_power",
     "initialisation": "w0 first_w0 coordinate_gain band_gain frequency_scale pixels_per_cycle initial_spread "
     "response_range",

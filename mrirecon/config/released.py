@@ -16,7 +16,7 @@ ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 
 _FITTED = {"method.ensemble": 1}
 _FIELD = _FITTED | {"method.pixel_batch": None, "method.momentum": 0}
-_ROUNDED = {"method.rounding": 2, "method.rounding_fall": 0}
+_ROUNDED = {"method.rounding": 2, "method.widen_rounding": False}
 _INR = _FIELD | {"method.network": "mlp", "method.pixels_per_cycle": 16}
 _RAKI = _FITTED | {"method.network": "cnn", "method.turn_phase": False, "method.level_patches": False}
 # The keys added since 0.1.0, with their values then, for every config ("") and for the options that have them.

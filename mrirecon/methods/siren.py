@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from mrirecon.core.kinds import Count, Fraction, Positive, Weight
+from mrirecon.core.kinds import Count, Positive, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
@@ -23,7 +23,8 @@ from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets, total_variation
 
 _FIRST_W0_SIZE = 256  # the image size at which first_w0 is stated
-# Both chosen by trial, for an image of brightness 1.
+# All chosen by trial, for an image of brightness 1.
+_WIDE_SHARE = 0.1  # of the largest error; momentum makes a whole step of that
 _LEAST_NOISE_DIVISOR = 100  # L1 is smoothed as if the noise were at least the brightness over this
 _KNEE = 0.1  # wavelet coefficients above this are penalised by their logarithm
 
@@ -39,7 +40,7 @@ class SirenPair:
     activation: Literal["sine", "relu"]
     data_term: Literal["mean_l1", "l1", "l2"]
     rounding: Positive
-    rounding_fall: Fraction
+    widen_rounding: bool
     regulariser: Literal["tv", "wavelet"]
     tv_weight: Weight
     noise_weight: Weight
@@ -64,8 +65,6 @@ class SirenPair:
         """The loss of an image, its coil images, and the share of the steps that lies behind."""
         weight = regularisation_weight(data.measured, self.tv_weight, self.noise_weight) if self.tv_weight else 0
         pixels, last = math.prod(data.measured.shape), self._rounding(data)
-        # A step moves a sample by no more than the rounding, so the bright centre of k-space would take hundreds.
-        first = max(float(data.measured.kspace.abs().max()), last)
         sparsity = self._sparsity()
 
         def loss(image: Tensor, coil_images: Tensor, done: float) -> Tensor:
@@ -74,9 +73,8 @@ class SirenPair:
                 error = math.sqrt(pixels) * torch.view_as_real(data.residual(coil_images)).abs().mean()
                 return error + weight * penalty / pixels
             if self.data_term == "l1":  # rounded off within the noise, and scaled to be the squared error there
-                falling = max(1 - done / self.rounding_fall, 0) if self.rounding_fall else 0
-                rounding = last * (first / last) ** falling
                 squares = torch.view_as_real(data.residual(coil_images)).square().sum(-1)
+                rounding = _widened(last, squares.detach(), done) if self.widen_rounding else last
                 error = rounding * ((squares + rounding**2).sqrt() - rounding).sum()
             else:
                 error = data.of_coil_images(coil_images)
@@ -99,6 +97,15 @@ class SirenPair:
         if self.regulariser == "wavelet":
             return partial(Wavelets("haar", 3).penalty, knee=_KNEE)
         return partial(total_variation, isotropic=self.data_term != "mean_l1")
+
+
+def _widened(rounding: float, squares: Tensor, done: float) -> Tensor:
+    """A step moves a sample by no more than the rounding, so the bright centre of k-space would take hundreds.
+
+    The rounding therefore follows the largest error for half of the fit, and then comes down to its own value.
+    """
+    wide = (squares.max().sqrt() * _WIDE_SHARE).clamp_min(rounding)
+    return rounding * (wide / rounding) ** min(2 * (1 - done), 1)
 
 
 @dataclass(frozen=True)

@@ -128,6 +128,7 @@ def test_an_option_may_come_from_windows(shown, encoding):
         ("method/mine", "defaults: [cs_tv]\niterations: many\n", "method.iterations=many is not valid"),
         ("method/mine", "defaults: [cs_tvv]\n", "mine.yaml cannot be composed"),
         ("method/mine", "iterations: 3\n", "mine.yaml must name a class"),
+        ("method/mine", "defaults: [cs_tv]\nmethod: {weight: 1}\n", "# @package _global_"),
         ("method/mine", "a: [1\n", "mine.yaml, line 2"),
         ("method/mine", "# @package _global_\ndefaults: [cs_tv]\nsede: 1\n", "Did you mean seed"),
         ("method/mine", "# @package _global_\ndefaults: [cs_tv]\ncoils: {_target_: os.system}\n", "coils"),

@@ -91,7 +91,7 @@ def test_the_control_has_no_network(method):
 def test_a_short_l1_fit_reaches_the_brightness_of_a_large_clean_image(method):
     sampled = mrirecon.undersample(coil_scan(160, coils=2), "equispaced", R=2, acs=16)
     settings = {"network": "pixels", "steps": 30, "keep_measured": False}
-    assert psnr(sampled, method, **settings) > psnr(sampled, method, rounding_fall=0, **settings) + 5
+    assert psnr(sampled, method, **settings) > psnr(sampled, method, widen_rounding=False, **settings) + 5
 
 
 def test_nerfs_control_is_least_squares_and_its_network_does_better():
@@ -160,7 +160,8 @@ def test_subdivided_spokes_are_the_spokes_between_the_samples(size):
     assert relative_error(finer.kspace, exact(finer.trajectory)) < 1e-3
 
 
-def test_levelled_patches_take_raki_past_grappa():
-    sampled = mrirecon.undersample(coil_scan(64, coils=6, noise=0.006), "equispaced", R=4, acs=20)
-    levelled, plain = (psnr(sampled, "raki", level_patches=level, steps=200) for level in (True, False))
-    assert levelled > plain + 0.5 and levelled > psnr(sampled, "grappa")
+def test_levelled_patches_help_raki_which_beats_grappa_on_a_noisy_scan():
+    clean = mrirecon.undersample(coil_scan(64, coils=6, noise=0.001), "equispaced", R=4, acs=24)
+    assert psnr(clean, "raki", steps=200) > psnr(clean, "raki", steps=200, level_patches=False) + 1
+    noisy = mrirecon.undersample(coil_scan(64, coils=6, noise=0.006), "equispaced", R=4, acs=20)
+    assert psnr(noisy, "raki", steps=200) > psnr(noisy, "grappa")
