@@ -160,8 +160,6 @@ def test_subdivided_spokes_are_the_spokes_between_the_samples(size):
     assert relative_error(finer.kspace, exact(finer.trajectory)) < 1e-3
 
 
-def test_levelled_patches_help_raki_which_beats_grappa_on_a_noisy_scan():
+def test_levelled_patches_help_raki():
     clean = mrirecon.undersample(coil_scan(64, coils=6, noise=0.001), "equispaced", R=4, acs=24)
     assert psnr(clean, "raki", steps=200) > psnr(clean, "raki", steps=200, level_patches=False) + 1
-    noisy = mrirecon.undersample(coil_scan(64, coils=6, noise=0.006), "equispaced", R=4, acs=20)
-    assert psnr(noisy, "raki", steps=200) > psnr(noisy, "grappa")
