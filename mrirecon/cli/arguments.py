@@ -17,6 +17,7 @@ from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
 from mrirecon.config.tree import FREE, Config, declared_types, flatten, resolve
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.settings import BUDGET
 
 log = logging.getLogger(__name__)
 
@@ -91,7 +92,7 @@ def choose_options(given: Mapping[str, Any]) -> dict[str, str]:
 def _has_its_sampling(choices: Mapping[str, str], given: Mapping[str, Any]) -> bool:
     """Whether the method trains, which it tells by a budget, or a lab's options ask for undersampling."""
     tree = compose_groups(**choices, sampling="acquired")
-    trains = given.get("checkpoint") is None and any(tree["training"][key] for key in ("steps", "epochs", "minutes"))
+    trains = given.get("checkpoint") is None and any(tree["training"][key] for key in BUDGET)
     return trains or tree["R"] not in (None, 1) or tree["acs"] is not None
 
 

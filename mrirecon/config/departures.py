@@ -10,6 +10,7 @@ from typing import Any
 
 from mrirecon.config.labels import Settings, show
 from mrirecon.config.tree import flatten, merge_options, resolve
+from mrirecon.core.settings import BUDGET
 
 _ALWAYS = {
     "nerf_radial": (),
@@ -88,7 +89,6 @@ _KINDS = {
 _KIND_OF = {name: kind for kind, names in _KINDS.items() for name in names.split()}
 _ALSO_PUBLISHED = {"varnet": "25 epochs"}  # the poster's budget; the preset has that of Hammernik et al.
 _TABLE_THREE = (("nerf_radial", "mlp"), ("kspace_inr", "sine"))
-_BUDGET = ("steps", "epochs", "minutes")
 _OF_THE_DATA = "accelerations slices validation_path test_path split split_by subject_pattern"
 _OF_THE_RUN = "backbone recompute validations validation_slices checkpoint_minutes workers"
 _TOLD_BY_TERMS = "weight regulariser sense_iterations renderer"
@@ -103,7 +103,7 @@ def departures(settings: Settings) -> list[str] | None:
     if name not in _ALWAYS:
         return None
     paper = _paper_settings(name, settings.get("method.anatomy"))
-    trains = any(paper[f"training.{key}"] for key in _BUDGET)
+    trains = any(paper[f"training.{key}"] for key in BUDGET)
     differing = {
         key: value
         for key, value in settings.items()
@@ -112,7 +112,7 @@ def departures(settings: Settings) -> list[str] | None:
     changes, sizes, tuned = [], [], []
     for key, value in differing.items():
         short = key.partition(".")[2]
-        if short in (*_BUDGET, *_NO_DEPARTURE) or not _in_use(short, settings):
+        if short in (*BUDGET, *_NO_DEPARTURE) or not _in_use(short, settings):
             continue
         if key in _PHRASES:
             phrase = _PHRASES[key]
@@ -185,7 +185,7 @@ def _terms(settings: Settings) -> Iterator[str]:
 
 def _budget(settings: Settings, paper: Settings, group: str) -> list[str]:
     def spelled(source: Settings) -> str:
-        return " or ".join(f"{source[key]:,.10g} {unit}" for unit in _BUDGET if source.get(key := f"{group}.{unit}"))
+        return " or ".join(f"{source[key]:,.10g} {unit}" for unit in BUDGET if source.get(key := f"{group}.{unit}"))
 
     if group == "training" and settings["checkpoint"] is not None:
         return ["given weights"]

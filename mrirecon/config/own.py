@@ -15,6 +15,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Slices
 from mrirecon.core.own_code import code_digest, import_class
+from mrirecon.core.settings import BUDGET
 
 CODE = "_code_"
 """The key for the digest of the class's source, which makes a run of other code another run."""
@@ -33,7 +34,7 @@ _GIVEN: dict[str, dict[str, tuple[Any, Any]]] = {
     "method": {"keep_measured": (bool, False)},
     "dataset": {"path": (str | None, None), "slices": (Slices, None)},
 }
-_BUDGET, _MINUTES = ("steps", "epochs", "minutes"), 2.5  # as the shipped networks have with preset=fast
+_MINUTES = 2.5  # as the shipped networks have with preset=fast
 
 
 def is_own(section: Mapping[str, Any]) -> bool:
@@ -70,7 +71,7 @@ def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:
             section[key] = f"${{{key}}}"
     if function == "forward":
         training = tree["training"]
-        changes["training"] = training | ({} if any(training[key] for key in _BUDGET) else {"minutes": _MINUTES})
+        changes["training"] = training | ({} if any(training[key] for key in BUDGET) else {"minutes": _MINUTES})
         if isinstance(training["mixed_precision"], str):  # not chosen, and torch has no complex bfloat16
             changes["training"]["mixed_precision"] = False
     return tree | changes | {group: section}

@@ -5,6 +5,9 @@ from typing import Literal
 
 from mrirecon.core.kinds import Acceleration, Count, Fraction, Index, Positive, Seed, Slices, Weight
 
+BUDGET = ("steps", "epochs", "minutes")
+"""The training settings that end a training. A method trains if it sets one."""
+
 
 @dataclass(frozen=True)
 class RunSettings:
