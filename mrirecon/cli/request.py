@@ -22,7 +22,7 @@ from mrirecon.config.options import GROUPS, WITH_EXPERIMENT, options
 from mrirecon.config.tree import FREE, merge_options
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.definition import experiment_files, is_table
-from mrirecon.runs.tracking import is_private
+from mrirecon.runs.privacy import is_private
 
 _OUTPUT_ALIASES = ("hydra.sweep.dir", "hydra.run.dir")
 _LIKE_OURS = ("note", "tag", "comment")

@@ -22,7 +22,8 @@ from mrirecon.reports.tables import Table, build_tables
 from mrirecon.reports.writing import run_records, write_report
 from mrirecon.runs.earlier import RENAMED, EarlierRun, earlier_runs
 from mrirecon.runs.job import Job
-from mrirecon.runs.tracking import is_private, track
+from mrirecon.runs.privacy import is_private
+from mrirecon.runs.tracking import track
 from mrirecon.training.world import World
 
 log = logging.getLogger(__name__)

@@ -78,7 +78,7 @@ class DeviceSettings:
 @dataclass(frozen=True)
 class LoggerSettings:
     mode: Literal["auto", "online", "offline", "disabled"] = "disabled"
-    project: str = "mrirecon"
+    project: str | None = None
     entity: str | None = None
     group: str | None = None
     share_data: bool = False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -86,7 +87,7 @@ def make_tasks(plan: Plan, test_split: bool = False) -> list[Task]:
         config = cell.config.changed(
             checkpoint=checkpoint and str(checkpoint.path),
             output=None,
-            logger=logger | {"group": logger.get("group") or plan.name},
+            logger=logger | {"group": logger.get("group") or os.environ.get("WANDB_RUN_GROUP") or plan.name},
         )
         job = Job(config, plan.folder, test_split and "path" in config.tree["dataset"])
         tasks.append(Task(cell, job, checkpoint, quantities, _problem(job)))

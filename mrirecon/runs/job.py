@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +26,7 @@ from mrirecon.runs.identity import data_digest, digest, with_contents
 from mrirecon.runs.monitor import Bar, logging_to, peak_memory_mb, versions
 from mrirecon.runs.tracking import Tracker, track
 from mrirecon.runs.volumes import Volume
+from mrirecon.runs.wandb_client import is_trial
 from mrirecon.runs.weights import Weights
 from mrirecon.sampling.base import Sampling
 
@@ -98,16 +100,20 @@ class Job:
         device = select_device(self.config.build("device"))
         sampling = self.config.build("sampling")
         folder = self.folder
-        with folder.claim(self.identity, self.config.public(), wait):
+        trial = self.sweep is None and is_trial()  # its agent needs the scores, whoever computed them
+        with folder.claim(self.identity, self.config.public(), wait or trial):
             if not folder.finished:
-                settings = self.config.build("logger")
-                with (
-                    logging_to(folder.path / "run.log"),
-                    track(settings, folder.path, self.name, self.config.public()) as tracker,
-                ):
+                with logging_to(folder.path / "run.log"), self._tracked() as tracker:
                     self._compute(sampling, device, tracker)
+            elif trial:
+                with self._tracked() as tracker:
+                    tracker.summarise(folder.metrics())
             self._export()
         return folder.metrics()
+
+    def _tracked(self) -> AbstractContextManager[Tracker]:
+        settings, config = self.config.build("logger"), self.config.public()
+        return track(settings, self.folder.path, self.name, config, alone=self.sweep is None, resume=True)
 
     def _compute(self, sampling: Sampling, device: torch.device, tracker: Tracker) -> None:
         config, run = self.config, self.config.run

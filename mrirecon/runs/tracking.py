@@ -1,25 +1,18 @@
-"""Weights & Biases. It never prompts, and its failures never stop a run."""
+"""What a run sends to Weights & Biases. It never prompts, and its failures never stop a run."""
 
 from __future__ import annotations
 
 import logging
-import netrc
-import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
-from mrirecon.config.own import is_own
-from mrirecon.config.tree import FREE
 from mrirecon.core.settings import LoggerSettings
+from mrirecon.runs.privacy import without_private
+from mrirecon.runs.wandb_client import client
 
 log = logging.getLogger(__name__)
-
-_PRIVATE_KEYS = {"path", "output", "checkpoint", "key", "trajectory", "maps", "cache", "backbone", "subject_pattern"}
-_TIMEOUT = 20.0
-_LONGEST_TAG = 64  # W&B refuses a run with a longer one
 
 
 class Tracker:
@@ -37,9 +30,10 @@ class Tracker:
         """Final figures. Only numbers, flags and nulls are sent, as text could name a file."""
         with self._guarded():
             if self._run is not None:
-                self._run.summary.update(
-                    {key: item for key, item in values.items() if isinstance(item, int | float | None)}
-                )
+                figures = {key: item for key, item in values.items() if isinstance(item, int | float | None)}
+                if self._run.sweep_id:  # early termination reads the history
+                    self._run.log(figures)
+                self._run.summary.update(figures)
 
     def table(self, name: str, rows: list[dict[str, Any]]) -> None:
         """The caller leaves out private columns unless `share_data` is set."""
@@ -69,104 +63,27 @@ class Tracker:
 
 
 @contextmanager
-def track(settings: LoggerSettings, folder: Path, name: str, config: Mapping[str, Any]) -> Iterator[Tracker]:
-    """Start a run in `folder`, and close it however the block ends."""
-    mode = choose_mode(settings)
-    run = None
-    if mode != "disabled":
-        shown = config if settings.share_data else without_private(config)
-        for attempt in dict.fromkeys([mode, "offline"]):
+def track(
+    settings: LoggerSettings,
+    folder: Path,
+    name: str,
+    config: Mapping[str, Any],
+    *,
+    alone: bool = False,
+    resume: bool = False,
+) -> Iterator[Tracker]:
+    """Start a run in `folder`, and close it however the block ends.
+
+    Args:
+        alone: whether it is the command's only run, and so the one that `WANDB_RUN_ID` and `WANDB_NAME` mean.
+        resume: whether to go on in the W&B run that this folder last had under this name.
+    """
+    with ExitStack() as stack:
+        run = None
+        if settings.mode != "disabled":
             try:
-                run = _start(settings, attempt, folder, name, shown)
-                break
+                shown = config if settings.share_data else without_private(config)
+                run = stack.enter_context(stack.enter_context(client(settings, alone)).run(folder, name, shown, resume))
             except Exception as error:
-                log.warning(f"W&B could not start {attempt}: {error}")
-    failed = True
-    try:
+                log.warning(f"W&B could not start, so the run goes on without it: {error}")
         yield Tracker(run, settings.share_data)
-        failed = False
-    finally:
-        if run is not None:
-            try:
-                run.finish(exit_code=int(failed))
-            except Exception as error:
-                log.warning(f"W&B did not close properly: {error}")
-
-
-def choose_mode(settings: LoggerSettings) -> str:
-    """Online only with credentials, since W&B would otherwise ask for them."""
-    wanted = os.environ.get("WANDB_MODE", "auto") if settings.mode == "auto" else settings.mode
-    if wanted in ("offline", "disabled"):
-        return wanted
-    if _has_credentials():
-        return "online"
-    if wanted == "online":
-        log.warning("W&B has no credentials, so it logs offline. Run wandb login, or set WANDB_API_KEY.")
-    return "offline"
-
-
-def is_private(key: str) -> bool:
-    """Whether a config key, with or without its group, can hold a file's name."""
-    name = key.rpartition(".")[2]
-    return name in _PRIVATE_KEYS or name.endswith("_path")
-
-
-def without_private(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a lab's own class, it is not known which keys name files. So values that look like it are left out too."""
-    public = {
-        key: value for key, value in config.items() if not (is_private(key) or (is_own(config) and _names_file(value)))
-    }
-    return {key: without_private(value) if isinstance(value, Mapping) else value for key, value in public.items()}
-
-
-def _names_file(value: Any) -> bool:
-    if isinstance(value, list | Mapping):
-        return any(map(_names_file, value.values() if isinstance(value, Mapping) else value))
-    return isinstance(value, str) and (bool(set(value) & set("/\\")) or os.path.exists(value))  # noqa: PTH110
-
-
-def _has_credentials() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    with suppress(OSError, netrc.NetrcParseError):
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
-    return False
-
-
-def _start(settings: LoggerSettings, mode: Any, folder: Path, name: str, config: Mapping[str, Any]) -> Any:
-    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    import wandb
-
-    # By default W&B records the command line, the console, the working folder and the git remote, which hold paths.
-    private = not settings.share_data
-    options = wandb.Settings(
-        silent=True,
-        console="off",
-        disable_git=private,
-        disable_code=True,
-        x_disable_meta=private,
-        x_disable_machine_info=private,
-        x_save_requirements=False,
-        init_timeout=_TIMEOUT,
-        login_timeout=_TIMEOUT,
-        finish_timeout=3 * _TIMEOUT,
-    )
-    tags = config.get("tags", [])
-    run = wandb.init(
-        project=settings.project,
-        entity=settings.entity,
-        group=settings.group,
-        name=name,
-        notes=config.get("notes"),
-        tags=[str(tag)[:_LONGEST_TAG] for tag in ([tags] if isinstance(tags, str) else tags) if tag != ""] or None,
-        config={**config.get(FREE, {}), **{key: value for key, value in config.items() if key != FREE}},
-        dir=folder.resolve(),
-        mode=mode,
-        reinit="create_new",
-        settings=options,
-    )
-    for stage in ("fit", "training"):
-        run.define_metric(f"{stage}/*", step_metric=f"{stage}/step")
-    log.info(f"W&B: {run.url}" if mode == "online" else "W&B logs offline, in the run's folder; wandb sync uploads it.")
-    return run

@@ -30,7 +30,8 @@ from mrirecon.reconstruction.validation import why_not_tunable
 from mrirecon.runs.folder import locked
 from mrirecon.runs.identity import data_digest, digest, fingerprint, with_contents
 from mrirecon.runs.monitor import Bar
-from mrirecon.runs.tracking import Tracker, without_private
+from mrirecon.runs.privacy import without_private
+from mrirecon.runs.tracking import Tracker
 from mrirecon.sampling.acquired import Acquired
 from mrirecon.training.coil_counts import require_count, require_one_count
 from mrirecon.training.examples import Examples

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from helpers import stored
 
-from mrirecon.core.settings import LoggerSettings
-from mrirecon.runs.tracking import choose_mode, without_private
+from mrirecon.runs.privacy import without_private
 
 LINE = "dataset=images dataset.path=jane_doe.nii R=2 logger=wandb output=jane_doe_run"
 
@@ -88,13 +87,3 @@ def test_a_logger_failure_loses_nothing(command, patient, monkeypatch, broken):
     monkeypatch.setattr(broken, fail)
     assert command(f"{LINE} method=nerf_radial method.steps=3")["scans"] == 1
     assert "warning: W&B" in command.printed
-
-
-def test_the_mode_is_chosen_without_asking(monkeypatch, tmp_path):
-    assert choose_mode(LoggerSettings("auto")) == choose_mode(LoggerSettings("online")) == "offline"
-    (tmp_path / "netrc").write_text("machine api.wandb.ai login user password not-a-key\n")
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    assert choose_mode(LoggerSettings("auto")) == "online"
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    assert choose_mode(LoggerSettings("auto")) == "offline"
-    assert choose_mode(LoggerSettings("disabled")) == "disabled"
