@@ -35,7 +35,7 @@ training:  # used by the methods that train on a data set, which set their own d
   epochs: null
   minutes: null
   batch_size: 1  # in total, over all processes
-  batch_part: null  # examples that a process stacks, for transunet (null is one) and diffusion_prior (null is all)
+  batch_part: null  # examples that a process stacks; null is one on a CPU and four on a GPU, or all for diffusion_prior
   optimiser: adam  # adam, amsgrad, soap or iipg
   beta2: 0.99  # decay of the squared gradient's average, for all but iipg
   learning_rate: 1.0e-3
@@ -58,4 +58,4 @@ training:  # used by the methods that train on a data set, which set their own d
   validation_slices: 8
   checkpoint_minutes: 1
   mixed_precision: ${preset:true,false}  # bfloat16, where the hardware has it
-  workers: 0  # processes that load examples
+  workers: null  # processes that load examples; null is one for each core with a GPU, and for every four without, up to 8

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -43,11 +44,16 @@ def load(dataset: str = "demo", **settings: Any) -> Iterator[Scan]:
 def undersample(
     scan: Scan, sampling: str, *, R: float | None = None, acs: float | None = None, seed: int = 0, **settings: Any
 ) -> Sampled:
-    """The samples that `sampling` takes of `scan`, and the reference. `settings` are its `sampling.*` keys."""
+    """The samples that `sampling` takes of `scan`, and the reference, on the scan's device.
+
+    `settings` are its `sampling.*` keys. The samples are taken on the CPU, so they are the same for every device.
+    """
+    device, scan = scan.acquired.device, replace(scan, acquired=scan.acquired.to("cpu"), reference=_to(scan.reference))
     given = {key: value for key, value in {"R": R, "acs": acs, "seed": seed}.items() if value is not None}
     config = _config("sampling", sampling, settings, given)
     noise_seed = derive_seed(config.run.seed, float(scan.acquired.kspace.abs().max()))  # another for each scan
-    return config.build("sampling").apply(scan, config.run.seed, noise_seed)
+    sampled = config.build("sampling").apply(scan, config.run.seed, noise_seed)
+    return Sampled(sampled.measured.to(device), _to(sampled.reference, device), _to(sampled.coil_images, device))
 
 
 def reconstruct(
@@ -56,7 +62,7 @@ def reconstruct(
     *,
     preset: Literal["fast", "paper", "assisted"] = "fast",
     checkpoint: str | Path | None = None,
-    device: Literal["auto", "cpu", "cuda", "mps"] = "auto",
+    device: str | torch.device = "auto",
     seed: int = 0,
     holdout: Literal["none", "score", "tune"] = "none",
     coils: Mapping[str, Any] | None = None,
@@ -72,7 +78,7 @@ def reconstruct(
         raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
     given = {"preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
     given |= {f"coils.{key}": item for key, item in (coils or {}).items()}
-    named, chosen = isinstance(method, str), select_device(_config("device", device, {}).build("device"))
+    named, chosen = isinstance(method, str), _device(device, measured)
     config = _config("method", method if named else "zero_filled", settings if named else {}, given)
     with torch.inference_mode(False):  # a fit needs gradients
         ready, holdout = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
@@ -94,6 +100,18 @@ def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> 
         )
     planes = (item.abs().reshape(-1, *item.shape[-2:]).numpy(force=True) for item in (image, reference))
     return pooled([plane_errors(first, second, peak) for first, second in zip(*planes, strict=True)])
+
+
+def _to(values: Tensor | None, device: torch.device | str = "cpu") -> Tensor | None:
+    return None if values is None else torch.as_tensor(values).to(device)
+
+
+def _device(wanted: str | torch.device, measured: Measurement) -> torch.device:
+    """A measurement that is on a GPU already stays on that one."""
+    stays = wanted in ("auto", "cuda") and measured.device.type == "cuda"
+    kind, _, index = str(measured.device if stays else wanted).partition(":")
+    settings = {"index": int(index) if index.isdecimal() else index} if index else {}
+    return select_device(_config("device", kind, settings).build("device"))
 
 
 def _named(config: Config, device: torch.device) -> tuple[Method, Any]:

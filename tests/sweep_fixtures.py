@@ -1,3 +1,4 @@
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -16,6 +17,8 @@ def own_folder(tmp_path, monkeypatch):
     torch.set_num_threads(1)
     yield
     torch.set_num_threads(threads)
+    if loky := sys.modules.get("joblib.externals.loky"):  # its workers would stay in this test's folder
+        loky.get_reusable_executor().shutdown()
 
 
 @pytest.fixture

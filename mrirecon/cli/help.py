@@ -25,6 +25,7 @@ Commands:
   mrirecon [run] KEY=VALUE...      one run, into a folder under outputs/
   mrirecon inspect FILE [KEY=VALUE...]
   mrirecon report FOLDER...        tables, plots and an HTML page from finished runs
+  mrirecon doctor [device=cuda]    check the installation, W&B's mode, and the device against the CPU
   mrirecon render FIELD SIZE FILE  draw a field saved by export=[field], such as: render a.pt 640x640 a.png
 
 Flags:

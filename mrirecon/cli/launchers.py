@@ -5,9 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
-import shutil
 import signal
-import sys
 import threading
 import time
 import uuid
@@ -19,9 +17,11 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from mrirecon.cli.plugins import HydraPlugins
+from mrirecon.cli.process import tune_process
+from mrirecon.cli.sharing import Sharing
 from mrirecon.cli.single import describe_scores
 from mrirecon.core.atomic import write_json
-from mrirecon.core.errors import ConfigError, ReconstructionError, Stopped
+from mrirecon.core.errors import Stopped
 from mrirecon.experiments.tasks import Task
 from mrirecon.runs.folder import Busy
 
@@ -62,12 +62,20 @@ def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally:
     if plugins.launcher == "basic":
         _run_here(left, tally)
         return
-    if plugins.launcher == "submitit_slurm" and left and not shutil.which("sbatch"):
-        raise ConfigError("hydra/launcher=submitit_slurm needs Slurm's sbatch. Run it on a cluster's login node.")
-    # submitit's local executor starts all its jobs at once.
-    size = _cores() if plugins.launcher == "submitit_local" else max(len(left), 1)
-    for start in range(0, len(left), size):
-        _launch(left[start : start + size], plugins, folder, tally)
+    if left and plugins.launcher == "submitit_slurm":
+        from mrirecon.cli.slurm import watching_slurm
+
+        with watching_slurm():
+            _launch(left, plugins, None, folder, tally)
+    elif left and plugins.launcher in ("joblib", "submitit_local"):
+        sharing = Sharing.of(plugins, [task.job.config.build("device") for task in left])
+        if sharing.gpus:
+            log.info(f"{min(sharing.processes, len(left))} at a time, with CUDA's devices {', '.join(sharing.gpus)}.")
+        size = len(left) if plugins.launcher == "joblib" else sharing.processes  # submitit starts all its jobs at once
+        for start in range(0, len(left), size):
+            _launch(left[start : start + size], plugins, sharing, folder, tally)
+    elif left:
+        _launch(left, plugins, None, folder, tally)
 
 
 def _run_here(tasks: Sequence[Task], tally: Tally) -> None:
@@ -91,11 +99,16 @@ class _Worker:
 
     folder: Path
     launcher: str
+    sharing: Sharing | None = None
     tasks: list[Task] = field(default_factory=list)
     parent: int = field(default_factory=os.getpid)
 
     def __call__(self, config: DictConfig) -> None:
         logging.getLogger("mrirecon").setLevel(logging.INFO)
+        if os.getpid() != self.parent:
+            tune_process()
+            if self.sharing is not None:
+                self.sharing.take_seat(self.folder.parent / f"seats_{self.parent}")
         with ExitStack() as stack:
             if self.launcher == "joblib" and os.getpid() != self.parent:  # several bars would share one terminal
                 stack.enter_context(redirect_stderr(stack.enter_context(Path(os.devnull).open("w"))))
@@ -115,37 +128,30 @@ class _Worker:
                     raise
 
 
-def _launch(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally: Tally) -> None:
+def _launch(tasks: Sequence[Task], plugins: HydraPlugins, sharing: Sharing | None, folder: Path, tally: Tally) -> None:
     own = folder / "launches" / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}"
-    worker, left, crash = _Worker(own, plugins.launcher), dict(enumerate(tasks)), "It left no result"
+    worker, left, crash = _Worker(own, plugins.launcher, sharing), dict(enumerate(tasks)), "It left no result"
     log.info(f"Launching {len(tasks)} cell{'s' * (len(tasks) > 1)} with {plugins.launcher}.")
     with plugins.built("launcher", own, worker) as (launcher, settings), _watching(worker, left, tally):
-        worker.tasks += [task.portable(_threads(plugins.launcher, settings, len(tasks))) for task in tasks]
+        threads = settings.get("cpus_per_task") or (sharing.threads(len(tasks)) if sharing else None)
+        worker.tasks += [task.portable(threads) for task in tasks]
+        if sharing is not None and plugins.launcher == "joblib":
+            launcher.joblib["n_jobs"] = sharing.processes
         try:
             for result in launcher.launch([[f"+cell={index}"] for index in left], initial_job_idx=0):
                 log.debug(result.return_value)  # this raises what the worker raised
         except Exception as error:
             crash = " ".join(str(error).splitlines()[:2]).strip().rstrip(".") or type(error).__name__
             if plugins.launcher == "submitit_slurm":
-                _wait_for_slurm(str(settings.submitit_folder), crash)
+                from mrirecon.cli.slurm import wait_for_the_rest
+
+                wait_for_the_rest(str(settings.submitit_folder), crash)
     for task in left.values():
         if len(tasks) > 1 and plugins.launcher != "submitit_slurm" and not task.finished:
-            _launch([task], plugins, folder, tally)  # a process that dies takes others along, and which is not known
+            # A process that dies takes others along, and which it was is not known.
+            _launch([task], plugins, sharing, folder, tally)
         else:
             tally.record(task, None if task.finished else f"Its process ended early. {crash}. See {own}.")
-
-
-def _wait_for_slurm(pattern: str, crash: str) -> None:
-    """The launcher gives up at the first job that is cancelled or killed, while the others still run."""
-    import submitit
-
-    folder = Path(pattern.partition("%")[0])
-    names = [path.name.removesuffix("_submitted.pkl") for path in folder.rglob("*_submitted.pkl")]
-    if not names:
-        raise ReconstructionError(f"Slurm did not take the jobs: {crash}. Check the hydra.launcher.* settings.")
-    log.warning(f"A Slurm job ended early, and the others go on. {crash}.")
-    for name in names:
-        submitit.SlurmJob(pattern, name).wait()
 
 
 @contextmanager
@@ -170,16 +176,3 @@ def _watching(worker: _Worker, left: dict[int, Task], tally: Tally) -> Iterator[
         over.set()
         thread.join()
         collect()
-
-
-def _threads(launcher: str, settings: DictConfig, cells: int) -> int | None:
-    """For each cell, so that all that run at once take no more than the cores there are."""
-    if launcher == "joblib":
-        from joblib import effective_n_jobs
-
-        return max(_cores() // min(effective_n_jobs(settings.n_jobs), cells), 1)
-    return settings.get("cpus_per_task") or (max(_cores() // cells, 1) if launcher == "submitit_local" else None)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

@@ -17,18 +17,20 @@ from typing import TYPE_CHECKING, NoReturn
 
 from mrirecon.cli.flags import parse_flags
 from mrirecon.cli.process import tune_process
+from mrirecon.cli.symbols import spell_out_symbols
 from mrirecon.core.errors import ConfigError, MriReconError, Stopped, is_out_of_memory
 
 if TYPE_CHECKING:
     from mrirecon.cli.request import Request
     from mrirecon.config.tree import Config
 
-_COMMANDS = ("inspect", "report", "render")
+_COMMANDS = ("inspect", "report", "render", "doctor")
 
 
 def run() -> NoReturn:
     """The process, which unlike a caller of `main` is ours to tune."""
     tune_process()
+    spell_out_symbols()
     code = main()
     gc.freeze()  # spares the exit a walk through all of torch's objects
     sys.exit(code)
@@ -138,7 +140,8 @@ def _run_many(request: Request, flags: argparse.Namespace) -> int:
 def _print_configs(configs: Sequence[Config]) -> int:
     import yaml
 
-    print(yaml.safe_dump_all([config.public() for config in configs], sort_keys=False, allow_unicode=True), end="")
+    unicode = "utf" in (sys.stdout.encoding or "utf").lower()  # or else YAML's escapes keep every letter of a path
+    print(yaml.safe_dump_all([config.public() for config in configs], sort_keys=False, allow_unicode=unicode), end="")
     return 0
 
 

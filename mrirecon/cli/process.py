@@ -5,11 +5,14 @@ import gc
 import os
 import platform
 
+from mrirecon.cli.spinning import spin_only_when_alone
+
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for mallopt
 
 
 def tune_process() -> None:
-    """Once torch is imported, it is too late for all but the allocator's settings."""
+    """Once torch is imported it is too late for the variables, but a launcher's workers inherit those."""
+    spin_only_when_alone()
     gc.set_threshold(50_000)  # importing torch makes many lasting objects, which would be searched again and again
     # Fresh pages cost more than the FFT that fills them. So large arrays get huge pages, and the memory of smaller
     # ones is used again rather than given back.

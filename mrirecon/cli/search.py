@@ -52,6 +52,7 @@ def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
         warnings.filterwarnings("ignore", module="optuna|hydra_plugins")
         logging.getLogger("optuna").setLevel(logging.ERROR)
         logging.getLogger("hydra_plugins.hydra_optuna_sweeper").setLevel(logging.CRITICAL)
+        _require_storage(settings.storage)
         test_split = any(task.job.test_split for task in corners)
         trials = sweeper.sweeper.launcher = _Trials(plan, request, objective, test_split, Tally(settings.n_trials))
         try:
@@ -112,6 +113,28 @@ class _Trials:
                 f"The choices are: {', '.join(numbers)}."
             )
         return numbers[self.objective]
+
+
+def _require_storage(url: str | None) -> None:
+    """Open Optuna's database before any trial. The address is not repeated, as it may hold a password."""
+    if url is None:
+        return
+    import optuna
+    import sqlalchemy
+
+    if not sqlalchemy.__version__.startswith("1."):
+        raise ConfigError(
+            f"hydra.sweeper.storage does not work with SQLAlchemy {sqlalchemy.__version__}, since Hydra's sweeper "
+            'needs Optuna 2. Run: pip install "SQLAlchemy<2"'
+        )
+    try:
+        optuna.storages.get_storage(url)
+    except Exception as error:
+        cause = str(error.__cause__ or error).replace(str(url), "…").partition("\n")[0].rstrip(".")
+        raise ConfigError(
+            f"hydra.sweeper.storage cannot be opened ({cause or type(error).__name__}). Give a database such as "
+            "sqlite:///search.db, in a folder that exists."
+        ) from None
 
 
 def _space(request: Request) -> dict[str, str]:

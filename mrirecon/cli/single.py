@@ -17,27 +17,29 @@ log = logging.getLogger(__name__)
 
 
 def run_single(config: Config) -> int:
-    job, world = Job(config), World.from_environment()
+    job, world, device = Job(config), World.from_environment(), select_device(config.build("device"))
 
     def follow(folder: Path) -> None:
-        job.weights.train(folder, select_device(config.build("device")), Tracker())
+        job.weights.train(folder, device, Tracker())
 
     if world.leads:
         finished = job.finished
         if finished or not job.weights.trains:
-            world.train_together(None, follow)
+            world.train_together(None, device, follow)
         if not finished and config.run.output is None:
             for earlier in islice(earlier_runs(config, job.folder.path.parent, job.stem), 1):
                 log.warning(earlier.advice())
         metrics = job.execute()
         print(f"{'This run was already finished. ' * finished}{describe_scores(metrics)}")
+        if (share := metrics.get("data_wait_share")) is not None and not finished:
+            print(f"{share:.0%} of the time went to waiting for data.")
         if (version := metrics["versions"]["mrirecon"]) != versions()["mrirecon"]:
             print(f"It was made by mrirecon {version}. Delete its folder to compute it with this version.")
         print(f"Results: {job.folder.path}\nPicture: {job.folder.figure(job.inputs[0][0].info.name)}")
     else:
         # Under torchrun the other processes only train, into the folder that the leader names.
         logging.getLogger("mrirecon").setLevel(logging.ERROR)
-        world.train_together(None, follow)
+        world.train_together(None, device, follow)
     return 0
 
 

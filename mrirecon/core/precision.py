@@ -15,6 +15,11 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and torch.backends.mkldnn.is_available() and native()
 
 
+def has_float64(device: torch.device) -> bool:
+    """MPS has none, and of other kinds it is not known."""
+    return device.type in ("cpu", "cuda")
+
+
 def mixed_precision(device: torch.device, wanted: bool = True) -> AbstractContextManager[object]:
     """Run matrix products and convolutions in bfloat16, if it is wanted and fast."""
     return torch.autocast(device.type, torch.bfloat16, enabled=wanted and has_fast_bfloat16(device))

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.errors import DataError
+from mrirecon.core.precision import has_float64
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,12 @@ class Measurement:
     second_maps: Tensor | None = None
 
     def __post_init__(self) -> None:
-        """Arrays may come as NumPy's, in any precision."""
+        """Arrays may come as NumPy's, in any precision. All are put on the device of `kspace`."""
         if (self.mask is None) == (self.trajectory is None):
             raise DataError("A measurement needs either a mask or a trajectory, and not both.")
         for name in ("kspace", "mask", "trajectory", "maps", "calibration", "extent"):
             if (array := getattr(self, name)) is not None:
-                object.__setattr__(self, name, torch.as_tensor(array))
+                object.__setattr__(self, name, _on(torch.as_tensor(array), torch.as_tensor(self.kspace).device))
         object.__setattr__(self, "shape", tuple(map(int, self.shape)))
         if not self.kspace.is_complex() or len(self.shape) not in (2, 3):
             raise DataError(f"k-space must be complex and 2D or 3D, not {self.kspace.dtype} on the grid {self.shape}.")
@@ -97,8 +98,18 @@ class Measurement:
 
     def to(self, device: torch.device | str) -> Measurement:
         values = {item.name: getattr(self, item.name) for item in fields(self)}
-        moved: dict[str, Any] = {name: value.to(device) for name, value in values.items() if isinstance(value, Tensor)}
+        moved: dict[str, Any] = {
+            name: _on(value, torch.device(device)) for name, value in values.items() if isinstance(value, Tensor)
+        }
         return replace(self, **moved)
+
+
+def _on(tensor: Tensor, device: torch.device) -> Tensor:
+    if tensor.device != device and not has_float64(device):
+        tensor = tensor.to(
+            {torch.float64: torch.float32, torch.complex128: torch.complex64}.get(tensor.dtype, tensor.dtype)
+        )
+    return tensor.to(device)
 
 
 def full_spoke_count(shape: tuple[int, ...]) -> int:

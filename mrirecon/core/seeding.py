@@ -15,6 +15,11 @@ def generator(*parts: object) -> torch.Generator:
     return torch.Generator().manual_seed(derive_seed(*parts))
 
 
+def draws_on(device: torch.device) -> torch.device:
+    """Where a fit draws its batches: on its own device, so that it need not wait. `seeded` does not reach MPS."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
 @contextmanager
 def seeded(*parts: object) -> Iterator[None]:
     """Seed torch's own generators, from which modules draw their weights, and restore the caller's afterwards."""

@@ -65,7 +65,7 @@ class TrainingSettings:
     validation_slices: Count
     checkpoint_minutes: Weight
     mixed_precision: bool
-    workers: Index
+    workers: Index | None
 
 
 @dataclass(frozen=True)

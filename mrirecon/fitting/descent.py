@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.progress import Progress
+from mrirecon.core.seeding import draws_on
 from mrirecon.fitting.backpropagation import backpropagate
+from mrirecon.fitting.losses import LossReports
 from mrirecon.fitting.rendering import PixelGroups
 from mrirecon.networks.fields import MlpField
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.optimisers.groups import Descent, Group, Rate, require_finite
+from mrirecon.optimisers.groups import Descent, Group, Rate
 
 # All chosen by trial, on training and validation scans.
 _LEAST_BATCHES = 24  # a pass over a small image needs as many updates as one over 160² pixels
@@ -44,14 +46,14 @@ class _Moves:
 
     def __init__(self, objective: Objective, momentum: float) -> None:
         self.objective, self.momentum = objective, momentum
-        self.loss = 0.0
+        self.loss = torch.zeros(())
         self._others, self._velocity = list(map(Descent, objective.others)), torch.zeros(())
 
     def __call__(self, image: Tensor, step: int, steps: int) -> Tensor:
         image = image.detach().requires_grad_()
         with torch.enable_grad():
             value = self.objective.loss(image, step / steps)
-            self.loss = require_finite(value.item(), step, "method.learning_rate")
+            self.loss = value.detach()
             value.backward()
         for descent in self._others:
             descent.step(step / steps)
@@ -62,11 +64,11 @@ class _Moves:
 
 @torch.no_grad()
 def fit_pixels(field: PixelField, objective: Objective, steps: int, progress: Progress) -> None:
-    moves = _Moves(objective, _PIXEL_MOMENTUM)
+    moves, reports = _Moves(objective, _PIXEL_MOMENTUM), LossReports(progress, steps)
     for step in range(steps):
         move = moves(field.draw(), step, steps) * _PIXEL_RATE.at(step / steps)
         field.parts.add_(torch.view_as_real(move).movedim(-1, 0))
-        progress(step + 1, steps, moves.loss)
+        reports.add(moves.loss)
 
 
 @torch.no_grad()
@@ -92,7 +94,7 @@ def fit_in_batches(
     inputs, pixels = field.encoded_grid(grid), pixels or PixelGroups.single(grid, field.device)
     count, weights = len(pixels.sizes), pixels.sizes[:, None].float()
     batches = max(round(count / batch_size), min(_LEAST_BATCHES, count // _SMALLEST_BATCH), 1)
-    moves, descent = _Moves(objective, momentum), Descent(group)
+    moves, descent, reports = _Moves(objective, momentum), Descent(group), LossReports(progress, steps)
     field.start_at_zero()
     field.start_as_he()
     values = inputs.new_zeros(count, 2 * shape[0] if field.design.columns else 2)
@@ -100,8 +102,8 @@ def fit_in_batches(
         image = torch.complex(*pixels.spread(values).chunk(2, 1)).T.reshape(shape)
         move = moves(image, step, steps).reshape(-1, len(inputs)).T
         targets = values + pixels.mean(torch.cat([move.real, move.imag], 1))
-        picks = pixels.pick()
-        for number, batch in enumerate(torch.randperm(count).to(field.device).tensor_split(batches)):
+        picks, order = pixels.pick(), torch.randperm(count, device=draws_on(field.device)).to(field.device)
+        for number, batch in enumerate(order.tensor_split(batches)):
             values[batch] = backpropagate(field, inputs.index_select(0, picks[batch]), targets[batch], weights[batch])
             descent.step((step + number / batches) / steps)
-        progress(step + 1, steps, moves.loss)
+        reports.add(moves.loss)

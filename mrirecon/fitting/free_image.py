@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mrirecon.core.devices import upload
 from mrirecon.core.progress import Progress
 from mrirecon.fitting.loop import fit
 from mrirecon.networks.fields import MlpField
@@ -60,7 +61,7 @@ class _Follower:
 
     def follow(self, image: Tensor, done: float) -> None:
         draws = torch.rand(self.batch_size, dtype=torch.float64) * self._cumulative[-1]
-        points = torch.searchsorted(self._cumulative, draws).unique().to(image.device)
+        points = upload(torch.searchsorted(self._cumulative, draws).unique(), image.device)
         values = torch.view_as_real(self.field.decode(self.inputs[points])).transpose(0, 1)
         error = (values - image.view(-1, len(self.inputs), 2)[:, points]).square().mean()
         error.backward()

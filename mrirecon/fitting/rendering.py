@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.scan import Measurement
+from mrirecon.core.seeding import draws_on
 from mrirecon.networks.fields import Field, MlpField
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
 
@@ -45,7 +46,8 @@ class RayRenderer:
 
     def batches(self, rays: int) -> tuple[Tensor, ...]:
         """All spokes in a random order, in batches of about `rays` rays."""
-        return torch.randperm(len(self.projections)).to(self.projections.device).split(self._spokes_in(rays))
+        device = self.projections.device
+        return torch.randperm(len(self.projections), device=draws_on(device)).to(device).split(self._spokes_in(rays))
 
     def batch_count(self, rays: int) -> int:
         return math.ceil(len(self.projections) / self._spokes_in(rays))
@@ -70,12 +72,14 @@ class RayRenderer:
         spoke, offset = rays // samples, rays % samples - samples // 2
         across = self._directions[spoke]
         along = torch.stack([across[:, 1], -across[:, 0]], -1)
-        distances = torch.arange(self._length).expand(len(rays), -1) - self._length // 2
+        distances = torch.arange(self._length, device=draws_on(rays.device)).expand(len(rays), -1) - self._length // 2
         if jitter:
-            distances = distances + torch.rand(distances.shape) - 0.5
+            distances = distances + torch.rand(distances.shape, device=distances.device) - 0.5
         feet = across * (offset * self._spacing[spoke])[:, None]
         pixels = feet[:, None] + distances.to(along)[..., None] * along[:, None]
         inside = ((pixels + self._half.floor() + 0.5 - self._half).abs() <= self._half).all(-1)
+        if not rays.is_cpu:  # to pick out the points inside, the program would have to wait for the device
+            return (field(pixels / self._half) * inside).sum(1) * self._scale[spoke]
         values = torch.view_as_real(field(pixels[inside] / self._half))
         sums = values.new_zeros(len(rays), 2).index_add(0, inside.nonzero()[:, 0], values)
         return torch.view_as_complex(sums) * self._scale[spoke]
@@ -116,7 +120,8 @@ class PixelGroups:
 
     def pick(self) -> Tensor:
         """The flat index of a random pixel of each group."""
-        return self._members[self._starts + (torch.rand(len(self.sizes)).to(self.sizes.device) * self.sizes).long()]
+        shares = torch.rand(len(self.sizes), device=draws_on(self.sizes.device)).to(self.sizes.device)
+        return self._members[self._starts + (shares * self.sizes).long()]
 
     def spread(self, values: Tensor) -> Tensor:
         """`(group, channel)` to `(pixel, channel)`."""

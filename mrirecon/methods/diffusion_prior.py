@@ -62,7 +62,7 @@ class DiffusionPrior(Trainable):
         clean = to_channels(torch.stack([example.image[:height, :width] for example in batch]))
         return network.loss(clean, generator("levels", batch[0].seed), self.log_level_mean, self.log_level_deviation)
 
-    def part_size(self, wanted: int | None) -> int | None:
+    def part_size(self, wanted: int | None, device: torch.device) -> int | None:
         return wanted
 
     def validation_error(self, network: nn.Module, example: Example) -> float:

@@ -15,7 +15,7 @@ from mrirecon.physics.finishing import finish, from_coil_images
 from mrirecon.physics.fourier import fft
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import first_estimate
-from mrirecon.training.trainable import Example, Trainable
+from mrirecon.training.trainable import Example, Trainable, alike
 
 _MOST_GAP_RATIO = 3  # a gap of this many times the achieved R is not that of a comb; chosen by trial
 
@@ -79,44 +79,52 @@ class GeneralizedInr(Trainable):
         )
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
-        (example,) = batch
-        coordinates = None if self.revision == 1 else example.coordinates
-        magnitudes, phases = self._render(network, DataTerm(example.measured), coordinates)
-        # With unit maps, the one combined image stands for all the coils.
-        target = example.image[None] if self.inputs == "combined" else example.coil_images
-        if not self.phase_prediction:
-            return (magnitudes - target.abs()).abs().mean()
-        return 2 * torch.view_as_real(fft(magnitudes * torch.exp(1j * phases) - target)).abs().mean()
+        groups = alike(batch, lambda example: example.place)
+        return torch.stack([self._group_loss(network, group) * len(group) for group in groups]).sum() / len(batch)
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         data = DataTerm(measured)
-        magnitudes, phases = self._render(network, data)
-        images = magnitudes * torch.exp(1j * phases)
+        magnitudes, phases = self._render(network, [data])
+        images = magnitudes[0] * torch.exp(1j * phases[0])
         if self.inputs == "combined":
             return finish(data, images[0], self.keep_measured)
         return from_coil_images(data.keep_measured(images) if self.keep_measured else images)
 
+    def _group_loss(self, network: nn.Module, group: Sequence[Example]) -> Tensor:
+        coordinates = None if self.revision == 1 else group[0].coordinates
+        magnitudes, phases = self._render(network, [DataTerm(example.measured) for example in group], coordinates)
+        # With unit maps, the one combined image stands for all the coils.
+        target = torch.stack([item.image[None] if self.inputs == "combined" else item.coil_images for item in group])
+        if not self.phase_prediction:
+            return (magnitudes - target.abs()).abs().mean()
+        return 2 * torch.view_as_real(fft(magnitudes * torch.exp(1j * phases) - target)).abs().mean()
+
     def _render(
-        self, network: nn.Module, data: DataTerm, coordinates: Sequence[Tensor] | None = None
+        self, network: nn.Module, terms: Sequence[DataTerm], coordinates: Sequence[Tensor] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Magnitudes and phases `(channel, y, x)`. Without phase prediction the input's phases are kept."""
+        """Magnitudes and phases `(scan, channel, y, x)`. Without phase prediction the input's phases are kept."""
         combined = self.inputs == "combined"
-        start = first_estimate(data, self.sense_iterations)[None] if combined else data.zero_filled_coils
+        start = torch.stack(
+            [
+                first_estimate(data, self.sense_iterations)[None] if combined else data.zero_filled_coils
+                for data in terms
+            ]
+        )
         seen = start.abs()
         if combined:
             parts = [start.real, start.imag] if self.revision == 1 else []
-            seen = torch.cat([seen, *parts, data.zero_filled.abs()[None]])
-        scale = seen.new_tensor([_line_spacing(data.measured)])
-        seen_phases = start.angle()[None] if self.phase_prediction else None
-        magnitudes, phases = network(seen[None], scale, seen_phases, coordinates)
+            seen = torch.cat([seen, *parts, torch.stack([data.zero_filled for data in terms]).abs()[:, None]], 1)
+        scales = seen.new_tensor([_line_spacing(data.measured) for data in terms])
+        magnitudes, phases = network(seen, scales, start.angle() if self.phase_prediction else None, coordinates)
         if phases is None:
-            return magnitudes[0] + combined * start.abs(), start.angle()
-        return magnitudes[0] + combined * start.abs(), phases[0] + combined * start.angle()
+            return magnitudes + combined * start.abs(), start.angle()
+        return magnitudes + combined * start.abs(), phases + combined * start.angle()
 
 
 def _line_spacing(measured: Measurement) -> float:
     """The paper's scale: the widest gap between lines, or for any other mask the achieved R."""
     assert measured.mask is not None
-    gaps = [int(lines.nonzero()[:, 0].diff().max()) for lines in map(measured.mask.any, (0, 1)) if lines.sum() > 1]
+    mask = measured.mask.cpu()
+    gaps = [int(lines.nonzero()[:, 0].diff().max()) for lines in map(mask.any, (0, 1)) if lines.sum() > 1]
     spacing = max(gaps, default=1)
     return spacing if 1 < spacing < _MOST_GAP_RATIO * measured.acceleration else round(measured.acceleration)

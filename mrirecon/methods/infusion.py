@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
+from mrirecon.core.devices import upload
 from mrirecon.core.kinds import Count, Fraction, Positive, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.precision import mixed_precision
@@ -56,7 +57,8 @@ class Infusion(FourierFeatureFit):
         def prior_loss(image: Tensor, done: float) -> Tensor:
             slices = image.reshape(-1, *image.shape[-2:])
             if self.form == "hybrid":
-                slices = slices[torch.randperm(len(slices), generator=random)[: self.prior_slices]]
+                chosen = torch.randperm(len(slices), generator=random)[: self.prior_slices]
+                slices = slices[upload(chosen, image.device)] if len(slices) > 1 else slices
             level, current = self._level(done, last_level, random), to_channels(slices)
             with torch.no_grad(), mixed_precision(image.device, self.mixed_precision):
                 sample = torch.cat(

@@ -10,6 +10,7 @@ from mrirecon.core.kinds import Count, Fraction, Positive
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.seeding import draws_on
 from mrirecon.fitting.field_fit import table_three_design
 from mrirecon.fitting.loop import fit
 from mrirecon.networks.fields import MlpDesign, MlpField
@@ -78,8 +79,10 @@ class KspaceInr:
         return from_coil_images(ifft(kspace * (grid_radii <= radii.max())))
 
     def _fit(self, field: MlpField, inputs: Tensor, values: Tensor, importance: Tensor, progress: Progress) -> None:
+        importance = importance.to(draws_on(inputs.device))
+
         def loss(step: int) -> Tensor:
-            batch = torch.multinomial(importance.cpu(), self.batch_size, replacement=True).to(inputs.device)
+            batch = torch.multinomial(importance, self.batch_size, replacement=True).to(inputs.device)
             return torch.view_as_real(field.decode(inputs[batch]) - values[batch]).square().mean()
 
         fit([mlp_group(field, self.learning_rate, _FINAL_RATE, self.optimiser)], loss, self.steps, progress)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from mrirecon.core.kinds import Count, Positive
@@ -12,7 +13,7 @@ from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.reconformer import ReconFormer
 from mrirecon.physics.finishing import finish
 from mrirecon.physics.operators import DataTerm
-from mrirecon.training.trainable import Example, Trainable
+from mrirecon.training.trainable import Example, Trainable, alike
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,19 @@ class ReconFormerMethod(Trainable):
         return ReconFormer(**{key: value for key, value in vars(self).items() if key != "keep_measured"})
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
-        (example,) = batch
-        return (self._unroll(network, DataTerm(example.measured)).abs() - example.image.abs()).abs().mean()
+        errors = []
+        for group in alike(batch):
+            found = self._unroll(network, [DataTerm(example.measured) for example in group])
+            errors.append((found.abs() - torch.stack([example.image for example in group]).abs()).abs().mean((1, 2)))
+        return torch.cat(errors).mean()
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         data = DataTerm(measured)
-        return finish(data, self._unroll(network, data), self.keep_measured)
+        return finish(data, self._unroll(network, [data])[0], self.keep_measured)
 
-    def _unroll(self, network: nn.Module, data: DataTerm) -> Tensor:
-        # For maps of unit norm, a whole gradient step is what putting the samples back comes to.
-        return network(data.zero_filled[None], lambda image: image - data.gradient(image[0]))[0]
+    def _unroll(self, network: nn.Module, terms: Sequence[DataTerm]) -> Tensor:
+        def with_samples(images: Tensor) -> Tensor:
+            """For maps of unit norm, a whole gradient step is what putting the samples back comes to."""
+            return images - torch.stack([data.gradient(image) for data, image in zip(terms, images, strict=True)])
+
+        return network(torch.stack([data.zero_filled for data in terms]), with_samples)

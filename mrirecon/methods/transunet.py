@@ -15,7 +15,7 @@ from mrirecon.physics.coils.maps import combine_without_maps
 from mrirecon.physics.finishing import finish
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
-from mrirecon.training.trainable import Example, Trainable
+from mrirecon.training.trainable import Example, Trainable, alike
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,17 @@ class TransUNetMethod(Trainable):
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
         """Examples of one size are stacked. None is cropped or padded to the size of another."""
         assert isinstance(network, TransUNet)
-        by_size: dict[tuple[int, ...], list[Example]] = {}
-        for example in batch:
-            by_size.setdefault(example.measured.shape, []).append(example)
-        aliased = [_magnitudes([example.zero_filled for example in group]) for group in by_size.values()]
-        wanted = [_magnitudes([example.coil_images for example in group]) for group in by_size.values()]
+        aliased = [_magnitudes([example.zero_filled for example in group]) for group in alike(batch)]
+        wanted = [_magnitudes([example.coil_images for example in group]) for group in alike(batch)]
         errors = [
             (start + correction - target).abs().mean((1, 2, 3))
             for start, correction, target in zip(aliased, network.together(aliased), wanted, strict=True)
         ]
         return torch.cat(errors).mean()
 
-    def part_size(self, wanted: int | None) -> int:
-        return wanted or 1
+    def part_size(self, wanted: int | None, device: torch.device) -> int | None:
+        """BatchNorm's result depends on it, so it must not depend on the device."""
+        return (wanted or 1) if self.batch_norm else super().part_size(wanted, device)
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         data = DataTerm(measured)

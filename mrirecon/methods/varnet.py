@@ -14,7 +14,7 @@ from mrirecon.networks.variational import VariationalNetwork
 from mrirecon.physics.finishing import finish
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import first_estimate
-from mrirecon.training.trainable import Example, Trainable
+from mrirecon.training.trainable import Example, Trainable, alike
 
 
 @dataclass(frozen=True)
@@ -40,21 +40,27 @@ class VarNet(Trainable):
         )
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
-        (example,) = batch
-        error = self._magnitude(self._unroll(network, DataTerm(example.measured))) - self._magnitude(example.image)
-        return error.square().sum() / 2
+        errors = []
+        for group in alike(batch):
+            found = self._unroll(network, [DataTerm(example.measured) for example in group])
+            wanted = torch.stack([example.image for example in group])
+            errors.append((self._magnitude(found) - self._magnitude(wanted)).square().sum() / 2)
+        return torch.stack(errors).sum() / len(batch)
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         data = DataTerm(measured)
-        return finish(data, self._unroll(network, data), self.keep_measured)
+        return finish(data, self._unroll(network, [data])[0], self.keep_measured)
 
     def projection(self, network: nn.Module) -> Callable[[], None]:
         assert isinstance(network, VariationalNetwork)
         return network.project
 
-    def _unroll(self, network: nn.Module, data: DataTerm) -> Tensor:
-        start = first_estimate(data, self.sense_iterations)
-        return network(start[None], lambda image: data.gradient(image[0])[None] / data.largest_eigenvalue)[0]
+    def _unroll(self, network: nn.Module, terms: Sequence[DataTerm]) -> Tensor:
+        def gradients(images: Tensor) -> Tensor:
+            pairs = zip(terms, images, strict=True)
+            return torch.stack([data.gradient(image) / data.largest_eigenvalue for data, image in pairs])
+
+        return network(torch.stack([first_estimate(data, self.sense_iterations) for data in terms]), gradients)
 
     def _magnitude(self, image: Tensor) -> Tensor:
         return (torch.view_as_real(image).square().sum(-1) + self.epsilon).sqrt()

@@ -27,6 +27,7 @@ class CoilPolynomials(nn.Module):
         self.support = 1 if start is None else (start != 0).any(0)
 
     def forward(self) -> Tensor:
+        self.bases = [basis.to(self.coefficients.device) for basis in self.bases]
         parts = along_axes(self.coefficients, self.bases)
         if self.start is not None:
             parts = (parts + self.start) * self.support

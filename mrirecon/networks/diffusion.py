@@ -10,6 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from mrirecon.core.devices import upload
 from mrirecon.networks.image_layers import full_precision
 
 LOWEST_LEVEL = 0.002
@@ -21,14 +22,14 @@ Denoise = Callable[[Tensor, float], Tensor]
 
 def _per_image(level: Tensor | float, images: Tensor) -> Tensor:
     """One level, or one for each image, as (batch, 1, ...)."""
-    levels = torch.as_tensor(level, dtype=images.dtype, device=images.device).expand(len(images))
-    return levels.reshape(-1, *[1] * (images.ndim - 1))
+    levels = upload(level.to(images.dtype), images.device) if isinstance(level, Tensor) else images.new_full((), level)
+    return levels.expand(len(images)).reshape(-1, *[1] * (images.ndim - 1))
 
 
 def add_noise(clean: Tensor, level: Tensor | float, generator: torch.Generator) -> Tensor:
     """x + σn, with n standard normal. `level` is a number or (batch,)."""
     noise = torch.randn(clean.shape, generator=generator, dtype=clean.dtype, device="cpu")
-    return clean + _per_image(level, clean) * noise.to(clean.device)
+    return clean + _per_image(level, clean) * upload(noise, clean.device)
 
 
 class Denoiser(nn.Module):

@@ -25,7 +25,9 @@ class PositionalEncoding(Encoding):
         self.dimensions, self.bands = dimensions, bands
 
     def forward(self, points: Tensor) -> Tensor:
-        angles = points[..., None] * (math.pi * 2.0 ** torch.arange(self.bands).to(points))
+        angles = points[..., None] * (
+            math.pi * 2.0 ** torch.arange(self.bands, dtype=points.dtype, device=points.device)
+        )
         return torch.cat([points, torch.stack([angles.cos(), angles.sin()], -1).flatten(-3)], -1)
 
     def cycles(self) -> Tensor:

@@ -10,7 +10,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from mrirecon.core.precision import mixed_precision
+from mrirecon.core.devices import upload
+from mrirecon.core.precision import has_float64, mixed_precision
 from mrirecon.networks.encodings import Encoding, GaussianEncoding, PositionalEncoding
 from mrirecon.physics.interpolation import along_axes, axis_coordinates, grid_coordinates
 
@@ -71,6 +72,17 @@ class Field(nn.Module):
     @property
     def device(self) -> torch.device:
         return next(self.parameters()).device
+
+    def forget(self) -> None:
+        """Drop what was kept to draw the same grid again."""
+
+    def for_keeping(self) -> Field:
+        """On the CPU, with nothing left on its device."""
+        for module in self.modules():
+            if isinstance(module, Field):
+                module.forget()
+        self.zero_grad()
+        return self.cpu()
 
 
 class Mlp(nn.Module):
@@ -138,6 +150,9 @@ class MlpField(Field):
         self.layers = list(zip(*linear, strict=True))  # from the first to the output: that layer of each network
         self._drawn: tuple[tuple[int, ...], Tensor] | None = None
 
+    def forget(self) -> None:
+        self._drawn = None
+
     def forward(self, points: Tensor) -> Tensor:
         return self.decode(self.encode(points).flatten(0, -2))[:, 0].reshape(points.shape[:-1])
 
@@ -146,8 +161,9 @@ class MlpField(Field):
         return self.decode(self.encoded_grid(shape[self.design.columns :])).T.reshape(shape)
 
     def encode(self, points: Tensor) -> Tensor:
-        """In float64 on the CPU: in float32 the twentieth positional band is 11 % off."""
-        return self.encoding(points.cpu().double()).float().to(self.device) * self.gains
+        """In float64, since in float32 the twentieth positional band is 11 % off."""
+        exact = points.to(self.device if has_float64(self.device) else "cpu").double()
+        return self.encoding(exact).float().to(self.device) * self.gains
 
     def encoded_grid(self, shape: tuple[int, ...]) -> Tensor:
         """The inputs `(pixel, feature)` of a grid, kept from call to call."""
@@ -177,7 +193,7 @@ class MlpField(Field):
 def sample_grid(grid: Tensor, points: Tensor) -> Tensor:
     """`(feature, *shape)` at points `(..., axis)`, by linear interpolation, as `(feature, point)`."""
     flat = points.reshape(-1, points.shape[-1]).to(grid)
-    sizes = flat.new_tensor(grid.shape[1:])
+    sizes = upload(torch.tensor(grid.shape[1:], dtype=flat.dtype), flat.device)
     unit = (flat * sizes / 2 + sizes // 2) / (sizes - 1) * 2 - 1
     where = unit.flip(-1).reshape(1, *[1] * (len(sizes) - 1), *flat.shape)
     return nn.functional.grid_sample(grid[None], where.clamp(-1, 1), align_corners=True)[0].flatten(1)
@@ -205,6 +221,9 @@ class GridField(Field):
         gains = 2 ** (-torch.arange(design.levels) * len(design.shape) / 2)
         self.register_buffer("gains", gains.repeat_interleave(design.features))
         self._matrices: dict[tuple[int, int], Tensor] = {}
+
+    def forget(self) -> None:
+        self._matrices.clear()
 
     def forward(self, points: Tensor) -> Tensor:
         return self._decode(torch.cat([sample_grid(grid, points) for grid in self.grids])).reshape(points.shape[:-1])

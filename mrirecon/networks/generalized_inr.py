@@ -18,7 +18,7 @@ from mrirecon.networks.image_layers import (
     zeroed,
 )
 
-CHUNK_PIXELS = 8192
+CHUNK_PIXELS, _DEVICE_CHUNK_PIXELS = 8192, 65536  # a chunk stays in a CPU's cache, or fills a GPU
 STORED_ACTIVATIONS = 2**26  # beyond this many hidden values, the backward pass computes each chunk again
 
 
@@ -151,7 +151,7 @@ class GeneralizedINR(nn.Module):
         batch, _, height, width = images.shape
         features = self.encoder(images, scales)
         y, x = coordinates or (torch.linspace(-1, 1, side, device=images.device) for side in (height, width))
-        rows = max(CHUNK_PIXELS // (batch * width), 1)
+        rows = max((CHUNK_PIXELS if images.is_cpu else _DEVICE_CHUNK_PIXELS) // (batch * width), 1)
         pieces = [y.split(rows), features.split(rows, 1)]
         if phases is not None:
             pieces.append(phases.permute(0, 2, 3, 1).split(rows, 1))

@@ -1,9 +1,11 @@
 """The centred, orthonormal FFT, and the cropping and padding that go with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+
+_CACHED_VALUES = 2**17  # a megabyte of complex numbers, which stays in a CPU's cache through a transform and its shifts
 
 
 def last_axes(count: int) -> tuple[int, ...]:
@@ -12,12 +14,42 @@ def last_axes(count: int) -> tuple[int, ...]:
 
 def fft(image: Tensor, axes: Sequence[int] = (-2, -1)) -> Tensor:
     """Image to k-space. The origin of both lies at index N // 2."""
-    return torch.fft.fftshift(torch.fft.fftn(torch.fft.ifftshift(image, axes), dim=axes, norm="ortho"), axes)
+    return _centred(torch.fft.fftn, image, axes)
 
 
 def ifft(kspace: Tensor, axes: Sequence[int] = (-2, -1)) -> Tensor:
     """The inverse, and adjoint, of `fft`."""
-    return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(kspace, axes), dim=axes, norm="ortho"), axes)
+    return _centred(torch.fft.ifftn, kspace, axes)
+
+
+def _centred(transform: Callable[..., Tensor], array: Tensor, axes: Sequence[int]) -> Tensor:
+    batched = array.is_complex() and all(axis % array.ndim for axis in axes)
+    if array.requires_grad or not (array.is_cpu and batched and array.numel() > 2 * _CACHED_VALUES):
+        return torch.fft.fftshift(transform(torch.fft.ifftshift(array, axes), dim=axes, norm="ortho"), axes)
+    result, step = array.new_empty(array.shape), max(_CACHED_VALUES // array[0].numel(), 1)
+    halves = {axis: array.shape[axis] // 2 for axis in axes}
+    for part, target in zip(array.split(step), result.split(step), strict=True):
+        _roll_into(target, part, {axis: array.shape[axis] - half for axis, half in halves.items()})
+        _roll_into(target, transform(target, dim=axes, norm="ortho"), halves)
+    return result
+
+
+def _roll_into(target: Tensor, source: Tensor, shifts: dict[int, int]) -> None:
+    """torch's `roll` copies everything once for each axis."""
+    if not shifts:
+        target.copy_(source)
+        return
+    (axis, shift), *others = shifts.items()
+    sizes = [shift, source.shape[axis] - shift]
+    for into, piece in zip(target.split(sizes, axis), reversed(source.split(sizes[::-1], axis)), strict=True):
+        _roll_into(into, piece, dict(others))
+
+
+def mirror(array: Tensor, axes: Sequence[int]) -> Tensor:
+    """Reflect about index N // 2. Doing so to k-space does the same to its image, and changes no digit."""
+    even = [axis for axis in axes if array.shape[axis] % 2 == 0]
+    flipped = array.flip(tuple(axes)) if axes else array
+    return flipped.roll([1] * len(even), even) if even else flipped
 
 
 def resize(array: Tensor, shape: Sequence[int]) -> Tensor:

@@ -5,16 +5,19 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mrirecon.core.devices import images_at_once
 from mrirecon.physics.fourier import last_axes, resize
 
 OVERSAMPLING = 2
 _TAPS_PER_CHUNK = 2**22
-_MOST_CACHED_TAPS = 2**26
+_MOST_CACHED_TAPS, _MOST_SORTED_TAPS = 2**26, 2**23
+_MANY_COLUMNS = 8  # four coils; from here on, sorting the taps pays on a CPU
 _DENSITY_ITERATIONS = 30  # chosen by trial; the shipped prior of auto was trained with these density weights
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -115,13 +118,29 @@ class Nufft:
         return torch.cat([bag(cells, grid, per_sample_weights=taps, mode="sum") for _, cells, taps in self._taps()])
 
     def _scatter(self, samples: Tensor) -> Tensor:
+        count = len(self._points) * self.width ** len(self.shape)
+        if count <= _MOST_SORTED_TAPS and (samples.shape[1] >= _MANY_COLUMNS or not samples.is_cpu):
+            points, starts, taps = self._taps_by_cell
+            return torch.nn.functional.embedding_bag(points, samples, starts, per_sample_weights=taps, mode="sum")
         columns = samples.T.contiguous()
         grid = samples.new_zeros(len(columns), math.prod(self.grid))
         for rows, cells, taps in self._taps():
-            places = cells.flatten().long()
-            for target, column in zip(grid, columns, strict=True):
-                target.scatter_add_(0, places, (taps * column[rows, None]).flatten())
+            places, together = cells.flatten().long(), images_at_once(samples.device, taps.numel())
+            for target, part in zip(grid.split(together), columns.split(together), strict=True):
+                target.scatter_add_(1, places.expand(len(part), -1), (taps * part[:, rows, None]).flatten(1))
         return grid.T.contiguous()
+
+    @cached_property
+    def _taps_by_cell(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The samples that touch each cell, where each cell's list starts, and their kernel values.
+
+        Scattering then is a gather, which takes all coils at once and needs no atomic additions.
+        """
+        cells, taps = (torch.cat(parts).flatten() for parts in list(zip(*self._taps(), strict=True))[1:])
+        ordered, order = cells.sort(stable=True)
+        every = torch.arange(math.prod(self.grid), dtype=cells.dtype, device=cells.device)
+        starts = torch.searchsorted(ordered, every, out_int32=True)
+        return (order // self.width ** len(self.shape)).int(), starts, taps[order]
 
     def _taps(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         return self._compute_taps() if self._cached is None else iter(self._cached)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mrirecon.core.devices import images_at_once
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, ifft, last_axes, root_sum_of_squares
@@ -80,13 +82,12 @@ class NonCartesianFourier:
 
     def _convolve(self, coil_images: Tensor) -> Tensor:
         shape = self.nufft.shape
-        corner = tuple(slice(size) for size in shape)
-        # One image at a time: the padded grid of a single coil stays in the cache, and 3D stays within memory.
+        corner, grid, axes = (..., *map(slice, shape)), self.nufft.grid, self.nufft.axes
         results = [
-            torch.fft.ifftn(torch.fft.fftn(image, s=self.nufft.grid).mul_(self._spectrum))[corner]
-            for image in coil_images.reshape(-1, *shape)
+            torch.fft.ifftn(torch.fft.fftn(images, grid, axes).mul_(self._spectrum), dim=axes)[corner]
+            for images in coil_images.reshape(-1, *shape).split(images_at_once(coil_images.device, math.prod(grid)))
         ]
-        return torch.stack(results).reshape(coil_images.shape)
+        return torch.cat(results).reshape(coil_images.shape)
 
 
 Fourier = CartesianFourier | NonCartesianFourier
@@ -185,7 +186,6 @@ class DataTerm:
         self.fourier = fourier_operator(measured, density_weighted)
         weighted = measured.kspace if self.fourier.weights is None else measured.kspace * self.fourier.weights
         self.zero_filled_coils = self.fourier.adjoint(weighted)
-        self._energy = inner(measured.kspace, weighted) / 2
 
     @cached_property
     def operator(self) -> Operator:
@@ -251,6 +251,11 @@ class DataTerm:
         maps = self.measured.maps
         norm = 1.0 if maps is None else float(root_sum_of_squares(maps).max())
         return self.fourier.largest_eigenvalue * (norm**2 or 1.0)  # a strip of background can have no maps at all
+
+    @cached_property
+    def _energy(self) -> Tensor:
+        kspace, weights = self.measured.kspace, self.fourier.weights
+        return inner(kspace, kspace if weights is None else kspace * weights) / 2
 
     @cached_property
     def _uncentred_samples(self) -> tuple[Tensor, Tensor]:

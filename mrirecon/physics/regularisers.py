@@ -83,6 +83,7 @@ class Wavelets:
         wavelet = pywt.Wavelet(name)
         self.levels = levels
         self._filters = [[tap / math.sqrt(2) for tap in taps] for taps in (wavelet.dec_lo, wavelet.dec_hi)]
+        self._weights: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
 
     def analyse(self, parts: Tensor) -> Tensor:
         """`(2, ...)` to `(band, 2, ...)`: the details from fine to coarse, then the approximation."""
@@ -122,10 +123,12 @@ class Wavelets:
 
     def _band_weights(self, magnitudes: Tensor) -> Tensor:
         dimensions = magnitudes.ndim - 1
-        weights = [
-            2 ** (-dimensions * (level + 1) / 2) for level in range(self.levels) for _ in range(2**dimensions - 1)
-        ]
-        return magnitudes.new_tensor([*weights, 0]).reshape(-1, *[1] * dimensions)
+        if (key := (dimensions, magnitudes.dtype, magnitudes.device)) not in self._weights:
+            weights = [
+                2 ** (-dimensions * (level + 1) / 2) for level in range(self.levels) for _ in range(2**dimensions - 1)
+            ]
+            self._weights[key] = magnitudes.new_tensor([*weights, 0]).reshape(-1, *[1] * dimensions)
+        return self._weights[key]
 
     def _split(self, band: Tensor, axis: int, spacing: int) -> list[Tensor]:
         shifted = [band] + [band.roll(tap * spacing, axis) for tap in range(1, len(self._filters[0]))]

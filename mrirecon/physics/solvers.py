@@ -1,6 +1,5 @@
 """Iterative solvers for the convex problems."""
 
-import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -51,13 +50,13 @@ def fista(
     """
     step = 1 / data.largest_eigenvalue
     image = ahead = data.zero_filled if start is None else start
-    momentum = 1.0
+    # It is a tensor, so that no step waits for the device.
+    momentum = torch.ones((), dtype=torch.float64 if image.is_cpu else torch.float32, device=image.device)
     while True:
         previous, image = image, proximal(ahead - step * data.gradient(ahead), step * weight)
         move = image - previous
-        if inner(ahead - image, move) > 0:
-            momentum = 1.0
-        following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+        momentum = torch.where(inner(ahead - image, move) > 0, 1, momentum)
+        following = (1 + (1 + 4 * momentum**2).sqrt()) / 2
         ahead, momentum = image + (momentum - 1) / following * move, following
         yield image
 

@@ -101,6 +101,10 @@ class OwnNetwork(Trainable):
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
         return torch.stack([self._loss(network, example) for example in batch]).mean()
 
+    def part_size(self, wanted: int | None, device: torch.device) -> int:
+        """A lab's network takes one measurement at a time."""
+        return 1
+
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         return _result(self._apply(network, measured), measured, self.keep_measured)
 

@@ -96,13 +96,14 @@ class Reconstructor:
         if self.combine == "sense" and reference is not None and sampled.coil_images is not None:
             reference = magnitude(prepared.alike(sampled.coil_images))
         turn = 1 if found.maps is None else torch.exp(1j * found.maps[0].angle())
+        field = found.field.for_keeping() if isinstance(found.field, Field) else None
         return Result(
             magnitude=magnitude(coil_images),
             image=restore(found.image * turn),
             zero_filled=magnitude(prepared.zero_filled),
             reference=reference,
             maps=None if found.maps is None else restore(found.maps / turn, 1),
-            field=FittedField(found.field.cpu(), prepared.scale, kept) if isinstance(found.field, Field) else None,
+            field=None if field is None else FittedField(field, prepared.scale, kept),
             details=found.details,
             spread=None if found.spread is None else restore(found.spread),
         )

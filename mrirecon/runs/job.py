@@ -138,19 +138,21 @@ class Job:
             tracker.picture(self.folder.figure(source.info.name))
         rows = [row for summary in summaries.values() for row in summary["rows"]]
         metrics = self._metrics(summaries, rows, device) | trained
+        metrics["data_wait_share"] = _waiting_share(summaries, metrics)
         self.folder.finish(metrics, rows)
         tracker.summarise(metrics)
 
     def _reconstruct(
         self, source: Source, index: int, sampling: Sampling, reconstructor: Reconstructor, volume: Volume, bar: Bar
     ) -> None:
-        run = self.config.run
+        run, began = self.config.run, time.perf_counter()
         sampled = sampling.apply(source.read(index), run.seed, derive_seed(run.seed, source.info.name, index))
         measured, start = sampled.measured, time.perf_counter()
         result = reconstructor(sampled, bar)
         facts = {
             "method": reconstructor.name,
             "seconds": time.perf_counter() - start,
+            "loading_seconds": start - began,
             "achieved_R": measured.acceleration,
             "grid": measured.shape,
             "cartesian": measured.mask is not None,
@@ -222,3 +224,10 @@ class Job:
         formats = [name for name in self.config.run.export if name != "field"]
         for source, _ in self.inputs if formats else ():
             export(self.folder.reconstruction(source.info.name), formats, source.info.voxel_size)
+
+
+def _waiting_share(summaries: dict[str, Any], metrics: dict[str, Any]) -> float:
+    """Of the time for training and reconstructing, the share in which the method had no data to work on."""
+    loading = sum(scan.get("loading_seconds", 0) for summary in summaries.values() for scan in summary["scans"])
+    total = loading + metrics["seconds"] + metrics.get("training_seconds", 0)
+    return (loading + metrics.get("training_waiting_seconds", 0)) / total

@@ -54,6 +54,7 @@ class _Preparation:
     method: Any
     coils: CoilSettings
     coil_count: int | None = None
+    mirrored: bool = False
 
     def __call__(self, measured: Measurement) -> Prepared:
         needs: Needs = self.method.needs
@@ -62,7 +63,9 @@ class _Preparation:
             raise ConfigError(
                 f"method={self.name} has nothing to learn from full samples. Set sampling, and R above 1."
             )
-        prepared = prepare(measured, self.coils, needs.maps)
+        cartesian = measured.mask is not None  # regridding spokes takes longer than what the cache would spare
+        coils = self.coils if cartesian else replace(self.coils, cache=None)
+        prepared = prepare(measured, coils, needs.maps, mirrored=self.mirrored and cartesian)
         require_coils(self.method, self.coil_count or prepared.measured.coils, prepared.measured)
         return prepared
 
@@ -159,6 +162,7 @@ class Weights:
                 )
             history = self._train_once(run_folder, device, tracker)
             facts = {"training_seconds": history.seconds, "training_steps": history.steps, "splits": self.splits.note}
+            facts["training_waiting_seconds"] = history.waiting_seconds
             return load_trained(method, read_checkpoint(run_folder, self.config.name("method")), device), facts
         if stored is None:
             return method, {}
@@ -177,14 +181,17 @@ class Weights:
         rates = settings.accelerations or [config.run.R]
         changes = [{"R": rate} for rate in rates] if "R" in config.tree["sampling"] else [{}]
         samplings = [Acquired()] if method.on_full_scans else [config.build("sampling", **item) for item in changes]
-        # Augmented scans never repeat, so their maps are not worth keeping.
-        coils = config.build("coils") if settings.augment else self.coil_settings(folder)
+        # What is simulated of a scan is drawn anew, so its maps never come again.
+        simulated = any(source.info.simulated for source, _ in self.splits.train)
+        varies = simulated and (settings.augment or config.tree["dataset"].get("noise"))
+        coils = config.build("coils") if varies or settings.zoom < 1 else self.coil_settings(folder)
         preparation = _Preparation(config.name("method"), method, coils)
         validation = Examples(self.splits.validation, samplings, preparation, settings, seed).fixed(
             settings.validation_slices
         )
         coil_count = validation[0].measured.coils
-        examples = Examples(self.splits.train, samplings, replace(preparation, coil_count=coil_count), settings, seed)
+        preparation = replace(preparation, coil_count=coil_count, mirrored=settings.augment and not simulated)
+        examples = Examples(self.splits.train, samplings, preparation, settings, seed)
         with seeded("weights", seed):
             try:
                 network = method.network(coil_count).to(device)
@@ -226,7 +233,11 @@ class Weights:
             last = folder / LAST
             history = History(**storage.load(last, "checkpoint")["history"]) if last.is_file() else History()
             unfinished = None if history.finished else folder
-            history = world.train_together(unfinished, lambda into: self.train(into, device, tracker)) or history
+            history = (
+                world.train_together(unfinished, device, lambda into: self.train(into, device, tracker)) or history
+            )
+        if folder == own and self.config.tree["coils"]["cache"] is None:
+            shutil.rmtree(own / "cache", ignore_errors=True)
         if folder != own:
             with atomic_path(own / BEST) as temporary:
                 shutil.copyfile(folder / BEST, temporary)

@@ -46,7 +46,7 @@ def keep_masked(scan: Scan, make_mask: Callable[[], Tensor], noise_seed: int) ->
     acquired = scan.acquired
     assert acquired.mask is not None
     mask = acquired.mask & make_mask()
-    kspace = torch.where(mask, add_noise(acquired.kspace, scan.noise, noise_seed), 0)
+    kspace = add_noise(acquired.kspace, scan.noise, noise_seed) * mask
     # Separate calibration lines would hand the method more of the centre than the mask allows.
     measured = replace(acquired, kspace=kspace, mask=mask, calibration=None, crop=scan.output_shape)
     return beside_truth(measured, scan, coil_images, reference)

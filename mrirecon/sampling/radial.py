@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Literal
 
 import torch
@@ -20,6 +21,7 @@ from mrirecon.sampling.thinning import keep_spokes, nearest_spokes, require_spok
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _GOLDEN_MEANS = (0.6823278038280193, 0.4655712318767680)  # azimuth and height (Chan et al., 2009)
 _SIMULATION_WIDTH = {2: 8, 3: 6}  # kernel taps; the reconstruction's NUFFT has 5, and works in single precision
+_SIMULATED_AT_ONCE = 2**19  # pixels, over all coils
 
 
 @dataclass(frozen=True)
@@ -104,9 +106,18 @@ def simulate_readouts(
         return pad_like_fastmri(crop_like_fastmri(images, kept), shape)
 
     coil_images, trajectory = reframe(coil_images), make_trajectory(shape)
-    nufft = Nufft(trajectory.double(), shape, _SIMULATION_WIDTH[len(shape)])
-    kspace = torch.stack([nufft.forward(image.to(torch.complex128)).to(image) for image in coil_images])
+    plan = _plan if len(shape) == 2 else _plan.__wrapped__  # a 3D one is too large to keep
+    nufft = plan(trajectory.double().cpu().numpy().tobytes(), tuple(trajectory.shape), shape)
+    parts = coil_images.split(max(_SIMULATED_AT_ONCE // math.prod(shape), 1))
+    kspace = torch.cat([nufft.forward(images.to(torch.complex128)).to(images) for images in parts])
     measured = Measurement(add_noise(kspace, scan.noise, noise_seed), shape, trajectory=trajectory, crop=kept)
     if acquired.maps is not None:
         measured = replace(measured, maps=reframe(acquired.maps))
     return Sampled(measured, reference, coil_images)
+
+
+@lru_cache(maxsize=2)
+def _plan(points: bytes, layout: tuple[int, ...], shape: tuple[int, ...]) -> Nufft:
+    """The slices of a data set mostly share their trajectory."""
+    trajectory = torch.frombuffer(bytearray(points), dtype=torch.float64).view(layout)
+    return Nufft(trajectory, shape, _SIMULATION_WIDTH[len(shape)])

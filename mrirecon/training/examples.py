@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrirecon.core.errors import DataError, MriReconError
+from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.seeding import derive_seed, generator
 from mrirecon.core.settings import TrainingSettings
 from mrirecon.data.source import Selection, Source
-from mrirecon.physics.fourier import fft, ifft, last_axes, resize, root_sum_of_squares
+from mrirecon.physics.fourier import fft, last_axes, mirror, resize, root_sum_of_squares
 from mrirecon.physics.preparation import Prepared
 from mrirecon.sampling.base import Sampling
 from mrirecon.training.trainable import Example
@@ -27,7 +27,7 @@ _CROP_STRIDE = 8  # every eighth pixel is enough to tell the object from the bac
 _BACKGROUND_WEIGHT = 0.02  # added to each place's weight as the middle of a crop, so that air is drawn too
 
 
-class Examples(torch.utils.data.Dataset):
+class Examples:
     """An endless series: every scan once an epoch, in a new order and with a new mask.
 
     Args:
@@ -45,19 +45,19 @@ class Examples(torch.utils.data.Dataset):
     ) -> None:
         self.scans = [(source, index) for source, indices in selection for index in indices]
         self.samplings, self.prepare, self.settings, self.seed = samplings, prepare, settings, seed
-        self._recent: dict[int, tuple[int, Example]] = {}
 
-    def __getitem__(self, number: int) -> Example | MriReconError:
-        """An error is returned, not raised: from a worker process it would arrive wrapped in a traceback."""
-        window = _INTERLEAVED if self.settings.reuse > 1 else 1
-        slot = number % window
-        draw = number // (window * self.settings.reuse) * window + slot
-        try:
-            if slot not in self._recent or self._recent[slot][0] != draw:
-                self._recent[slot] = draw, self._drawn(draw)
-        except MriReconError as error:
-            return error
-        example = replace(self._recent[slot][1], seed=derive_seed("example", self.seed, number))
+    @property
+    def window(self) -> int:
+        """How many drawn scans are in use at a time."""
+        return _INTERLEAVED if self.settings.reuse > 1 else 1
+
+    def draw_of(self, number: int) -> int:
+        """The scan that example `number` is made from. It takes the place of the draw that lies a window before."""
+        return number // (self.window * self.settings.reuse) * self.window + number % self.window
+
+    def cut(self, whole: Example, number: int) -> Example:
+        """Example `number`, from its scan."""
+        example = replace(whole, seed=derive_seed("example", self.seed, number))
         return example if self.settings.crop is None else crop_example(example, self.settings.crop)
 
     def fixed(self, count: int) -> list[Example]:
@@ -71,7 +71,8 @@ class Examples(torch.utils.data.Dataset):
             raise DataError("The validation slices are all empty. Choose others with training.slices.")
         return [example for example in made if example is not None]
 
-    def _drawn(self, draw: int) -> Example:
+    def drawn(self, draw: int) -> Example:
+        """A whole scan."""
         epoch, position = divmod(draw, len(self.scans))
         order = torch.randperm(len(self.scans), generator=generator("order", self.seed, epoch))
         seed = derive_seed("draw", self.seed, draw)
@@ -89,6 +90,7 @@ class Examples(torch.utils.data.Dataset):
     def _example(self, scan: Scan, choice: int, seed: int) -> Example | None:
         if not scan.acquired.kspace.any():
             return None
+        scan = replace(scan, reference=torch.zeros(()))  # training has no use for one, so none is computed
         sampled = self.samplings[choice % len(self.samplings)].apply(scan, seed, derive_seed(seed, choice))
         if sampled.coil_images is None:
             raise DataError(f"{scan.name} has no full scan to train towards. Train on fully sampled scans.")
@@ -107,11 +109,11 @@ def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
 
     transposed = coins[0] < 0.5 and extent is None
 
-    def move(images: Tensor) -> Tensor:
-        flipped = images.flip([axis for axis in free if coins[axis] < 0.5])
+    def move(array: Tensor) -> Tensor:
+        flipped = mirror(array, [axis for axis in free if coins[axis] < 0.5])
         return flipped.mT.contiguous() if transposed else flipped
 
-    kspace = fft(move(ifft(acquired.kspace)))
+    kspace = move(acquired.kspace)
     maps = None if acquired.maps is None else move(acquired.maps)
     kept = (scan.output_shape or acquired.shape)[:: -1 if transposed else 1]
     if extent is None and maps is None and zoom < 1:
@@ -121,7 +123,7 @@ def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
         kspace = resize(kspace, sizes)
     shape = tuple(kspace.shape[1:])
     mask = torch.ones(shape, dtype=torch.bool) if extent is None else extent
-    moved = Measurement(kspace * mask, shape, mask, maps=maps, extent=extent)
+    moved = Measurement(kspace, shape, mask, maps=maps, extent=extent)
     # Without its name, the scan gets a new fastMRI mask each time.
     return Scan(moved, kept, noise=scan.noise, readout_axis=scan.readout_axis)
 

@@ -73,11 +73,12 @@ class Learner:
             loss = self._optimiser.step(lambda: self._loss(examples))
         else:
             self._optimiser.zero_grad()
-            loss = float(self._loss(batch))
+            total = self._loss(batch)
             for group in self._optimiser.param_groups:
                 group["lr"] = self._rate.at(done)
             self._optimiser.step()
             self._project()
+            loss = float(total)  # the one wait for the device, once the whole step is under way
         if self.averaged is not self.network:
             decay = self._decay(number)
             for mean, value in zip(
@@ -113,8 +114,8 @@ class Learner:
 
     def _loss(self, batch: Iterable[Example]) -> Tensor:
         """The mean over all processes, whose gradient is accumulated part by part if gradients are on."""
-        examples, size = iter(batch), self.method.part_size(self.settings.batch_part) or self.share
-        total = torch.zeros(())
+        examples, size = iter(batch), self.method.part_size(self.settings.batch_part, self.device) or self.share
+        total = torch.zeros((), device=self.device)
         for start in range(0, self.share, size):
             part = [example.to(self.device) for example in itertools.islice(examples, size)]
             with unsynchronised(self._objective, start + size < self.share):
@@ -122,5 +123,5 @@ class Learner:
                     loss = self._objective(part) / (self.share / len(part))
                 if loss.requires_grad:
                     loss.backward()
-            total += loss.detach().cpu()
+            total += loss.detach()
         return self.world.reduce(total, "SUM") / self.world.size

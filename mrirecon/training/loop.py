@@ -5,12 +5,10 @@ from __future__ import annotations
 import itertools
 import logging
 import math
-import os
 import signal
-import sys
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -19,12 +17,13 @@ from typing import Any
 import torch
 
 from mrirecon.core import storage
-from mrirecon.core.errors import ConfigError, MriReconError, Stopped
+from mrirecon.core.errors import ConfigError, Stopped
 from mrirecon.core.progress import Progress
 from mrirecon.core.seeding import seeded
 from mrirecon.optimisers.groups import require_finite
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
+from mrirecon.training.loading import Feed
 from mrirecon.training.trainable import Example
 
 log = logging.getLogger(__name__)
@@ -41,6 +40,7 @@ class History:
     finished: bool = False
     validations: list[list[float]] = field(default_factory=list)
     recent_loss: float = 0.0
+    waiting_seconds: float = 0.0  # of `seconds`, for examples
 
 
 @dataclass
@@ -57,13 +57,15 @@ class Training:
         learner, settings = self.learner, self.learner.settings
         history = self._resume()
         saved = clock = time.monotonic()
-        with _deferred_signals() as caught, closing(self._examples(history.steps)) as examples:
+        feed = Feed(self.examples, learner.world, history.steps, learner.device, self.validation)
+        with _deferred_signals() as caught, closing(feed):
             while True:
-                batch = itertools.islice(examples, learner.share)
+                batch = itertools.islice(feed, learner.share)
                 with seeded("step", self.examples.seed, history.steps, learner.world.rank):
                     loss = learner.step(batch, history.steps, self._spent(history))
                 history.recent_loss += require_finite(loss, history.steps, "training.learning_rate")
                 history.steps += 1
+                history.waiting_seconds, feed.waited = history.waiting_seconds + feed.waited, 0.0
                 now = time.monotonic()
                 # Every process must take the same decisions, so they agree on the time and on any signal.
                 state = torch.tensor([history.seconds + now - clock, max(caught, default=0)], dtype=torch.float64)
@@ -95,25 +97,6 @@ class Training:
         if not any(limit for _, limit in limits):
             raise ConfigError("Training needs a budget. Set training.steps, training.epochs or training.minutes.")
         return min(max(used / limit for used, limit in limits if limit), 1.0)
-
-    def _examples(self, start: int) -> Generator[Example, None, None]:
-        """This process's examples from step `start` on. A large batch is loaded in parts, and never held whole."""
-        settings, world = self.learner.settings, self.learner.world
-        own = itertools.count(start * settings.batch_size + world.rank, world.size)
-        size = min(settings.batch_part or self.learner.share, self.learner.share)
-        numbers = (list(itertools.islice(own, size)) for _ in itertools.count())
-        loader = torch.utils.data.DataLoader(
-            self.examples,
-            batch_sampler=numbers,
-            collate_fn=list,
-            num_workers=settings.workers,
-            worker_init_fn=_ignore_interrupt,
-            generator=torch.Generator(),
-        )
-        for item in itertools.chain.from_iterable(loader):
-            if isinstance(item, MriReconError):
-                raise item
-            yield item
 
     def _validate(self, history: History, report: Callable[[Mapping[str, float]], None]) -> None:
         error = require_finite(self.learner.validate(self.validation), history.steps - 1, "training.learning_rate")
@@ -156,10 +139,3 @@ def _deferred_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-
-
-def _ignore_interrupt(worker: int) -> None:
-    """Terminals and schedulers signal the whole process group, but workers must live until the last step is saved."""
-    if sys.platform != "win32":
-        os.setpgrp()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)

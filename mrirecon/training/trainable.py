@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from mrirecon.core.devices import upload
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
+
+_STACKED = 4  # examples at once on a GPU; at fastMRI's size, the published networks keep 1 to 3 GB for each
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,27 @@ class Example:
         ]
 
     def to(self, device: torch.device) -> Example:
-        moved = self.zero_filled.to(device), self.coil_images.to(device)
-        return replace(self, measured=self.measured.to(device), zero_filled=moved[0], coil_images=moved[1])
+        return self.mapped(lambda tensor: upload(tensor, device))
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        parts = (*vars(self.measured).values(), self.zero_filled, self.coil_images)
+        return [part for part in parts if isinstance(part, Tensor)]
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> Example:
+        tensors: dict[str, Any] = {
+            name: change(value) for name, value in vars(self.measured).items() if isinstance(value, Tensor)
+        }
+        measured = replace(self.measured, **tensors)
+        return Example(measured, change(self.zero_filled), change(self.coil_images), self.seed, self.place)
+
+
+def alike(batch: Sequence[Example], key: Callable[[Example], Hashable] | None = None) -> list[list[Example]]:
+    """The examples in groups that can be stacked: those of one shape, and with one `key`."""
+    groups: dict[Hashable, list[Example]] = {}
+    for example in batch:
+        groups.setdefault((example.measured.shape, key and key(example)), []).append(example)
+    return list(groups.values())
 
 
 class Trainable(ABC):
@@ -78,9 +100,9 @@ class Trainable(ABC):
         reference = crop_like_fastmri(root_sum_of_squares(example.coil_images), kept)
         return float((crop_like_fastmri(magnitude, kept) - reference).square().sum() / reference.square().sum())
 
-    def part_size(self, wanted: int | None) -> int | None:
+    def part_size(self, wanted: int | None, device: torch.device) -> int | None:
         """How many examples `loss` gets at once if `training.batch_part` is `wanted`. None is all of a batch."""
-        return 1
+        return wanted or (1 if device.type == "cpu" else _STACKED)
 
     def fixed_coils(self) -> bool:
         """Whether the network serves only the coil count that it was built for."""

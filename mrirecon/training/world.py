@@ -29,19 +29,24 @@ class World:
     def leads(self) -> bool:
         return self.rank == 0
 
-    def join(self) -> None:
+    def join(self, device: torch.device) -> None:
+        """NCCL is asked for only to compute on GPUs, and only where torch has it: on Windows it does not."""
         if self.size > 1 and not distributed.is_initialized():
-            distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+            with_nccl = device.type == "cuda" and distributed.is_nccl_available()
+            distributed.init_process_group("cpu:gloo,cuda:nccl" if with_nccl else "gloo")
 
     def leave(self) -> None:
         if self.size > 1 and distributed.is_initialized():
             distributed.destroy_process_group()
 
-    def train_together(self, folder: Path | None, train: Callable[[Path], Outcome]) -> Outcome | None:
+    def train_together(
+        self, folder: Path | None, device: torch.device, train: Callable[[Path], Outcome]
+    ) -> Outcome | None:
         """Every process calls this once. All train into the leader's `folder`, if it names one, and then they part.
 
         The others must not wait, and time out, while the leader tests.
         """
+        self.join(device)
         named = self.from_leader(folder and str(folder))
         outcome = None if named is None else train(Path(named))
         self.leave()
@@ -51,7 +56,6 @@ class World:
         """The leader's `value`, in every process."""
         box = [value]
         if self.size > 1:
-            self.join()
             distributed.broadcast_object_list(box, 0, device=torch.device("cpu"))
         return box[0]
 

@@ -2,19 +2,26 @@
 
 import json
 import os
+import shutil
 import signal
+import sqlite3
+import sys
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import write
 from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from sweep_support import TINY, table_of
 
 import mrirecon
-from mrirecon.cli.launchers import _threads, _Worker
+from mrirecon.cli.launchers import _Worker
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.request import read_request
+from mrirecon.cli.sharing import Sharing
 from mrirecon.core.errors import Stopped
+from mrirecon.core.settings import DeviceSettings
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -57,13 +64,91 @@ def test_a_cell_that_kills_its_process_takes_no_other_along(command, monkeypatch
     assert "2 computed, 0 already finished, 1 failed" in out and "R=3: Its process ended early. A worker was" in out
 
 
-@pytest.mark.parametrize(("words", "cells", "threads"), [("n_jobs=4", 9, 4), ("n_jobs=4", 2, 8), ("n_jobs=32", 40, 1)])
-def test_joblib_divides_the_cores(monkeypatch, words, cells, threads):
+@pytest.mark.parametrize(
+    ("words", "gpus", "device", "cells", "processes", "threads"),
+    [
+        ("hydra.launcher.n_jobs=4", 0, {}, 9, 4, 4),
+        ("hydra.launcher.n_jobs=4", 0, {}, 2, 4, 8),
+        ("hydra.launcher.n_jobs=32", 0, {}, 40, 32, 1),
+        ("", 0, {}, 40, 16, 1),
+        ("", 2, {}, 40, 2, 8),
+        ("hydra.launcher.n_jobs=4", 2, {}, 40, 4, 4),
+        ("", 2, {"kind": "cpu"}, 40, 16, 1),
+        ("", 2, {"index": 1}, 40, 1, 16),
+    ],
+)
+def test_joblib_divides_cores_and_gpus(monkeypatch, words, gpus, device, cells, processes, threads):
     needs("joblib_launcher")
-    monkeypatch.setattr("mrirecon.cli.launchers._cores", lambda: 16)
-    plugins = HydraPlugins(read_request(["hydra/launcher=joblib", f"hydra.launcher.{words}"], {}))
-    with plugins.built("launcher", Path(), print) as (_, settings):
-        assert _threads("joblib", settings, cells) == threads
+    monkeypatch.setattr("mrirecon.cli.sharing.cores", lambda: 16)
+    monkeypatch.setattr("torch.cuda.device_count", lambda: gpus)
+    plugins = HydraPlugins(read_request(["hydra/launcher=joblib", *words.split()], {}))
+    sharing = Sharing.of(plugins, [DeviceSettings(**device)] * cells)
+    assert (sharing.processes, sharing.threads(cells)) == (processes, threads)
+
+
+WITNESS = """
+    import gc, os, time
+    from dataclasses import dataclass
+    from pathlib import Path
+
+    @dataclass(frozen=True)
+    class Witness:
+        def reconstruct(self, measured, progress):
+            tuned = gc.get_threshold()[0] > 700 * 10
+            Path(f"{os.getpid()}.seen").write_text(f"{os.environ.get('CUDA_VISIBLE_DEVICES')} {tuned}")
+            for _ in range(1200):  # until the other process has its cell too
+                if len(list(Path().glob("*.seen"))) < 2:
+                    time.sleep(0.1)
+            return measured.kspace[0]
+"""
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_each_process_gets_a_gpu_and_the_commands_settings(command, monkeypatch, launcher):
+    needs(f"{launcher.partition('_')[0]}_launcher")
+    write({"witness.py": WITNESS, "conf/method/witness.yaml": "_target_: witness.Witness"})
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "15,17")
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
+    line = SWEEP.replace("zero_filled", "witness")
+    try:
+        assert "2 at a time" in command(f"--config-dir conf {line} R=2,3 hydra/launcher={launcher}").err
+    finally:
+        sys.modules.pop("witness", None)
+    assert sorted(path.read_text() for path in Path().glob("*.seen")) == ["15 True", "17 True"]
+
+
+def test_hiding_the_gpus_from_submitit_is_announced(monkeypatch, caplog):
+    needs("submitit_launcher")
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
+    plugins = HydraPlugins(read_request(["hydra/launcher=submitit_local", "hydra.launcher.gpus_per_node=0"], {}))
+    assert not Sharing.of(plugins, [DeviceSettings()]).gpus and "run on the CPU" in caplog.text
+    with pytest.raises(mrirecon.ConfigError, match="gpus_per_node=0"):
+        Sharing.of(plugins, [DeviceSettings("cuda")])
+
+
+def test_a_training_under_joblib_can_have_workers(command):
+    needs("joblib_launcher")
+    line = f"-m method=varnet method.stages=1 training.steps=1 training.workers=1 acs=8 {TINY} R=2 output=out"
+    assert "1 computed" in command(f"{line} hydra/launcher=joblib hydra.launcher.n_jobs=2").out
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Slurm's commands are shell scripts here.")
+@pytest.mark.parametrize("sacct", [None, "echo 'Slurm accounting storage is disabled' >&2; exit 1"])
+def test_cancelled_jobs_end_a_sweep_without_accounting(command, monkeypatch, sacct):
+    """The jobs are in the queue once, then its server does not answer, and then they are gone."""
+    needs("submitit_launcher")
+    queue = "echo >>asked; case $(wc -l <asked) in *1) echo JOBID 41_0 41_1;; *2) exit 1;; *) echo JOBID;; esac"
+    scripts = {"sbatch": "echo Submitted batch job 41", "srun": "exit 1", "squeue": queue, "sacct": sacct}
+    for name, body in scripts.items():
+        if body:
+            write({f"bin/{name}": f"#!/bin/sh\n{body}\n"})
+            Path("bin", name).chmod(0o755)
+    Path("bin/wc").symlink_to(shutil.which("wc"))
+    monkeypatch.setenv("PATH", str(Path("bin").absolute()))
+    monkeypatch.setattr("mrirecon.cli.slurm._LONGEST_PAUSE", 0)
+    monkeypatch.setattr("submitit.core.core.Job._results_timeout_s", 0)
+    result = command(f"{SWEEP} R=2,3 hydra/launcher=submitit_slurm", expect=1)
+    assert "2 failed" in result.out and len(Path("asked").read_text()) >= 3
 
 
 def test_slurm_jobs_are_requeued_and_outlast_a_warning_signal():
@@ -132,3 +217,14 @@ def test_a_wrong_search_says_why(command):
     assert "method.weight=-1.0 is not valid" in command(f"{SEARCH} method.weight=interval(-1,1)", expect=2).err
     assert "Did you mean psnr" in command(f"{SEARCH} R=2,4 objective=pnsr", expect=2).err
     assert "3 failed" in command(f"{SEARCH} sampling=equispaced acs=4 R=interval(2.1,2.9)", expect=1).out
+
+
+def test_optuna_keeps_its_trials_in_a_database(command, monkeypatch):
+    needs("optuna_sweeper")
+    line = f"{SEARCH} method.weight=interval(0.001,0.5) hydra.sweeper.study_name=tv hydra.sweeper.storage="
+    command(f"{line}sqlite:///search.db")
+    with closing(sqlite3.connect("search.db")) as database:
+        assert database.execute("select count(*) from trials where state = 'COMPLETE'").fetchone() == (3,)
+    assert "in a folder that exists" in command(f"{line}sqlite:///absent/search.db", expect=2).err
+    monkeypatch.setattr("sqlalchemy.__version__", "2.0.0")
+    assert "SQLAlchemy<2" in command(f"{line}sqlite:///search.db", expect=2).err

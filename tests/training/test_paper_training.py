@@ -48,7 +48,7 @@ class Mean(Trainable):
     def loss(self, network, batch):
         return -network.weight.sum() * np.mean([example.seed for example in batch])
 
-    def part_size(self, wanted):
+    def part_size(self, wanted, device):
         return wanted
 
     def predict(self, network, measured):

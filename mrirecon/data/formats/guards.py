@@ -78,16 +78,22 @@ def voxel_size(thickness: float, y: float, x: float) -> tuple[float, float, floa
     return (float(thickness), float(y), float(x)) if all(0 < size < math.inf for size in (thickness, y, x)) else None
 
 
-def to_tensor(array: np.ndarray, what: str, dtype: type = np.complex64) -> Tensor:
-    """A finite single-precision copy."""
+def to_tensor(array: np.ndarray, what: str, dtype: type = np.complex64, copy: bool = True) -> Tensor:
+    """A finite single-precision copy. Without `copy`, an array that nothing else holds is taken as it is."""
     with np.errstate(all="ignore"):
-        single: np.ndarray = np.array(array, dtype=dtype, order="C")
-    if not (finite := np.isfinite(single)).all():
+        single: np.ndarray = (np.array if copy else np.asarray)(array, dtype=dtype, order="C")
+    if not _is_finite(single):
+        finite = np.isfinite(single)
         raise DataError(
             f"{what} has NaN, infinite or overflowing values ({finite.size - int(finite.sum())} of {finite.size}). "
             "Repair or export it again; samples that were not measured must be 0."
         )
     return torch.from_numpy(single)
+
+
+def _is_finite(array: np.ndarray) -> bool:
+    """The test of real numbers is three times as quick as that of complex ones."""
+    return bool(np.isfinite(array.ravel("K").view(array.real.dtype)).all())
 
 
 class FileSource(Source):
@@ -99,7 +105,7 @@ class FileSource(Source):
         with reading(path):
             scan = self.load(index)
             kspace = scan.acquired.kspace
-            if not np.isfinite(kspace.numpy()).all():
+            if not _is_finite(kspace.numpy()):
                 raise DataError(f"the values of slice {index} are too large for single precision. Scale them down.")
             if not self.info.simulated and not kspace.numpy().any():
                 fix = "Leave it out with dataset.slices." if self.info.count > 1 else "Export the scan again."

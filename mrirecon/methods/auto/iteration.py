@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mrirecon.core.devices import upload
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.physics.operators import DataTerm, inner
 from mrirecon.physics.solvers import damped_solutions, iterate
@@ -72,7 +73,7 @@ def advance(prior: RecurrentPrior, estimates: Sequence[Estimate], iterations: in
         units += [unit] * len(pulls[-1])
     images = torch.cat([_planes(estimate.image) for estimate in estimates])
     memories = torch.cat([estimate.memory for estimate in estimates])
-    inputs = (images, torch.cat(pulls), memories, torch.cat(facts), facts[0].new_tensor(units))
+    inputs = (images, torch.cat(pulls), memories, torch.cat(facts), _numbers(units, facts[0]))
     parts = map(prior, *(item.split(max(_PIXELS_AT_ONCE // images[0].numel(), 1)) for item in inputs))
     images, memories = map(torch.cat, zip(*parts, strict=True))
     advanced = []
@@ -105,11 +106,15 @@ def _solve(data: DataTerm, right: Tensor, noise: float, iterations: int) -> Tens
 def _facts(estimate: Estimate, correction: Tensor, descent: Tensor) -> Tensor:
     measured = estimate.data.measured
     sizes = [torch.view_as_real(item.detach()).square().mean().sqrt() for item in (correction, descent)]
-    levels = torch.stack([sizes[0].new_tensor(estimate.noise), *sizes])
+    levels = torch.stack([sizes[0].new_full((), estimate.noise), *sizes])
     progress = _PROGRESS_SCALE / (_PROGRESS_DELAY + estimate.steps)
     blindness = _BLINDNESS_SCALE * estimate.blindness**0.5 - _BLINDNESS_OFFSET
-    kinds = levels.new_tensor([progress, measured.coils == 1, measured.mask is None, blindness])
+    kinds = _numbers([progress, measured.coils == 1, measured.mask is None, blindness], levels)
     return torch.cat([torch.log((levels + _LEAST_LEVEL) / _USUAL_LEVEL), kinds])
+
+
+def _numbers(values: list[float], like: Tensor) -> Tensor:
+    return upload(torch.tensor(values, dtype=like.dtype), like.device)
 
 
 def _planes(image: Tensor) -> Tensor:

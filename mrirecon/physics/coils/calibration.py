@@ -1,12 +1,13 @@
 """The fully sampled centre of k-space, from which coil maps and GRAPPA kernels are learned."""
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
 from mrirecon.core.scan import Measurement
-from mrirecon.physics.fourier import fft, last_axes, resize
+from mrirecon.physics.fourier import fft, last_axes, mirror, resize
 from mrirecon.physics.nufft import Nufft
 from mrirecon.physics.operators import NonCartesianFourier
 from mrirecon.physics.solvers import conjugate_gradient, iterate
@@ -14,6 +15,7 @@ from mrirecon.physics.solvers import conjugate_gradient, iterate
 Region = tuple[slice, ...]
 
 _WIDEST_REGRIDDED = 24  # the calibration width of BART and SigPy
+_LEAST_TRIMMED = 15  # lines; with fewer, the loss of one shows in the maps
 # For regridding spokes, chosen by trial.
 _NARROWEST_REGRIDDED = 12
 _NYQUIST_REACH = 1.5  # how far the object's finite size carries the region where spokes meet the Nyquist rate
@@ -55,6 +57,23 @@ def calibration_data(measured: Measurement, widest: int | None = None) -> tuple[
         kspace, mask = measured.calibration, (measured.calibration != 0).any(0)
     region = calibration_region(mask, widest)
     return kspace[(slice(None), *region)], region
+
+
+def unmirrored(block: Tensor, region: Region, shape: tuple[int, ...]) -> tuple[Tensor, Region, tuple[int, ...]]:
+    """The same block for a scan and for its mirror images, where it lies, and the axes along which it was mirrored.
+
+    A wide block loses the lines that have no counterpart across the centre.
+    """
+    block, sides, free = block.cpu(), list(region), []
+    for axis, side, size in zip(last_axes(len(shape)), region, shape, strict=True):
+        reach = min(size // 2 - side.start, side.stop - 1 - size // 2)
+        if 2 * reach + 1 >= min(side.stop - side.start, _LEAST_TRIMMED):
+            sides[axis] = slice(size // 2 - reach, size // 2 + reach + 1)
+            block = block.narrow(axis, sides[axis].start - side.start, 2 * reach + 1)
+            free.append(axis)
+    choices = [axes for count in range(len(free) + 1) for axes in itertools.combinations(free, count)]
+    chosen = min(choices, key=lambda axes: mirror(block[0], axes).numpy().tobytes())
+    return mirror(block, chosen).contiguous(), tuple(sides), chosen
 
 
 def _regridded_centre(measured: Measurement, widest: int) -> tuple[Tensor, Region]:

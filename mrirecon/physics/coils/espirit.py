@@ -38,7 +38,7 @@ class Espirit:
 
     def maps(self, shape: tuple[int, ...], crop: float) -> Tensor:
         """`(coil, *shape)` of unit norm, and zero where the largest eigenvalue is below `crop`."""
-        maps = self._upsampled(self.vectors, shape)
+        maps = torch.complex(*self._upsampled(torch.view_as_real(self.vectors.resolve_conj()).movedim(-1, 0), shape))
         kept = self._upsampled(self.values[1], shape).clamp_min(0) >= crop
         return maps * (kept / torch.view_as_real(maps).square().sum(0).sum(-1).sqrt().clamp_min(1e-12))
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -12,9 +13,9 @@ from mrirecon.core.atomic import atomic_path
 from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
-from mrirecon.physics.coils.calibration import Region, calibration_data, mix_coils, principal_coils
+from mrirecon.physics.coils.calibration import Region, calibration_data, mix_coils, principal_coils, unmirrored
 from mrirecon.physics.coils.espirit import MOST_NOISE, Espirit, espirit, kernel_side, noise_threshold, two_sets
-from mrirecon.physics.fourier import resize, root_sum_of_squares
+from mrirecon.physics.fourier import mirror, resize, root_sum_of_squares
 from mrirecon.physics.noise import noise_level
 
 log = logging.getLogger(__name__)
@@ -33,11 +34,14 @@ _FOLDING_COILS, _FOLDING_LINES = 4, 10  # with fewer coils or calibration lines,
 _LEAST_TELLING_SIDE = 48  # in pixels
 
 
-def calibrate(measured: Measurement, settings: CoilSettings, layered: bool = False) -> Measurement:
+def calibrate(
+    measured: Measurement, settings: CoilSettings, layered: bool = False, mirrored: bool = False
+) -> Measurement:
     """With finite maps of unit norm that cover the object: the scan's own if it has any, or else estimated ones.
 
     Args:
         layered: whether the method can use a second set of maps, should the object fold over.
+        mirrored: whether the scan's mirror images will come too. They then share one entry in the cache.
     """
     if measured.maps is not None and settings.maps == "auto":
         return replace(measured, maps=_checked_own_maps(measured))
@@ -51,6 +55,7 @@ def calibrate(measured: Measurement, settings: CoilSettings, layered: bool = Fal
             f"Coil maps need a fully sampled centre of at least {LEAST_LINES} lines, and this scan's is "
             f"{'×'.join(map(str, block.shape[1:]))}. Raise acs, or give maps with dataset.maps=FILE."
         )
+    block, region, axes = unmirrored(block, region, measured.shape) if mirrored else (block, region, ())
     peak = float(block.abs().max())
     block = block / peak
     if _is_telling(measured) and measured.calibration is None:
@@ -61,16 +66,20 @@ def calibrate(measured: Measurement, settings: CoilSettings, layered: bool = Fal
         maps, second = _sigpy_maps(block, measured.shape, settings), None
     else:
         maps, second = _espirit_maps(block, region, measured, settings, layered)
-    if not maps.isfinite().all() or not maps.any():
+    if not 0 < torch.view_as_real(maps).abs().max() < math.inf:
         raise ReconstructionError("The coil maps came out empty or not finite. Raise acs, or set coils.crop=0.")
-    return replace(measured, maps=maps, second_maps=second).to(measured.device)
+    second = None if second is None else mirror(second, axes)
+    return replace(measured, maps=mirror(maps, axes), second_maps=second).to(measured.device)
 
 
-def compress_coils(measured: Measurement, count: int) -> tuple[Measurement, Tensor]:
+def compress_coils(measured: Measurement, count: int, mirrored: bool = False) -> tuple[Measurement, Tensor]:
     """The measurement in its `count` strongest virtual coils, and the matrix that mixes them."""
-    block, _ = calibration_data(measured, _COMPRESSION_WIDTH)
-    enough = block[0].numel() >= _LEAST_SAMPLES_PER_COIL * measured.coils
-    matrix = principal_coils(block if enough else measured.kspace, count)
+    block, region = calibration_data(measured, _COMPRESSION_WIDTH)
+    if block[0].numel() < _LEAST_SAMPLES_PER_COIL * measured.coils:
+        block = measured.kspace
+    elif mirrored:
+        block = unmirrored(block, region, measured.shape)[0].to(measured.device)
+    matrix = principal_coils(block, count)
     maps, calibration = (
         None if item is None else mix_coils(matrix, item) for item in (measured.maps, measured.calibration)
     )

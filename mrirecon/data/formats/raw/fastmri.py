@@ -40,10 +40,10 @@ class FastMriFile(FileSource):
         return self.kspace.sizes.get("coil", 1)
 
     def load(self, index: int) -> Scan:
-        kspace = to_tensor(self.kspace.read(("coil", "y", "x"), {"slice": index}), f"slice {index}")
+        kspace = to_tensor(self.kspace.read(("coil", "y", "x"), {"slice": index}), f"slice {index}", copy=False)
         lines = kspace.numpy().any(axis=(0, 1)) & self.sampled
         mask = np.tile(lines, (kspace.shape[1], 1))
-        kspace = torch.where(torch.from_numpy(mask), kspace, 0)
+        kspace = kspace if self.sampled.all() else kspace * torch.from_numpy(mask)
         measured = cartesian_measurement(*crop_readout(kspace, mask, self.crop[0], (len(mask) - self.crop[0]) // 2))
         if not measured.fully_sampled and not self.acquired.all() and not (lines & ~self.acquired).any():
             measured = replace(measured, extent=torch.from_numpy(np.tile(self.acquired, (self.crop[0], 1))))

@@ -1,0 +1,123 @@
+"""Short comparisons of a device with the CPU: each operator, some methods, and the gradients of trained networks."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrirecon import api
+from mrirecon.config.tree import merge_options, resolve
+from mrirecon.core.scan import Sampled
+from mrirecon.core.seeding import generator, seeded
+from mrirecon.core.settings import CoilSettings, DeviceSettings
+from mrirecon.physics.fourier import fft
+from mrirecon.physics.nufft import Nufft
+from mrirecon.physics.operators import CartesianFourier, NonCartesianFourier
+from mrirecon.physics.preparation import prepare
+from mrirecon.physics.regularisers import TotalVariationProximal, Wavelets
+from mrirecon.sampling.radial import Radial
+from mrirecon.training.trainable import Example
+
+Outcome = tuple[bool, str]
+
+_SIZE, _COILS = 48, 4
+_OPERATOR_ERROR = 1e-4  # float32 leaves about 1e-6
+_GRADIENT_ERROR = 0.05  # cuDNN rounds its convolutions to ten bits, and the gradient of an L1 loss is a sign
+# For each method its scan, its settings, and the dB by which two devices may differ. Fits draw other batches on a GPU.
+_METHODS: dict[str, tuple[str, dict[str, Any], float]] = {
+    "sense": ("lines", {}, 0.1),
+    "grappa": ("lines", {}, 0.1),
+    "cs_wavelet": ("spokes", {"iterations": 20}, 0.1),
+    "auto": ("lines", {}, 0.5),
+    "nerf_radial": ("spokes", {"steps": 25}, 1.5),
+    "siren": ("lines", {"steps": 25}, 1.5),
+    "infusion": ("lines", {"steps": 25}, 1.5),
+}
+_TRAINED = ("varnet", "generalized_inr", "reconformer")
+
+
+def checks(device: torch.device, settings: DeviceSettings) -> Iterator[tuple[str, bool, str]]:
+    """For each, its name, whether it passed, and what was found. One that raises an error has failed."""
+    scan = next(api.load("demo", image_size=_SIZE, coils=_COILS, phase=True, noise=0.002))
+    scans = {"lines": api.undersample(scan, "equispaced", R=3, acs=12), "spokes": api.undersample(scan, "golden", R=4)}
+    name = str(device) if device.type in ("cpu", "cuda", "mps") else settings.kind
+    planned: dict[str, Callable[[], Outcome]] = {
+        title: partial(_operator, *case, device) for title, case in _operators().items()
+    }
+    for method, (kind, changes, slack) in _METHODS.items():
+        planned[f"method={method}"] = partial(_method, method, scans[kind], changes, slack, name)
+    for method in _TRAINED:
+        planned[f"method={method}, gradient"] = partial(_gradient, method, scans["lines"], device)
+    for title, check in planned.items():
+        try:
+            yield title, *check()
+        except Exception as error:
+            yield title, False, f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def _operators() -> dict[str, tuple[Callable[[Tensor], Tensor], tuple[int, ...]]]:
+    """Each works on the device and in the precision of its input, whose shape stands beside it."""
+    plane, cube = (_SIZE, _SIZE), (12, 12, 12)
+    mask = torch.rand(plane, generator=generator("mask")) < 0.3
+
+    def nufft(like: Tensor, shape: tuple[int, ...] = plane) -> Nufft:
+        return Nufft(Radial(R=4).trajectory(shape).to(like.real), shape)
+
+    def weighted_normal(images: Tensor) -> Tensor:
+        return NonCartesianFourier(plan := nufft(images), plan.density_weights()).normal(images)
+
+    coils, spokes = (_COILS, *plane), (_COILS, *Radial(R=4).trajectory(plane).shape[:2])
+    return {
+        "FFT": (fft, coils),
+        "Cartesian forward": (lambda images: CartesianFourier(mask.to(images.device)).forward(images), coils),
+        "Cartesian adjoint": (lambda kspace: CartesianFourier(mask.to(kspace.device)).adjoint(kspace), coils),
+        "Cartesian normal": (lambda images: CartesianFourier(mask.to(images.device)).normal(images), coils),
+        "NUFFT forward": (lambda images: nufft(images).forward(images), coils),
+        "NUFFT adjoint": (lambda samples: nufft(samples).adjoint(samples), spokes),
+        "NUFFT normal, with density weights": (weighted_normal, coils),
+        "NUFFT in 3D": (lambda image: nufft(image, cube).adjoint(nufft(image, cube).forward(image)), cube),
+        "Wavelet shrinkage": (lambda image: Wavelets("db3", 2).shrink(image, 0.5), plane),
+        "Total variation": (lambda image: TotalVariationProximal()(image, 0.5), plane),
+    }
+
+
+def _operator(apply: Callable[[Tensor], Tensor], shape: tuple[int, ...], device: torch.device) -> Outcome:
+    values = torch.randn(shape, dtype=torch.complex64, generator=generator("values"))
+    error = _relative_error(apply(values.to(device)), apply(values.to(torch.complex128)))
+    return error < _OPERATOR_ERROR, f"error {error:.0e} against float64"
+
+
+def _method(method: str, sampled: Sampled, changes: dict[str, Any], slack: float, device: str) -> Outcome:
+    results = [api.reconstruct(sampled.measured, method, device=name, **changes) for name in {device: 0, "cpu": 0}]
+    found, wanted, plain = (
+        api.score(image, sampled.reference).psnr or 0
+        for image in (results[0].magnitude, results[-1].magnitude, results[-1].zero_filled)
+    )
+    compared = f"{wanted:.2f} on the CPU, and " * (len(results) > 1)
+    return abs(found - wanted) <= slack and found > plain, f"{found:.2f} dB; {compared}{plain:.2f} zero-filled"
+
+
+def _gradient(name: str, sampled: Sampled, device: torch.device) -> Outcome:
+    assert sampled.coil_images is not None
+    method = resolve(merge_options(method=name), {}).build("method")
+    prepared = prepare(sampled.measured, CoilSettings(), method.needs.maps)
+    example = Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), 0)
+    with seeded("weights"):
+        network = method.network(_COILS)
+
+    def gradient(place: torch.device) -> Tensor:
+        moved = copy.deepcopy(network).to(place)
+        method.loss(moved, [example.to(place)] * 2).backward()
+        return torch.cat([item.grad.flatten() for item in moved.parameters() if item.grad is not None])
+
+    error = _relative_error(gradient(device), gradient(torch.device("cpu")))
+    return error < _GRADIENT_ERROR, f"error {error:.0e}"
+
+
+def _relative_error(found: Tensor, wanted: Tensor) -> float:
+    return float((found.cpu().to(wanted.dtype) - wanted).norm() / wanted.norm())
