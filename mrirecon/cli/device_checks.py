@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import logging
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -20,6 +22,7 @@ from mrirecon.physics.nufft import Nufft
 from mrirecon.physics.operators import CartesianFourier, NonCartesianFourier
 from mrirecon.physics.preparation import prepare
 from mrirecon.physics.regularisers import TotalVariationProximal, Wavelets
+from mrirecon.runs.job import Job
 from mrirecon.sampling.radial import Radial
 from mrirecon.training.trainable import Example
 
@@ -27,6 +30,7 @@ Outcome = tuple[bool, str]
 
 _SIZE, _COILS = 48, 4
 _OPERATOR_ERROR = 1e-4  # float32 leaves about 1e-6
+_SHAKE, _TRAINING_SLACK = 0.02, 0.3
 _GRADIENT_ERROR = 0.05  # cuDNN rounds its convolutions to ten bits, and the gradient of an L1 loss is a sign
 # For each method its scan, its settings, and the dB by which two devices may differ. Fits draw other batches on a GPU.
 _METHODS: dict[str, tuple[str, dict[str, Any], float]] = {
@@ -53,6 +57,7 @@ def checks(device: torch.device, settings: DeviceSettings) -> Iterator[tuple[str
         planned[f"method={method}"] = partial(_method, method, scans[kind], changes, slack, name)
     for method in _TRAINED:
         planned[f"method={method}, gradient"] = partial(_gradient, method, scans["lines"], device)
+    planned["training, with a worker"] = partial(_training, settings)
     for title, check in planned.items():
         try:
             yield title, *check()
@@ -109,6 +114,8 @@ def _gradient(name: str, sampled: Sampled, device: torch.device) -> Outcome:
     example = Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), 0)
     with seeded("weights"):
         network = method.network(_COILS)
+        for parameter in network.parameters():  # layers that start at zero would hide all those before them
+            parameter.data += _SHAKE * torch.randn_like(parameter)
 
     def gradient(place: torch.device) -> Tensor:
         moved = copy.deepcopy(network).to(place)
@@ -117,6 +124,26 @@ def _gradient(name: str, sampled: Sampled, device: torch.device) -> Outcome:
 
     error = _relative_error(gradient(device), gradient(torch.device("cpu")))
     return error < _GRADIENT_ERROR, f"error {error:.0e}"
+
+
+def _training(settings: DeviceSettings) -> Outcome:
+    """A few whole steps, with the loader's shared and pinned memory."""
+    changes = {"dataset.image_size": _SIZE, "dataset.coils": _COILS, "acs": 12, "method.stages": 2}
+    changes |= {f"training.{key}": count for key, count in {"steps": 3, "batch_size": 2, "workers": 1}.items()}
+    changes |= {"training.validations": 1, "training.validation_slices": 1, "training.reuse": 1}
+    scores, logger = [], logging.getLogger("mrirecon")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        for kind, index in {"cpu": None, settings.kind: settings.index}.items():
+            with tempfile.TemporaryDirectory() as folder:
+                options = merge_options(method="varnet", device=kind, logger="none")
+                scores.append(
+                    Job(resolve(options, changes | {"device.index": index, "output": folder})).execute()["psnr"]
+                )
+    finally:
+        logger.setLevel(level)
+    return abs(scores[-1] - scores[0]) <= _TRAINING_SLACK, f"{scores[-1]:.2f} dB; {scores[0]:.2f} on the CPU"
 
 
 def _relative_error(found: Tensor, wanted: Tensor) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import platform
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib import metadata
 
 from mrirecon.cli.arguments import compose_config, split_override
@@ -23,12 +24,17 @@ def doctor(arguments: list[str]) -> int:
     _section("W&B", _logging(config))
     _section("Devices", _devices())
 
+    import torch
+
     from mrirecon.cli.device_checks import checks
     from mrirecon.core.devices import select_device
 
-    device, failed = select_device(config.build("device")), 0
+    settings = config.build("device")
+    if settings.kind == "auto" and torch.cuda.is_available():  # a card that does not work is a failure here
+        settings = replace(settings, kind="cuda")
+    device, failed = select_device(settings), 0
     print(f"{device}, against the CPU")
-    for name, passed, finding in checks(device, config.build("device")):
+    for name, passed, finding in checks(device, settings):
         failed += not passed
         print(f"  {'ok' if passed else 'FAILED':6}  {name:34} {finding}", flush=True)
     print(f"{failed} failed. Do not trust {device} with these; use device=cpu." if failed else "All checks passed.")

@@ -146,6 +146,9 @@ def _launch(tasks: Sequence[Task], plugins: HydraPlugins, sharing: Sharing | Non
                 from mrirecon.cli.slurm import wait_for_the_rest
 
                 wait_for_the_rest(str(settings.submitit_folder), crash)
+    wanting = [task for task in tasks if task.job.config.build("device").kind == "auto" and task.finished]
+    if sharing is not None and sharing.gpus and any(task.job.folder.metrics()["device"] == "cpu" for task in wanting):
+        log.warning("Cells ran on the CPU, as their GPU was full or is not supported. mrirecon doctor says which.")
     for task in left.values():
         if len(tasks) > 1 and plugins.launcher != "submitit_slurm" and not task.finished:
             # A process that dies takes others along, and which it was is not known.

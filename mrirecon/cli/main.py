@@ -53,7 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            print("error: Out of memory. Use preset=fast, coils.compress=8 or a smaller image.", file=sys.stderr)
+            print(
+                "error: Out of memory. Use preset=fast, coils.compress=8, a smaller image, or training.batch_part=1.",
+                file=sys.stderr,
+            )
             return 1
 
 

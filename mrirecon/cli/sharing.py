@@ -50,8 +50,9 @@ class Sharing:
             if any(device.kind == "cuda" for device in wanting):
                 raise ConfigError("hydra.launcher.gpus_per_node=0 hides the GPUs from device=cuda. Leave it out.")
             log.warning("hydra.launcher.gpus_per_node=0 hides the GPUs, so the cells run on the CPU.")
-            gpus = ()
+        gpus = gpus[:limit]
         processes = (len(gpus) if spread else len({device.index for device in wanting})) if gpus else cores()
+        processes = 1 if any(device.kind == "mps" for device in devices) else processes
         if n_jobs != -1 or "hydra.launcher.n_jobs" in plugins.request.hydra:
             from joblib import effective_n_jobs
 

@@ -42,7 +42,6 @@ def select_device(settings: DeviceSettings) -> torch.device:
     return device
 
 
-@cache
 def why_unusable(device: torch.device) -> str | None:
     """torch lists a card that its build has no kernels for, so only running some tells."""
     try:
@@ -56,6 +55,7 @@ def why_unusable(device: torch.device) -> str | None:
     return None
 
 
+@cache  # only a success is kept, as a card may be full for a moment
 def _try_kernels(device: torch.device) -> None:
     ones = torch.ones(2, 2, device=device)
     torch.fft.fft2(ones @ ones).cpu()

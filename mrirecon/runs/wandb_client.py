@@ -96,8 +96,10 @@ class Client:
             except Exception as error:
                 if more and "delete" in str(error):  # the id of a run that was deleted cannot be used again
                     continue
+                cause = str(error).partition("\n")[0] or type(error).__name__
                 _failed_at[self.own.base_url], reason = time.monotonic(), "the server did not take the run"
-                log.warning(f"W&B could not start a run on {self.own.base_url}: {str(error).splitlines()[0]}")
+                log.warning(f"W&B could not start a run on {self.own.base_url}: {cause}")
+                wandb.teardown()  # its helper would hold on to the run's id
                 break
         run = start("offline", same_run)
         log.info(f"W&B logs offline, as {reason}. To upload the run: wandb sync {_shown(run)}")

@@ -184,7 +184,8 @@ class Weights:
         # What is simulated of a scan is drawn anew, so its maps never come again.
         simulated = any(source.info.simulated for source, _ in self.splits.train)
         varies = simulated and (settings.augment or config.tree["dataset"].get("noise"))
-        coils = config.build("coils") if varies or settings.zoom < 1 else self.coil_settings(folder)
+        owner = replace(self, sweep=None) if settings.augment else self  # no other cell has use for mirrored maps
+        coils = config.build("coils") if varies or settings.zoom < 1 else owner.coil_settings(folder)
         preparation = _Preparation(config.name("method"), method, coils)
         validation = Examples(self.splits.validation, samplings, preparation, settings, seed).fixed(
             settings.validation_slices
@@ -236,8 +237,8 @@ class Weights:
             history = (
                 world.train_together(unfinished, device, lambda into: self.train(into, device, tracker)) or history
             )
-        if folder == own and self.config.tree["coils"]["cache"] is None:
-            shutil.rmtree(own / "cache", ignore_errors=True)
+        if self.config.tree["coils"]["cache"] is None:
+            shutil.rmtree(folder / "cache", ignore_errors=True)
         if folder != own:
             with atomic_path(own / BEST) as temporary:
                 shutil.copyfile(folder / BEST, temporary)

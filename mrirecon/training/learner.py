@@ -64,6 +64,9 @@ class Learner:
             real = all(parameter.is_floating_point() for parameter in network.parameters())
             amsgrad = settings.optimiser == "amsgrad"
             self._optimiser = torch.optim.Adam(network.parameters(), betas=betas, amsgrad=amsgrad, fused=real)
+            if self.device.type == "cpu":  # these would ask CUDA at every step, even a card that was passed over
+                for kind in ("cuda", "accelerator"):
+                    setattr(self._optimiser, f"_{kind}_graph_capture_health_check", lambda: None)
 
     def step(self, batch: Iterable[Example], number: int, done: float) -> float:
         """One update from this process's share of a batch. `done` is the share of the budget that is spent."""
@@ -78,7 +81,7 @@ class Learner:
                 group["lr"] = self._rate.at(done)
             self._optimiser.step()
             self._project()
-            loss = float(total)  # the one wait for the device, once the whole step is under way
+            loss = float(total)  # this waits for the device, so it comes once the whole step is under way
         if self.averaged is not self.network:
             decay = self._decay(number)
             for mean, value in zip(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+import multiprocessing
 import os
 import shutil
 import signal
@@ -12,6 +13,7 @@ import sys
 import time
 import warnings
 from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -69,6 +71,8 @@ class Feed(Iterator[Example]):
 
 def choose_workers(examples: Examples, world: World, device: torch.device, size: int) -> int:
     """`training.workers`, or else one for each spare core. No more than the shared memory holds scans of `size` for."""
+    if sys.platform != "linux" and multiprocessing.get_start_method(allow_none=True) == "loky":
+        return 0  # a process of joblib's can fork, but it cannot spawn
     processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     # A launcher gives each cell its share of the cores as threads. torchrun gives each process one thread.
     own = max(cores() // processes, 1) if processes > 1 else min(cores(), torch.get_num_threads())
@@ -129,8 +133,17 @@ def _from_workers(
             if isinstance(scan, MriReconError):
                 raise scan
             yield shelves.take(scan, pinned) if isinstance(scan, Shelved) else scan
+    finally:
+        scans._shutdown_workers()  # type: ignore[attr-defined]  # an error's traceback would keep them alive
+
+
+@contextmanager
+def explaining_dead_workers() -> Iterator[None]:
+    """torch raises its error wherever the program is when a worker dies."""
+    try:
+        yield
     except RuntimeError as error:
-        if not any(text in str(error) for text in ("shared memory", "exited unexpectedly", "killed by signal")):
+        if not any(text in str(error) for text in ("DataLoader worker", "shared memory")):
             raise
         raise ReconstructionError(
             "A process that loads examples died, probably for lack of memory. Lower training.workers, even to 0."
@@ -148,7 +161,7 @@ def _new_draws(examples: Examples, numbers: Iterator[int]) -> Iterator[int]:
 
 
 def _ignore_interrupt(worker: int) -> None:
-    """Terminals and schedulers signal the whole process group, but workers must live until the last step is saved."""
-    if sys.platform != "win32":
-        os.setpgrp()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Terminals and schedulers signal every process, but workers must live until the last step is saved."""
+    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)

@@ -23,7 +23,7 @@ from mrirecon.core.seeding import seeded
 from mrirecon.optimisers.groups import require_finite
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
-from mrirecon.training.loading import Feed
+from mrirecon.training.loading import Feed, explaining_dead_workers
 from mrirecon.training.trainable import Example
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ class Training:
         history = self._resume()
         saved = clock = time.monotonic()
         feed = Feed(self.examples, learner.world, history.steps, learner.device, self.validation)
-        with _deferred_signals() as caught, closing(feed):
+        with _deferred_signals() as caught, explaining_dead_workers(), closing(feed):
             while True:
                 batch = itertools.islice(feed, learner.share)
                 with seeded("step", self.examples.seed, history.steps, learner.world.rank):

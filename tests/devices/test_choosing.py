@@ -29,9 +29,7 @@ def card(monkeypatch):
 
     for name, answer in {"is_available": True, "device_count": 1, "set_device": None}.items():
         monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
-    devices.why_unusable.cache_clear()
-    yield make
-    devices.why_unusable.cache_clear()
+    return make
 
 
 def test_auto_takes_a_card_that_works(card):

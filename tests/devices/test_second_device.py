@@ -115,4 +115,4 @@ def test_a_result_keeps_nothing_on_the_device(there, method, settings):
 def test_the_doctor_finds_the_one_operator_that_is_wrong(there, tmp_path):
     code, printed = there(device_cases.doctor_with_a_wrong_fft, tmp_path)
     assert code == 1 and [line.split()[1] for line in printed.splitlines() if "FAILED" in line] == ["FFT"]
-    assert printed.count("  ok  ") == 14
+    assert printed.count("  ok  ") == 15

@@ -111,7 +111,8 @@ def test_each_process_gets_a_gpu_and_the_commands_settings(command, monkeypatch,
     monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
     line = SWEEP.replace("zero_filled", "witness")
     try:
-        assert "2 at a time" in command(f"--config-dir conf {line} R=2,3 hydra/launcher={launcher}").err
+        printed = command(f"--config-dir conf {line} R=2,3 hydra/launcher={launcher}").err
+        assert "2 at a time" in printed and "Cells ran on the CPU" in printed
     finally:
         sys.modules.pop("witness", None)
     assert sorted(path.read_text() for path in Path().glob("*.seen")) == ["15 True", "17 True"]

@@ -218,6 +218,13 @@ def test_a_bad_server_loses_nothing_and_is_tried_once(command, online, monkeypat
     assert len({request.variables["name"] for request in online.requests if request.operation == "UpsertBucket"}) <= 1
 
 
+def test_a_run_with_an_id_of_its_own_is_kept_offline_too(command, online, monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_ID", "mine")
+    online.trouble = lambda request: 401
+    command(QUICK)
+    assert [path.name for path in offline_runs()] == ["run-mine.wandb"]
+
+
 @pytest.mark.parametrize("trouble", ["hang", 500])
 def test_a_server_that_fails_later_is_given_up_at_the_exit(command, online, monkeypatch, trouble):
     """It never answers again, so that this ends at all shows the bound."""

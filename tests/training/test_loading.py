@@ -1,6 +1,7 @@
 """Workers, the reuse of coil maps, and stacked examples: each gives what the plain way does."""
 
 import itertools
+import multiprocessing
 import time
 from dataclasses import replace
 from functools import partial
@@ -20,6 +21,7 @@ from mrirecon.physics.fourier import fft, ifft, mirror
 from mrirecon.physics.preparation import prepare
 from mrirecon.training import loading
 from mrirecon.training.examples import Examples
+from mrirecon.training.learner import Learner
 from mrirecon.training.trainable import Example
 from mrirecon.training.world import World
 
@@ -130,3 +132,17 @@ def test_a_run_reports_the_time_that_it_waited_for_data(command, monkeypatch):
     assert 0.3 <= metrics["training_waiting_seconds"] < metrics["training_seconds"]
     assert 0.3 / (metrics["training_seconds"] + metrics["seconds"]) < metrics["data_wait_share"] < 1
     assert f"{metrics['data_wait_share']:.0%} of the time went to waiting for data" in command.printed
+
+
+def test_a_worker_that_is_killed_gives_a_message(command, monkeypatch):
+    others = set(multiprocessing.active_children())
+
+    def step(learner, batch, *_):
+        list(batch)
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+        time.sleep(0.05)
+        return 0.0
+
+    monkeypatch.setattr(Learner, "step", step)
+    assert "training.workers" in command.error("method=varnet dataset.coils=2 acs=8 training.workers=1")

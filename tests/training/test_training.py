@@ -236,7 +236,7 @@ def test_augmentation_keeps_the_crop(seed):
     assert (moved.acquired.shape, moved.output_shape) in [((64, 32), (32, 24)), ((32, 64), (24, 32))]
 
 
-def test_a_signal_to_the_whole_process_group_saves_the_step(command):
+def test_a_signal_to_every_process_saves_the_step(command):
     line = f"{VARNET} training.workers=1 training.steps=100000 training.validations=100000"
     words = [sys.executable, "-m", "mrirecon", *command.words(line)]
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import math
+import shutil
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from mrirecon.physics.noise import noise_level
 log = logging.getLogger(__name__)
 
 _CACHE_VERSION = 1
+_LEAST_FREE_BYTES = 2**31  # the cache leaves this much of its disk to results and checkpoints
 _COMPRESSION_WIDTH = 24  # the calibration width of BART and SigPy
 _ROUNDING = 1e-6  # of the largest norm: some ten times the precision of float32
 
@@ -129,8 +131,9 @@ def _cached_espirit(block: Tensor, region: Region, shape: tuple[int, ...], setti
         return Espirit(**torch.load(path, weights_only=True))
     except Exception:  # an absent or damaged entry is made again
         result = espirit(block, *arguments)
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save(asdict(result), file)
+    if not path.parent.is_dir() or shutil.disk_usage(path.parent).free > _LEAST_FREE_BYTES:
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            torch.save(asdict(result), file)
     return result
 
 
