@@ -14,8 +14,8 @@ checkpoint: null  # a checkpoint, or the folder of the run that made it, to use 
 output: null  # null is a readable, unique folder under outputs/
 combine: rss  # of result and reference alike; rss: root sum of squares; sense: projection on the calibrated maps
 holdout: none  # score: also give the error on samples kept from a trial fit; tune: choose the weight by that error
-protocol: fastmri  # fastmri: score each volume against its own peak, then average; per_slice: each slice
-export: []  # any of nifti, cfl, png, and field for a fitted coordinate network
+protocol: fastmri  # fastmri: score each volume against its own peak, then average; per_slice: each slice; skm_tea: with 3D SSIM
+export: []  # any of nifti, cfl, dicom, png, and field for a fitted coordinate network
 notes: null  # free text, for the run's config.yaml and W&B; so are tags, and any key that is added as +key=value
 tags: []
 

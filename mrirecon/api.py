@@ -22,7 +22,7 @@ from mrirecon.core.own_code import name_of
 from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import derive_seed
-from mrirecon.data.source import select
+from mrirecon.data.source import select, tell_findings
 from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
 from mrirecon.reconstruction.own_methods import OwnMethod, OwnNetwork
 from mrirecon.reconstruction.reconstructor import Reconstructor, Result
@@ -38,6 +38,7 @@ def load(dataset: str = "demo", **settings: Any) -> Iterator[Scan]:
     Every file is checked before this returns.
     """
     selection = select(_config("dataset", dataset, settings).build("dataset"))
+    tell_findings((source.info for source, _ in selection), notes=False)
     return (source.read(index) for source, indices in selection for index in indices)
 
 

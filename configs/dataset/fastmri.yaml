@@ -1,5 +1,5 @@
 # @package _global_
-# fastMRI's knee or brain .h5 files, with their official reference and crop.
+# fastMRI's knee, brain, prostate and breast .h5 files, and M4Raw's, with their official crop.
 dataset:
   name: fastmri
   _target_: mrirecon.data.files.FastMri

@@ -5,11 +5,17 @@ dataset:
   _target_: mrirecon.data.files.Files
   path: null  # a file, a folder or a glob
   slices: null  # 7, [3,5,8], 10:20, middle; null is all
+  echo: null  # keep these echoes, typed as slices are; null is all
+  frame: null  # likewise the frames of a cine or a time series
+  repetition: null
+  set: null  # likewise what other counters tell apart, such as flow encodings
+  position: null  # likewise on the slice axis alone
   key: null  # the variable or HDF5 path, if the file holds several arrays
-  axes: null  # in the file's order, from: y x z coil slice echo time repetition spoke sample complex
+  axes: null  # in the file's order, from: y x z coil slice echo frame repetition set spoke sample complex
   domain: null  # kspace or image; null infers it
   centred: null  # which origins lie in the middle: both, kspace, image, neither (plain fft2); null infers it
   maps: null  # coil sensitivities: FILE, VARIABLE or FILE:VARIABLE
+  sequence: null  # a Pulseq .seq file, or none; null takes the one that is named like the scan
   trajectory: null  # radial coordinates: FILE (array or text table), VARIABLE or FILE:VARIABLE
   trajectory_units: null  # cycles_per_fov (±N/2, as in BART), cycles_per_pixel (±0.5) or radians_per_pixel (±π)
   image_size: null  # a radial scan's grid, 256 or [256,192]; null takes it from the trajectory

@@ -1,5 +1,7 @@
 # @package _global_
 # SKM-TEA's raw-data .h5 files, as axial slices with their stored coil maps and target.
+combine: sense
+protocol: skm_tea
 dataset:
   name: skm_tea
   _target_: mrirecon.data.files.SkmTea

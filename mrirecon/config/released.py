@@ -31,6 +31,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "method=reconformer": {"method.keep_measured": False},
     "method=transunet": {"method.keep_measured": False},
     "method=diffusion_prior": {"method.keep_measured": False},
+    "dataset=file": {f"dataset.{key}": None for key in ("sequence", "echo", "frame", "repetition", "set", "position")},
     "dataset=fastmri": {"dataset.acquisition": None, "dataset.coil_count": None},
     "method=kspace_inr": _FITTED | {"method.envelope_power": 1, "method.subdivision": 1, "method.reach": None},
     "method=raki": _RAKI,

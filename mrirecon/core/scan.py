@@ -7,7 +7,6 @@ field that could carry the reference or an unsampled value: that is all a method
 from __future__ import annotations
 
 import dataclasses
-import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -16,6 +15,7 @@ from torch import Tensor
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.precision import has_float64
+from mrirecon.core.readouts import full_readout_count
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,9 @@ class Measurement:
     @property
     def acceleration(self) -> float:
         """The achieved R: samples of a full scan over samples taken."""
-        if self.mask is None:
-            return full_spoke_count(self.shape) / self.kspace.shape[1]
+        if self.trajectory is not None:
+            return full_readout_count(self.trajectory, self.shape) / self.kspace.shape[1]
+        assert self.mask is not None
         full = self.mask.numel() if self.extent is None else int(self.extent.sum())
         return full / max(int(self.mask.sum()), 1)
 
@@ -110,11 +111,6 @@ def _on(tensor: Tensor, device: torch.device) -> Tensor:
             {torch.float64: torch.float32, torch.complex128: torch.complex64}.get(tensor.dtype, tensor.dtype)
         )
     return tensor.to(device)
-
-
-def full_spoke_count(shape: tuple[int, ...]) -> int:
-    """Spokes that meet the Nyquist rate at the edge of k-space: πN/2 in 2D, and that for each plane in 3D."""
-    return int(math.pi / 2 * max(shape[-2:]) * math.prod(shape[:-2]))
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ class RunSettings:
     output: str | None
     combine: Literal["rss", "sense"]
     holdout: Literal["none", "score", "tune"]
-    protocol: Literal["fastmri", "per_slice"]
-    export: list[Literal["nifti", "cfl", "png", "field"]]
+    protocol: Literal["fastmri", "per_slice", "skm_tea"]
+    export: list[Literal["nifti", "cfl", "dicom", "png", "field"]]
     notes: str | None
     tags: list[str | int | float] | str
 

@@ -17,7 +17,8 @@ class StackedSource(Source):
     def __init__(self, source: Source, slices: Slices, readout_axis: int) -> None:
         self.source, self.planes, self.readout_axis = source, source.chosen(slices), readout_axis
         note = f"{len(self.planes)} slices are treated as one 3D scan."
-        self.info = replace(source.info, count=1, notes=(*source.info.notes, note))
+        layout = source.info.full_layout.as_volume(self.planes)
+        self.info = replace(source.info, count=1, notes=(*source.info.notes, note), layout=layout)
 
     def chosen(self, slices: Slices) -> list[int]:
         return [0]
@@ -39,4 +40,4 @@ class StackedSource(Source):
         )
         kept = (len(scans), *(first.output_shape or shape[1:]))
         reference = torch.stack(references) if references else None
-        return Scan(measured, kept, reference, readout_axis=self.readout_axis, name=first.name)
+        return replace(first, acquired=measured, output_shape=kept, reference=reference, readout_axis=self.readout_axis)

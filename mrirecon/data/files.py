@@ -18,12 +18,13 @@ from mrirecon.data.formats.options import ReadOptions
 from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
 from mrirecon.data.formats.raw.fastmri import open_fastmri
 from mrirecon.data.formats.raw.skm_tea import open_skm_tea
+from mrirecon.data.series import SeriesChoice
 from mrirecon.data.source import Source, select_slices
 from mrirecon.data.subsets import choose_subset
 
 
 @dataclass(frozen=True)
-class Files(ReadOptions):
+class Files(ReadOptions, SeriesChoice):
     """Scans in any supported format, which is told from each file's content. Every chosen slice is checked first."""
 
     path: str | None = None
@@ -54,6 +55,7 @@ class Files(ReadOptions):
             return open_image_file(path)
 
     def _checked(self, source: Source) -> Source:
+        source.info = self.narrowed(source.info)
         for index in select_slices(self.slices, source.info):
             source.read(index)
         return source
@@ -61,7 +63,7 @@ class Files(ReadOptions):
 
 @dataclass(frozen=True)
 class FastMri:
-    """fastMRI's knee and brain files, single- or multi-coil, with their official reference and crop."""
+    """fastMRI's and M4Raw's files, single- or multi-coil, with their official reference and crop."""
 
     path: str | None = None
     slices: Slices = None

@@ -12,6 +12,7 @@ from mrirecon.core.kinds import Count, Slices, Weight
 from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.seeding import generator
 from mrirecon.data.formats.images.stack import ImageStack
+from mrirecon.data.layout import resampled
 from mrirecon.data.source import Source, select_slices
 from mrirecon.physics.fourier import fft, ifft, last_axes, resize, root_sum_of_squares
 from mrirecon.physics.interpolation import along_axes, axis_coordinates, grid_coordinates
@@ -58,7 +59,10 @@ class SimulatedSource(Source):
             ratios = [1.0, *(old / new for old, new in zip(original, self._shape, strict=True))][-3:]
             voxel = (voxel[0] * ratios[0], voxel[1] * ratios[1], voxel[2] * ratios[2])
         count = 1 if settings.volume else stack.info.count
-        self.info = replace(stack.info, count=count, voxel_size=voxel, simulated=True)
+        layout = stack.info.full_layout.as_volume(self._planes) if settings.volume else stack.info.full_layout
+        if layout.affines is not None:
+            layout = replace(layout, affines=resampled(layout.affines, original, self._shape))
+        self.info = replace(stack.info, count=count, voxel_size=voxel, simulated=True, layout=layout)
 
     def chosen(self, slices: Slices) -> list[int]:
         return [0] if self.settings.volume else super().chosen(slices)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -10,6 +12,11 @@ from typing import Protocol
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Slices
 from mrirecon.core.scan import Scan
+from mrirecon.data.layout import Layout
+
+log = logging.getLogger(__name__)
+
+_MOST_NAMED = 5  # inputs that share a note
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,11 @@ class SourceInfo:
         voxel_size: millimetres along `(slice, y, x)` of the output, if the file says.
         subject: an opaque key that is equal for sources from one person, if the file says.
         simulated: whether k-space was computed from images.
+        warnings: where the header and the samples disagree, or the image may be wrong.
+        layout: where each scan belongs, unless they are plain slices of unknown position.
+        kept: the scans that keys such as `dataset.echo` leave, if not all.
+        projected_reference: whether its own reference is a projection on its maps, and no root sum of squares.
+        bart_dimensions: of a BART file, the dimension of each axis of the image and of the layout.
     """
 
     name: str
@@ -37,6 +49,15 @@ class SourceInfo:
     voxel_size: tuple[float, float, float] | None = None
     subject: str | None = None
     simulated: bool = False
+    warnings: tuple[str, ...] = ()
+    layout: Layout | None = None
+    kept: tuple[int, ...] | None = None
+    projected_reference: bool = False
+    bart_dimensions: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def full_layout(self) -> Layout:
+        return self.layout or Layout.regular({"slice": self.count})
 
 
 class Source(ABC):
@@ -89,27 +110,52 @@ def select(dataset: Dataset, remember: bool = False) -> Selection:
     return selection
 
 
+def tell_findings(infos: Iterable[SourceInfo], notes: bool = True) -> None:
+    """Log each warning, and with `notes` each note, once for all the inputs that have it."""
+    found: dict[tuple[int, str], list[str]] = {}
+    for info in infos:
+        for level, texts in ((logging.INFO, info.notes if notes else ()), (logging.WARNING, info.warnings)):
+            for text in texts:
+                found.setdefault((level, text), []).append(info.name)
+    for (level, text), names in found.items():
+        log.log(level, f"{', '.join(names) if len(names) <= _MOST_NAMED else f'{len(names)} inputs'}: {text}")
+
+
 def select_slices(slices: Slices, info: SourceInfo) -> list[int]:
-    """The indices that `dataset.slices` asks for, in the order given."""
-    everything = range(info.count)
-    if slices is None or slices == "all":
-        return list(everything)
-    if slices == "middle":
-        return [info.count // 2]
-    if isinstance(slices, str):
-        chosen = list(everything[_parse_range(slices)])
-    else:
-        chosen = [slices] if isinstance(slices, int) else slices
-    if not chosen or not all(-info.count <= index < info.count for index in chosen):
+    """The indices that `dataset.slices` asks for, in the order given, of those that the other keys keep."""
+    if info.kept is not None and slices == "middle":
+        return [info.kept[len(info.kept) // 2]]
+    chosen = indices_within(slices, info.count, "dataset.slices")
+    if not chosen:
         raise ConfigError(f"dataset.slices={slices} does not fit {info.name}, whose slices are 0 to {info.count - 1}.")
-    return list(dict.fromkeys(everything[index] for index in chosen))
+    kept = set(chosen if info.kept is None else info.kept)
+    if kept.isdisjoint(chosen):
+        raise ConfigError(
+            f"dataset.slices={slices} numbers all scans of {info.name}, and names none that the other keys keep. To "
+            "choose on the slice axis alone, use dataset.position."
+        )
+    return [index for index in chosen if index in kept]
 
 
-def _parse_range(text: str) -> slice:
+def indices_within(wanted: Slices, size: int, key: str) -> list[int]:
+    """What `key=wanted` names on an axis of this size. It is empty if that does not fit."""
+    everything = range(size)
+    if wanted is None or wanted == "all":
+        return list(everything)
+    if wanted == "middle":
+        return [size // 2]
+    if isinstance(wanted, str):
+        return list(everything[_parse_range(wanted, key)])
+    chosen = [wanted] if isinstance(wanted, int) else wanted
+    fits = all(-size <= index < size for index in chosen)
+    return list(dict.fromkeys(everything[index] for index in chosen)) if fits else []
+
+
+def _parse_range(text: str, key: str) -> slice:
     try:
         bounds = [int(part) if part else None for part in text.split(":")]
     except ValueError:
         bounds = []
     if len(bounds) not in (2, 3) or bounds[2:] == [0]:
-        raise ConfigError(f"dataset.slices={text} is not one of: 7, [3,5,8], 10:20, 0:40:5, middle, all.")
+        raise ConfigError(f"{key}={text} is not one of: 7, [3,5,8], 10:20, 0:40:5, middle, all.")
     return slice(*bounds)

@@ -11,6 +11,7 @@ import h5py
 from mrirecon.core.errors import ConfigError
 from mrirecon.data.formats.arrays.hdf5 import attribute_text, open_hdf5
 from mrirecon.data.formats.options import override
+from mrirecon.data.formats.raw.fastmri_body import is_breast
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ def _kind_of(path: Path) -> _Kind | None:
         with open_hdf5(path) as file:
             kspace = file.get("kspace")
             axes = kspace.ndim if isinstance(kspace, h5py.Dataset) else 0
-            coils = kspace.shape[1] if axes == 4 else 1 if axes == 3 else None
+            coils = 1 if axes == 3 else kspace.shape[-2 if is_breast(file) else -3] if axes in (4, 5) else None
             return _Kind(attribute_text(file, "acquisition"), coils)
     except Exception:  # h5py raises many kinds for a damaged file
         return None

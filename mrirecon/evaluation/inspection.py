@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mrirecon.core.scan import Measurement, Scan
 from mrirecon.data.formats.guards import sizes
+from mrirecon.data.layout import direction_names
 from mrirecon.data.source import SourceInfo
 from mrirecon.evaluation.figures import central_planes, draw_sampling, grey, save_panels, white_level
 from mrirecon.physics.coils.calibration import calibration_data, region_shape
@@ -33,10 +34,12 @@ def describe(info: SourceInfo, scan: Scan, index: int) -> str:
             "voxel",
             " × ".join(f"{size:.3g}" for size in info.voxel_size) + " mm (slice, y, x)" if info.voxel_size else "",
         ),
+        ("orientation", _orientation(info, index)),
         ("sampling", _sampling(measured)),
         ("calibration", _calibration(measured)),
         ("reference", _reference(scan)),
         *(("note", note) for note in info.notes),
+        *(("warning", warning) for warning in info.warnings),
     ]
     others = f" and {len(info.files) - 1} more files" if len(info.files) > 3 else ""
     return "\n".join([f"{info.files[0]}{others}", *(labelled(label, text) for label, text in rows if text)])
@@ -44,6 +47,13 @@ def describe(info: SourceInfo, scan: Scan, index: int) -> str:
 
 def labelled(label: str, text: str) -> str:
     return textwrap.indent(label.ljust(_LABEL_WIDTH - 2) + " " + text, "  ")
+
+
+def _orientation(info: SourceInfo, index: int) -> str:
+    if (affines := info.full_layout.affines) is None:
+        return "not stated"
+    _, y, x = direction_names(affines[index])
+    return f"y runs to the {y}, and x to the {x}"
 
 
 def _sampling(measured: Measurement) -> str:

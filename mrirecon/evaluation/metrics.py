@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ import numpy as np
 
 METRICS = ("psnr", "ssim", "nrmse", "nmse")
 _WINDOW = 7
+_SIGMA, _REACH = 1.5, 5  # of the Gaussian window
+_STABILISERS = 0.01**2, 0.03**2
 _LEAST_ERROR = 1e-16  # keeps the PSNR of an exact result finite, at 160 dB
 
 
@@ -46,6 +49,31 @@ def pooled(planes: Sequence[Errors]) -> Scores:
     )
     nmse = error / energy if energy else math.nan
     return Scores(-10 * math.log10(max(error, _LEAST_ERROR)), ssim, math.sqrt(nmse), nmse)
+
+
+def volume_ssim(pairs: Iterable[tuple[np.ndarray, np.ndarray]], count: int, peak: float) -> float:
+    """SSIM as SKM-TEA's authors take it, with a 3D Gaussian window, from `count` planes of an image and its reference.
+
+    With fewer planes than the window is deep, it is taken in each plane.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    weights = np.exp(-0.5 * (np.arange(-_REACH, _REACH + 1) / _SIGMA) ** 2) if count > 2 * _REACH else np.ones(1)
+    window: deque[np.ndarray] = deque(maxlen=len(weights))
+    found = []
+    for pair in pairs:
+        a, b = (plane.astype(np.float64) / peak for plane in pair)
+        if min(a.shape) <= 2 * _REACH:
+            return math.nan
+        moments = gaussian_filter(np.stack([a, b, a * a + b * b, a * b]), (0, _SIGMA, _SIGMA), radius=_REACH)
+        window.append(moments[:, _REACH:-_REACH, _REACH:-_REACH])
+        if len(window) == len(weights):
+            a, b, squares, product = np.average(window, 0, weights)
+            means = (2 * a * b + _STABILISERS[0]) / (a * a + b * b + _STABILISERS[0])
+            found.append(
+                np.mean(means * (2 * (product - a * b) + _STABILISERS[1]) / (squares - a * a - b * b + _STABILISERS[1]))
+            )
+    return float(np.mean(found))
 
 
 def mean_of(values: Iterable[float | None]) -> float | None:

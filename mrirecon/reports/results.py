@@ -46,7 +46,7 @@ class Run:
 
     def scores(self, metric: str) -> dict[Any, float]:
         """What the run's mean is taken over: volumes or slices, as its protocol says. The rest is by slice."""
-        by_volume = self.metrics["protocol"] == "fastmri" and metric in METRICS
+        by_volume = self.metrics["protocol"] != "per_slice" and metric in METRICS
         units: Mapping[Any, Any] = self.metrics["volumes"] if by_volume else self.slices
         return {unit: values[metric] for unit, values in units.items() if values[metric] is not None}
 

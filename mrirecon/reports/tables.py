@@ -168,7 +168,7 @@ def _is_cartesian(run: Run) -> bool:
 
 def _describe_statistics(lines: Sequence[Line]) -> list[str]:
     run = lines[0].run
-    by_volume = run.metrics["protocol"] == "fastmri"
+    by_volume = run.metrics["protocol"] != "per_slice"
     notes = [f"Scores are the mean ± standard deviation over n {'volumes' if by_volume else 'slices'}."]
     if any(line.is_base for line in lines):
         notes[0] += (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,12 @@ from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
 from mrirecon.core.seeding import derive_seed
-from mrirecon.data.source import Selection, Source, select
+from mrirecon.data.formats.detect import Format
+from mrirecon.data.formats.guards import import_extra
+from mrirecon.data.source import Selection, Source, select, tell_findings
 from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.reconstruction.reconstructor import Reconstructor
-from mrirecon.runs.export import export
+from mrirecon.runs.export.formats import export
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import data_digest, digest, with_contents
 from mrirecon.runs.monitor import Bar, logging_to, peak_memory_mb, versions
@@ -31,8 +33,6 @@ from mrirecon.runs.weights import Weights
 from mrirecon.sampling.base import Sampling
 
 log = logging.getLogger(__name__)
-
-_MOST_NOTED_FILES = 5
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,8 @@ class Job:
         device = select_device(self.config.build("device"))
         sampling = self.config.build("sampling")
         folder = self.folder
+        if "dicom" in self.config.run.export:
+            import_extra("pydicom", "dicom", "export=[dicom]")
         trial = self.sweep is None and is_trial()  # its agent needs the scores, whoever computed them
         with folder.claim(self.identity, self.config.public(), wait or trial):
             if not folder.finished:
@@ -146,7 +148,10 @@ class Job:
         self, source: Source, index: int, sampling: Sampling, reconstructor: Reconstructor, volume: Volume, bar: Bar
     ) -> None:
         run, began = self.config.run, time.perf_counter()
-        sampled = sampling.apply(source.read(index), run.seed, derive_seed(run.seed, source.info.name, index))
+        scan = source.read(index)
+        if source.info.projected_reference and run.combine == "rss":
+            scan = replace(scan, reference=None)
+        sampled = sampling.apply(scan, run.seed, derive_seed(run.seed, source.info.name, index))
         measured, start = sampled.measured, time.perf_counter()
         result = reconstructor(sampled, bar)
         facts = {
@@ -187,18 +192,13 @@ class Job:
             log.info(f"Departs from its paper: {describe_departures(settings)}.")
         if any(source.info.simulated for source, _ in self.inputs):
             log.info("k-space is simulated from images.")
-        noted: dict[str, list[str]] = {}
-        for source, _ in self.inputs:
-            for note in source.info.notes:
-                noted.setdefault(note, []).append(source.info.name)
-        for note, names in noted.items():
-            log.info(f"{', '.join(names) if len(names) <= _MOST_NOTED_FILES else f'{len(names)} inputs'}: {note}")
+        tell_findings(source.info for source, _ in self.inputs)
 
     def _metrics(self, summaries: dict[str, Any], rows: list[dict[str, Any]], device: torch.device) -> dict[str, Any]:
         run = self.config.run
         volumes = {name: summary["scores"] for name, summary in summaries.items()}
         scans = [scan for summary in summaries.values() for scan in summary["scans"]]
-        units = list(volumes.values()) if run.protocol == "fastmri" else rows
+        units = list(volumes.values()) if run.protocol != "per_slice" else rows
         return {name: mean_of(unit[name] for unit in units) for name in METRICS} | {
             "holdout_error": mean_of(scan["details"].get("holdout_error") for scan in scans),
             "protocol": run.protocol,
@@ -223,7 +223,10 @@ class Job:
     def _export(self) -> None:
         formats = [name for name in self.config.run.export if name != "field"]
         for source, _ in self.inputs if formats else ():
-            export(self.folder.reconstruction(source.info.name), formats, source.info.voxel_size)
+            info = source.info
+            export(
+                self.folder.reconstruction(info.name), formats, dict(info.bart_dimensions), info.format == Format.DICOM
+            )
 
 
 def _waiting_share(summaries: dict[str, Any], metrics: dict[str, Any]) -> float:

@@ -6,7 +6,18 @@ from typing import Any
 
 from mrirecon.config.own import is_own
 
-_PRIVATE_KEYS = {"path", "output", "checkpoint", "key", "trajectory", "maps", "cache", "backbone", "subject_pattern"}
+_PRIVATE_KEYS = {
+    "path",
+    "output",
+    "checkpoint",
+    "key",
+    "trajectory",
+    "sequence",
+    "maps",
+    "cache",
+    "backbone",
+    "subject_pattern",
+}
 
 
 def is_private(key: str) -> bool:

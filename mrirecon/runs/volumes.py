@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import json
-import math
 import shutil
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import h5py
 import numpy as np
@@ -16,8 +15,9 @@ import numpy as np
 from mrirecon.core.atomic import atomic_path, write_json
 from mrirecon.data.source import SourceInfo
 from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_curves
-from mrirecon.evaluation.metrics import METRICS, Errors, plane_errors, pooled
+from mrirecon.runs.export.planes import Planes, store_layout
 from mrirecon.runs.folder import FORMAT_VERSION, RunFolder
+from mrirecon.runs.scoring import Scorer
 
 # These are stacked as (slice, y, x), and the rest as (scan, ...).
 _PLANES = ("reconstruction", "image", "zero_filled", "reference", "spread")
@@ -46,7 +46,7 @@ class Volume:
         with atomic_path(self._piece(index)) as temporary:
             np.savez(temporary, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
 
-    def gather(self, protocol: Literal["fastmri", "per_slice"]) -> dict[str, Any]:
+    def gather(self, protocol: str) -> dict[str, Any]:
         """Write the file and the pictures. Returns the volume's `scores`, `scans` and `rows`."""
         if not self._summary.is_file():
             path = self.folder.reconstruction(self.info.name)
@@ -54,8 +54,7 @@ class Volume:
                 scans = [self._append(file, position, index) for position, index in enumerate(self.indices)]
                 file.attrs.update(format_version=FORMAT_VERSION, simulated=self.info.simulated)
                 file["slices"] = list(self.indices)
-                if self.info.voxel_size is not None:
-                    file.attrs["voxel_size"] = self.info.voxel_size
+                store_layout(file, self.info, list(self.indices))
                 scores, rows = self._score(file, scans, protocol)
             self._draw(rows)
             write_json(self._summary, {"scores": scores, "scans": scans, "rows": rows})
@@ -79,33 +78,20 @@ class Volume:
             return json.loads(str(piece["facts"]))
 
     def _score(self, file: h5py.File, scans: list[dict[str, Any]], protocol: str) -> tuple[Any, list[dict[str, Any]]]:
-        count = len(file["reconstruction"])
-        depth = count // len(scans)
-        peaks = [float(plane.max()) for plane in file.get("reference", ())] or [0.0] * count
-        if protocol == "fastmri":
-            peaks = [max(peaks)] * count
-        errors: list[Errors] = []
+        planes = Planes.of(file)
+        depth, axes, places = planes.depth, planes.layout.axes, planes.layout.places.tolist()
+        scorer = Scorer(file, protocol, square=self.info.format.startswith("fastMRI"))
+        scores, by_plane = scorer(
+            [scan["scored"] for scan in scans for _ in range(depth)], [str(place[:-1]) for place in places]
+        )
         rows = []
-        for plane in range(count):
+        for plane, place in enumerate(places):
             scan, index = scans[plane // depth], self.indices[plane // depth]
-            scores = dict.fromkeys(METRICS)
-            if scan["scored"] and peaks[plane] > 0:
-                pair = (self._scored_part(file[name][plane]) for name in ("reconstruction", "reference"))
-                errors.append(plane_errors(next(pair), next(pair), peaks[plane]))
-                scores = _plain(asdict(pooled(errors[-1:])))
             where = {"file": self.info.name, "slice": index * depth + plane % depth}
-            rows.append(
-                where
-                | scores
-                | {"achieved_R": scan["achieved_R"], "seconds": scan["seconds"] / depth}
-                | scan["details"]
-            )
-        return (_plain(asdict(pooled(errors))) if errors else dict.fromkeys(METRICS)), rows
-
-    def _scored_part(self, plane: np.ndarray) -> np.ndarray:
-        """fastMRI scores the central square of its own files."""
-        spare = len(plane) - plane.shape[1] if self.info.format.startswith("fastMRI") else 0
-        return plane[spare // 2 :][: plane.shape[1]] if spare > 0 else plane
+            where |= dict(zip((*axes[:-1], "position"), place, strict=True)) if len(axes) > 1 else {}
+            facts = {"achieved_R": scan["achieved_R"], "seconds": scan["seconds"] / depth}
+            rows.append(where | by_plane[plane] | facts | scan["details"])
+        return scores, rows
 
     def _draw(self, rows: list[dict[str, Any]]) -> None:
         middle = len(self.indices) // 2
@@ -127,7 +113,3 @@ class Volume:
                 save_curves(
                     self.folder.figure(f"{self.info.name}.convergence"), {"loss": list(enumerate(piece["loss"], 1))}
                 )
-
-
-def _plain(scores: dict[str, float]) -> dict[str, Any]:
-    return {name: None if math.isnan(value) else value for name, value in scores.items()}

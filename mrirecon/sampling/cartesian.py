@@ -107,20 +107,35 @@ class FastMriLines(Lines):
 
 @dataclass(frozen=True)
 class Poisson(Cartesian):
-    """A Poisson disc with a square centre, at exactly R. In 3D it lies in the plane across the readout."""
+    """A Poisson disc with a square centre, at exactly R. In 3D it lies in the plane across the readout.
+
+    On zero-padded k-space it is drawn on the acquired box, and R counts the positions of that box.
+    """
 
     density: Literal["variable", "uniform"] = "variable"
 
     def mask(self, scan: Scan, seed: int) -> Tensor:
         shape = scan.acquired.shape
         axes = _phase_axes(scan) if len(shape) == 3 else [0, 1]
+        extent = np.ones(shape, bool) if scan.acquired.extent is None else scan.acquired.extent.numpy()
+        extent = extent.max(scan.readout_axis) if len(shape) == 3 else extent
+        found = [np.flatnonzero(extent.any(other)) for other in (1, 0)]
+        reaches = [
+            max(size // 2 - lines[0], lines[-1] + 1 - size // 2)
+            for size, lines in zip(extent.shape, found, strict=True)
+        ]
+        box = tuple(
+            slice(max(size // 2 - reach, 0), size // 2 + reach)
+            for size, reach in zip(extent.shape, reaches, strict=True)
+        )
         sides = [
             replace(self, acs=size // _SLAB_DIVISOR).centre(size)
             if len(shape) == 3 and (self.acs or 0) > size // _SLAB_DIVISOR
             else self.centre(size)
-            for size in (shape[axis] for axis in axes)
+            for size in extent[box].shape
         ]
         centre = np.outer(*sides)
         self.require_room(centre)
-        plane = poisson_disc(centre, round(centre.size / self.R), self.density == "variable", derive_seed("disc", seed))
+        plane, count = np.zeros_like(extent), max(round(len(found[0]) * len(found[1]) / self.R), centre.sum())
+        plane[box] = poisson_disc(centre, count, self.density == "variable", derive_seed("disc", seed), extent[box])
         return torch.from_numpy(plane).reshape([size if axis in axes else 1 for axis, size in enumerate(shape)])

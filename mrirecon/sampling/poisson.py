@@ -11,20 +11,24 @@ _GROWTH = 4.0  # with variable density, discs at the edge of k-space are 1 + thi
 _RADIUS_FACTORS = (0.85, 1.15)
 
 
-def poisson_disc(given: np.ndarray, count: int, variable: bool, seed: int) -> np.ndarray:
-    """A bool plane with exactly `count` points, which include those of `given`."""
-    return _search(given.tobytes(), given.shape, count, variable, seed).copy()
+def poisson_disc(
+    given: np.ndarray, count: int, variable: bool, seed: int, allowed: np.ndarray | None = None
+) -> np.ndarray:
+    """A bool plane with exactly `count` points, which include those of `given` and lie where they are `allowed`."""
+    allowed = np.ones_like(given) if allowed is None else allowed
+    return _search(np.stack([given & allowed, allowed]).tobytes(), given.shape, count, variable, seed).copy()
 
 
 @lru_cache(maxsize=8)
 def _search(packed: bytes, shape: tuple[int, int], count: int, variable: bool, seed: int) -> np.ndarray:
-    given = np.frombuffer(packed, bool).reshape(shape)
+    given, allowed = np.frombuffer(packed, bool).reshape(2, *shape)
     random = np.random.default_rng(seed)
     order = random.permutation(given.size)
+    order = order[allowed.flat[order]]
     y, x = np.meshgrid(*((np.arange(size) - size // 2) / (size / 2) for size in shape), indexing="ij")
     radii = (1 + _GROWTH * variable * np.hypot(y, x)) * random.uniform(*_RADIUS_FACTORS, shape)
     low, high = 0.0, 2 * np.sqrt(given.size / count) / radii.mean()
-    dense = np.ones(shape, bool)
+    dense = allowed.copy()
     for _ in range(_SEARCH_STEPS):
         scale = (low + high) / 2
         mask = _throw_darts(given, order, radii * scale)

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration, Count, Weight
-from mrirecon.core.scan import Measurement, Sampled, Scan, full_spoke_count
+from mrirecon.core.readouts import full_spoke_count
+from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import generator
 from mrirecon.physics.fourier import crop_like_fastmri, pad_like_fastmri
 from mrirecon.physics.nufft import Nufft

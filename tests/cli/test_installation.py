@@ -87,7 +87,7 @@ def test_the_page_about_extending_quotes_the_example():
 
 
 def test_the_map_of_the_package_has_every_folder():
-    folders = {path.parent.name for path in (ROOT / "mrirecon").glob("*/__init__.py")}
+    folders = {path.parent.name for path in (ROOT / "mrirecon").glob("*/__init__.py")} - {"configs"}
     assert set(re.findall(r"^(\w+)/ ", (ROOT / "docs/extending.md").read_text("utf-8"), re.MULTILINE)) == folders
 
 

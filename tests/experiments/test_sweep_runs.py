@@ -1,5 +1,6 @@
 """Resuming, failing, being killed and running twice at once."""
 
+import contextlib
 import multiprocessing
 import os
 import random
@@ -139,13 +140,18 @@ class TestOtherProcesses:
 def test_wandb_gets_a_grouped_run_for_each_cell_and_the_summary(command, monkeypatch, share):
     started, tables = [], []
     monkeypatch.setenv("WANDB_MODE", "offline")
-    monkeypatch.setattr("mrirecon.runs.tracking._start", lambda *arguments: started.append(arguments))
+
+    def start(client, folder, name, config, resume):
+        started.append((client.settings, name, config))
+        return contextlib.nullcontext()
+
+    monkeypatch.setattr("mrirecon.runs.wandb_client.Client.run", start)
     monkeypatch.setattr("mrirecon.runs.tracking.Tracker.table", lambda _, name, rows: tables.append(rows))
     write_images("secret1.nii"), write_images("secret2.nii", 1)
     line = f"experiment=nerf_fig3 method=zero_filled R=4 dataset=images output=secret3 logger.share_data={share}"
     for _ in range(2):
         command(line, "dataset.path=secret1.nii,secret2.nii")
-    assert [name.split("_")[0] for _, _, _, name, _ in started] == ["zero", "zero", "summary"]
+    assert [name.split("_")[0] for _, name, _ in started] == ["zero", "zero", "summary"]
     (group,) = {settings.group for settings, *_ in started}
     assert group.startswith("nerf_fig3_") and "secret" not in group
     assert [row["psnr"] for row in tables[0]] == [float(line["psnr"]) for line in table_of("secret3")]

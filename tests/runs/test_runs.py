@@ -54,7 +54,9 @@ def test_a_run_folder(command):
     assert metrics["nmse"] == pytest.approx(np.sum((image - reference) ** 2) / np.sum(reference**2), rel=1e-4)
     assert metrics["nrmse"] == pytest.approx(metrics["nmse"] ** 0.5)
     assert (metrics["preset"], metrics["R"], metrics["achieved_R"], metrics["simulated"]) == ("fast", 4, 75 / 18, True)
-    assert metrics["format_version"] == 1 and metrics["versions"]["torch"] == torch.__version__
+    assert metrics["format_version"] == 1 and metrics["versions"]["torch"].startswith(
+        torch.__version__.partition("+")[0]
+    )
     assert [row["slice"] for row in csv.DictReader((out / "metrics.csv").read_text().splitlines())] == ["5", "20", "30"]
     assert Image.open(out / "figures/colin27.png").width > 4 * 384
     assert nibabel.load(out / "reconstructions/colin27.nii.gz").shape == (48, 41, 3)

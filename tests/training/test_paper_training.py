@@ -102,15 +102,15 @@ def test_parts_of_any_size_add_up_to_the_batch(part):
 
 
 def test_a_large_batch_is_never_held_whole(command, monkeypatch):
-    made, alive, fetch = [], [], Examples.__getitem__
+    made, alive, fetch = [], [], Examples.cut
 
-    def watched(self, number):
-        item = fetch(self, number)
+    def watched(self, whole, number):
+        item = fetch(self, whole, number)
         made.append((number, weakref.ref(item)))
         alive.append(sum(reference() is not None for _, reference in made))
         return item
 
-    monkeypatch.setattr(Examples, "__getitem__", watched)
+    monkeypatch.setattr(Examples, "cut", watched)
     small = "dataset.image_size=16 dataset.coils=1 R=2 acs=4 method.channels=[8] method.blocks=1"
     command(f"method=diffusion_prior preset=paper {small} training.steps=2 training.batch_size=32")
     assert [number for number, _ in made] == list(range(64))

@@ -6,6 +6,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from mrirecon.core.errors import DataError
+from mrirecon.data.formats.foreign import foreign_format
 
 
 class Format(StrEnum):
@@ -22,8 +23,9 @@ class Format(StrEnum):
 
 EXTENSIONS = (
     *(".cfl", ".hdr", ".h5", ".hdf5", ".hdf", ".mrd", ".mat", ".npy", ".npz"),
-    *(".dat", ".nii", ".nii.gz", ".dcm", ".ima"),
+    *(".dat", ".nii", ".nii.gz", ".dcm", ".ima", ".img", ".img.gz"),
 )
+_IMAGE_FILES = (".img", ".img.gz")
 GZIP_SIGNATURE = b"\x1f\x8b"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -42,6 +44,9 @@ def sniff(path: Path) -> Format | None:
         return Format.CFL
     with path.open("rb") as file:
         start = file.read(4104)
+    if extension(path) in _IMAGE_FILES and (header := pair_header(path)):
+        start = header.read_bytes()[:348]
+        return Format.NIFTI if is_pair_header(start) else None
     if start.startswith(GZIP_SIGNATURE):
         with gzip.open(path) as unpacked:
             return Format.NIFTI if _is_nifti(unpacked.read(348)) else None
@@ -63,15 +68,44 @@ def detect(path: Path) -> Format:
         raise DataError("it is empty (0 bytes). Copy or export it again.")
     if kind := sniff(path):
         return kind
-    if extension(path) == ".hdr":
-        raise DataError(f"the samples that go with it are in {path.with_suffix('.cfl').name}, which is missing.")
     with path.open("rb") as file:
-        if file.read(24).startswith(b"version https://git-lfs"):
-            raise DataError("it is a Git LFS pointer, not the data. Run `git lfs pull`.")
+        start = file.read(348)
+    if start.startswith(b"version https://git-lfs"):
+        raise DataError("it is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    if extension(path) == ".hdr":
+        samples = path.with_suffix(".img" if is_pair_header(start) else ".cfl")
+        raise DataError(f"the samples that go with it are in {samples.name}, which is missing.")
+    if extension(path) in _IMAGE_FILES:
+        raise DataError(f"an Analyze or NIfTI pair needs a valid {stem(path)}.hdr beside it. Copy that too.")
+    if path.suffix.lower() == ".seq":
+        raise DataError("it is a Pulseq sequence, and holds no samples. Name the scan, and this with dataset.sequence.")
+    if kind_and_advice := foreign_format(path):
+        raise DataError(f"it is {kind_and_advice}.")
     raise DataError(
         "it is damaged, or in none of the formats that can be read: fastMRI, ISMRMRD, SKM-TEA or other HDF5, "
         "Siemens twix, BART cfl, MATLAB, NumPy, NIfTI and DICOM. Unpack archives first."
     )
+
+
+def sibling(stem: Path, suffix: str) -> Path | None:
+    """The file `stem` + `suffix`, with the suffix in any letter case."""
+    spellings = (stem.parent / (stem.name + ending) for ending in (suffix, suffix.upper(), suffix.title()))
+    return next((path for path in spellings if path.is_file()), None)
+
+
+def pair_header(path: Path) -> Path | None:
+    """The .hdr of an Analyze or NIfTI .img file."""
+    return sibling(path.with_name(stem(path)), ".hdr") if extension(path) in _IMAGE_FILES else None
+
+
+def samples_of(header: Path) -> Path | None:
+    """The .cfl or .img that a .hdr describes."""
+    return next(filter(None, (sibling(header.with_suffix(""), ending) for ending in (".cfl", *_IMAGE_FILES))), None)
+
+
+def is_pair_header(start: bytes) -> bool:
+    """It opens with its own length, in either byte order."""
+    return len(start) >= 348 and any(int.from_bytes(start[:4], order) in (348, 540) for order in ("little", "big"))
 
 
 def _is_nifti(start: bytes) -> bool:

@@ -42,12 +42,12 @@ def reading(path: Path) -> Iterator[None]:
         raise DataError(f"{path}: it is damaged or cut short ({cause}). Copy or export it again.") from error
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str, user: str = "this format") -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise DataError(
-            f"this format needs {module.partition('.')[0]}. Install it by running "
+            f"{user} needs {module.partition('.')[0]}. Install it by running "
             f'`pip install ".[{extra}]"` in your clone of mrirecon.'
         ) from error
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats.arrays.cfl import bart_axes
-from mrirecon.data.formats.arrays.scans import Samples
+from mrirecon.data.formats.arrays.samples import Samples
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.detect import extension
 from mrirecon.data.formats.guards import FileSource, reading, sizes
@@ -45,7 +45,7 @@ def attach_maps(source: FileSource, name: str) -> WithMaps:
             maps
             for maps in (Samples(named, wanted) for named in readings)
             if all(maps.array.sizes.get(name, 1) == size for name, size in needed.items())
-            and maps.count in (1, dict(info.axes).get("slice"), info.count)
+            and maps.count in (1, info.full_layout.sizes["slice"], info.count)
         ]
         if not fitting:
             raise DataError(

@@ -3,13 +3,16 @@
 from dataclasses import replace
 from pathlib import Path
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.arrays.hdf5 import open_hdf5, patient_key
 from mrirecon.data.formats.arrays.scans import open_array
 from mrirecon.data.formats.detect import Format, detect
+from mrirecon.data.formats.foreign import foreign_format, is_scan_archive
 from mrirecon.data.formats.guards import FileSource
 from mrirecon.data.formats.maps import attach_maps
 from mrirecon.data.formats.options import ReadOptions
 from mrirecon.data.formats.raw.fastmri import is_fastmri, open_fastmri
+from mrirecon.data.formats.raw.fastmri_body import is_breast
 from mrirecon.data.formats.raw.ismrmrd import ismrmrd_groups, open_ismrmrd
 from mrirecon.data.formats.raw.skm_tea import is_skm_tea, open_skm_tea
 from mrirecon.data.formats.raw.twix import open_twix
@@ -32,9 +35,12 @@ def _open_known_layout(path: Path, options: ReadOptions) -> FileSource | None:
     """A `dataset.key` that names an array makes any HDF5 file a generic one."""
     with open_hdf5(path) as file:
         groups, fastmri, skm_tea = ismrmrd_groups(file), is_fastmri(file), is_skm_tea(file)
+        described = is_breast(file) and options.axes is not None
     if groups and (options.key is None or options.key.strip("/") in groups):
         return open_ismrmrd(path, options)
-    if options.key is not None or not (fastmri or skm_tea):
+    if options.key is None and not (fastmri or skm_tea) and is_scan_archive(path):
+        raise DataError(f"it is {foreign_format(path)}. If it was converted already, name its array with dataset.key.")
+    if options.key is not None or described or not (fastmri or skm_tea):
         return None
     options.allow_only(["maps"], f"{'a fastMRI' if fastmri else 'an SKM-TEA'} file, unless dataset.key is set,")
     return open_fastmri(path) if fastmri else open_skm_tea(path)

@@ -30,6 +30,7 @@ class ReadOptions:
     angle_start: float | None = None
     oversampling: Positive | None = None
     delay: float | None = None
+    sequence: str | None = None
 
     @property
     def radial(self) -> bool:

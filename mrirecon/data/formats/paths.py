@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from mrirecon.core.errors import ConfigError, DataError, MriReconError
-from mrirecon.data.formats.arrays.cfl import sibling
-from mrirecon.data.formats.detect import extension, sniff
+from mrirecon.data.formats.detect import extension, samples_of, sibling, sniff
+from mrirecon.data.formats.foreign import foreign_format
 from mrirecon.data.formats.options import override
 from mrirecon.data.source import SourceInfo
 
@@ -23,13 +23,15 @@ Input = TypeVar("Input", bound=Described)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_MOST_FOLDERS = 20  # in which another vendor's files are looked for
+
 
 def find_file(name: str | Path) -> Path | None:
-    """The file that a name means. A BART pair answers to either file or their stem, and its .cfl is returned."""
+    """The file that a name means. Of a pair it is the one with the samples. BART's also answers to its stem."""
     path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
     if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
         return sibling(path, ".cfl") if len(path.name) < 250 else None
-    return (extension(path) == ".hdr" and sibling(path.with_suffix(""), ".cfl")) or path
+    return (extension(path) == ".hdr" and samples_of(path)) or path
 
 
 def find_inputs(pattern: str | None) -> list[Path]:
@@ -50,10 +52,19 @@ def find_inputs(pattern: str | None) -> list[Path]:
             f"{pattern} does not exist, and matches no file. Check dataset.path (relative to {Path.cwd()})."
         )
     if not files:
+        for entry in _some_files(entries):
+            if kind_and_advice := foreign_format(entry):
+                raise DataError(f"{entry} is {kind_and_advice}.")
         nested = any(entry.is_dir() for entry in entries)
         hint = f" To search its subfolders, use {override('path', named / '**')}" if nested else ""
         raise DataError(f"{pattern} holds no scans in a format that can be read.{hint}")
     return files
+
+
+def _some_files(entries: list[Path]) -> list[Path]:
+    """The readable files among these, and one level further down, where a study keeps its scans."""
+    below = [item for entry in sorted(entries)[:_MOST_FOLDERS] for item in entry.glob("*")]
+    return [path for path in (*sorted(entries), *below) if path.is_file() and os.access(path, os.R_OK)]
 
 
 def _is_input(path: Path) -> bool:

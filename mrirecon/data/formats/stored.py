@@ -13,6 +13,7 @@ import numpy as np
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.guards import check_size, sizes
 from mrirecon.data.formats.unpacking import Unpack, unpacked
+from mrirecon.data.series import key_of
 
 Selection = tuple[int | slice, ...]
 """For each axis, one index or `slice(None)`."""
@@ -158,4 +159,6 @@ def flattening_notes(counts: Mapping[str, int]) -> list[str]:
     if set(counts) <= {"slice"}:
         return []
     axes = " × ".join(f"{name} ({size})" for name, size in counts.items())
-    return [f"Numbered {axes} as consecutive slices" + (", the last axis fastest." if len(counts) > 1 else ".")]
+    order = ", the last axis fastest." if len(counts) > 1 else "."
+    keys = [f"dataset.{key}" for name in counts if (key := key_of(name))]
+    return [f"Numbered {axes} as consecutive slices{order}" + f" Choose with {' or '.join(keys)}." * bool(keys)]

@@ -1,6 +1,7 @@
 """Where a radial scan's samples lie: from an array, a text table or a description of the angles."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.scan import Measurement
-from mrirecon.data.formats.arrays.cfl import open_cfl
+from mrirecon.data.formats.arrays.cfl import LATER_AXES, open_cfl
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.detect import Format, sniff
 from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
@@ -21,21 +22,44 @@ GOLDEN_ANGLE = 360 / (1 + math.sqrt(5))
 EDGES = {"cycles_per_pixel": 0.5, "radians_per_pixel": math.pi}
 """The edge of k-space in the units that do not depend on the image size."""
 _LEAST_REACH, _LEAST_SHARE = 4, 1 / 16  # in cycles, and of the image size; less than that is in other units
+_CLEAR_PEAK = 10  # of the strongest sample to the median, in a scan that has a centre to speak of
+_DIM_CENTRE = 0.1  # of the strongest sample; every spoke is brighter than that where it crosses the centre
 _OVERSHOOT = 1.0  # cycles per field of view that gradient delays may carry a sample past the edge
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """`points` is `(frame, spoke, sample, axis)` in cycles per field of view: one frame, or one for each scan."""
+    """
+    Attributes:
+        points: `(frame, spoke, sample, axis)` in cycles per field of view.
+        frame_axes: the axes along which a BART trajectory changes, with their sizes, the last one fastest.
+    """
 
     points: np.ndarray
     shape: tuple[int, ...]
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
+    frame_axes: tuple[tuple[str, int], ...] = ()
 
     @property
     def counts(self) -> tuple[int, int]:
         return self.points.shape[1], self.points.shape[2]
+
+    def frames_for(self, counts: Mapping[str, int]) -> np.ndarray:
+        """The frame of each scan on these axes. As in BART, it is repeated along the axes that it does not have."""
+        own, total = dict(self.frame_axes), math.prod(counts.values())
+        if len(self.points) == 1:
+            return np.zeros(total, int)
+        if own and own.items() <= counts.items():
+            places = dict(zip(counts, np.unravel_index(np.arange(total), tuple(counts.values())), strict=True))
+            return np.ravel_multi_index([places[name] for name in own], tuple(own.values()))
+        if len(self.points) == total and len(own) <= 1 and len(counts) == 1:
+            return np.arange(total)
+        held, needed = (" × ".join(f"{name} ({size})" for name, size in axes.items()) for axes in (own, counts))
+        raise DataError(
+            f"the trajectory has {len(self.points)} frames, along {held}, but the data have {needed or 'one'}. Put "
+            "them on the same dimensions, for example with `bart transpose`."
+        )
 
     def measurement(self, kspace: Tensor, index: int) -> Measurement:
         """Join `(coil, spoke, sample)` k-space to its positions, without spokes that hold only zeros."""
@@ -50,22 +74,35 @@ class Trajectory:
         return Measurement(kspace[:, measured], self.shape, trajectory=points[measured])
 
 
-def from_angles(options: ReadOptions, spokes: int, samples: int) -> Trajectory:
-    """Spoke n lies at `angle_start + n angle_step` degrees, from the first image axis towards the second."""
+def with_partitions(plane: Trajectory, offsets: np.ndarray, partitions: int) -> Trajectory:
+    """A stack, in which each spoke lies at its own kz."""
+    heights = np.broadcast_to(offsets[:, None, None], (*plane.points.shape[:-1], 1))
+    return replace(plane, points=np.concatenate([heights, plane.points], -1), shape=(partitions, *plane.shape))
+
+
+def from_angles(options: ReadOptions, spokes: int, samples: int, centre: int | None = None) -> Trajectory:
+    """Spoke n lies at `angle_start + n angle_step` degrees, from the first image axis towards the second.
+
+    `centre` is the sample at the centre of k-space, if that is not the middle one.
+    """
     options.refuse(["trajectory_units"], "a trajectory that is given by its angles")
     step = GOLDEN_ANGLE if options.angle_step == "golden" else float(options.angle_step or 0)
     if step % 180 == 0:
         raise ConfigError(f"dataset.angle_step={step:g} puts every spoke on one line. It is in degrees.")
     start, oversampling, delay = options.angle_start or 0.0, options.oversampling or 1.0, options.delay or 0.0
     angles = np.deg2rad(start + step * np.arange(spokes))
-    radii = (np.arange(samples) - samples // 2 - delay) / oversampling
+    centre = samples // 2 if centre is None else centre
+    span = samples if abs(2 * centre - samples) <= 2 else 2 * max(centre, samples - centre)
+    radii = (np.arange(samples) - centre - delay) / oversampling
     points = np.stack([np.outer(np.cos(angles), radii), np.outer(np.sin(angles), radii)], axis=-1)
-    shape = _stated_shape(options, 2) or (round(samples / oversampling),) * 2
+    shape = _stated_shape(options, 2) or (round(span / oversampling),) * 2
     _check_reach(points, shape, abs(delay) / oversampling, "dataset.oversampling")
     notes = [
         f"Spoke n lies at {start:g}° + {step:g}° n, with {oversampling:g}-fold readout oversampling and a delay of "
         f"{delay:g} samples, on a grid of {sizes(shape)}."
     ]
+    if centre != samples // 2:
+        notes.append(f"Sample {centre} of the {samples} lies at the centre of k-space.")
     if abs(step) * spokes < 90:
         notes.append(f"The spokes span only {abs(step) * spokes:.3g}°: dataset.angle_step is in degrees, not radians.")
     return Trajectory(points[None], shape, tuple(notes))
@@ -92,7 +129,9 @@ def from_file(options: ReadOptions, scan: Path) -> Trajectory:
                 "it has a third coordinate. If that is kz, give three sizes, as in "
                 f"{override('image_size', [128, 128, 128])}. If it is a weight or a row number, remove it."
             )
-        return replace(from_points(points, options), files=files_of(path))
+        later = zip(LATER_AXES, values.shape[3:], strict=False) if len(points) > 1 else ()
+        frame_axes = tuple((name, size) for name, size in later if size > 1)
+        return replace(from_points(points, options), files=files_of(path), frame_axes=frame_axes)
 
 
 def as_frames(values: np.ndarray, from_bart: bool) -> np.ndarray:
@@ -210,10 +249,19 @@ def _without_flat_axis(points: np.ndarray) -> np.ndarray:
 def check_centre(measured: Measurement) -> None:
     """Refuse spokes whose signal peaks far from where the trajectory puts the centre of k-space."""
     assert measured.trajectory is not None
-    radius = measured.trajectory.norm(dim=-1).flatten()
-    magnitude = measured.kspace.abs().amax(0).flatten()
-    if len(radius) and magnitude.max() > 10 * magnitude.median() and radius[magnitude.argmax()] > radius.max() / 4:
+    radius, magnitude = measured.trajectory.norm(dim=-1), measured.kspace.abs().amax(0)
+    if not len(radius) or not magnitude.max() > _CLEAR_PEAK * magnitude.median():
+        return
+    crossing = radius.amin(1) < 1
+    crossing = crossing if crossing.any() else radius.amin(1) == radius.min()
+    peaks, where = magnitude[crossing].max(1)
+    problem = None
+    if radius[crossing].gather(1, where[:, None]).median() > radius.max() / 4:
+        problem = "its strongest samples lie far from the centre of the trajectory"
+    elif peaks.median() < _DIM_CENTRE * peaks.sort().values[-min(len(peaks), 2)]:
+        problem = "most of its readouts are faint where they should cross the centre of k-space, as Cartesian lines are"
+    if problem:
         raise DataError(
-            "its strongest sample lies far from the centre of the trajectory, so the two do not belong together, or "
-            f"dataset.axes is wrong. If they do, go on with {override('domain', 'kspace')}."
+            f"{problem}. So the two do not belong together, or dataset.axes is wrong. If they do, go on with "
+            f"{override('domain', 'kspace')}."
         )

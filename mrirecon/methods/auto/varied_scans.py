@@ -10,7 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mrirecon.core.scan import Measurement, full_spoke_count
+from mrirecon.core.readouts import full_spoke_count
+from mrirecon.core.scan import Measurement
 from mrirecon.methods.auto.varied_images import Shape, chance, log_uniform, random_field, uniform, whole
 from mrirecon.physics.fourier import fft, root_sum_of_squares
 from mrirecon.physics.interpolation import grid_coordinates

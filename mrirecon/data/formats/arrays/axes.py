@@ -8,16 +8,16 @@ from mrirecon.data.formats.guards import sizes, to_tensor
 from mrirecon.data.formats.options import choices, override
 from mrirecon.data.formats.stored import NamedArray, StoredArray
 
-_SHARED_NAMES = ("coil", "slice", "echo", "time", "repetition", "complex")
+_SHARED_NAMES = ("coil", "slice", "echo", "frame", "repetition", "set", "complex")
 _MOST_COILS = 64
 
 
 def stated_axes(array: StoredArray, names: Sequence[str], radial: bool) -> NamedArray:
     """Apply `dataset.axes`, which names either every axis or those longer than 1."""
     needed = ("spoke", "sample") if radial else ("y", "x")
-    known = (*needed, *(() if radial else ("z",)), *_SHARED_NAMES)
-    typed = f"dataset.axes=[{','.join(names)}]"
-    if not set(needed) <= set(names) <= set(known) or len(set(names)) < len(names):
+    known, typed = (*needed, "z", *_SHARED_NAMES), f"dataset.axes=[{','.join(names)}]"
+    meant = ["frame" if name == "time" else name for name in names]
+    if not set(needed) <= set(meant) <= set(known) or len(set(meant)) < len(names):
         hint = f" {RADIAL_HINT}." if not radial and {"spoke", "sample"} & set(names) else ""
         raise ConfigError(
             f"{typed} must name {' and '.join(needed)}, and no axis twice. The names for a "

@@ -7,19 +7,15 @@ import numpy as np
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
+from mrirecon.data.formats.detect import sibling
 from mrirecon.data.formats.guards import check_size, sizes
 from mrirecon.data.formats.stored import RawArray
+from mrirecon.data.layout import axis_name
 
-_LATER_AXES = (
+LATER_AXES = (
     *("coil", "map", "echo", "coefficient", "coefficient2", "iteration", "shift"),
     *("time", "time2", "level", "slice", "average", "batch"),
 )
-
-
-def sibling(stem: Path, suffix: str) -> Path | None:
-    """The file `stem` + `suffix`, with the suffix in any letter case."""
-    spellings = (stem.parent / (stem.name + ending) for ending in (suffix, suffix.upper(), suffix.title()))
-    return next((path for path in spellings if path.is_file()), None)
 
 
 def header_of(path: Path) -> Path:
@@ -69,5 +65,11 @@ def bart_axes(shape: tuple[int, ...], radial: bool) -> tuple[str, ...]:
             "If it is laid out otherwise, name its axes with dataset.axes."
         )
     first = dict(zip(used, names, strict=True))
-    every = (*(first.get(axis, "") for axis in range(3)), *_LATER_AXES)
+    every = (*(first.get(axis, "") for axis in range(3)), *LATER_AXES)
     return tuple(name if size > 1 else "" for name, size in zip(every, shape, strict=False))
+
+
+def bart_dimensions(shape: tuple[int, ...], radial: bool) -> tuple[tuple[str, int], ...]:
+    """Where BART would put the axes of this scan's images. A non-Cartesian image lies on the first dimensions."""
+    named = enumerate(bart_axes(shape, radial))
+    return tuple((axis_name(name), number) for number, name in named if name not in ("", "coil", "sample", "spoke"))

@@ -1,48 +1,31 @@
 """Scans in files that hold bare arrays: BART, MATLAB, NumPy and generic HDF5."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from torch import Tensor
 
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats import trajectory as trajectories
 from mrirecon.data.formats.arrays.axes import infer_cartesian_axes, infer_radial_axes, inferred_axes_note, stated_axes
-from mrirecon.data.formats.arrays.cfl import bart_axes
+from mrirecon.data.formats.arrays.cfl import bart_axes, bart_dimensions
+from mrirecon.data.formats.arrays.coil_axis import require_coils
 from mrirecon.data.formats.arrays.content import infer_centring, infer_domain, recentre
+from mrirecon.data.formats.arrays.samples import Samples
+from mrirecon.data.formats.arrays.stacks import STACK, Planes, survey_partitions
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes, measurement_from_images
 from mrirecon.data.formats.detect import Format, stem
-from mrirecon.data.formats.guards import FileSource, check_count, to_tensor
+from mrirecon.data.formats.guards import FileSource, check_count
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, override
-from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes, position_of
+from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes
+from mrirecon.data.layout import Layout
 from mrirecon.data.source import SourceInfo
 from mrirecon.physics.fourier import last_axes
 
-
-@dataclass(frozen=True)
-class Samples:
-    """An array as a sequence of scans, each with the axes `wanted`."""
-
-    array: NamedArray
-    wanted: tuple[str, ...]
-
-    @property
-    def count(self) -> int:
-        return math.prod(self.array.others(self.wanted).values())
-
-    def read(self, index: int, what: str = "slice") -> Tensor:
-        position = position_of(index, self.array.others(self.wanted))
-        return to_tensor(self.array.read(self.wanted, position), f"{what} {index}")
-
-    def example(self) -> tuple[int, Tensor]:
-        """The scan nearest the middle that is not empty."""
-        for index in sorted(range(self.count), key=lambda index: abs(index - self.count // 2)):
-            if (values := self.read(index)).numpy().any():
-                return index, values
-        raise DataError("it is empty: every sample is zero. Export the scan again.")
+_SPOKES = ("coil", "spoke", "sample")
 
 
 @dataclass
@@ -69,9 +52,10 @@ class RadialArray(FileSource):
     info: SourceInfo
     samples: Samples
     trajectory: trajectories.Trajectory
+    frames: np.ndarray
 
     def load(self, index: int) -> Scan:
-        return Scan(self.trajectory.measurement(self.samples.read(index), index))
+        return Scan(self.trajectory.measurement(self.samples.read(index).flatten(1, -2), self.frames[index]))
 
 
 def open_array(path: Path, kind: Format, options: ReadOptions) -> FileSource:
@@ -82,6 +66,8 @@ def open_array(path: Path, kind: Format, options: ReadOptions) -> FileSource:
     key = choose_array(arrays, options.key, "key")
     notes = (f"Read the variable '{key}'.",) if key and options.key is None else ()
     info = SourceInfo(stem(path), str(kind), 0, files_of(path), notes=notes)
+    if kind is Format.CFL and options.axes is None:
+        info = replace(info, bart_dimensions=bart_dimensions(arrays[key].shape, options.radial))
     return (_open_radial if options.radial else _open_cartesian)(info, arrays[key], options)
 
 
@@ -92,8 +78,9 @@ def _known_axes(info: SourceInfo, array: StoredArray, options: ReadOptions) -> N
 
 
 def _describe(info: SourceInfo, samples: Samples, notes: list[str]) -> SourceInfo:
-    notes = [*info.notes, *notes, *flattening_notes(samples.array.others(samples.wanted))]
-    return replace(info, count=samples.count, axes=tuple(samples.array.sizes.items()), notes=tuple(notes))
+    notes = [*info.notes, *notes, *flattening_notes(samples.counts)]
+    axes, layout = tuple(samples.array.sizes.items()), Layout.regular(samples.counts)
+    return replace(info, count=samples.count, axes=axes, notes=tuple(notes), layout=layout)
 
 
 def _open_cartesian(info: SourceInfo, array: StoredArray, options: ReadOptions) -> CartesianArray:
@@ -118,7 +105,10 @@ def _open_cartesian(info: SourceInfo, array: StoredArray, options: ReadOptions) 
             f"dataset.axes, or go on with {override('domain', 'kspace')}."
         )
     source = CartesianArray(info, samples, domain, centred)
-    notes += coverage_notes(source.to_scan(example).acquired)
+    measured = source.to_scan(example).acquired
+    if not known and options.maps is None:
+        require_coils(measured, named)
+    notes += coverage_notes(measured)
     source.info = replace(_describe(info, samples, notes), simulated=domain == "image" and not example.imag.any())
     return source
 
@@ -127,18 +117,46 @@ def _open_radial(info: SourceInfo, array: StoredArray, options: ReadOptions) -> 
     options.refuse(["centred"], "a radial scan")
     if options.domain == "image":
         raise ConfigError("dataset.domain=image does not go with a trajectory: spokes are k-space.")
-    stored = trajectories.from_file(options, info.files[0]) if options.trajectory else None
     known = _known_axes(info, array, options)
+    if known and known.sizes.get("z", 1) > 1:
+        return open_stack(info, known, options)
+    stored = trajectories.from_file(options, info.files[0]) if options.trajectory else None
     named = known or infer_radial_axes(array, stored.counts if stored else None)
-    samples = Samples(named, ("coil", "spoke", "sample"))
+    notes = [] if known else [inferred_axes_note(named)]
+    return _open_spokes(info, Samples(named, _SPOKES), stored, options, notes)
+
+
+def open_stack(info: SourceInfo, array: NamedArray, options: ReadOptions, planes: int | None = None) -> RadialArray:
+    """A stack of stars, whose axis `z` is kz. With `planes` it is zero-filled to that many."""
+    if isinstance(options.image_size, list) and len(options.image_size) == 3:
+        planes, options = options.image_size[0], replace(options, image_size=options.image_size[1:])
+    stored = trajectories.from_file(options, info.files[0]) if options.trajectory else None
+    if stored and len(stored.shape) == 3:
+        raise ConfigError("an axis z goes with the 2D trajectory of one partition, and this one has three coordinates.")
+    found, size = survey_partitions(array), array.sizes["z"]
+    if (planes := planes or found.planes) < found.planes:
+        raise ConfigError(f"its partitions need a grid of {found.planes} planes, not {planes}. See dataset.image_size.")
+    notes = [f"kz = 0 is partition {found.centre} of {size}, on a grid of {planes} planes."]
+    if found.separable:
+        notes.append("Every kz has the same spokes, so the stack is transformed along z, and its planes are slices.")
+        return _open_spokes(info, Planes(array, _SPOKES, found.centre, planes), stored, options, notes)
+    plane = stored or trajectories.from_angles(options, array.sizes["spoke"], array.sizes["sample"])
+    repeated = replace(plane, points=np.tile(plane.points, (1, size, 1, 1)))
+    offsets = np.repeat(np.arange(size) - found.centre, plane.counts[0])
+    stack = trajectories.with_partitions(repeated, offsets, planes)
+    return _open_spokes(info, Samples(array, STACK), stack, options, notes)
+
+
+def _open_spokes(
+    info: SourceInfo, samples: Samples, stored: trajectories.Trajectory | None, options: ReadOptions, notes: list[str]
+) -> RadialArray:
     check_count(samples.count)
     index, example = samples.example()
     trajectory = stored or trajectories.from_angles(options, *example.shape[1:])
-    if len(trajectory.points) not in (1, samples.count):
-        raise DataError(f"the trajectory has {len(trajectory.points)} frames, but the data have {samples.count}.")
-    measured = trajectory.measurement(example, index)
+    info = replace(info, files=tuple(dict.fromkeys(info.files + trajectory.files)))
+    info = _describe(info, samples, [*notes, *trajectory.notes])
+    source = RadialArray(info, samples, trajectory, trajectory.frames_for(samples.counts))
+    measured = source.load(index).acquired
     if options.domain is None:
         trajectories.check_centre(measured)
-    notes = [*([] if known else [inferred_axes_note(named)]), *trajectory.notes]
-    info = replace(info, files=tuple(dict.fromkeys(info.files + trajectory.files)))
-    return RadialArray(_describe(info, samples, notes), samples, trajectory)
+    return source

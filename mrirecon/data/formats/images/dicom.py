@@ -14,12 +14,16 @@ from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, import_extra, reading, voxel_size
 from mrirecon.data.formats.images.stack import ImageStack
+from mrirecon.data.layout import Layout, centred_affine, is_orthonormal
 from mrirecon.data.source import SourceInfo
 
 
 @dataclass(frozen=True)
 class Frame:
-    """One image of a file. Frames with equal `series` form a stack, and `position` runs along the slice normal."""
+    """One image of a file. Frames with equal `series` form a stack, and `position` runs along the slice normal.
+
+    `place` holds the centre of its first pixel, and the directions of its z, y and x, if the file states them.
+    """
 
     path: Path
     index: int
@@ -33,6 +37,7 @@ class Frame:
     intercept: float
     subject: str | None
     deflated: bool
+    place: tuple[float, ...] | None
 
 
 @dataclass
@@ -84,13 +89,18 @@ def _frame(path: Path, header: Any, index: int) -> Frame:
         places = [*(item for owner in owners for item in owner.get(group, [])), header]
         return next((place.get(name) for place in places if place.get(name) not in (None, "")), default)
 
-    orientation = np.array(value("PlaneOrientationSequence", "ImageOrientationPatient", [1, 0, 0, 0, 1, 0]), float)
+    stated = value("PlaneOrientationSequence", "ImageOrientationPatient")
+    orientation = np.array([1, 0, 0, 0, 1, 0] if stated is None else stated, float)
     corner = value("PlanePositionSequence", "ImagePositionPatient")
     normal = np.cross(orientation[:3], orientation[3:])
     shape = (int(header.Rows), int(header.Columns))
     y, x = map(float, value("PixelMeasuresSequence", "PixelSpacing", (0, 0)))
     echo = value("MREchoSequence", "EffectiveEchoTime", header.get("EchoNumbers"))
-    contrast = (str(echo), str(value("MRImageFrameTypeSequence", "FrameType", header.get("ImageType"))))
+    kind = str(value("MRImageFrameTypeSequence", "FrameType", header.get("ImageType")))
+    parts = (str(value("MRImageFrameTypeSequence", name)) for name in ("ComplexImageComponent", "AcquisitionContrast"))
+    contrast = (str(echo), kind, *parts)
+    # A mosaic holds many slices in one picture, and its position is that of none of them.
+    placed = stated is not None and corner is not None and "MOSAIC" not in kind
     patient = str(header.get("PatientID") or header.get("PatientName") or "")
     return Frame(
         path,
@@ -105,6 +115,7 @@ def _frame(path: Path, header: Any, index: int) -> Frame:
         intercept=float(value("PixelValueTransformationSequence", "RescaleIntercept", 0)),
         subject=hashlib.sha256(patient.encode()).hexdigest()[:16] if patient else None,
         deflated=header.file_meta.TransferSyntaxUID.is_deflated,
+        place=(*map(float, corner), *normal, *orientation[3:], *orientation[:3]) if placed else None,
     )
 
 
@@ -130,6 +141,7 @@ def _stack(frames: list[Frame]) -> DicomStack:
         notes.append("Slice positions repeat or are missing, so instance numbers decide the order among them.")
     if len(gaps) and gaps.max() > 1.5 * gaps.min():
         notes.append(f"The slices lie {gaps.min():g} to {gaps.max():g} mm apart: some files may be missing.")
+    thickness = float(np.median(gaps)) if len(gaps) else first.spacing[0]
     info = SourceInfo(
         stem(first.path) if len(files) == 1 else f"series{first.series_number}",
         str(Format.DICOM),
@@ -137,8 +149,25 @@ def _stack(frames: list[Frame]) -> DicomStack:
         files,
         (("slice", len(frames)), ("y", first.shape[0]), ("x", first.shape[1])),
         tuple(notes),
-        voxel_size(float(np.median(gaps)) if len(gaps) else first.spacing[0], *first.spacing[1:]),
+        voxel_size(thickness, *first.spacing[1:]),
         first.subject,
         simulated=True,
+        layout=_layout(frames, np.array([order[frame] for frame in frames])),
     )
     return DicomStack(info, frames)
+
+
+def _layout(frames: list[Frame], order: np.ndarray) -> Layout:
+    """`order` holds each frame's pass and position. A frame without a position is a slice of its own."""
+    if any(frame.position is None for frame in frames):
+        return Layout.regular({"slice": len(frames)})
+    affines = None
+    if all(frame.place and min(frame.spacing[1:]) > 0 for frame in frames):
+        places = np.array([frame.place for frame in frames]).reshape(-1, 4, 3)
+        spacings = np.array([(frame.spacing[0] or 1, *frame.spacing[1:]) for frame in frames])
+        if np.isfinite(places).all() and is_orthonormal(places[:, 1:]):
+            steps = places[:, 1:] * spacings[..., None]
+            affines = np.stack(
+                [centred_affine(*pair, (1, 1), (1, 1)) for pair in zip(places[:, 0], steps, strict=True)]
+            )
+    return Layout.of({"frame": order[:, 0], "slice": order[:, 1]}, affines)

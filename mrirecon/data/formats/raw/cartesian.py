@@ -4,17 +4,20 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes
 from mrirecon.data.formats.guards import FileSource, check_size, sizes, to_tensor, voxel_size
-from mrirecon.data.formats.raw.readouts import COUNTERS, Readouts, Role, Whitening, split_into_scans
+from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions
+from mrirecon.data.formats.raw import echoes, lines
+from mrirecon.data.formats.raw.oversampling import crop_readout
+from mrirecon.data.formats.raw.readouts import COUNTERS, Findings, Readouts, Role, first_sample, lengths
+from mrirecon.data.formats.raw.series import example_scan, layout_of, split_into_scans
+from mrirecon.data.formats.raw.whitening import Whitening, whitening_from_noise
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.source import SourceInfo
-from mrirecon.physics.fourier import fft, ifft, resize
 
 _SPARSEST = 200  # grid points for each sample, beyond which the header cannot be describing these data
 
@@ -27,11 +30,13 @@ class Encoding:
         matrix: the size of the encoded grid.
         kept: the share of the encoded field of view that is not oversampling.
         field_of_view: the millimetres that are kept, or zeros.
+        acceleration: that along the phase axis, if the header states one.
     """
 
     matrix: tuple[int, ...]
     kept: tuple[float, ...]
     field_of_view: tuple[float, ...]
+    acceleration: int = 1
 
     @property
     def output(self) -> tuple[int, ...]:
@@ -39,27 +44,18 @@ class Encoding:
 
     def holding(self, rows: np.ndarray) -> "Encoding":
         """Widened to hold every readout: with partial Fourier, some headers count only what was measured."""
-        first, length = _first_sample(rows), rows["samples"] - rows["discard"].sum(1)
+        first, length = first_sample(rows), lengths(rows)
         offsets = (rows["partition"], np.concatenate([first, first + length - 1]), rows["line"])
-        matrix = tuple(map(_size_holding, self.matrix, offsets))
+        matrix = tuple(map(lines.size_holding, self.matrix, offsets))
         too_small = any(new > 2 * old for new, old in zip(matrix, self.matrix, strict=True))
         if too_small or math.prod(matrix) > _SPARSEST * int(length.sum()):
             spans = [int(np.ptp(found)) + 1 for found in offsets]
             raise DataError(
                 f"its header declares a grid of {sizes(self.matrix)} (partition, readout, phase), which does not fit "
-                f"its {len(rows)} readouts that span {sizes(spans)}. The header is wrong or the file is damaged."
+                f"its {len(rows)} readouts that span {sizes(spans)}. The header is wrong or the file is damaged. "
+                f"{lines.SEQUENCE_HINT}."
             )
         return replace(self, matrix=matrix)
-
-
-def _size_holding(size: int, offsets: np.ndarray) -> int:
-    low, high = int(offsets.min()), int(offsets.max())
-    return size if -(size // 2) <= low and high < size - size // 2 else 2 * max(-low, high + 1)
-
-
-def _first_sample(rows: np.ndarray) -> np.ndarray:
-    """Where each trimmed readout starts, counted from the centre of k-space."""
-    return np.where(rows["reversed"], rows["discard"][:, 1], rows["discard"][:, 0]) - rows["centre"]
 
 
 @dataclass
@@ -92,64 +88,85 @@ class RawCartesian(FileSource):
         """Whitened, averaged k-space `(coil, [partition,] readout, phase)` without oversampling, and its mask."""
         matrix = self.encoding.matrix
         total, hits = np.zeros((rows["coils"][0], *matrix), np.complex64), np.zeros(matrix, np.float32)
-        corners = np.stack([rows["partition"], _first_sample(rows), rows["line"]], axis=1) + np.array(matrix) // 2
+        corners = np.stack([rows["partition"], first_sample(rows), rows["line"]], axis=1) + np.array(matrix) // 2
         with np.errstate(all="ignore"):
-            for values, flip, (z, y, x) in zip(self.readouts.read(rows), rows["reversed"], corners, strict=True):
+            for values, (z, y, x) in zip(self.readouts.forwards(rows), corners, strict=True):
                 start, stop = max(y, 0), min(y + values.shape[1], matrix[1])
                 if 0 <= z < matrix[0] and 0 <= x < matrix[2] and start < stop:  # calibration may reach further
-                    total[:, z, start:stop, x] += (values[:, ::-1] if flip else values)[:, start - y : stop - y]
+                    total[:, z, start:stop, x] += values[:, start - y : stop - y]
                     hits[z, start:stop, x] += 1
             total /= np.maximum(hits, 1)
         kspace, mask = crop_readout(to_tensor(self.whitening(total), what), hits > 0, self.encoding.output[1])
         return (kspace[:, 0], mask[0]) if matrix[0] == 1 else (kspace, mask)
 
 
-def crop_readout(kspace: Tensor, mask: np.ndarray, size: int, start: int | None = None) -> tuple[Tensor, np.ndarray]:
-    """Keep `size` pixels of the image along axis -2, from `start` or around the centre. Unmeasured samples stay 0."""
-    full = kspace.shape[-2]
-    if size >= full:
-        return kspace, mask
-    if full % 2 == size % 2 == 0 and start in (None, (full - size) // 2):
-        cropped = _crop_even(kspace, size)
-    else:
-        profiles = ifft(kspace, [-2])
-        kept = resize(profiles, (size, kspace.shape[-1])) if start is None else profiles.narrow(-2, start, size)
-        cropped = fft(kept, [-2])
-    nearest = np.round((np.arange(size) - size // 2) * full / size).astype(int) + full // 2
-    mask = np.ascontiguousarray(mask[..., nearest.clip(0, full - 1), :])
-    return cropped.mul_(torch.from_numpy(mask)), mask
-
-
-def _crop_even(kspace: Tensor, size: int) -> Tensor:
-    """With even sizes the shifts of the two transforms cancel. A plane at a time stays in the cache."""
-    cropped = kspace.new_empty(*kspace.shape[:-2], size, kspace.shape[-1])
-    for plane, target in zip(kspace.flatten(0, -3), cropped.flatten(0, -3), strict=True):
-        profiles = torch.fft.ifft(plane.T, norm="ortho")
-        kept = torch.cat([profiles[:, : size // 2], profiles[:, -(size // 2) :]], 1)
-        target.copy_(torch.fft.fft(kept, norm="ortho").T)
-    return cropped
-
-
-def open_raw_cartesian(info: SourceInfo, readouts: Readouts, encoding: Encoding, whitening: Whitening) -> RawCartesian:
-    if encoding.matrix[0] == 1 and len(np.unique(readouts.with_role(Role.IMAGE)["partition"])) == 1:
-        readouts.table["partition"] = 0  # a 2D scan's header may give any centre partition
-    scans, counts, notes = split_into_scans(readouts)
-    rows = readouts.with_role(Role.IMAGE)
-    encoding = encoding.holding(rows)
-    coils, (partitions, samples, lines) = int(rows["coils"][0]), encoding.matrix
+def open_raw_cartesian(
+    info: SourceInfo, readouts: Readouts, encoding: Encoding, options: ReadOptions, findings: Findings
+) -> RawCartesian:
+    options.refuse(RADIAL_KEYS, "a Cartesian scan")
+    encoding = _checked(readouts, _without_single_partition(readouts, encoding, findings), options, findings)
+    scans, whitening = split_into_scans(readouts), whitening_from_noise(readouts, options)
+    coils, (partitions, samples, count) = int(scans[0]["coils"][0]), encoding.matrix
     check_size((coils, *encoding.matrix))
     source = RawCartesian(info, readouts, scans, encoding, whitening)
     example = source.load(len(scans) // 2).acquired
-    notes += [*flattening_notes(counts), *whitening.notes, *coverage_notes(example)]
-    if encoding.output[1] < samples:
-        notes.append(f"Removed readout oversampling: {samples} samples to {encoding.output[1]}.")
-    if len(np.unique(scans[0][["partition", "line"]])) < len(scans[0]):
-        notes.append("Averaged the lines that were measured more than once.")
-    if example.calibration is not None:
-        notes.append("Kept the separate calibration lines out of the image.")
-    axes = {**counts, "coil": coils, **({"z": partitions} if partitions > 1 else {}), "y": samples, "x": lines}
     voxel = voxel_size(*(length / size for length, size in zip(encoding.field_of_view, encoding.output, strict=True)))
-    source.info = replace(
-        info, count=len(scans), axes=tuple(axes.items()), notes=(*info.notes, *notes), voxel_size=voxel
-    )
+    layout = layout_of(scans, voxel, example.shape, encoding.output[-len(example.shape) :], findings)
+    counts = {name: size for name, size in layout.sizes.items() if size > 1}
+    findings.notes += [*flattening_notes(counts), *whitening.notes, *coverage_notes(example)]
+    if encoding.output[1] < samples:
+        findings.notes.append(f"Removed readout oversampling: {samples} samples to {encoding.output[1]}.")
+    if len(np.unique(scans[0][["partition", "line"]])) < len(scans[0]):
+        findings.notes.append("Averaged the lines that were measured more than once.")
+    if example.calibration is not None:
+        findings.notes.append("Kept the separate calibration lines out of the image.")
+    axes = {**counts, "coil": coils, **({"z": partitions} if partitions > 1 else {}), "y": samples, "x": count}
+    info = replace(info, count=len(scans), axes=tuple(axes.items()), voxel_size=voxel, layout=layout)
+    source.info = findings.added_to(info)
     return source
+
+
+def _without_single_partition(readouts: Readouts, encoding: Encoding, findings: Findings) -> Encoding:
+    """A 2D scan's header may give any centre partition, and Pulseq's declares two partitions."""
+    if len(np.unique(readouts.with_role(Role.IMAGE)["partition"])) != 1:
+        return encoding
+    readouts.table["partition"] = 0
+    if encoding.matrix[0] > 2:
+        findings.warnings.append(f"Its header declares {encoding.matrix[0]} partitions, but it holds one. Read as 2D.")
+    return replace(encoding, matrix=(1, *encoding.matrix[1:]), kept=(1, *encoding.kept[1:]))
+
+
+def _checked(readouts: Readouts, encoding: Encoding, options: ReadOptions, findings: Findings) -> Encoding:
+    """Hold the header against the samples of one scan, and mend the table where those leave no doubt."""
+    table = readouts.table
+    lines.refuse_epi(readouts)
+    rows = example_scan(split_into_scans(readouts))
+    if len(rows) > 1 and not np.ptp(readouts.with_role(Role.IMAGE)["line"]) and not np.ptp(rows["partition"]):
+        lines.number_in_order(readouts)
+        lines.require_plain_order(readouts, max(encoding.matrix[2], int(lengths(rows).max())))
+        findings.warnings.append("Its readouts have no line counters, so they were taken in the order of the file.")
+        table["stray"], table["place"], rows = False, 0, example_scan(split_into_scans(readouts))
+    energies = readouts.energies(rows)
+    if options.domain is None:
+        lines.refuse_spokes(readouts, rows, energies)
+    lines.settle_strays(readouts, rows, energies, encoding.matrix, findings)
+    imaging = readouts.has(Role.IMAGE)
+    kept = np.isin(rows["address"], table["address"][imaging])
+    lines.check_agreement(readouts, rows[kept], energies[kept], findings)
+    separate = table["role"] == Role.CALIBRATION
+    reference = table[separate & (table["slice"] == rows["slice"][0])]
+    for moved, part, strengths in (
+        (imaging, rows[kept], energies[kept]),
+        (separate, reference, readouts.energies(reference)),
+    ):
+        for axis, name in ((0, "partition"), (2, "line")) if len(part) else ():
+            lines.settle_centre(table, moved, part, strengths, name, encoding.matrix[axis], findings)
+    echoes.settle_directions(readouts, split_into_scans(readouts), findings)
+    echoes.settle_centres(readouts, split_into_scans(readouts), findings, cartesian=True)
+    found = np.unique(rows["line"][kept])
+    if encoding.acceleration > 1 and len(found) == np.ptp(found) + 1 <= encoding.matrix[2] / encoding.acceleration + 1:
+        findings.warnings.append(
+            f"Its header states an acceleration of {encoding.acceleration}, but its lines are numbered without gaps. "
+            "If they should be spread out, the image is folded."
+        )
+    return encoding.holding(readouts.with_role(Role.IMAGE))

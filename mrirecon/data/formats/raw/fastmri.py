@@ -13,16 +13,17 @@ from mrirecon.data.formats.arrays.hdf5 import hdf5_arrays, open_hdf5, patient_ke
 from mrirecon.data.formats.coverage import cartesian_measurement
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource, check_count, check_size, sizes, to_tensor, voxel_size
-from mrirecon.data.formats.raw.cartesian import crop_readout
-from mrirecon.data.formats.raw.ismrmrd_header import EncodingHeader, parse_encodings
+from mrirecon.data.formats.options import choices
+from mrirecon.data.formats.raw.fastmri_body import is_breast, open_breast, open_prostate
+from mrirecon.data.formats.raw.ismrmrd_header import EncodingHeader, parse_header
+from mrirecon.data.formats.raw.oversampling import crop_readout
 from mrirecon.data.formats.stored import NamedArray, StoredArray
 from mrirecon.data.source import SourceInfo
 
 
 def is_fastmri(file: h5py.File) -> bool:
-    return "kspace" in file and any(
-        key in file for key in ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc")
-    )
+    companions = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc", "calibration_data")
+    return "kspace" in file and (any(key in file for key in companions) or is_breast(file))
 
 
 @dataclass
@@ -53,18 +54,26 @@ class FastMriFile(FileSource):
         return Scan(measured, self.crop, to_tensor(reference, f"the reference of slice {index}", np.float32))
 
 
-def open_fastmri(path: Path) -> FastMriFile:
+def open_fastmri(path: Path) -> FileSource:
+    """A file of the knee, brain, prostate or breast set, or of M4Raw, which has the layout of the first two."""
     arrays = hdf5_arrays(path)
     stored = arrays.get("kspace")
+    with open_hdf5(path) as file:
+        header = parse_header(text_of(file["ismrmrd_header"])).encodings[0] if "ismrmrd_header" in file else None
+        subject = patient_key(file)
+    if stored is not None and len(stored.shape) == 5:
+        info = SourceInfo(stem(path), "fastMRI", 0, (path,), subject=subject)
+        if stored.is_complex():
+            return open_prostate(info, arrays, header)
+        if stored.shape[0] == 2:
+            return open_breast(info, stored)
     if stored is None or len(stored.shape) not in (3, 4) or not stored.is_complex():
         raise DataError(
-            "it has no complex 'kspace' of (slice, [coil,] readout, phase) as fastMRI has. Try dataset=file."
+            "it has no complex 'kspace' of (slice, [coil,] readout, phase) as fastMRI has. To read it as a bare array, "
+            f"use dataset=file with {choices('key', list(arrays)[:4] or ['NAME'])}."
         )
     check_count(stored.shape[0])
     check_size(stored.shape[1:])
-    with open_hdf5(path) as file:
-        header = parse_encodings(text_of(file["ismrmrd_header"]))[0] if "ismrmrd_header" in file else None
-        subject = patient_key(file)
     single_coil, (count, *_, rows, lines) = len(stored.shape) == 3, stored.shape
     kspace = NamedArray(stored, ("slice", "y", "x") if single_coil else ("slice", "coil", "y", "x"))
     target = "reconstruction_esc" if single_coil else "reconstruction_rss"
@@ -95,7 +104,7 @@ def _crop(shape: tuple[int, ...], reference: StoredArray | None, header: Encodin
 
 
 def _acquired_lines(lines: int, header: EncodingHeader | None) -> np.ndarray:
-    if header is None or not header.centre_line or not header.last_line:
+    if header is None or not header.lines.centre or not header.lines.last:
         return np.ones(lines, bool)
-    counters = np.arange(lines) - (lines // 2 - header.centre_line)
-    return (counters >= 0) & (counters <= header.last_line)
+    counters = np.arange(lines) - (lines // 2 - header.lines.centre)
+    return (counters >= 0) & (counters <= header.lines.last)

@@ -1,5 +1,6 @@
-"""The geometry in an ISMRMRD XML header, which fastMRI files carry too. Nothing about the patient is read."""
+"""What an ISMRMRD XML header, which fastMRI files carry too, says of the encoding. Nothing of the patient is read."""
 
+import re
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, ParseError
 
@@ -7,6 +8,9 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from mrirecon.core.errors import DataError
+
+_COUNTERS = {"slice": "slice", "contrast": "echo", "phase": "phase", "repetition": "repetition", "set": "set"}
+_LEAST_FIELD_OF_VIEW = 1.0  # millimetres; some converters write metres
 
 
 @dataclass(frozen=True)
@@ -22,54 +26,93 @@ class Space:
 
 
 @dataclass(frozen=True)
+class Limits:
+    """The values of one counter. Writers that do not fill them in leave 0."""
+
+    first: int
+    last: int
+    centre: int
+
+
+@dataclass(frozen=True)
 class EncodingHeader:
-    """One `encoding` element. The centres and the last line are counter values, where the header has them."""
+    """One `encoding` element. `counts` holds the number of values that it declares for each counter."""
 
     encoded: Space
     recon: Space
     trajectory: str
-    centre_line: int | None
-    last_line: int | None
-    centre_partition: int | None
+    lines: Limits
+    partitions: Limits
+    counts: dict[str, int]
     embedded_calibration: bool
+    acceleration: int
+    bands: int
 
 
-def parse_encodings(xml: bytes) -> list[EncodingHeader]:
+@dataclass(frozen=True)
+class Header:
+    """`numbers` holds the user parameters that are numbers, by their names in lower case."""
+
+    encodings: list[EncodingHeader]
+    numbers: dict[str, float]
+    is_siemens: bool
+    is_pulseq: bool
+
+
+def parse_header(xml: bytes) -> Header:
     try:
         root = fromstring(xml, forbid_dtd=True)
     except DefusedXmlException as error:
         raise DataError("its XML header declares a DTD or entities, which are never resolved. Remove them.") from error
     except ParseError as error:
         raise DataError(f"its XML header is damaged ({error}).") from error
-    encodings = [_encoding(element) for element in root.findall("{*}encoding")]
+    numbers = {
+        _text(item, "name").lower(): _number(item, "value")
+        for kind in ("Long", "Double")
+        for item in root.iterfind(f".//{{*}}userParameter{kind}")
+    }
+    encodings = [_encoding(element, numbers) for element in root.findall("{*}encoding")]
     if not encodings:
         raise DataError("its XML header has no <encoding> section.")
-    return encodings
+    names = " ".join(_text(root, f"measurementInformation/{name}") for name in ("protocolName", "sequenceName"))
+    vendor = _text(root, "acquisitionSystemInformation/systemVendor")
+    return Header(encodings, numbers, "siemens" in vendor.lower(), "pulseq" in names.lower())
 
 
-def _encoding(element: Element) -> EncodingHeader:
-    def limit(step: int, name: str) -> int | None:
-        text = _text(element, f"encodingLimits/kspace_encoding_step_{step}/{name}")
-        return int(text) if text else None
+def _encoding(element: Element, numbers: dict[str, float]) -> EncodingHeader:
+    def limits(name: str) -> Limits:
+        return Limits(
+            *(int(_number(element, f"encodingLimits/{name}/{end}")) for end in ("minimum", "maximum", "center"))
+        )
 
     encoded = _space(element, "encodedSpace")
     if encoded is None:
         raise DataError("its XML header lacks a positive encodedSpace/matrixSize.")
+    is_epi = re.search(r"EPI|\bepi\b|[Ee]cho.?[Pp]lanar", _text(element, "trajectoryDescription/identifier"))
+    bands = [value for name, value in numbers.items() if re.fullmatch(r"(multi_?band|mb|sms)_?factor", name)]
     return EncodingHeader(
         encoded,
         _space(element, "reconSpace") or encoded,
-        _text(element, "trajectory").lower() or "cartesian",
-        limit(1, "center"),
-        limit(1, "maximum"),
-        limit(2, "center"),
+        "epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
+        limits("kspace_encoding_step_1"),
+        limits("kspace_encoding_step_2"),
+        {ours: limits(theirs).last - limits(theirs).first + 1 for theirs, ours in _COUNTERS.items()},
         _text(element, "parallelImaging/calibrationMode").lower() == "embedded",
+        int(_number(element, "parallelImaging/accelerationFactor/kspace_encoding_step_1")) or 1,
+        int(max(1, _number(element, "parallelImaging/multiband/multiband_factor"), *bands)),
     )
 
 
 def _space(element: Element, name: str) -> Space | None:
-    z, x, y = (int(_text(element, f"{name}/matrixSize/{axis}") or 0) for axis in "zxy")
-    lengths = tuple(float(_text(element, f"{name}/fieldOfView_mm/{axis}") or 0) for axis in "zxy")
+    z, x, y = (int(_number(element, f"{name}/matrixSize/{axis}")) for axis in "zxy")
+    lengths = tuple(_number(element, f"{name}/fieldOfView_mm/{axis}") for axis in "zxy")
+    lengths = lengths if max(lengths) >= _LEAST_FIELD_OF_VIEW else (0.0,) * 3
     return Space((max(z, 1), x, y), lengths) if min(x, y) > 0 else None
+
+
+def _number(element: Element, path: str) -> float:
+    text = _text(element, path)
+    return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) else 0.0
 
 
 def _text(element: Element, path: str) -> str:

@@ -1,14 +1,12 @@
 """Raw data as scanners store it: a list of readouts, each with counters that say where it belongs."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import IntFlag
 
 import numpy as np
 
-from mrirecon.core.errors import DataError
-from mrirecon.data.formats.guards import check_count, to_tensor
-from mrirecon.data.formats.options import ReadOptions
+from mrirecon.data.source import SourceInfo
 
 COUNTERS = ("repetition", "set", "phase", "echo", "slice")
 """What tells one image from another, slowest first. Averages and segments do not."""
@@ -18,16 +16,29 @@ READOUT = np.dtype(
         ("address", "i8"),  # where the format finds the samples
         ("role", "u1"),
         ("reversed", "?"),
+        ("negated", "?"),
+        ("other_gain", "?"),
+        ("stray", "?"),  # beyond the header's limits
         ("coils", "i4"),
         ("samples", "i4"),
         ("discard", "i4", (2,)),  # samples to drop at the start and the end, as stored
         ("centre", "i4"),  # the sample at the centre of k-space, once the readout runs forwards
         ("line", "i4"),  # counted from the centre of k-space
         ("partition", "i4"),  # likewise
+        ("other_centre", "i4", (2,)),  # the partition and the line that another field calls the centre
         ("view", "i4"),  # the line counter as stored, which numbers the spokes of a radial scan
+        ("average", "i4"),
         ("position", "f4"),  # millimetres along the slice normal
+        ("place", "f4", (4, 3)),  # the slice's centre, and the directions of the image's z, y and x; or zeros
         *((name, "i8") for name in COUNTERS),
     ]
+)
+_AT_ONCE = 1024  # readouts
+
+EPI = "it is an EPI scan, which needs a regridding and ghost correction that mrirecon does not have."
+MULTIBAND = (
+    "it is a multiband (simultaneous multi-slice) scan, whose slices lie on top of each other. mrirecon cannot "
+    "separate them."
 )
 
 
@@ -38,75 +49,78 @@ class Role(IntFlag):
 
 
 class Readouts(ABC):
-    """The readouts of one file. `table` has a `READOUT` row for each."""
+    """The readouts of one file. `table` has a `READOUT` row for each, and `gains` a factor for each coil."""
 
     table: np.ndarray
+    gains: np.ndarray | None = None
 
     @abstractmethod
     def fetch(self, rows: np.ndarray) -> list[np.ndarray]:
         """`(coil, sample)` for each row, as stored."""
 
+    def has(self, role: Role) -> np.ndarray:
+        return self.table["role"] & role != 0
+
     def with_role(self, role: Role) -> np.ndarray:
-        return self.table[self.table["role"] & role != 0]
+        return self.table[self.has(role)]
 
     def read(self, rows: np.ndarray) -> list[np.ndarray]:
-        """`(coil, sample)` for each row, without the samples to discard."""
-        return [trimmed(values, row) for values, row in zip(self.fetch(rows), rows, strict=True)]
+        """`(coil, sample)` for each row, with its sign and gain, and without the samples to discard."""
+        read = []
+        for values, row in zip(self.fetch(rows), rows, strict=True):
+            values = -trimmed(values, row) if row["negated"] else trimmed(values, row)
+            corrected = row["other_gain"] and self.gains is not None and len(self.gains) == len(values)
+            read.append(values * self.gains[:, None] if corrected and self.gains is not None else values)
+        return read
+
+    def forwards(self, rows: np.ndarray) -> list[np.ndarray]:
+        """As `read`, with the reversed ones turned."""
+        return [
+            values[:, ::-1] if turn else values for values, turn in zip(self.read(rows), rows["reversed"], strict=True)
+        ]
+
+    def energies(self, rows: np.ndarray) -> np.ndarray:
+        parts = (self.read(rows[start : start + _AT_ONCE]) for start in range(0, len(rows), _AT_ONCE))
+        return np.array([power(values).sum() for part in parts for values in part])
+
+
+def power(values: np.ndarray) -> np.ndarray:
+    """In float64, which holds the square of any sample. One that is not finite is reported when its scan is read."""
+    return np.nan_to_num(np.abs(values).astype(np.float64), posinf=0) ** 2
 
 
 def trimmed(values: np.ndarray, row: np.void) -> np.ndarray:
     return values[..., row["discard"][0] : row["samples"] - row["discard"][1]]
 
 
-def split_into_scans(readouts: Readouts) -> tuple[list[np.ndarray], dict[str, int], list[str]]:
-    """The imaging rows of each scan, the sizes of the counters that vary, and notes."""
-    rows = readouts.with_role(Role.IMAGE)
-    if not len(rows):
-        raise DataError("it holds no imaging readouts, only noise, calibration or navigator scans.")
-    if len(np.unique(rows["coils"])) > 1:
-        raise DataError(f"its readouts differ in their number of coils: {np.unique(rows['coils']).tolist()}.")
-    if (rows["discard"].sum(1) >= rows["samples"]).any() or rows["coils"][0] < 1:
-        raise DataError("the headers of its readouts leave no samples. It is damaged.")
-    slices, notes = _spatial_order(rows)
-    keys = np.stack([*(rows[name] for name in COUNTERS[:-1]), slices], axis=1)
-    _, scan_of_row, lengths = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-    check_count(len(lengths))
-    scans = np.split(rows[np.argsort(scan_of_row.ravel(), kind="stable")], np.cumsum(lengths)[:-1])
-    return scans, {name: size for name in COUNTERS if (size := len(np.unique(rows[name]))) > 1}, notes
+def lengths(rows: np.ndarray) -> np.ndarray:
+    return rows["samples"] - rows["discard"].sum(1)
 
 
-def _spatial_order(rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Each row's slice number. Scanners count interleaved slices in the order of their acquisition."""
-    _, first, slices = np.unique(rows["slice"], return_index=True, return_inverse=True)
-    positions = rows["position"][first]
-    steps = np.diff(positions)
-    if len(np.unique(positions)) < len(positions) or (steps > 0).all() or (steps < 0).all():
-        return slices, []
-    return positions.argsort().argsort()[slices], ["Sorted the interleaved slices by position."]
+def first_sample(rows: np.ndarray) -> np.ndarray:
+    """Where each trimmed readout starts when it runs forwards, counted from the centre of k-space."""
+    return np.where(rows["reversed"], rows["discard"][:, 1], rows["discard"][:, 0]) - rows["centre"]
 
 
-@dataclass(frozen=True)
-class Whitening:
-    """The coil mixing that makes noise uncorrelated and equal, and keeps its mean power. `None` mixes nothing."""
-
-    matrix: np.ndarray | None = None
-    notes: tuple[str, ...] = ()
-
-    def __call__(self, kspace: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return kspace if self.matrix is None else np.tensordot(self.matrix, kspace, 1)
+def groups_of(*columns: np.ndarray) -> np.ndarray:
+    """A number for each row, equal where all these columns are, and rising as they do."""
+    return np.unique(np.stack(columns, 1), axis=0, return_inverse=True)[1].ravel()
 
 
-def whitening_from_noise(readouts: Readouts, options: ReadOptions) -> Whitening:
-    rows, coils = readouts.with_role(Role.NOISE), readouts.with_role(Role.IMAGE)["coils"].max(initial=1)
-    if coils == 1 or not len(rows):
-        return Whitening()
-    if options.maps:
-        return Whitening(notes=("Did not whiten the coils, because dataset.maps describes them as they are.",))
-    if len(rows := rows[rows["coils"] == coils][:512]):
-        noise = to_tensor(np.concatenate(readouts.read(rows), axis=1), "its noise scan").numpy().astype(np.complex128)
-        powers, modes = np.linalg.eigh(noise @ noise.conj().T)
-        if noise.shape[1] >= 4 * coils and powers[0] > 1e-6 * powers[-1]:
-            matrix = (modes * np.sqrt(powers.mean() / powers)) @ modes.conj().T
-            return Whitening(matrix.astype(np.complex64), (f"Whitened the coils with {noise.shape[1]} noise samples.",))
-    return Whitening(notes=("Did not whiten the coils: the noise scan is too short, or does not cover every coil.",))
+def occurrences(groups: np.ndarray) -> np.ndarray:
+    """For each row, how many of its group came before it."""
+    order, counts = np.argsort(groups, kind="stable"), np.empty(len(groups), int)
+    counts[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return counts
+
+
+@dataclass
+class Findings:
+    """What a reader inferred or did, and where a header and the samples disagree. A sentence or two each."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def added_to(self, info: SourceInfo) -> SourceInfo:
+        notes, warnings = (*info.notes, *self.notes), (*info.warnings, *self.warnings)
+        return replace(info, notes=tuple(dict.fromkeys(notes)), warnings=tuple(dict.fromkeys(warnings)))

@@ -1,6 +1,7 @@
 """SKM-TEA's raw-data files: hybrid `kspace` of (x, ky, kz, echo, coil), whose readout is already in image space."""
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import h5py
@@ -13,6 +14,7 @@ from mrirecon.data.formats.coverage import cartesian_measurement
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource, check_count, sizes, to_tensor
 from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes
+from mrirecon.data.layout import Layout
 from mrirecon.data.source import SourceInfo
 
 _VOLUME = ("slice", "y", "x")
@@ -22,6 +24,13 @@ def is_skm_tea(file: h5py.File) -> bool:
     return all(getattr(file.get(key), "ndim", 0) == 5 for key in ("kspace", "maps", "target"))
 
 
+@dataclass(frozen=True)
+class ScanWithMasks(Scan):
+    """`masks` holds the file's own, by their R."""
+
+    masks: dict[float, StoredArray] = field(default_factory=dict)
+
+
 @dataclass
 class SkmTeaFile(FileSource):
     info: SourceInfo
@@ -29,6 +38,7 @@ class SkmTeaFile(FileSource):
     maps: NamedArray | None
     target: NamedArray | None
     echoes: list[int]
+    masks: dict[float, StoredArray]
 
     def coils(self, index: int) -> int:
         return self.kspace.sizes["coil"]
@@ -41,14 +51,15 @@ class SkmTeaFile(FileSource):
             maps = to_tensor(self.maps.read(("coil", "y", "x"), position), f"the maps of slice {index}")
             measured = replace(measured, maps=maps)
         if self.target is None:
-            return Scan(measured)
+            return ScanWithMasks(measured, masks=self.masks)
         target = np.abs(self.target.read(("y", "x"), position))
-        return Scan(measured, reference=to_tensor(target, f"the target of slice {index}", np.float32))
+        reference = to_tensor(target, f"the target of slice {index}", np.float32)
+        return ScanWithMasks(measured, reference=reference, masks=self.masks)
 
 
 def open_skm_tea(path: Path, echo: int | None = None) -> SkmTeaFile:
     """One echo, or with `None` all of them, one after the other."""
-    arrays = hdf5_arrays(path)
+    arrays = hdf5_arrays(path, flags=True)
     stored = arrays.get("kspace")
     if stored is None or len(stored.shape) != 5 or not stored.is_complex():
         raise DataError("it has no complex 'kspace' of (x, ky, kz, echo, coil) as SKM-TEA has. Try dataset=file.")
@@ -62,9 +73,12 @@ def open_skm_tea(path: Path, echo: int | None = None) -> SkmTeaFile:
     notes = ["Slices are taken along the readout, which the file holds in image space."]
     notes += flattening_notes({"echo": echoes, "slice": slices}) if len(chosen) > 1 else [f"Read echo {chosen[0]}."]
     notes += ["The coil maps are the file's own."] if maps else []
-    notes += ["The reference is the magnitude of the file's target."] if target else []
+    notes += ["The file's target is a SENSE image, so it is the reference only with combine=sense."] if target else []
     info = SourceInfo(stem(path), "SKM-TEA", slices * len(chosen), (path,), tuple(kspace.sizes.items()), tuple(notes))
-    return SkmTeaFile(info, kspace, maps, target, chosen)
+    layout = Layout.regular({"echo": len(chosen), "slice": slices})
+    rates = {key: re.fullmatch(r"masks/poisson_(\d+\.?\d*)x", key) for key in arrays}
+    masks = {float(rate[1]): arrays[key] for key, rate in rates.items() if rate}
+    return SkmTeaFile(replace(info, layout=layout, projected_reference=True), kspace, maps, target, chosen, masks)
 
 
 def _companion(arrays: dict[str, StoredArray], key: str, fourth: str, kspace: NamedArray) -> NamedArray | None:

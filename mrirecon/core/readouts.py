@@ -1,0 +1,45 @@
+"""The shape of a non-Cartesian scan's readouts, and how many of them a full scan would have."""
+
+import math
+from enum import StrEnum
+
+import torch
+from torch import Tensor
+
+_STRAIGHT = 0.95  # of a readout's length, the least that its ends lie apart
+_LEAST_SIDE = 0.2  # of the longer side of a spoke, the least that the shorter one has
+
+
+class Readout(StrEnum):
+    SPOKE = "spoke"
+    CENTRE_OUT = "centre-out spoke"
+    CURVE = "curved readout"
+
+
+def readout_kind(trajectory: Tensor) -> Readout:
+    """Of `(readout, sample, axis)`."""
+    if not len(trajectory) or trajectory.shape[1] < 2:
+        return Readout.SPOKE
+    chords = trajectory[:, -1] - trajectory[:, 0]
+    if chords.norm(dim=-1).sum() < _STRAIGHT * _length(trajectory):
+        return Readout.CURVE
+    sides = torch.stack([-(trajectory[:, 0] * chords).sum(-1), (trajectory[:, -1] * chords).sum(-1)])
+    return Readout.SPOKE if sides.amin(0).sum() >= _LEAST_SIDE * sides.amax(0).sum() else Readout.CENTRE_OUT
+
+
+def full_spoke_count(shape: tuple[int, ...]) -> int:
+    """Spokes that meet the Nyquist rate at the edge of k-space: πN/2 in 2D, and that for each plane in 3D."""
+    return int(math.pi / 2 * max(shape[-2:]) * math.prod(shape[:-2]))
+
+
+def full_readout_count(trajectory: Tensor, shape: tuple[int, ...]) -> float:
+    """Curves make a full scan when, spread evenly, they would lie one cycle per field of view apart."""
+    kind = readout_kind(trajectory)
+    if kind is not Readout.CURVE:
+        return full_spoke_count(shape) * (1 if kind is Readout.SPOKE else 2)
+    in_planes = len(shape) == 2 or bool((trajectory[..., 0] == trajectory[:, :1, 0]).all())
+    return math.pi / (4 if in_planes else 6) * math.prod(shape) * len(trajectory) / _length(trajectory)
+
+
+def _length(trajectory: Tensor) -> float:
+    return float(trajectory.diff(dim=1).norm(dim=-1).sum())

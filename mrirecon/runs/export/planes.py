@@ -1,0 +1,70 @@
+"""Where the planes of a results file belong: on its named axes, and in the patient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+
+from mrirecon.data.layout import SCANNER, Layout, of_planes
+from mrirecon.data.source import SourceInfo
+
+
+def store_layout(file: h5py.File, info: SourceInfo, scans: list[int]) -> None:
+    layout = info.full_layout
+    file["series"] = layout.places[scans]
+    file.attrs["series_axes"] = ",".join(layout.axes)
+    if layout.affines is not None:
+        file["affine"] = layout.affines[scans]
+        file.attrs["space"] = layout.space
+    if info.voxel_size is not None:
+        file.attrs["voxel_size"] = info.voxel_size
+
+
+@dataclass(frozen=True)
+class Planes:
+    """
+    Attributes:
+        layout: with a place for each plane.
+        depth: the planes of each scan.
+        voxel_size: millimetres along `(slice, y, x)`.
+    """
+
+    layout: Layout
+    depth: int
+    voxel_size: np.ndarray | None
+
+    @classmethod
+    def of(cls, file: h5py.File) -> Planes:
+        """A file of the first release has only the numbers of its slices."""
+        count = len(file["reconstruction"])
+        scans = file["series"][()] if "series" in file else np.reshape(file.get("slices", range(count)), (-1, 1))
+        depth, axes = count // len(scans), tuple(file.attrs.get("series_axes", "slice").split(","))
+        places = np.repeat(scans, depth, 0)
+        places[:, -1] = places[:, -1] * depth + np.arange(count) % depth
+        affines = np.concatenate([of_planes(affine, depth) for affine in file["affine"]]) if "affine" in file else None
+        layout = Layout(axes, places, affines, int(file.attrs.get("space", SCANNER)))
+        return cls(layout, depth, file.attrs.get("voxel_size"))
+
+    def stacks(self) -> list[list[int]]:
+        """The planes of each echo, frame and so on, in the order in which they were chosen."""
+        stacks: dict[tuple[int, ...], list[int]] = {}
+        for plane, place in enumerate(self.layout.places.tolist()):
+            stacks.setdefault(tuple(place[:-1]), []).append(plane)
+        return list(stacks.values())
+
+    def grid(self) -> np.ndarray | None:
+        """Each plane's number on an array with the layout's axes, if every combination of them is there."""
+        ranks = [_ranks_by_first(column) for column in self.layout.places.T]
+        shape = [rank.max() + 1 for rank in ranks]
+        if np.prod(shape) != len(self.layout.places):
+            return None
+        grid = np.full(shape, -1)
+        grid[tuple(ranks)] = np.arange(grid.size)
+        return grid if grid.min() >= 0 else None
+
+
+def _ranks_by_first(values: np.ndarray) -> np.ndarray:
+    _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
+    return first.argsort().argsort()[inverse]
