@@ -17,6 +17,10 @@ class ReconstructionError(MriReconError):
     """A method cannot use the measurement, or its optimisation failed."""
 
 
+class CalibrationError(ReconstructionError):
+    """The fully sampled centre is too small. What helps depends on the sampling, which the caller knows."""
+
+
 class OwnCodeError(MriReconError):
     """A lab's own class raised an error. The message holds its traceback."""
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.errors import CalibrationError, ReconstructionError
 from mrirecon.core.scan import Measurement
-from mrirecon.physics.coils.calibration import calibration_data
+from mrirecon.physics.coils.calibration import LEAST_LINES, calibration_data
 from mrirecon.physics.fourier import ifft
 
 
@@ -35,9 +35,10 @@ class Comb:
     def require_calibration(self, lines: int, readout: int, method: str) -> None:
         _, rows, columns = self.calibration.shape
         if columns < lines or rows < readout:
-            raise ReconstructionError(
+            other = f" Methods such as auto need only {LEAST_LINES}." if min(rows, columns) >= LEAST_LINES else ""
+            raise CalibrationError(
                 f"method={method} at R={self.step} needs a fully sampled centre of at least {lines} lines of {readout} "
-                f"points, and this scan's is {columns} of {rows}. Raise acs, or use a method such as auto."
+                f"points, and this scan's is {columns} of {rows}.{other}"
             )
 
     def coil_images(self, filled: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from mrirecon.config.departures import departures, describe_departures
 from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
+from mrirecon.core.errors import CalibrationError
 from mrirecon.core.seeding import derive_seed
 from mrirecon.data.formats.detect import Format
 from mrirecon.data.formats.guards import import_extra
@@ -106,12 +107,24 @@ class Job:
         with folder.claim(self.identity, self.config.public(), wait or trial):
             if not folder.finished:
                 with logging_to(folder.path / "run.log"), self._tracked() as tracker:
-                    self._compute(sampling, device, tracker)
+                    try:
+                        self._compute(sampling, device, tracker)
+                    except CalibrationError as error:
+                        raise CalibrationError(f"{error} {self._calibration_advice()}") from error
             elif trial:
                 with self._tracked() as tracker:
                     tracker.summarise(folder.metrics())
             self._export()
         return folder.metrics()
+
+    def _calibration_advice(self) -> str:
+        tree = self.config.tree
+        if "acs" in tree["sampling"]:
+            return "Raise acs."
+        if tree["sampling"]["name"] != "acquired":
+            return "Choose a sampling with a wider centre."
+        maps = ", and other methods take maps from dataset.maps=FILE" * ("maps" in tree["dataset"])
+        return f"method=zero_filled needs no calibration{maps}."
 
     def _tracked(self) -> AbstractContextManager[Tracker]:
         settings, config = self.config.build("logger"), self.config.public()

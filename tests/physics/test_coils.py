@@ -149,7 +149,7 @@ def test_kspace_interpolation_removes_aliasing_along_either_axis(method, transpo
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("method=sense acs=0", "Raise acs, or give maps"),
+        ("method=sense acs=0", "Raise acs."),
         ("method=grappa R=4 acs=2", "at least 5 lines"),
         ("method=raki R=4 acs=6", "at least 9 lines"),
         ("method=grappa sampling=random_lines acs=6", "regular comb"),

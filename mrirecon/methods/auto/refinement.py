@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.scan import Measurement
-from mrirecon.physics.coils.calibration import calibration_region, region_shape
-from mrirecon.physics.coils.maps import LEAST_LINES
+from mrirecon.physics.coils.calibration import LEAST_LINES, calibration_region, region_shape
 from mrirecon.physics.interpolation import along_axes
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import conjugate_gradient, iterate

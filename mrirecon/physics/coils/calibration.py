@@ -14,6 +14,7 @@ from mrirecon.physics.solvers import conjugate_gradient, iterate
 
 Region = tuple[slice, ...]
 
+LEAST_LINES = 6  # for coil maps; chosen by trial
 _WIDEST_REGRIDDED = 24  # the calibration width of BART and SigPy
 _LEAST_TRIMMED = 15  # lines; with fewer, the loss of one shows in the maps
 # For regridding spokes, chosen by trial.

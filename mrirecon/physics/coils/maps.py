@@ -11,10 +11,17 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.atomic import atomic_path
-from mrirecon.core.errors import ConfigError, ReconstructionError
+from mrirecon.core.errors import CalibrationError, ConfigError, ReconstructionError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
-from mrirecon.physics.coils.calibration import Region, calibration_data, mix_coils, principal_coils, unmirrored
+from mrirecon.physics.coils.calibration import (
+    LEAST_LINES,
+    Region,
+    calibration_data,
+    mix_coils,
+    principal_coils,
+    unmirrored,
+)
 from mrirecon.physics.coils.espirit import MOST_NOISE, Espirit, espirit, kernel_side, noise_threshold, two_sets
 from mrirecon.physics.fourier import mirror, resize, root_sum_of_squares
 from mrirecon.physics.noise import noise_level
@@ -27,7 +34,6 @@ _COMPRESSION_WIDTH = 24  # the calibration width of BART and SigPy
 _ROUNDING = 1e-6  # of the largest norm: some ten times the precision of float32
 
 # Chosen by trial.
-LEAST_LINES = 6
 _WIDEST_IN_3D = 16
 _LEAST_SAMPLES_PER_COIL = 4  # in the centre, or else coils are compressed on all samples
 _MOST_UNCOVERED = 0.01  # the share of the object's energy that cropped maps may miss
@@ -53,9 +59,9 @@ def calibrate(
     if settings.width < LEAST_LINES:
         raise ConfigError(f"coils.width={settings.width} is too small. Coil maps need at least {LEAST_LINES} lines.")
     if min(block.shape[1:]) < min(LEAST_LINES, *measured.shape) or not block.any():
-        raise ReconstructionError(
+        raise CalibrationError(
             f"Coil maps need a fully sampled centre of at least {LEAST_LINES} lines, and this scan's is "
-            f"{'×'.join(map(str, block.shape[1:]))}. Raise acs, or give maps with dataset.maps=FILE."
+            f"{'×'.join(map(str, block.shape[1:]))}."
         )
     block, region, axes = unmirrored(block, region, measured.shape) if mirrored else (block, region, ())
     peak = float(block.abs().max())
@@ -69,7 +75,9 @@ def calibrate(
     else:
         maps, second = _espirit_maps(block, region, measured, settings, layered)
     if not 0 < torch.view_as_real(maps).abs().max() < math.inf:
-        raise ReconstructionError("The coil maps came out empty or not finite. Raise acs, or set coils.crop=0.")
+        raise CalibrationError(
+            "The coil maps came out empty or not finite." + " Try coils.crop=0." * bool(settings.crop)
+        )
     second = None if second is None else mirror(second, axes)
     return replace(measured, maps=mirror(maps, axes), second_maps=second).to(measured.device)
 

@@ -4,7 +4,7 @@ Coil images are one object under smooth sensitivities, so within a small patch t
 and frames differ in their fine structure instead.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement
 from mrirecon.data.formats.options import choices
 from mrirecon.data.formats.stored import NamedArray
-from mrirecon.physics.coils.calibration import calibration_region
+from mrirecon.physics.coils.calibration import calibration_data, calibration_region
 from mrirecon.physics.fourier import ifft, resize
 from mrirecon.physics.noise import noise_level
 
@@ -21,6 +21,7 @@ from mrirecon.physics.noise import noise_level
 _WIDEST, _NARROWEST = 48, 8  # lines around the peak of k-space
 _PATCH = 4  # pixels of an image of the widest size
 _MOST_LOCAL = 0.25, 0.5  # the share of the differences that may be local, with the narrowest and the widest block
+_REGRIDDED = 1.25  # how much more may be with spokes, whose streaks are local too
 _ABOVE_NOISE = 3
 _ROUNDING = 1e-6
 _ALIKE = 0.02  # magnitudes that differ by less are one image under several phases
@@ -42,39 +43,40 @@ class Differences:
     noise: float
     lines: int
 
-    @property
-    def rule_out_coils(self) -> bool:
+    def rule_out_coils(self, margin: float = 1) -> bool:
         if self.local < _ABOVE_NOISE * self.noise + _ROUNDING:
             return False
         least, most = _MOST_LOCAL
         allowed = least + (most - least) * (self.lines - _NARROWEST) / (_WIDEST - _NARROWEST)
-        return self.local > (least if self.magnitudes < _ALIKE else allowed) * self.overall
+        return self.local > (least if self.magnitudes < _ALIKE else allowed) * margin * self.overall
 
 
 def differences(measured: Measurement) -> Differences | None:
     """None without enough fully sampled lines to tell."""
-    assert measured.mask is not None
-    scale = torch.view_as_real(measured.kspace).abs().max()
-    kspace, shape = measured.kspace / scale, measured.shape
-    peak = torch.unravel_index(kspace.abs().square().sum(0).argmax(), shape)
-    shifts = [size // 2 - int(index) for size, index in zip(shape, peak, strict=True)]
-    region = calibration_region(measured.mask.roll(shifts, (0, 1)), _WIDEST)
-    reaches = [min(size // 2 - side.start, side.stop - size // 2) for size, side in zip(shape, region, strict=True)]
-    if 2 * min(reaches) < _NARROWEST:
+    measured = replace(measured, kspace=measured.kspace / torch.view_as_real(measured.kspace).abs().max())
+    block = calibration_data(measured)[0] if measured.mask is None else _around_peak(measured.kspace, measured.mask)
+    if (lines := min(block.shape[1:])) < _NARROWEST:
         return None
     # The weights bring out edges, and leave no ringing.
-    y, x = (torch.arange(-reach, reach) / reach for reach in reaches)
+    y, x = ((torch.arange(size) - size // 2) / (size / 2) for size in block.shape[1:])
     radii = torch.hypot(y[:, None], x).clamp(max=1)
     weights = radii * torch.cos(torch.pi / 2 * radii)
-    images = ifft(resize(resize(kspace.roll(shifts, (1, 2)), weights.shape) * weights, (_WIDEST, _WIDEST)))
-    level = noise_level(Measurement(kspace, shape, measured.mask))
-    noise = (len(images) - 1) * level**2 * float(weights.square().sum()) / _WIDEST**2
+    images, plain = ifft(resize(block * weights, (_WIDEST, _WIDEST))), ifft(block).abs().flatten(1)
+    noise = (len(images) - 1) * noise_level(measured) ** 2 * float(weights.square().sum()) / _WIDEST**2
     energy = float(images.abs().square().sum(0).mean()) or 1.0
     patches = images.unfold(1, _PATCH, _PATCH // 2).unfold(2, _PATCH, _PATCH // 2).flatten(3).flatten(1, 2)
     local, overall = (_beyond_first(part) - noise for part in (patches.transpose(0, 1), images.flatten(1)))
-    plain = ifft(resize(kspace.roll(shifts, (1, 2)), weights.shape)).abs().flatten(1)
-    magnitudes = _beyond_first(plain) / float(plain.square().sum(0).mean())
-    return Differences(local / energy, overall / energy, magnitudes, noise / energy, 2 * min(reaches))
+    magnitudes = _beyond_first(plain) / (float(plain.square().sum(0).mean()) or 1.0)
+    return Differences(local / energy, overall / energy, magnitudes, noise / energy, lines)
+
+
+def _around_peak(kspace: Tensor, mask: Tensor) -> Tensor:
+    """The fully sampled block that has the peak of k-space at its centre."""
+    peak = torch.unravel_index(kspace.abs().square().sum(0).argmax(), mask.shape)
+    shifts = [size // 2 - int(index) for size, index in zip(mask.shape, peak, strict=True)]
+    region = zip(mask.shape, calibration_region(mask.roll(shifts, (0, 1)), _WIDEST), strict=True)
+    sides = [2 * min(size // 2 - side.start, side.stop - size // 2) for size, side in region]
+    return resize(kspace.roll(shifts, (1, 2)), [max(side, 1) for side in sides])
 
 
 def _beyond_first(values: Tensor) -> float:
@@ -83,8 +85,8 @@ def _beyond_first(values: Tensor) -> float:
 
 
 def require_coils(measured: Measurement, array: NamedArray) -> None:
-    found = differences(measured) if measured.coils > 1 else None
-    if found and found.rule_out_coils:
+    found = differences(measured) if measured.coils > 1 and len(measured.shape) == 2 else None
+    if found and found.rule_out_coils(_REGRIDDED if measured.mask is None else 1):
         others = ("slice", "frame", "echo", "coil")
         readings = [[other if name == "coil" else name for name in array.names if name] for other in others]
         raise DataError(

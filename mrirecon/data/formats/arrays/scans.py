@@ -123,7 +123,10 @@ def _open_radial(info: SourceInfo, array: StoredArray, options: ReadOptions) -> 
     stored = trajectories.from_file(options, info.files[0]) if options.trajectory else None
     named = known or infer_radial_axes(array, stored.counts if stored else None)
     notes = [] if known else [inferred_axes_note(named)]
-    return _open_spokes(info, Samples(named, _SPOKES), stored, options, notes)
+    source = _open_spokes(info, Samples(named, _SPOKES), stored, options, notes)
+    if not known and options.maps is None:
+        require_coils(source.load(0).acquired, named)
+    return source
 
 
 def open_stack(info: SourceInfo, array: NamedArray, options: ReadOptions, planes: int | None = None) -> RadialArray:
