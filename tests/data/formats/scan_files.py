@@ -9,6 +9,7 @@ import pytest
 
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.data.files import Files
+from mrirecon.physics.operators import DataTerm
 
 GOLDEN = 111.24611797498108
 
@@ -70,6 +71,14 @@ def measured(path, index=0, **options):
 
 def images_of(measurement):
     return ifft(measurement.kspace.numpy(), tuple(range(1, measurement.kspace.ndim)))
+
+
+def likeness(first, second):
+    return np.corrcoef(np.ravel(first), np.ravel(second))[0, 1]
+
+
+def gridded(measurement):
+    return rss(DataTerm(measurement).zero_filled_coils.numpy())
 
 
 def refusal(path, **options):
@@ -157,6 +166,7 @@ def write_ismrmrd(path, xml, readouts):
         acquisition.center_sample = data.shape[1] // 2
         for flag in readout.pop("flags", ()):
             acquisition.set_flag(getattr(ismrmrd, f"ACQ_{flag}"))
+        acquisition.idx.user[:] = readout.pop("user", [0] * 8)
         for name, value in readout.items():
             name = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2"}.get(name, name)
             setattr(acquisition.idx if hasattr(acquisition.idx, name) else acquisition, name, value)
@@ -172,7 +182,7 @@ def lines_of(kspace, lines=None, **fields):
     return [{"data": kspace[..., line], "line": line, **fields} for line in lines or range(kspace.shape[-1])]
 
 
-def write_twix(path, shape, measurements, old=False, settings=""):
+def write_twix(path, shape, measurements, old=False, settings="", config=""):
     """`measurements` are lists of readouts as for ISMRMRD. `old` writes software line VB, which holds only one."""
     protocol = (
         f"### ASCCONV BEGIN ###\nsKSpace.lBaseResolution = {shape[0]}\nsKSpace.lPhaseEncodingLines = {shape[1]}\n"
@@ -180,7 +190,7 @@ def write_twix(path, shape, measurements, old=False, settings=""):
         f"sSliceArray.asSlice[0].dPhaseFOV = {2.0 * shape[1]}\nsSliceArray.asSlice[0].sNormal.dTra = 1.0\n"
         f"{settings}### ASCCONV END ###\n"
     )
-    sections = {"Config": '<ParamString."PatientName"> { "Secret^Name" }\n', "MeasYaps": protocol}
+    sections = {"Config": '<ParamString."PatientName"> { "Secret^Name" }\n' + config, "MeasYaps": protocol}
     header = b"".join(
         name.encode() + b"\0" + struct.pack("<I", len(text)) + text.encode() for name, text in sections.items()
     )
@@ -205,6 +215,7 @@ def _twix_block(readout, shape, old):
     header.CenterCol, header.CenterLin = data.shape[1] // 2, readout.get("centre_line", shape[1] // 2)
     header.Counter.Lin, header.Counter.Sli = readout.get("line", 0), readout.get("slice", 0)
     header.Counter.Eco, header.SliceData.SlicePos.Tra = readout.get("echo", 0), readout.get("height", 0)
+    header.SliceData.Quaternion[:] = readout.get("quaternion", (0, 0, 0, 0))
     for flag in readout.get("flags", ()):
         mdh_def.add_flag(header, flag)
     if old:

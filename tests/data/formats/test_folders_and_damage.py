@@ -154,3 +154,22 @@ def test_a_code_page_is_not_guessed(tmp_path):
 def test_suggested_overrides_survive_the_shell_and_hydra(value):
     (word,) = shlex.split(override("path", value))
     assert compose_config(["dataset=file", "method=zero_filled", word]).build("dataset").path == value
+
+
+@pytest.mark.parametrize(
+    ("files", "vendor", "converter"),
+    [
+        ({"fid": b"\1\2" * 99, "acqp": b"##TITLE=Parameter List\n##JCAMPDX=4.24"}, "Bruker", "bruker_to_ismrmrd"),
+        ({"scan.raw": b"\1" * 600, "scan.lab": b"\2" * 64, "scan.sin": b"01"}, "Philips", "philips_to_ismrmrd"),
+        ({"raw_001.data": b"\1" * 600, "raw_001.list": b"# ==="}, "Philips", "philips_to_ismrmrd"),
+        ({"scan.REC": b"\1" * 600, "scan.PAR": b"# ==="}, "Philips", "parrec2nii"),
+        ({"P12345.7": b"\1" * 600}, "GE", "ge_to_ismrmrd"),
+        ({"scan.mrd": b"yardl\1\0\0\0"}, "MRD version 2", "mrd_to_ismrmrd"),
+    ],
+)
+def test_other_vendors_files_are_named_with_their_converter(tmp_path, files, vendor, converter):
+    for name, contents in files.items():
+        (tmp_path / name).write_bytes(contents)
+    for path in (tmp_path, *tmp_path.iterdir()):
+        message = refusal(path)
+        assert vendor in message and converter in message and "damaged" not in message

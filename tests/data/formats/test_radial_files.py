@@ -143,3 +143,24 @@ def test_tables_as_people_save_them(scan, tmp_path, name):
 def test_unclear_tables_name_the_cause(scan, tmp_path, text, cause):
     (path := tmp_path / "trajectory.csv").write_text(text)
     assert cause in refusal(scan, trajectory=str(path), trajectory_units="cycles_per_fov")
+
+
+def test_a_bart_trajectory_is_repeated_along_the_axes_that_it_lacks(tmp_path):
+    frames = np.stack([bart_trajectory(POINTS), -bart_trajectory(POINTS)], -1)
+    path = write_cfl(
+        tmp_path / "scan.cfl",
+        np.broadcast_to(KSPACE.T.reshape(1, 32, 9, 3, *[1] * 10), (1, 32, 9, 3, *[1] * 6, 2, 1, 1, 3)),
+    )
+    by_time = str(write_cfl(tmp_path / "t.cfl", frames.reshape(3, 32, 9, *(1,) * 7, 2)))
+    for index in range(6):
+        assert_close(measured(path, index, trajectory=by_time).trajectory, POINTS * (-1) ** (index // 3))
+    by_echo = str(write_cfl(tmp_path / "e.cfl", frames.reshape(3, 32, 9, 1, 1, 2)))
+    assert "along echo (2)" in refusal(path, trajectory=by_echo)
+
+
+def test_a_stack_that_skips_partitions_is_one_3d_scan(tmp_path):
+    stack = KSPACE[:, None] * np.array([0.1, 0, 1, 0.3])[:, None, None]
+    found = measured(write_npy(tmp_path / "a.npy", stack), axes=["coil", "z", "spoke", "sample"], angle_step="golden")
+    assert found.shape == (4, 32, 32) and found.trajectory[::9, 0, 0].tolist() == [-2, 0, 1]
+    assert_close(found.trajectory[9:18, :, 1:], POINTS)
+    assert_close(found.kspace[:, 9:18], KSPACE)

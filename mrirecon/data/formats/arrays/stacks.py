@@ -16,7 +16,7 @@ from mrirecon.data.formats.stored import NamedArray, position_of
 
 STACK = ("coil", "z", "spoke", "sample")
 _HELD_BYTES = 2**28  # of planes that one pass through the file gives
-_LEAST_SHIFT, _SHIFT_DIVISOR, _CLEAR_PEAK = 2, 16, 4  # for a peak along kz that is not at the middle; chosen by trial
+_LEAST_SHIFT, _SHIFT_DIVISOR, _CLEAR_PEAK = 2, 16, 2  # for a peak along kz that is not at the middle; chosen by trial
 
 _last_block: dict[tuple[uuid.UUID, int, int], Tensor] = {}
 

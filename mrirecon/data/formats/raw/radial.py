@@ -10,7 +10,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Scan
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor, voxel_size
 from mrirecon.data.formats.options import ReadOptions
-from mrirecon.data.formats.raw.echoes import is_mirrored, settle_centres
+from mrirecon.data.formats.raw.echoes import settle_centres
 from mrirecon.data.formats.raw.lines import SEQUENCE_HINT, size_holding
 from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role, first_sample, lengths, occurrences
 from mrirecon.data.formats.raw.series import example_scan, layout_of, split_into_scans
@@ -19,6 +19,10 @@ from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.formats.trajectory import Trajectory, check_centre, from_angles, from_file, with_partitions
 from mrirecon.data.source import SourceInfo
 from mrirecon.physics.operators import DataTerm
+
+# Chosen by trial.
+_COARSE = 8  # cycles per field of view
+_LEAST_MISMATCH, _TURNING_GAIN = 0.005, 3
 
 Locator = Callable[[np.ndarray, int], Trajectory]
 """From the readout rows of a scan and its number to where their samples lie."""
@@ -158,16 +162,27 @@ def open_raw_radial(
 
 
 def _is_turned_wrongly(source: RawRadial, flagged: np.ndarray) -> bool:
-    """Whether the readouts at these addresses show the mirror image of what the others of their slice show."""
-    wanted, images = example_scan(source.scans)["slice"][0], []
+    """Whether the readouts at these addresses agree far better with the others of their slice when turned around."""
+    wanted, found = example_scan(source.scans)["slice"][0], []
     for backwards in (False, True):
         parts = [(rows[np.isin(rows["address"], flagged) == backwards], n) for n, rows in enumerate(source.scans)]
-        parts = [(rows, index) for rows, index in parts if len(rows) > 1 and rows["slice"][0] == wanted]
-        if not parts:
-            return False
-        measured = source.gathered(*parts[0])
-        if not measured.kspace.any():
-            return False
-        image = DataTerm(replace(measured, kspace=measured.kspace / measured.kspace.abs().max())).zero_filled_coils
-        images.append(torch.fft.ifftshift(image.abs(), tuple(range(1, image.ndim))).square().numpy())
-    return is_mirrored(*images)
+        found += [(rows, index) for rows, index in parts if len(rows) > 1 and rows["slice"][0] == wanted][:1]
+    if len(found) < 2:
+        return False
+    others, marked = (source.gathered(*part) for part in found)
+    if not (others.kspace.any() and marked.kspace.any()):
+        return False
+    images = [_coarse_images(item) for item in (others, marked, replace(marked, kspace=marked.kspace.flip(-1)))]
+    if found[0][1] != found[1][1]:  # echoes differ in phase
+        images = [image.abs() + 0j for image in images]
+    as_it_is, turned = (1 - float(torch.vdot(images[0], image).abs()) for image in images[1:])
+    return as_it_is > max(_LEAST_MISMATCH, _TURNING_GAIN * turned)
+
+
+def _coarse_images(measured: Measurement) -> torch.Tensor:
+    """Flat, with a norm of 1, and too blurred to have streaks."""
+    assert measured.trajectory is not None
+    window = torch.exp(-(measured.trajectory / _COARSE).square().sum(-1))
+    kspace = window * measured.kspace / measured.kspace.abs().max()
+    images = DataTerm(replace(measured, kspace=kspace)).zero_filled_coils.flatten()
+    return images / images.norm()
