@@ -19,6 +19,18 @@ export: []  # any of nifti, cfl, dicom, png, and field for a fitted coordinate n
 notes: null  # free text, for the run's config.yaml and W&B; so are tags, and any key that is added as +key=value
 tags: []
 
+correct:  # each acts only on evidence in the measured samples; null follows correct.auto
+  _target_: mrirecon.core.settings.CorrectionSettings
+  auto: true  # false for simulated data, the public data sets and the papers' experiments
+  delays: null  # gradient delays of spokes, unless dataset.delay states one
+  noise: null  # whiten coils that are far noisier than the rest; a noise scan is used unless this is false
+  spikes: null  # leave out samples with an RF spike
+  partial_fourier: null  # recover the side of k-space that was left out
+  centre: null  # centre k-space on its peak, find calibration lines off the centre, and warn of a split image
+  field_of_view: null  # widen a non-Cartesian grid until it holds the object, and crop the result
+  shared_calibration: null  # frames without calibration lines share those of their merged k-space
+  planes: null  # solve a stack of stars or spirals plane by plane
+
 coils:
   _target_: mrirecon.core.settings.CoilSettings
   maps: auto  # auto: the scan's own maps if it has any, else espirit; sigpy: SigPy's ESPIRiT

@@ -22,6 +22,7 @@ from mrirecon.core.own_code import name_of
 from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import derive_seed
+from mrirecon.corrections.sources import CorrectedSource
 from mrirecon.data.source import select, tell_findings
 from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
 from mrirecon.reconstruction.own_methods import OwnMethod, OwnNetwork
@@ -32,14 +33,17 @@ from mrirecon.runs.tracking import Tracker
 from mrirecon.runs.weights import Weights
 
 
-def load(dataset: str = "demo", **settings: Any) -> Iterator[Scan]:
+def load(dataset: str = "demo", *, correct: Mapping[str, Any] | None = None, **settings: Any) -> Iterator[Scan]:
     """The scans of a data set, read one at a time. `settings` are its `dataset.*` keys.
 
-    Every file is checked before this returns.
+    Every file is checked before this returns. Of the `correct.*` keys, those that need a whole file act here.
     """
-    selection = select(_config("dataset", dataset, settings).build("dataset"))
-    tell_findings((source.info for source, _ in selection), notes=False)
-    return (source.read(index) for source, indices in selection for index in indices)
+    config = _config("dataset", dataset, settings, _dotted("correct", correct))
+    sources = [
+        (CorrectedSource(source, config.build("correct")), kept) for source, kept in select(config.build("dataset"))
+    ]
+    tell_findings((source.described for source, _ in sources), notes=False)
+    return (source.read(index) for source, indices in sources for index in indices)
 
 
 def undersample(
@@ -67,10 +71,11 @@ def reconstruct(
     seed: int = 0,
     holdout: Literal["none", "score", "tune"] = "none",
     coils: Mapping[str, Any] | None = None,
+    correct: Mapping[str, Any] | None = None,
     progress: Progress = silent,
     **settings: Any,
 ) -> Result:
-    """Reconstruct one slice or volume. `settings` are the `method.*` keys, and `coils` the `coils.*` keys.
+    """Reconstruct one slice or volume. `settings` are the `method.*` keys; `coils` and `correct` hold theirs.
 
     `method` is a name, or an instance of your own method or network. One that is trained on a data set needs the
     `checkpoint` of a command-line run.
@@ -78,14 +83,14 @@ def reconstruct(
     if not isinstance(measured, Measurement):
         raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
     given = {"preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
-    given |= {f"coils.{key}": item for key, item in (coils or {}).items()}
+    given |= _dotted("coils", coils) | _dotted("correct", correct)
     named, chosen = isinstance(method, str), _device(device, measured)
     config = _config("method", method if named else "zero_filled", settings if named else {}, given)
     with torch.inference_mode(False):  # a fit needs gradients
         ready, holdout = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
         name = method if named else name_of(method)
         reconstructor = Reconstructor(name, ready, config.build("coils"), "rss", chosen, config.run.seed, holdout)
-        return reconstructor(Sampled(measured), progress)
+        return reconstructor.of_corrected(reconstructor.stage(config.build("correct"))(Sampled(measured)), progress)
 
 
 def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> Scores:
@@ -101,6 +106,10 @@ def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> 
         )
     planes = (item.abs().reshape(-1, *item.shape[-2:]).numpy(force=True) for item in (image, reference))
     return pooled([plane_errors(first, second, peak) for first, second in zip(*planes, strict=True)])
+
+
+def _dotted(section: str, values: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {f"{section}.{key}": value for key, value in (values or {}).items()}
 
 
 def _to(values: Tensor | None, device: torch.device | str = "cpu") -> Tensor | None:

@@ -1,5 +1,7 @@
 # @package _global_
 # Real brain images that ship with the package (Colin27), with simulated k-space.
+correct:
+  auto: false
 dataset:
   name: demo
   _target_: mrirecon.data.image_sets.Demo

@@ -1,5 +1,7 @@
 # @package _global_
 # fastMRI's knee, brain, prostate and breast .h5 files, and M4Raw's, with their official crop.
+correct:
+  auto: false
 dataset:
   name: fastmri
   _target_: mrirecon.data.files.FastMri

@@ -13,7 +13,7 @@ dataset:
   key: null  # the variable or HDF5 path, if the file holds several arrays
   axes: null  # in the file's order, from: y x z coil slice echo frame repetition set spoke sample complex
   domain: null  # kspace or image; null infers it
-  centred: null  # which origins lie in the middle: both, kspace, image, neither (plain fft2); null infers it
+  centred: null  # which origins lie in the middle: both, kspace, image, neither (plain fft2), or a list by axis; null infers it
   maps: null  # coil sensitivities: FILE, VARIABLE or FILE:VARIABLE
   sequence: null  # a Pulseq .seq file, or none; null takes the one that is named like the scan
   trajectory: null  # radial coordinates: FILE (array or text table), VARIABLE or FILE:VARIABLE
@@ -21,5 +21,6 @@ dataset:
   image_size: null  # a radial scan's grid, 256 or [256,192]; null takes it from the trajectory
   angle_step: null  # degrees from spoke to spoke, or golden; describes a radial scan without a trajectory
   angle_start: null  # degrees of the first spoke, from image axis y towards x; null is 0
+  centre_sample: null  # the sample of a spoke at the centre of k-space: 0 if centre-out; null finds it
   oversampling: null  # of the radial readout; null is 1
-  delay: null  # samples by which the centre of k-space follows the middle of a spoke; null is 0
+  delay: null  # samples by which the centre of k-space follows that sample; null estimates the delays

@@ -1,5 +1,7 @@
 # @package _global_
 # Your NIfTI files or DICOM series, with simulated k-space.
+correct:
+  auto: false
 dataset:
   name: images
   _target_: mrirecon.data.image_sets.Images

@@ -1,5 +1,7 @@
 # @package _global_
 # The Shepp-Logan head, with simulated k-space.
+correct:
+  auto: false
 dataset:
   name: phantom
   _target_: mrirecon.data.image_sets.Phantom

@@ -2,6 +2,8 @@
 # SKM-TEA's raw-data .h5 files, as axial slices with their stored coil maps and target.
 combine: sense
 protocol: skm_tea
+correct:
+  auto: false
 dataset:
   name: skm_tea
   _target_: mrirecon.data.files.SkmTea

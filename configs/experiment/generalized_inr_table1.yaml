@@ -1,6 +1,7 @@
 # Generalized INR, Table 1: the network with and without each of its three modules.
 title: "Generalized INR, Table 1: ablation"
 settings:
+  correct.auto: false
   method.keep_measured: false  # in no row, as in the paper
   sampling: equispaced
   sampling.through: first

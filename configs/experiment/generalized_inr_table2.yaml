@@ -1,6 +1,7 @@
 # Generalized INR, Table 2: six methods at R=4, 5 and 6, with multiply-adds and memory.
 title: "Generalized INR, Table 2: six methods"
 settings:
+  correct.auto: false
   method.keep_measured: true  # in every row, since GRAPPA and RAKI cannot do otherwise
   sampling: equispaced
   sampling.through: first

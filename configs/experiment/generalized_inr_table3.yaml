@@ -1,6 +1,7 @@
 # Generalized INR, Table 3: the time for 1, 50 and 500 slices, with training.
 title: "Generalized INR, Table 3: time"
 settings:
+  correct.auto: false
   method.keep_measured: true  # in every row, since GRAPPA and RAKI cannot do otherwise
   sampling: equispaced
   sampling.through: first

@@ -1,6 +1,7 @@
 # INFusion, Figure 2: a box plot of NRMSE on Poisson discs at R=8 and 9.
 title: "INFusion, Figure 2: NRMSE over many slices"
 settings:
+  correct.auto: false
   method.keep_measured: ${preset:false,false,true}  # the same in every row; the paper has none
   sampling: poisson
   sampling.density: ${preset:variable,uniform}

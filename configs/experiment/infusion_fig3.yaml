@@ -1,6 +1,7 @@
 # INFusion, Figure 3: four regularisers, on one coil at R=4 and on four coils at R=6.
 title: "INFusion, Figure 3: one coil and four"
 settings:
+  correct.auto: false
   method.keep_measured: ${preset:false,false,true}  # the same in every row; the paper has none
   sampling: poisson
   sampling.density: ${preset:variable,uniform}

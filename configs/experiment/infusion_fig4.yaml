@@ -1,6 +1,7 @@
 # INFusion, Figure 4: 3D, with all three coordinates and in the hybrid form.
 title: "INFusion, Figure 4: 3D"
 settings:
+  correct.auto: false
   method.keep_measured: ${preset:false,false,true}  # the same in every row; the paper has none
   combine: sense
   dataset.volume: true

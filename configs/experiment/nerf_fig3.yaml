@@ -1,6 +1,7 @@
 # Radial NeRF, Figure 3: scores and time for R from 2 to 12.
 title: "Radial NeRF, Figure 3: acceleration"
 settings:
+  correct.auto: false
   sampling: golden
   protocol: per_slice
   dataset.slices: middle

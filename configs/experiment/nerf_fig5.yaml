@@ -1,6 +1,7 @@
 # Radial NeRF, Figure 5: against a supervised network at R=12, for a scan with an anomaly.
 title: "Radial NeRF, Figure 5: an anomaly at R=12"
 settings:
+  correct.auto: false
   sampling: golden
   protocol: per_slice
   dataset.slices: middle

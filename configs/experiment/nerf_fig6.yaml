@@ -1,6 +1,7 @@
 # Radial NeRF, Figure 6: uniform spokes over three ranges of angles at R=12.
 title: "Radial NeRF, Figure 6: ranges of angles"
 settings:
+  correct.auto: false
   method: nerf_radial
   sampling: uniform
   protocol: per_slice

@@ -1,6 +1,7 @@
 # Radial NeRF, Table I: five methods on golden-angle spokes at R=8.
 title: "Radial NeRF, Table I: five methods"
 settings:
+  correct.auto: false
   sampling: golden
   protocol: per_slice
   dataset.slices: middle

@@ -1,6 +1,7 @@
 # Radial NeRF, Table II: five radial samplings at R=8.
 title: "Radial NeRF, Table II: five samplings"
 settings:
+  correct.auto: false
   method: nerf_radial
   protocol: per_slice
   dataset.slices: middle

@@ -1,6 +1,7 @@
 # Scan-specific SIREN, Figure 3: four methods against the width of the calibration region.
 title: "Scan-specific SIREN, Figure 3: calibration width"
 settings:
+  correct.auto: false
   method.keep_measured: true  # in every row
   sampling: equispaced
   method.anatomy: brain

@@ -1,6 +1,7 @@
 # Scan-specific SIREN, Figure 4: against GRAPPA, RAKI and residual RAKI at R=4 and 5.
 title: "Scan-specific SIREN, Figure 4: four methods"
 settings:
+  correct.auto: false
   method.keep_measured: true  # in every row
   sampling: equispaced
   method.anatomy: knee

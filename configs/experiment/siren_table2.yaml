@@ -1,6 +1,7 @@
 # Scan-specific SIREN, Table 2: without the sine, total variation or k-space consistency.
 title: "Scan-specific SIREN, Table 2: ablation"
 settings:
+  correct.auto: false
   method.keep_measured: true  # in every row but its ablation
   sampling: equispaced
   method.anatomy: knee

@@ -1,6 +1,7 @@
 # The variational network poster: the trained network, beside zero filling and compressed sensing.
 title: Variational network poster
 settings:
+  correct.auto: false
   method.keep_measured: false  # in no row, as in the poster
   sampling: equispaced
   protocol: per_slice

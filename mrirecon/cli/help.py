@@ -40,14 +40,15 @@ Flags:
 """
 
 _KEYS = """
-Other keys (mrirecon --help all shows the rest, for coil maps and training):
+Other keys (mrirecon --help all shows the rest, for corrections, coil maps and training):
   preset=fast|paper  the paper's method made small, or as published; assisted leans on sparsity or a free image
   R=4  acs=24        acceleration; calibration lines, or a fraction of them
   seed=0             of all randomness
+  correct.auto=false take a scan as it is, with no search for gradient delays, spikes, noisy coils and the like
   holdout=tune       choose the regularisation weight without a reference; holdout=score only gives the error
   checkpoint=FILE    trained weights to use in place of training
   output=FOLDER      where the run goes
-  export=[nifti,png] more formats beside the HDF5 file: nifti, cfl, png, field
+  export=[nifti,png] more formats beside the HDF5 file: nifti, cfl, dicom, png, field
   notes=TEXT  tags=[a,b]  +key=value   for W&B and config.yaml; they change no result
 
 For a sweep or an experiment:

@@ -1,6 +1,7 @@
 """`mrirecon inspect`: what a file holds, how it will be read, and the command that reconstructs it."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 from mrirecon.cli.arguments import compose_config, dataset_name, split_override
@@ -10,7 +11,7 @@ from mrirecon.config.options import searched, searching, shipped_options
 from mrirecon.core.errors import ConfigError, DataError
 
 _USAGE = """\
-Usage: mrirecon inspect FILE [dataset.KEY=VALUE...] [output=FOLDER] [--config-dir DIR dataset=NAME]
+Usage: mrirecon inspect FILE [dataset.KEY=VALUE...] [correct.KEY=false] [output=FOLDER] [--config-dir DIR dataset=NAME]
 FILE may be a folder or a glob. The preview picture goes to outputs/inspect, or to FOLDER.
 mrirecon dataset=file --help lists the keys."""
 _FOLDER_FLAGS = ("--config-dir", "-cd")
@@ -31,16 +32,20 @@ def _inspect(arguments: list[str]) -> int:
     folder = Path(settings.pop("output", "outputs/inspect")).expanduser()
     words = [f"dataset={settings.pop('dataset', 'file')}", *(f"{key}={text}" for key, text in settings.items())]
     config = compose_config(words)
+    from mrirecon.core.scan import Sampled
+    from mrirecon.corrections.sources import CorrectedSource
+    from mrirecon.corrections.stage import Stage
     from mrirecon.data.formats.options import override
     from mrirecon.evaluation.inspection import describe, labelled, save_preview
 
     dataset = config.build("dataset", **({} if path is None else {"path": path}))
-    for source in dataset.open():
-        chosen = source.chosen(dataset.slices)
+    for original in dataset.open():
+        source, chosen = CorrectedSource(original, config.build("correct")), original.chosen(dataset.slices)
         scan = source.read(index := chosen[len(chosen) // 2])
-        print(describe(source.info, scan, index))
+        corrected = Stage(source.settings)(Sampled(replace(scan.acquired, crop=scan.output_shape)))
+        print(describe(source.described, scan, index, [*source.findings, *corrected.findings]))
         try:
-            save_preview(picture := folder / f"{source.info.name}.png", scan)
+            save_preview(picture := folder / f"{source.info.name}.png", corrected.sampled.measured)
             print(labelled("preview", str(picture)), end="\n\n")
         except DataError as error:  # the description is still of use in a read-only folder
             print(labelled("no preview", str(error)), end="\n\n")
@@ -67,4 +72,4 @@ def _parse(arguments: list[str]) -> tuple[str | None, dict[str, str]]:
 
 def _is_setting(word: str) -> bool:
     key, equals, _ = word.lstrip("+").partition("=")
-    return bool(equals) and (key in ("dataset", "output") or key.startswith("dataset."))
+    return bool(equals) and (key in ("dataset", "output") or key.startswith(("dataset.", "correct.")))

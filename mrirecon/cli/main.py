@@ -115,7 +115,7 @@ def _run_one(request: Request, flags: argparse.Namespace) -> int:
     from mrirecon.runs.job import Job
 
     if flags.dry_run:
-        job = Job(config)
+        job = Job(config).as_begun()
         print(f"{'done' if job.finished else 'to do':5}  {job.folder.path}")
         return 0
     return run_single(config)

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def run_single(config: Config) -> int:
-    job, world, device = Job(config), World.from_environment(), select_device(config.build("device"))
+    job, world, device = Job(config).as_begun(), World.from_environment(), select_device(config.build("device"))
 
     def follow(folder: Path) -> None:
         job.weights.train(folder, device, Tracker())

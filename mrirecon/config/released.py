@@ -5,11 +5,13 @@ with that value, and a run's identity leaves the key out while it has it. So the
 """
 
 from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from mrirecon.config.options import shipped_options
 from mrirecon.config.tree import Tree, method_keys
+from mrirecon.core.settings import CorrectionSettings
 
 ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 """The methods whose preset=assisted was their preset=fast in release 0.1.0."""
@@ -19,9 +21,12 @@ _FIELD = _FITTED | {"method.pixel_batch": None, "method.momentum": 0}
 _ROUNDED = {"method.rounding": 2, "method.widen_rounding": False}
 _INR = _FIELD | {"method.network": "mlp", "method.pixels_per_cycle": 16}
 _RAKI = _FITTED | {"method.network": "cnn", "method.turn_phase": False, "method.level_patches": False}
+_UNCORRECTED: dict[str, Any] = {f"correct.{item.name}": None for item in fields(CorrectionSettings)} | {
+    "correct.auto": False
+}
 # The keys added since 0.1.0, with their values then, for every config ("") and for the options that have them.
 _ADDED: dict[str, dict[str, Any]] = {
-    "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None},
+    "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None} | _UNCORRECTED,
     "method=nerf_radial": _FIELD | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False},
     "method=siren": _FIELD | {"method.network": "siren"} | _ROUNDED,
     "method=imjense": _FIELD | _ROUNDED | {"method.first_w0": None},
@@ -31,7 +36,10 @@ _ADDED: dict[str, dict[str, Any]] = {
     "method=reconformer": {"method.keep_measured": False},
     "method=transunet": {"method.keep_measured": False},
     "method=diffusion_prior": {"method.keep_measured": False},
-    "dataset=file": {f"dataset.{key}": None for key in ("sequence", "echo", "frame", "repetition", "set", "position")},
+    "dataset=file": {
+        f"dataset.{key}": None
+        for key in ("sequence", "centre_sample", "echo", "frame", "repetition", "set", "position")
+    },
     "dataset=fastmri": {"dataset.acquisition": None, "dataset.coil_count": None},
     "method=kspace_inr": _FITTED | {"method.envelope_power": 1, "method.subdivision": 1, "method.reach": None},
     "method=raki": _RAKI,

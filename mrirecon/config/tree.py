@@ -22,7 +22,7 @@ from mrirecon.core.settings import RunSettings
 Tree = dict[str, Any]
 
 FREE = "free"
-_SECTIONS = (*GROUPS, "coils", "training")
+_SECTIONS = (*GROUPS, "correct", "coils", "training")
 _RUN_SETTINGS = "mrirecon.core.settings.RunSettings"
 _NOT_FIELDS = ("name", "_target_", CODE)
 

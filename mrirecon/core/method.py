@@ -34,13 +34,13 @@ class Needs:
     def check(self, name: str, measured: Measurement) -> None:
         if self.sampling == "radial" and measured.trajectory is None:
             raise ConfigError(
-                f"method={name} needs radial spokes, and these samples are Cartesian. Use sampling=golden on a fully "
-                "sampled scan, or a method such as auto."
+                f"method={name} needs radial spokes or other readouts off the grid, and these samples are Cartesian. "
+                "Use sampling=golden on a fully sampled scan, or a method such as auto."
             )
         if self.sampling == "cartesian" and measured.mask is None:
             raise ConfigError(
-                f"method={name} needs Cartesian lines, and these samples are radial. Use sampling=equispaced on a "
-                "Cartesian scan, or a method such as auto."
+                f"method={name} needs Cartesian lines, and these samples are off the grid. Use sampling=equispaced on "
+                "a Cartesian scan, or a method such as auto."
             )
         if self.several_coils and measured.coils < 2:
             raise ConfigError(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _STRAIGHT = 0.95  # of a readout's length, the least that its ends lie apart
+_NEARLY_FULL = 0.9
 _LEAST_SIDE = 0.2  # of the longer side of a spoke, the least that the shorter one has
 
 
@@ -39,6 +40,16 @@ def full_readout_count(trajectory: Tensor, shape: tuple[int, ...]) -> float:
         return full_spoke_count(shape) * (1 if kind is Readout.SPOKE else 2)
     in_planes = len(shape) == 2 or bool((trajectory[..., 0] == trajectory[:, :1, 0]).all())
     return math.pi / (4 if in_planes else 6) * math.prod(shape) * len(trajectory) / _length(trajectory)
+
+
+def nyquist_diameter(trajectory: Tensor) -> float:
+    """That of the centre of k-space in which the readouts lie close enough together."""
+    kind, axes = readout_kind(trajectory), trajectory.shape[-1]
+    if kind is not Readout.CURVE:
+        return ((2 if kind is Readout.SPOKE else 1) * len(trajectory) / math.pi) ** (1 / (axes - 1))
+    radii, order = trajectory[:, 1:].norm(dim=-1).flatten().cpu().sort()
+    travelled = trajectory.diff(dim=1).norm(dim=-1).flatten().cpu()[order].cumsum(0)
+    return 2 * float((radii * (travelled >= _NEARLY_FULL * (1 if axes == 2 else 4 / 3) * math.pi * radii**axes)).max())
 
 
 def _length(trajectory: Tensor) -> float:

@@ -33,6 +33,8 @@ class Measurement:
             padding, partial Fourier) is neither measured nor missing.
         crop: the central part of the grid that the final image keeps, if not all of it.
         second_maps: where the object folds over, the sensitivities of its other layer. Set by calibration alone.
+        noise_covariance: `(coil, coil)`, up to a factor. With it, the coils are whitened before a method sees them.
+        exact_trajectory: whether the positions are known to be right, so that no gradient delay is looked for.
     """
 
     kspace: Tensor
@@ -44,12 +46,14 @@ class Measurement:
     extent: Tensor | None = None
     crop: tuple[int, ...] | None = None
     second_maps: Tensor | None = None
+    noise_covariance: Tensor | None = None
+    exact_trajectory: bool = False
 
     def __post_init__(self) -> None:
         """Arrays may come as NumPy's, in any precision. All are put on the device of `kspace`."""
         if (self.mask is None) == (self.trajectory is None):
             raise DataError("A measurement needs either a mask or a trajectory, and not both.")
-        for name in ("kspace", "mask", "trajectory", "maps", "calibration", "extent"):
+        for name in ("kspace", "mask", "trajectory", "maps", "calibration", "extent", "noise_covariance"):
             if (array := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _on(torch.as_tensor(array), torch.as_tensor(self.kspace).device))
         object.__setattr__(self, "shape", tuple(map(int, self.shape)))
@@ -70,6 +74,8 @@ class Measurement:
                 f"k-space (coil, ...) of shape {tuple(self.kspace.shape)} and its mask of shape "
                 f"{tuple(self.mask.shape)} must both lie on the grid {self.shape}."
             )
+        if self.noise_covariance is not None and self.noise_covariance.shape != (self.coils, self.coils):
+            raise DataError(f"noise_covariance must be {self.coils} × {self.coils}, for the scan's {self.coils} coils.")
         if self.maps is not None and tuple(self.maps.shape) != (self.coils, *self.shape):
             raise DataError(
                 f"The coil maps have shape {tuple(self.maps.shape)}, but the scan needs {(self.coils, *self.shape)}."

@@ -37,6 +37,22 @@ class CoilSettings:
 
 
 @dataclass(frozen=True)
+class CorrectionSettings:
+    auto: bool = True
+    delays: bool | None = None
+    noise: bool | None = None
+    spikes: bool | None = None
+    partial_fourier: bool | None = None
+    centre: bool | None = None
+    field_of_view: bool | None = None
+    shared_calibration: bool | None = None
+    planes: bool | None = None
+
+    def wants(self, key: str) -> bool:
+        return self.auto if (value := getattr(self, key)) is None else value
+
+
+@dataclass(frozen=True)
 class TrainingSettings:
     steps: Count | None
     epochs: Count | None

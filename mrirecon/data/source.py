@@ -36,6 +36,7 @@ class SourceInfo:
         warnings: where the header and the samples disagree, or the image may be wrong.
         layout: where each scan belongs, unless they are plain slices of unknown position.
         kept: the scans that keys such as `dataset.echo` leave, if not all.
+        centred: `dataset.centred` as it is read with, once or for each axis, if that key applies.
         projected_reference: whether its own reference is a projection on its maps, and no root sum of squares.
         bart_dimensions: of a BART file, the dimension of each axis of the image and of the layout.
     """
@@ -52,6 +53,7 @@ class SourceInfo:
     warnings: tuple[str, ...] = ()
     layout: Layout | None = None
     kept: tuple[int, ...] | None = None
+    centred: tuple[str, ...] | None = None
     projected_reference: bool = False
     bart_dimensions: tuple[tuple[str, int], ...] = ()
 

@@ -1,9 +1,12 @@
 """What `mrirecon inspect` says and shows about one input."""
 
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 
+from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Measurement, Scan
+from mrirecon.corrections.findings import Finding
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.layout import direction_names
 from mrirecon.data.source import SourceInfo
@@ -15,7 +18,7 @@ from mrirecon.physics.operators import DataTerm
 _LABEL_WIDTH = 14
 
 
-def describe(info: SourceInfo, scan: Scan, index: int) -> str:
+def describe(info: SourceInfo, scan: Scan, index: int, findings: Sequence[Finding] = ()) -> str:
     """A labelled line for each fact about the source, and about its scan number `index`."""
     measured = scan.acquired
     image = sizes(scan.output_shape or measured.shape)
@@ -39,6 +42,7 @@ def describe(info: SourceInfo, scan: Scan, index: int) -> str:
         ("calibration", _calibration(measured)),
         ("reference", _reference(scan)),
         *(("note", note) for note in info.notes),
+        *(("correction", str(finding)) for finding in findings),
         *(("warning", warning) for warning in info.warnings),
     ]
     others = f" and {len(info.files) - 1} more files" if len(info.files) > 3 else ""
@@ -57,10 +61,13 @@ def _orientation(info: SourceInfo, index: int) -> str:
 
 
 def _sampling(measured: Measurement) -> str:
-    if measured.mask is None:
+    if measured.trajectory is not None:
+        kind = readout_kind(measured.trajectory)
         _, spokes, samples = measured.kspace.shape
         rate = f"R = {measured.acceleration:.2f}" if measured.acceleration > 1 else "at or above the Nyquist rate"
-        return f"radial, {spokes} spokes of {samples} samples, {rate}"
+        return (
+            f"{'non-Cartesian' if kind is Readout.CURVE else 'radial'}, {spokes} {kind}s of {samples} samples, {rate}"
+        )
     return "Cartesian, " + ("fully sampled" if measured.fully_sampled else f"R = {measured.acceleration:.2f}")
 
 
@@ -75,17 +82,16 @@ def _calibration(measured: Measurement) -> str:
 
 def _reference(scan: Scan) -> str:
     if scan.acquired.mask is None:
-        return "all the spokes, when R thins them"
+        return "all the readouts, when R thins them"
     if not scan.acquired.fully_sampled:
         return "none, so there will be no score"
     return "the full scan" if scan.reference is None else "stored in the file"
 
 
-def save_preview(path: Path, scan: Scan) -> None:
+def save_preview(path: Path, measured: Measurement) -> None:
     """The sampling beside the zero-filled image."""
-    measured = scan.acquired
     magnitude = root_sum_of_squares(DataTerm(measured).zero_filled_coils)
-    image = crop_like_fastmri(magnitude, scan.output_shape or measured.shape).numpy()
+    image = crop_like_fastmri(magnitude, measured.crop or measured.shape).numpy()
     mask, trajectory = (None if part is None else part.numpy() for part in (measured.mask, measured.trajectory))
     planes = [grey(plane, white_level(image)) for plane in central_planes(image)]
     save_panels(path, {"sampling": [draw_sampling(mask, trajectory, measured.shape)], "zero-filled": planes})

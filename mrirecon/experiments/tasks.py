@@ -89,7 +89,7 @@ def make_tasks(plan: Plan, test_split: bool = False) -> list[Task]:
             output=None,
             logger=logger | {"group": logger.get("group") or os.environ.get("WANDB_RUN_GROUP") or plan.name},
         )
-        job = Job(config, plan.folder, test_split and "path" in config.tree["dataset"])
+        job = Job(config, plan.folder, test_split and "path" in config.tree["dataset"]).as_begun()
         tasks.append(Task(cell, job, checkpoint, quantities, _problem(job)))
     return tasks
 

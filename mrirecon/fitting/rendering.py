@@ -15,6 +15,7 @@ from mrirecon.networks.fields import Field, MlpField
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
 
 # Chosen by trial.
+_MOST_UNEVEN = 0.01  # of the samples, such as those that stand in for a spike
 _MOST_DEVIATION = 1e-2  # of a sample from its place on an even spoke, in cycles per field of view
 _OBJECT_LEVEL, _BRIGHT_QUANTILE = 0.15, 0.99  # a block is object above this share of that quantile of the blocks
 
@@ -30,11 +31,14 @@ class RayRenderer:
         shape, samples = measured.shape, measured.trajectory.shape[1]
         steps = (measured.trajectory[:, -1] - measured.trajectory[:, 0]) / (samples - 1)
         straight = steps[:, None] * (torch.arange(samples, device=measured.device) - samples // 2)[:, None]
-        if measured.coils > 1 or len(shape) != 2 or (straight - measured.trajectory).abs().max() > _MOST_DEVIATION:
+        offsets = measured.trajectory - straight
+        middles = offsets.median(1).values  # as gradient delays leave them
+        uneven = (offsets - middles[:, None]).abs().amax(-1).gt(_MOST_DEVIATION).float().mean() > _MOST_UNEVEN
+        if measured.coils > 1 or len(shape) != 2 or uneven:
             raise ReconstructionError(
-                "method.renderer=rays needs one coil and evenly sampled 2D spokes whose middle sample is the centre of "
-                "k-space. Use method.renderer=fourier."
+                "method.renderer=rays needs one coil and evenly sampled 2D spokes. Use method.renderer=fourier."
             )
+        self._middles = middles / middles.new_tensor(shape) if middles.abs().max() > _MOST_DEVIATION else None
         self._half = steps.new_tensor(shape) / 2
         per_pixel = steps / (2 * self._half)  # cycles per pixel from one sample to the next
         self._directions = nn.functional.normalize(per_pixel, dim=-1)
@@ -78,9 +82,12 @@ class RayRenderer:
         feet = across * (offset * self._spacing[spoke])[:, None]
         pixels = feet[:, None] + distances.to(along)[..., None] * along[:, None]
         inside = ((pixels + self._half.floor() + 0.5 - self._half).abs() <= self._half).all(-1)
+        weights = inside
+        if self._middles is not None:
+            weights = inside * torch.exp(-2j * math.pi * (pixels * self._middles[spoke, None]).sum(-1))
         if not rays.is_cpu:  # to pick out the points inside, the program would have to wait for the device
-            return (field(pixels / self._half) * inside).sum(1) * self._scale[spoke]
-        values = torch.view_as_real(field(pixels[inside] / self._half))
+            return (field(pixels / self._half) * weights).sum(1) * self._scale[spoke]
+        values = torch.view_as_real(field(pixels[inside] / self._half) * weights[inside])
         sums = values.new_zeros(len(rays), 2).index_add(0, inside.nonzero()[:, 0], values)
         return torch.view_as_complex(sums) * self._scale[spoke]
 

@@ -9,6 +9,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
+from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.coils.calibration import calibration_region
 from mrirecon.physics.comb import find_comb
@@ -21,6 +22,8 @@ _LEAST_SAMPLES = 16
 _MOST_OCTAVES = 7
 _RUN = 3  # a lone sample follows from its neighbours on the line, and so would say little about the gaps between lines
 _LEAST_SPOKES = 4
+_LEAST_CURVES = 30  # with fewer, a whole one would leave too wide a gap
+_PIECE = 6  # cycles per field of view along a curve
 _WIDEST_CALIBRATION = 32  # the side of the calibration region that is never held out
 _CENTRE_REACH, _CENTRE_DIVISOR = 8, 6  # nor are samples this near the centre, or within a sixth of a short axis
 _MOST_DENSE_RADIUS = 0.3  # the most of a spoke's reach that is left out of the error
@@ -60,7 +63,7 @@ class Holdout:
 
 
 def hold_out(measured: Measurement, seed: int = 0) -> Holdout | None:
-    """Whole spokes, or Cartesian samples outside the centre and the calibration region. None if there are too few."""
+    """Whole readouts, pieces of a few curves, or Cartesian samples outside the centre. None if there are too few."""
     random = torch.Generator().manual_seed(seed)
     if measured.mask is None:
         return _of_spokes(measured, random)
@@ -122,6 +125,8 @@ def _of_grid(measured: Measurement, held: Tensor, by_area: bool = False) -> Hold
 def _of_spokes(measured: Measurement, random: torch.Generator) -> Holdout | None:
     assert measured.trajectory is not None
     count = measured.kspace.shape[1]
+    if count < _LEAST_CURVES and readout_kind(measured.trajectory) is Readout.CURVE:
+        return _of_curves(measured, random)
     if count < _LEAST_SPOKES:
         return None
     order, size = torch.randperm(count, generator=random), max(round(_SPOKE_SHARE * count), 1)
@@ -129,8 +134,34 @@ def _of_spokes(measured: Measurement, random: torch.Generator) -> Holdout | None
         replace(measured, kspace=measured.kspace[:, part], trajectory=measured.trajectory[part])
         for part in (order[size:].sort().values, order[:size])
     )
+    if readout_kind(measured.trajectory) is Readout.CURVE:
+        return Holdout(kept, held, _outside_centre(held.trajectory).float())
     # A sample stands for the ring, or the shell, of k-space that it lies on. Near the centre, where the kept spokes
     # meet the Nyquist rate, its error is only how far real spokes disagree with each other.
     radii, across = sample_radii(held), len(measured.shape) - 1
     dense = min(kept.acceleration ** (-1 / across), _MOST_DENSE_RADIUS) * radii.max()
     return Holdout(kept, held, radii ** (across / 2) * (radii >= dense))
+
+
+def _of_curves(measured: Measurement, random: torch.Generator) -> Holdout | None:
+    """Every curve loses equally many samples, in pieces at places of its own."""
+    assert measured.trajectory is not None
+    points, (_, count, samples) = measured.trajectory.cpu(), measured.kspace.shape
+    run = max(round(_PIECE / max(float(points.diff(dim=1).norm(dim=-1).median()), 1e-3)), 1)
+    lots = torch.rand(count, samples // run + 1, generator=random).repeat_interleave(run, 1)[:, :samples]
+    order = (lots + ~_outside_centre(points)).argsort(dim=1, stable=True).to(measured.device)
+    size = round(_SPOKE_SHARE * int(_outside_centre(points).sum(1).min()))
+    if size * count < _LEAST_SAMPLES:
+        return None
+    rows = torch.arange(count, device=measured.device)[:, None]
+    kept, held = (
+        replace(measured, kspace=measured.kspace[:, rows, part], trajectory=measured.trajectory[rows, part])
+        for part in (order[:, size:].sort().values, order[:, :size])
+    )
+    return Holdout(kept, held, torch.ones(count, size, device=measured.device))
+
+
+def _outside_centre(trajectory: Tensor | None) -> Tensor:
+    assert trajectory is not None
+    radii = trajectory.norm(dim=-1)
+    return radii > (radii.max() / 3).clamp(max=_CENTRE_REACH)

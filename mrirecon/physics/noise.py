@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.operators import fourier_operator
 
@@ -13,6 +14,7 @@ from mrirecon.physics.operators import fourier_operator
 _OUTER_DIVISOR = 8  # noise is measured on the outermost eighth of the samples
 _LEAST_EIGENVALUE = 1e-6  # of the largest; smaller ones are rounding, from coils that are empty or repeated
 _EMPTY_RAYS = 0.08  # the quantile of rays that is taken to miss the object
+_LEAST_AVERAGED = 64  # samples in each ray
 _TEXTURE_FACTOR = 6  # with one coil nothing tells noise from texture, and in brain images texture is most of it
 _BRIGHT_QUANTILE = 0.99
 _MOST_PEAK_RATIO = 20  # of the peak to the brightness, for an object that fills under a hundredth of the image
@@ -41,11 +43,20 @@ def noise_level(measured: Measurement) -> float:
     eigenvalues = torch.linalg.eigvalsh(outer @ outer.mH / outer.shape[1])
     variance = float(eigenvalues[eigenvalues >= _LEAST_EIGENVALUE * eigenvalues[-1]].median())
     if measured.trajectory is not None:
-        rays = torch.fft.ifft(measured.kspace, norm="ortho").abs().square().mean((0, 1))
-        variance = min(variance, float(rays.quantile(_EMPTY_RAYS)))
+        variance = min(variance, float(_rays(measured.kspace, measured.trajectory).quantile(_EMPTY_RAYS)))
     elif measured.coils == 1:
         variance /= _TEXTURE_FACTOR
     return max(variance, 0) ** 0.5
+
+
+def _rays(kspace: Tensor, trajectory: Tensor) -> Tensor:
+    """The spectrum along the readouts. One that starts at the peak needs a window, and a few need longer averages."""
+    if readout_kind(trajectory) is Readout.SPOKE:
+        return torch.fft.ifft(kspace, norm="ortho").abs().square().mean((0, 1))
+    window = torch.hann_window(kspace.shape[-1], device=kspace.device)
+    rays = torch.fft.ifft(kspace * (window / window.square().mean().sqrt()), norm="ortho").abs().square().mean((0, 1))
+    run = min(math.ceil(_LEAST_AVERAGED / kspace[..., 0].numel()), len(rays))
+    return rays.unfold(0, run, run).mean(1)
 
 
 def image_noise(measured: Measurement) -> float:

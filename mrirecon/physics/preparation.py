@@ -1,4 +1,4 @@
-"""What happens to every measurement before a method sees it: one normalisation, coil compression and coil maps."""
+"""What happens to every measurement before a method sees it: normalising, whitening, compressing, and coil maps."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,11 +10,14 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.coils.calibration import mix_coils
-from mrirecon.physics.coils.maps import calibrate, compress_coils
+from mrirecon.physics.coils.maps import calibrate, compress_coils, with_mixed_coils
+from mrirecon.physics.coils.whitening import whitening_matrix
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.reach import reach_problem
+
+_UNUSABLE = "The measured samples are all zero, or not all finite."
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,15 @@ class Prepared:
     Attributes:
         scale: what the samples were divided by.
         zero_filled: the coil images of `measured` without reconstruction.
-        mixing: the coil compression's matrix.
+        mixing: the matrix that whitened and compressed the coils.
+        whitened: whether it whitened them.
     """
 
     measured: Measurement
     scale: float
     zero_filled: Tensor
     mixing: Tensor | None = None
+    whitened: bool = False
 
     def alike(self, coil_images: Tensor) -> Tensor:
         """Other coil images of the same scan, in this scale and these virtual coils."""
@@ -47,25 +52,35 @@ def prepare(
     mirrored: bool = False,
 ) -> Prepared:
     """`layered` and `mirrored` are those of `calibrate`."""
-    if measured.trajectory is not None:
-        reaches = measured.trajectory.abs().flatten(0, 1).amax(0).tolist()
-        if problem := reach_problem(reaches, measured.shape):
-            raise DataError(f"The trajectory {problem}. It must be in cycles per field of view, which end at ±N/2.")
-    measured = _in_single_precision(measured).to(device or measured.device)
-    peak = _peak(measured.kspace)
-    if not 0 < peak < math.inf:
-        raise DataError("The measured samples are all zero, or not all finite.")
+    measured = checked(measured).to(device or measured.device)
+    if not (peak := _peak(measured.kspace)):
+        raise DataError(_UNUSABLE)
     # A power of two changes no digit, so equal calibration lines find their cached maps whatever else was sampled.
     rough = 2.0 ** round(math.log2(peak))
     measured, mixing = _divided(measured, rough), None
+    if (covariance := measured.noise_covariance) is not None:
+        measured = with_mixed_coils(measured, mixing := whitening_matrix(covariance))
     if coils.compress is not None and coils.compress < measured.coils:
-        measured, mixing = compress_coils(measured, coils.compress, mirrored)
+        measured, compression = compress_coils(measured, coils.compress, mirrored)
+        mixing = compression if mixing is None else compression @ mixing
     measured = replace(measured, second_maps=None)
     calibrated = with_maps and measured.coils > 1
     measured = calibrate(measured, coils, layered, mirrored) if calibrated else replace(measured, maps=None)
     zero_filled = DataTerm(measured).zero_filled_coils
     fine = bright_level(root_sum_of_squares(zero_filled))
-    return Prepared(_divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing)
+    return Prepared(_divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing, covariance is not None)
+
+
+def checked(measured: Measurement) -> Measurement:
+    """In single precision, with finite samples that are zero where nothing was measured."""
+    if measured.trajectory is not None:
+        reaches = measured.trajectory.abs().flatten(0, 1).amax(0).tolist()
+        if problem := reach_problem(reaches, measured.shape):
+            raise DataError(f"The trajectory {problem}. It must be in cycles per field of view, which end at ±N/2.")
+    measured = _in_single_precision(measured)
+    if not _peak(measured.kspace) < math.inf:
+        raise DataError(_UNUSABLE)
+    return measured
 
 
 def _divided(measured: Measurement, scale: float) -> Measurement:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -12,13 +12,19 @@ from torch import Tensor
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.method import Method
 from mrirecon.core.progress import Progress, silent
-from mrirecon.core.scan import Sampled
+from mrirecon.core.scan import Reconstruction, Sampled
 from mrirecon.core.seeding import seeded
-from mrirecon.core.settings import CoilSettings
+from mrirecon.core.settings import CoilSettings, CorrectionSettings
+from mrirecon.corrections.findings import as_details
+from mrirecon.corrections.partial_fourier import MissingSide
+from mrirecon.corrections.stage import Corrected, Stage
 from mrirecon.fitting.fitted_field import FittedField
 from mrirecon.networks.fields import Field
+from mrirecon.physics.coils.calibration import mix_coils
+from mrirecon.physics.coils.maps import combine_without_maps
+from mrirecon.physics.coils.whitening import Shading
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
-from mrirecon.physics.preparation import prepare
+from mrirecon.physics.preparation import Prepared, prepare
 from mrirecon.reconstruction.ensemble import with_ensemble
 from mrirecon.reconstruction.validation import Validated
 
@@ -64,7 +70,19 @@ class Reconstructor:
     seed: int
     holdout: Literal["none", "score", "tune"] = "none"
 
-    def __call__(self, sampled: Sampled, progress: Progress = silent) -> Result:
+    def stage(self, settings: CorrectionSettings) -> Stage:
+        return Stage(settings, whole_lines=self.method.needs.comb, completes=self.name != "zero_filled")
+
+    def of_corrected(self, corrected: Corrected, progress: Progress = silent) -> Result:
+        if corrected.stack is None:
+            result = self(corrected.sampled, progress, corrected.missing_side)
+        else:
+            measured = corrected.sampled.measured
+            planes, count = corrected.stack.planes(corrected.sampled), (measured.crop or measured.shape)[0]
+            result = _stacked([self(plane, _part_of(progress, done, count)) for done, plane in enumerate(planes)])
+        return dataclasses.replace(result, details=as_details(corrected.findings) | result.details)
+
+    def __call__(self, sampled: Sampled, progress: Progress = silent, missing: MissingSide | None = None) -> Result:
         measured = sampled.measured
         needs = self.method.needs
         needs.check(self.name, measured)
@@ -79,31 +97,77 @@ class Reconstructor:
             method = Validated(self.name, method, self.holdout == "tune", self.seed)
         with seeded("method", self.seed), torch.no_grad():
             found = method.reconstruct(prepared.measured, progress)
-        sets = [prepared.measured.maps, prepared.measured.second_maps] if self.combine == "sense" else []
-        common_maps = [maps for maps in sets if maps is not None]
-
-        def restore(array: Tensor, scale: float = prepared.scale) -> Tensor:
-            return (crop_like_fastmri(array, kept) * scale).cpu()
-
-        def magnitude(coil_images: Tensor) -> Tensor:
-            layers = [(maps.conj() * coil_images).sum(0) for maps in common_maps]
-            return restore(root_sum_of_squares(torch.stack(layers) if layers else coil_images))
-
-        coil_images = found.of_coils()
-        if not coil_images.isfinite().all():
+        if not found.of_coils().isfinite().all():
             raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
-        reference = sampled.reference
-        if self.combine == "sense" and reference is not None and sampled.coil_images is not None:
-            reference = magnitude(prepared.alike(sampled.coil_images))
-        turn = 1 if found.maps is None else torch.exp(1j * found.maps[0].angle())
+        return self._finished(found if missing is None else _completed(found, missing), prepared, sampled, kept)
+
+    def _finished(self, found: Reconstruction, prepared: Prepared, sampled: Sampled, kept: tuple[int, ...]) -> Result:
+        sets = [prepared.measured.maps, prepared.measured.second_maps] if self.combine == "sense" else []
+        common_maps, coil_images = [maps for maps in sets if maps is not None], found.of_coils()
+        unmixing = (
+            torch.linalg.pinv(prepared.mixing.cpu()).to(self.device)
+            if prepared.whitened and prepared.mixing is not None
+            else None
+        )
+
+        def shading(coil_images: Tensor) -> Shading | None:
+            return None if unmixing is None else Shading.of(coil_images, unmixing)
+
+        def restore(array: Tensor, shade: Shading | None) -> Tensor:
+            return (
+                crop_like_fastmri(array if shade is None else array * shade.everywhere, kept) * prepared.scale
+            ).cpu()
+
+        def magnitude(coil_images: Tensor, shade: Shading | None) -> Tensor:
+            layers = [(maps.conj() * coil_images).sum(0) for maps in common_maps]
+            return restore(root_sum_of_squares(torch.stack(layers) if layers else coil_images), shade)
+
+        reference, shade, maps = sampled.reference, shading(coil_images), found.maps
+        if (self.combine == "sense" or shade) and reference is not None and sampled.coil_images is not None:
+            full = prepared.alike(sampled.coil_images)
+            reference = magnitude(full, shading(full))
+        if maps is not None and unmixing is not None and len(unmixing) == len(maps):
+            maps = mix_coils(unmixing, maps)
+            maps = maps / root_sum_of_squares(maps).clamp_min(1e-30)
+        turn = 1 if maps is None else torch.exp(1j * maps[0].angle())
         field = found.field.for_keeping() if isinstance(found.field, Field) else None
         return Result(
-            magnitude=magnitude(coil_images),
-            image=restore(found.image * turn),
-            zero_filled=magnitude(prepared.zero_filled),
+            magnitude=magnitude(coil_images, shade),
+            image=restore(found.image * turn, shade),
+            zero_filled=magnitude(prepared.zero_filled, shade),
             reference=reference,
-            maps=None if found.maps is None else restore(found.maps / turn, 1),
-            field=None if field is None else FittedField(field, prepared.scale, kept),
+            maps=None if maps is None else crop_like_fastmri(maps / turn, kept).cpu(),
+            field=None if field is None else FittedField(field, prepared.scale * (shade.overall if shade else 1), kept),
             details=found.details,
-            spread=None if found.spread is None else restore(found.spread),
+            spread=None if found.spread is None else restore(found.spread, shade),
         )
+
+
+def _completed(found: Reconstruction, missing: MissingSide) -> Reconstruction:
+    before = found.of_coils()
+    after, trust = missing.recovered(before)
+    image = (
+        combine_without_maps(after)
+        if found.maps is None
+        else found.image + (found.maps.conj() * (after - before)).sum(0)
+    )
+    return dataclasses.replace(found, image=image, coil_images=after, details=found.details | {"recovered_gain": trust})
+
+
+def _part_of(progress: Progress, part: int, parts: int) -> Progress:
+    return lambda done, total, loss: progress(part * total + done, parts * total, loss)
+
+
+def _stacked(planes: list[Result]) -> Result:
+    """The planes' numbers are averaged, and their fields are not kept."""
+
+    def stack(name: str) -> Any:
+        parts = [getattr(plane, name) for plane in planes]
+        return None if any(part is None for part in parts) else torch.stack(parts, -3)
+
+    details: dict[str, float | str] = {}
+    for name, value in planes[len(planes) // 2].details.items():
+        numbers = [item for plane in planes if isinstance(item := plane.details.get(name), int | float)]
+        details[name] = sum(numbers) / len(numbers) if numbers else value
+    names = ("magnitude", "image", "zero_filled", "reference", "maps", "spread")
+    return Result(**{name: stack(name) for name in names}, details=details)

@@ -18,7 +18,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
 
 RENAMED = "made when preset=fast meant what is now preset=assisted"
-_WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count")
+_WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count", "correct.")
 _OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "preset", "notes", "tags")
 
 
@@ -40,6 +40,10 @@ class EarlierRun:
 
 def holds_renamed_run(folder: Path) -> bool:
     return was_called_fast(_stored(folder))
+
+
+def predates_corrections(folder: Path) -> bool:
+    return bool(stored := _stored(folder)) and "correct.auto" not in stored
 
 
 def earlier_runs(config: Config, parent: Path, prefix: str) -> Iterator[EarlierRun]:

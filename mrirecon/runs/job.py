@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,13 +16,16 @@ from mrirecon.config.departures import departures, describe_departures
 from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
-from mrirecon.core.errors import CalibrationError
+from mrirecon.core.errors import CalibrationError, MriReconError
 from mrirecon.core.seeding import derive_seed
+from mrirecon.core.settings import CorrectionSettings
+from mrirecon.corrections.sources import CorrectedSource
 from mrirecon.data.formats.detect import Format
 from mrirecon.data.formats.guards import import_extra
-from mrirecon.data.source import Selection, Source, select, tell_findings
+from mrirecon.data.source import Selection, select, tell_findings
 from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.reconstruction.reconstructor import Reconstructor
+from mrirecon.runs.earlier import predates_corrections
 from mrirecon.runs.export.formats import export
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import data_digest, digest, with_contents
@@ -66,12 +69,29 @@ class Job:
         tree = for_identity(self.config.public())
         keys = ("method", "sampling", "preset", "R", "acs", "seed", "combine", "holdout", "protocol")
         settings = {key: tree[key] for key in keys}
+        settings |= {"correct": tree["correct"]} if tree["correct"] else {}
         settings["coils"] = tree["coils"] | {"cache": None}
         settings["method"] = {key: value for key, value in with_contents(tree["method"]).items() if key != "backbone"}
         settings["sampling"] = with_contents(tree["sampling"])
         settings["dataset"] = tree["dataset"] | {"path": None}
         data = data_digest(source for source, _ in self.inputs)
         return digest([settings, "field" in tree["export"], data, self.weights.identity])
+
+    def as_begun(self) -> Job:
+        """This job, or the same without corrections if a release that had none began it in this place."""
+        config = self.config
+        if config.build("correct") != CorrectionSettings():
+            return self
+        named = self.sweep is None and config.run.output is not None
+        parent = Path("outputs") if self.sweep is None else self.sweep / "runs"
+        if not any(map(predates_corrections, [self.folder.path] if named else parent.glob(f"{self.stem}_*"))):
+            return self
+        earlier = replace(self, config=config.changed(correct=config.tree["correct"] | {"auto": False}))
+        with suppress(MriReconError):  # it is raised again where it is reported
+            if predates_corrections(earlier.folder.path) and earlier.folder.identity() == earlier.identity:
+                log.warning(f"{earlier.folder.path} was begun without corrections. To have them, choose a new output.")
+                return earlier
+        return self
 
     @property
     def name(self) -> str:
@@ -141,14 +161,17 @@ class Job:
         )
         total, done = sum(len(indices) for _, indices in self.inputs), 0
         summaries = {}
-        for source, indices in self.inputs:
+        for original, indices in self.inputs:
+            source, told = CorrectedSource(original, config.build("correct")), set[str]()
+            for warning in source.warnings:
+                log.warning(f"{source.info.name}: {warning}")
             volume = Volume(self.folder, source.info, indices)
             missing = volume.missing()
             done += len(indices) - len(missing)
             for index in missing:
                 done += 1
                 with Bar(f"{config.name('method')}, scan {done} of {total}", tracker) as bar:
-                    self._reconstruct(source, index, sampling, reconstructor, volume, bar)
+                    self._reconstruct(source, index, sampling, reconstructor, volume, bar, told)
             summaries[source.info.name] = volume.gather(run.protocol)
             tracker.picture(self.folder.figure(source.info.name))
         rows = [row for summary in summaries.values() for row in summary["rows"]]
@@ -158,15 +181,29 @@ class Job:
         tracker.summarise(metrics)
 
     def _reconstruct(
-        self, source: Source, index: int, sampling: Sampling, reconstructor: Reconstructor, volume: Volume, bar: Bar
+        self,
+        source: CorrectedSource,
+        index: int,
+        sampling: Sampling,
+        reconstructor: Reconstructor,
+        volume: Volume,
+        bar: Bar,
+        told: set[str],
     ) -> None:
+        """`told` holds the kinds of finding that were logged for this source. All are recorded."""
         run, began = self.config.run, time.perf_counter()
         scan = source.read(index)
         if source.info.projected_reference and run.combine == "rss":
             scan = replace(scan, reference=None)
-        sampled = sampling.apply(scan, run.seed, derive_seed(run.seed, source.info.name, index))
+        seeds = run.seed, derive_seed(run.seed, source.info.name, index)
+        sampled = sampling.apply(scan, *seeds)
         measured, start = sampled.measured, time.perf_counter()
-        result = reconstructor(sampled, bar)
+        corrected = reconstructor.stage(source.settings)(sampled, scan, lambda scan: sampling.apply(scan, *seeds))
+        corrected = replace(corrected, findings=[*source.findings, *corrected.findings])
+        for finding in (finding for finding in corrected.findings if finding.key not in told):
+            log.info(f"{source.info.name}{f', slice {index}' * (source.info.count > 1)}: {finding}")
+        told.update(finding.key for finding in corrected.findings)
+        result = reconstructor.of_corrected(corrected, bar)
         facts = {
             "method": reconstructor.name,
             "seconds": time.perf_counter() - start,
@@ -176,6 +213,7 @@ class Job:
             "cartesian": measured.mask is not None,
             "scored": result.reference is not None,
             "details": result.details,
+            "findings": list(map(str, corrected.findings)),
         }
         if "field" in run.export and result.field is not None:
             result.field.save(self.folder.path / "fields" / f"{source.info.name}_{index}.pt")
@@ -231,6 +269,9 @@ class Job:
             "threads": torch.get_num_threads(),
             "versions": versions(),
             "volumes": volumes,
+            "corrections": {
+                name: found for name, summary in summaries.items() if (found := _first_findings(summary["scans"]))
+            },
         }
 
     def _export(self) -> None:
@@ -240,6 +281,12 @@ class Job:
             export(
                 self.folder.reconstruction(info.name), formats, dict(info.bart_dimensions), info.format == Format.DICOM
             )
+
+
+def _first_findings(scans: list[dict[str, Any]]) -> list[str]:
+    """The first of each kind, by the key that ends it."""
+    texts = [text for scan in scans for text in scan.get("findings", ())]
+    return list({text.rpartition("(")[2]: text for text in reversed(texts)}.values())[::-1]
 
 
 def _waiting_share(summaries: dict[str, Any], metrics: dict[str, Any]) -> float:

@@ -21,6 +21,7 @@ from mrirecon.core.method import Method, Needs
 from mrirecon.core.scan import Measurement
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
+from mrirecon.corrections.stage import Stage
 from mrirecon.data.source import Selection
 from mrirecon.evaluation.figures import save_curves
 from mrirecon.physics.preparation import Prepared, prepare
@@ -133,6 +134,7 @@ class Weights:
                 for key, value in tree[section].items()
                 if key not in (*keys, "cache") and not key.endswith("path")
             }
+        settings |= {"correct": tree["correct"]} if tree["correct"] else {}
         if settings["training"]["split_by"] == "name":  # it matters only through the splits, which follow
             settings["training"]["split_by"] = "subject"
         parts = (self.splits.train, self.splits.validation)
@@ -187,12 +189,13 @@ class Weights:
         owner = replace(self, sweep=None) if settings.augment else self  # no other cell has use for mirrored maps
         coils = config.build("coils") if varies or settings.zoom < 1 else owner.coil_settings(folder)
         preparation = _Preparation(config.name("method"), method, coils)
-        validation = Examples(self.splits.validation, samplings, preparation, settings, seed).fixed(
+        stage = Stage(config.build("correct"), completes=False)
+        validation = Examples(self.splits.validation, samplings, preparation, settings, seed, stage).fixed(
             settings.validation_slices
         )
         coil_count = validation[0].measured.coils
         preparation = replace(preparation, coil_count=coil_count, mirrored=settings.augment and not simulated)
-        examples = Examples(self.splits.train, samplings, preparation, settings, seed)
+        examples = Examples(self.splits.train, samplings, preparation, settings, seed, stage)
         with seeded("weights", seed):
             try:
                 network = method.network(coil_count).to(device)

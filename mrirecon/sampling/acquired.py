@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration
+from mrirecon.core.readouts import readout_kind
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.sampling.base import add_noise, beside_truth, full_scan
 from mrirecon.sampling.thinning import evenest_spokes, keep_spokes, require_spokes
@@ -11,18 +12,18 @@ from mrirecon.sampling.thinning import evenest_spokes, keep_spokes, require_spok
 
 @dataclass(frozen=True)
 class Acquired:
-    """Use what was measured. R above 1 keeps one in R of a radial scan's spokes, and scores against all of them."""
+    """Use what was measured. R above 1 keeps one in R of a non-Cartesian scan's readouts, and scores against all."""
 
     R: Acceleration = 1.0
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
         measured = replace(scan.acquired, crop=scan.output_shape)
         if measured.trajectory is not None:
-            spokes = len(measured.trajectory)
+            held, kind = len(measured.trajectory), readout_kind(measured.trajectory)
             if self.R == 1:
-                require_spokes(spokes, scan.name or "this scan", "Check the file's axes with mrirecon inspect.")
+                require_spokes(held, scan.name or "this scan", "Check the file's axes with mrirecon inspect.", kind)
                 return Sampled(measured)
-            count = require_spokes(int(spokes / self.R), f"R={self.R:g} of {spokes} spokes", "Lower R.")
+            count = require_spokes(int(held / self.R), f"R={self.R:g} of {held} {kind}s", "Lower R.", kind)
             return keep_spokes(scan, evenest_spokes(measured.trajectory, count))
         if self.R != 1:
             raise ConfigError(

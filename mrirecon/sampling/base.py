@@ -26,8 +26,8 @@ def full_scan(scan: Scan) -> tuple[Tensor, Tensor]:
     acquired = scan.acquired
     if acquired.mask is None:
         raise ConfigError(
-            f"{scan.name or 'This scan'} is a radial scan, so it has no Cartesian lines to choose from. "
-            "Use sampling=acquired, with R to thin its spokes."
+            f"{scan.name or 'This scan'} is not a Cartesian scan, so it has no lines to choose from. "
+            "Use sampling=acquired, with R to thin its readouts."
         )
     if not acquired.fully_sampled:
         raise ConfigError(

@@ -63,10 +63,7 @@ class Radial:
             heights = self._heights(count, seed)[:, None]
             directions = torch.cat([heights, directions * (1 - heights**2).sqrt()], -1)
         spokes = directions[:, None] * radii[:, None]
-        if len(shape) == 3 and not on_sphere:
-            planes = range(-(shape[0] // 2), shape[0] - shape[0] // 2)
-            spokes = torch.cat([torch.nn.functional.pad(spokes, (1, 0), value=plane) for plane in planes])
-        return spokes.float()
+        return (stacked(spokes, shape[0]) if len(shape) == 3 and not on_sphere else spokes).float()
 
     def angles(self, count: int, seed: int = 0, golden: float = _GOLDEN) -> Tensor:
         """Equations 43 to 47 of the paper, in radians."""
@@ -94,6 +91,12 @@ class Radial:
         return require_spokes(int(full / self.R), f"R={self.R:g} of {full} spokes", "Lower R.")
 
 
+def stacked(readouts: Tensor, planes: int) -> Tensor:
+    """The same readouts at every kz."""
+    heights = range(-(planes // 2), planes - planes // 2)
+    return torch.cat([torch.nn.functional.pad(readouts, (1, 0), value=height) for height in heights])
+
+
 def simulate_readouts(
     scan: Scan, make_trajectory: Callable[[tuple[int, ...]], Tensor], noise_seed: int, stack: bool = False
 ) -> Sampled:
@@ -112,6 +115,7 @@ def simulate_readouts(
     parts = coil_images.split(max(_SIMULATED_AT_ONCE // math.prod(shape), 1))
     kspace = torch.cat([nufft.forward(images.to(torch.complex128)).to(images) for images in parts])
     measured = Measurement(add_noise(kspace, scan.noise, noise_seed), shape, trajectory=trajectory, crop=kept)
+    measured = replace(measured, noise_covariance=acquired.noise_covariance, exact_trajectory=True)
     if acquired.maps is not None:
         measured = replace(measured, maps=reframe(acquired.maps))
     return Sampled(measured, reference, coil_images)

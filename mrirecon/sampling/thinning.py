@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
@@ -23,16 +24,22 @@ _MOST_REFERENCE_ACCELERATION = 1.5  # above this, a warning says that the refere
 _REFERENCE_ITERATIONS = 6  # of conjugate gradients; nothing else damps the reference's noise
 
 
-def require_spokes(count: int, cause: str, fix: str) -> int:
-    if count < LEAST_SPOKES:
-        raise ConfigError(f"Too few spokes: {cause} gives {count}, and an image needs at least {LEAST_SPOKES}. {fix}")
+def require_spokes(count: int, cause: str, fix: str, kind: Readout = Readout.SPOKE) -> int:
+    """One curve alone can cover k-space."""
+    if count < (least := 1 if kind is Readout.CURVE else LEAST_SPOKES):
+        raise ConfigError(f"Too few {kind}s: {cause} gives {count}, and an image needs at least {least}. {fix}")
     return count
 
 
 def spoke_angles(trajectory: Tensor) -> Tensor:
-    """Each spoke's angle in the last two axes, in [0, π)."""
+    """The direction of each readout's end from its start, in the last two axes."""
     direction = (trajectory[:, -1] - trajectory[:, 0]).double()
-    return torch.atan2(direction[:, -1], direction[:, -2]) % math.pi
+    return torch.atan2(direction[:, -1], direction[:, -2])
+
+
+def _period(trajectory: Tensor) -> float:
+    """The turn that brings a readout onto itself."""
+    return math.pi if readout_kind(trajectory) is Readout.SPOKE else 2 * math.pi
 
 
 def nearest_spokes(trajectory: Tensor, wanted: Tensor) -> Tensor:
@@ -42,7 +49,8 @@ def nearest_spokes(trajectory: Tensor, wanted: Tensor) -> Tensor:
             f"{len(wanted)} spokes cannot be chosen by angle from this {trajectory.shape[-1]}D scan of "
             f"{len(trajectory)}. Use sampling=acquired with R."
         )
-    gaps = ((wanted[:, None] - spoke_angles(trajectory) + math.pi / 2) % math.pi - math.pi / 2).abs()
+    turn = _period(trajectory)
+    gaps = ((wanted[:, None] * (turn / math.pi) - spoke_angles(trajectory) % turn + turn / 2) % turn - turn / 2).abs()
     chosen = []
     for row in gaps:
         chosen.append(int(row.argmin()))
@@ -57,8 +65,8 @@ def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
         return spread
 
     def widest_gap(spokes: Tensor) -> float:
-        angles = spoke_angles(trajectory[spokes]).sort().values
-        return float(angles.diff(append=angles[:1] + math.pi).max())
+        angles = (spoke_angles(trajectory[spokes]) % (turn := _period(trajectory))).sort().values
+        return float(angles.diff(append=angles[:1] + turn).max())
 
     return first if widest_gap(first) < _MOST_GAP_RATIO * widest_gap(spread) else spread
 
@@ -69,8 +77,9 @@ def keep_spokes(scan: Scan, spokes: Tensor) -> Sampled:
     assert acquired.trajectory is not None
     if acquired.acceleration > _MOST_REFERENCE_ACCELERATION:
         log.warning(
-            f"The reference is the image of all {len(acquired.trajectory)} spokes, which is itself undersampled "
-            f"{acquired.acceleration:.1f} times. Scores measure agreement with it, streaks included."
+            f"The reference is the image of all {len(acquired.trajectory)} {readout_kind(acquired.trajectory)}s, "
+            f"which is itself undersampled {acquired.acceleration:.1f} times. Scores measure agreement with it, "
+            "streaks included."
         )
     scale = acquired.kspace.abs().max().clamp_min(1e-30)
     data = DataTerm(replace(acquired, kspace=acquired.kspace / scale))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,7 +13,9 @@ from torch import Tensor
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.seeding import derive_seed, generator
-from mrirecon.core.settings import TrainingSettings
+from mrirecon.core.settings import CorrectionSettings, TrainingSettings
+from mrirecon.corrections.sources import CorrectedSource
+from mrirecon.corrections.stage import Stage
 from mrirecon.data.source import Selection, Source
 from mrirecon.physics.fourier import fft, last_axes, mirror, resize, root_sum_of_squares
 from mrirecon.physics.preparation import Prepared
@@ -42,8 +45,11 @@ class Examples:
         prepare: Callable[[Measurement], Prepared],
         settings: TrainingSettings,
         seed: int,
+        stage: Stage | None = None,
     ) -> None:
-        self.scans = [(source, index) for source, indices in selection for index in indices]
+        self.stage = stage or Stage(CorrectionSettings(auto=False))
+        corrected = [(CorrectedSource(source, self.stage.settings), indices) for source, indices in selection]
+        self.scans = [(source, index) for source, indices in corrected for index in indices]
         self.samplings, self.prepare, self.settings, self.seed = samplings, prepare, settings, seed
 
     @property
@@ -91,7 +97,9 @@ class Examples:
         if not scan.acquired.kspace.any():
             return None
         scan = replace(scan, reference=torch.zeros(()))  # training has no use for one, so none is computed
-        sampled = self.samplings[choice % len(self.samplings)].apply(scan, seed, derive_seed(seed, choice))
+        sampling = self.samplings[choice % len(self.samplings)]
+        sample = partial(sampling.apply, seed=seed, noise_seed=derive_seed(seed, choice))
+        sampled = self.stage(sample(scan), scan, sample).sampled
         if sampled.coil_images is None:
             raise DataError(f"{scan.name} has no full scan to train towards. Train on fully sampled scans.")
         prepared = self.prepare(sampled.measured)

@@ -23,9 +23,9 @@ class Format(StrEnum):
 
 EXTENSIONS = (
     *(".cfl", ".hdr", ".h5", ".hdf5", ".hdf", ".mrd", ".mat", ".npy", ".npz"),
-    *(".dat", ".nii", ".nii.gz", ".dcm", ".ima", ".img", ".img.gz"),
+    *(".dat", ".nii", ".nii.gz", ".dcm", ".ima", ".img", ".img.gz", ".hdr.gz"),
 )
-_IMAGE_FILES = (".img", ".img.gz")
+_IMAGE_FILES, _HEADERS = (".img", ".img.gz"), (".hdr", ".hdr.gz")
 GZIP_SIGNATURE = b"\x1f\x8b"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -45,11 +45,9 @@ def sniff(path: Path) -> Format | None:
     with path.open("rb") as file:
         start = file.read(4104)
     if extension(path) in _IMAGE_FILES and (header := pair_header(path)):
-        start = header.read_bytes()[:348]
-        return Format.NIFTI if is_pair_header(start) else None
+        return Format.NIFTI if is_pair_header(header_bytes(header)) else None
     if start.startswith(GZIP_SIGNATURE):
-        with gzip.open(path) as unpacked:
-            return Format.NIFTI if _is_nifti(unpacked.read(348)) else None
+        return Format.NIFTI if _is_nifti(header_bytes(path)) else None
     if any(start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
         return Format.MATLAB_HDF5 if start.startswith(b"MATLAB") else Format.HDF5
     found = {
@@ -95,12 +93,27 @@ def sibling(stem: Path, suffix: str) -> Path | None:
 
 def pair_header(path: Path) -> Path | None:
     """The .hdr of an Analyze or NIfTI .img file."""
-    return sibling(path.with_name(stem(path)), ".hdr") if extension(path) in _IMAGE_FILES else None
+    found = (sibling(path.with_name(stem(path)), ending) for ending in _HEADERS if extension(path) in _IMAGE_FILES)
+    return next(filter(None, found), None)
+
+
+def header_bytes(path: Path) -> bytes:
+    """The first bytes of a NIfTI or Analyze header, gzipped or not."""
+    with path.open("rb") as file:
+        start = file.read(540)
+    if not start.startswith(GZIP_SIGNATURE):
+        return start
+    with gzip.open(path) as unpacked:
+        return unpacked.read(540)
 
 
 def samples_of(header: Path) -> Path | None:
     """The .cfl or .img that a .hdr describes."""
-    return next(filter(None, (sibling(header.with_suffix(""), ending) for ending in (".cfl", *_IMAGE_FILES))), None)
+    if extension(header) not in _HEADERS:
+        return None
+    return next(
+        filter(None, (sibling(header.with_name(stem(header)), ending) for ending in (".cfl", *_IMAGE_FILES))), None
+    )
 
 
 def is_pair_header(start: bytes) -> bool:

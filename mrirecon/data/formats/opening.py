@@ -1,9 +1,11 @@
 """Hand a file to the reader of its format."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mrirecon.core.errors import DataError
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.scan import Scan
+from mrirecon.data.formats.arrays.content import recentre
 from mrirecon.data.formats.arrays.hdf5 import open_hdf5, patient_key
 from mrirecon.data.formats.arrays.scans import open_array
 from mrirecon.data.formats.detect import Format, detect
@@ -16,19 +18,45 @@ from mrirecon.data.formats.raw.fastmri_body import is_breast
 from mrirecon.data.formats.raw.ismrmrd import ismrmrd_groups, open_ismrmrd
 from mrirecon.data.formats.raw.skm_tea import is_skm_tea, open_skm_tea
 from mrirecon.data.formats.raw.twix import open_twix
+from mrirecon.data.source import SourceInfo
 
 
 def open_scans(path: Path, options: ReadOptions) -> FileSource:
     """The scans of a k-space file of any format."""
     kind = detect(path)
-    if kind is Format.TWIX:
-        source = open_twix(path, options)
-    else:
-        source = (kind is Format.HDF5 and _open_known_layout(path, options)) or open_array(path, kind, options)
+    rest = replace(options, centred=None)
+    known = open_twix(path, rest) if kind is Format.TWIX else kind is Format.HDF5 and _open_known_layout(path, rest)
+    source = _with_centring(known, options) if known else open_array(path, kind, options)
     if kind is Format.HDF5 and source.info.subject is None:  # fastMRI's files, when read as plain arrays
         with open_hdf5(path) as file:
             source.info = replace(source.info, subject=patient_key(file))
     return attach_maps(source, options.maps) if options.maps else source
+
+
+@dataclass
+class Recentred(FileSource):
+    info: SourceInfo
+    source: FileSource
+
+    def load(self, index: int) -> Scan:
+        scan, centred = self.source.load(index), self.info.centred or ()
+        measured = scan.acquired
+        calibration = None if measured.calibration is None else recentre(measured.calibration, centred)
+        return replace(
+            scan, acquired=replace(measured, kspace=recentre(measured.kspace, centred), calibration=calibration)
+        )
+
+
+def _with_centring(source: FileSource, options: ReadOptions) -> FileSource:
+    """A header says where the centre of k-space lies, but not whether every other line has the opposite sign."""
+    if options.centred is None:
+        source.info = replace(source.info, centred=("both",))
+        return source
+    measured = source.load(0).acquired
+    centred = options.centring(len(measured.shape)) or ()
+    if measured.mask is None or not set(centred) <= {"both", "kspace"}:
+        raise ConfigError("with a header, dataset.centred is for Cartesian scans, and takes only both or kspace.")
+    return Recentred(replace(source.info, centred=centred), source)
 
 
 def _open_known_layout(path: Path, options: ReadOptions) -> FileSource | None:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, fields
 from typing import Literal
 
 from mrirecon.core.errors import ConfigError
-from mrirecon.core.kinds import Count, Positive
+from mrirecon.core.kinds import Count, Index, Positive
 
-RADIAL_KEYS = ("trajectory", "trajectory_units", "image_size", "angle_step", "angle_start", "oversampling", "delay")
+ANGLE_KEYS = ("angle_step", "angle_start", "centre_sample", "delay")
+RADIAL_KEYS = ("trajectory", "trajectory_units", "image_size", "oversampling", *ANGLE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,9 @@ class ReadOptions:
     key: str | None = None
     axes: list[str] | None = None
     domain: Literal["kspace", "image"] | None = None
-    centred: Literal["both", "kspace", "image", "neither"] | None = None
+    centred: (
+        Literal["both", "kspace", "image", "neither"] | list[Literal["both", "kspace", "image", "neither"]] | None
+    ) = None
     maps: str | None = None
     trajectory: str | None = None
     trajectory_units: Literal["cycles_per_fov", "cycles_per_pixel", "radians_per_pixel"] | None = None
@@ -31,10 +34,19 @@ class ReadOptions:
     oversampling: Positive | None = None
     delay: float | None = None
     sequence: str | None = None
+    centre_sample: Index | None = None
 
     @property
     def radial(self) -> bool:
         return self.trajectory is not None or self.angle_step is not None
+
+    def centring(self, axes: int) -> tuple[str, ...] | None:
+        """`centred`, for each axis."""
+        if isinstance(self.centred, list) and len(self.centred) != axes:
+            raise ConfigError(f"dataset.centred takes one value, or one for each of the scan's {axes} axes.")
+        return (
+            self.centred and ((self.centred,) * axes if isinstance(self.centred, str) else tuple(self.centred))
+        ) or None
 
     def refuse(self, keys: Sequence[str], what: str) -> None:
         """Raise if any of `keys` is set: a setting that would be ignored is a mistake."""

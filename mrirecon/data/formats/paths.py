@@ -31,7 +31,7 @@ def find_file(name: str | Path) -> Path | None:
     path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
     if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
         return sibling(path, ".cfl") if len(path.name) < 250 else None
-    return (extension(path) == ".hdr" and samples_of(path)) or path
+    return samples_of(path) or path
 
 
 def find_inputs(pattern: str | None) -> list[Path]:

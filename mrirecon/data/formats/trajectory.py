@@ -14,7 +14,7 @@ from mrirecon.data.formats.arrays.cfl import LATER_AXES, open_cfl
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.detect import Format, sniff
 from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
-from mrirecon.data.formats.options import ReadOptions, override
+from mrirecon.data.formats.options import ANGLE_KEYS, ReadOptions, override
 from mrirecon.data.formats.table import read_table
 from mrirecon.physics.reach import reach_problem
 
@@ -33,6 +33,7 @@ class Trajectory:
     Attributes:
         points: `(frame, spoke, sample, axis)` in cycles per field of view.
         frame_axes: the axes along which a BART trajectory changes, with their sizes, the last one fastest.
+        exact: whether the user stated its delay.
     """
 
     points: np.ndarray
@@ -40,6 +41,7 @@ class Trajectory:
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
     frame_axes: tuple[tuple[str, int], ...] = ()
+    exact: bool = False
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -71,7 +73,7 @@ class Trajectory:
         check_size((len(kspace), *self.shape))
         points = to_tensor(self.points[index % len(self.points)], "the trajectory", np.float32)
         measured = np.flatnonzero(kspace.numpy().any(axis=(0, 2)))
-        return Measurement(kspace[:, measured], self.shape, trajectory=points[measured])
+        return Measurement(kspace[:, measured], self.shape, trajectory=points[measured], exact_trajectory=self.exact)
 
 
 def with_partitions(plane: Trajectory, offsets: np.ndarray, partitions: int) -> Trajectory:
@@ -91,7 +93,9 @@ def from_angles(options: ReadOptions, spokes: int, samples: int, centre: int | N
         raise ConfigError(f"dataset.angle_step={step:g} puts every spoke on one line. It is in degrees.")
     start, oversampling, delay = options.angle_start or 0.0, options.oversampling or 1.0, options.delay or 0.0
     angles = np.deg2rad(start + step * np.arange(spokes))
-    centre = samples // 2 if centre is None else centre
+    centre = next(value for value in (options.centre_sample, centre, samples // 2) if value is not None)
+    if centre >= samples:
+        raise ConfigError(f"dataset.centre_sample={centre} lies beyond the {samples} samples of a spoke.")
     span = samples if abs(2 * centre - samples) <= 2 else 2 * max(centre, samples - centre)
     radii = (np.arange(samples) - centre - delay) / oversampling
     points = np.stack([np.outer(np.cos(angles), radii), np.outer(np.sin(angles), radii)], axis=-1)
@@ -105,12 +109,12 @@ def from_angles(options: ReadOptions, spokes: int, samples: int, centre: int | N
         notes.append(f"Sample {centre} of the {samples} lies at the centre of k-space.")
     if abs(step) * spokes < 90:
         notes.append(f"The spokes span only {abs(step) * spokes:.3g}°: dataset.angle_step is in degrees, not radians.")
-    return Trajectory(points[None], shape, tuple(notes))
+    return Trajectory(points[None], shape, tuple(notes), exact=options.delay is not None)
 
 
 def from_file(options: ReadOptions, scan: Path) -> Trajectory:
     """The trajectory that `dataset.trajectory` names."""
-    options.refuse(["angle_step", "angle_start", "delay"], "a scan with dataset.trajectory")
+    options.refuse(ANGLE_KEYS, "a scan with dataset.trajectory")
     path, variable = locate("trajectory", str(options.trajectory), scan)
     with reading(path):
         kind = sniff(path)

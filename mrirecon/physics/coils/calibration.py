@@ -1,11 +1,11 @@
 """The fully sampled centre of k-space, from which coil maps and GRAPPA kernels are learned."""
 
 import itertools
-import math
 
 import torch
 from torch import Tensor
 
+from mrirecon.core.readouts import nyquist_diameter
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, last_axes, mirror, resize
 from mrirecon.physics.nufft import Nufft
@@ -80,8 +80,7 @@ def unmirrored(block: Tensor, region: Region, shape: tuple[int, ...]) -> tuple[T
 def _regridded_centre(measured: Measurement, widest: int) -> tuple[Tensor, Region]:
     assert measured.trajectory is not None
     dimensions = len(measured.shape)
-    # Spokes meet the Nyquist rate within this diameter.
-    dense = (2 * measured.kspace.shape[1] / math.pi) ** (1 / (dimensions - 1))
+    dense = nyquist_diameter(measured.trajectory)
     width = min(widest, max(round(_NYQUIST_REACH * dense), _NARROWEST_REGRIDDED))
     shape = tuple(min(2 * width, size) for size in measured.shape)
     central = (measured.trajectory.abs() < measured.trajectory.new_tensor(shape) / 2).all(-1)

@@ -90,10 +90,15 @@ def compress_coils(measured: Measurement, count: int, mirrored: bool = False) ->
     elif mirrored:
         block = unmirrored(block, region, measured.shape)[0].to(measured.device)
     matrix = principal_coils(block, count)
+    return with_mixed_coils(measured, matrix), matrix
+
+
+def with_mixed_coils(measured: Measurement, matrix: Tensor) -> Measurement:
     maps, calibration = (
         None if item is None else mix_coils(matrix, item) for item in (measured.maps, measured.calibration)
     )
-    return replace(measured, kspace=mix_coils(matrix, measured.kspace), maps=maps, calibration=calibration), matrix
+    kspace = mix_coils(matrix, measured.kspace)
+    return replace(measured, kspace=kspace, maps=maps, calibration=calibration, noise_covariance=None)
 
 
 def combine_without_maps(coil_images: Tensor) -> Tensor:

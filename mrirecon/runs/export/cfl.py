@@ -10,6 +10,7 @@ from mrirecon.core.atomic import atomic_path
 from mrirecon.runs.export.planes import Planes
 
 _USUAL = {"echo": 5, "frame": 10, "repetition": 11, "slab": 13, "set": 15}
+_FIRST_FREE = 6
 _LEAST_LISTED = 5  # dimensions in the header
 
 
@@ -26,6 +27,8 @@ def write_cfl(stem: Path, image: h5py.Dataset, planes: Planes, own: Mapping[str,
         where = _USUAL | ({"z": 0, "y": 1, "x": 2} if volumes else {"y": 0, "x": 1, "z": 2}) | {"slice": 13} | dict(own)
     grid = grid.reshape(tuple(sizes.values()))
     sizes |= dict(zip("yx", image.shape[1:], strict=True))
+    free = (number for number in range(_FIRST_FREE, 16) if number not in where.values())
+    where |= {name: next(free) for name in sizes if name not in where}
     shape = np.ones(16, int)
     for name, size in sizes.items():
         shape[where[name]] *= size

@@ -19,6 +19,7 @@ from scan_files import (
     rss,
     spokes,
     write_ismrmrd,
+    write_npy,
     write_twix,
 )
 
@@ -249,3 +250,28 @@ def test_advice_on_acs_is_given_only_where_acs_helps(command):
         message = command.error(f"dataset=file dataset.path=comb.h5 sampling=acquired method={method}")
         assert "acs" not in message and "method=zero_filled" in message and "auto" not in message
     assert command("dataset=file dataset.path=comb.h5 sampling=acquired method=zero_filled")["achieved_R"] == 2
+
+
+def test_a_user_counter_of_shots_makes_no_other_images(path):
+    readouts = [item | {"user": [item["line"] % 4] + [0] * 7} for item in lines_of(KSPACE)]
+    assert_read(write_ismrmrd(path, XML, [*readouts, {"data": KSPACE[..., 21], "line": 21}]), "averaged")
+
+
+def test_a_whole_slice_may_be_reversed(path):
+    turned = lines_of(KSPACE[:, ::-1], slice=1, flags=["IS_REVERSE"])
+    assert_read(write_ismrmrd(path, XML, lines_of(KSPACE) + turned), index=1)
+
+
+def test_a_twix_navigator_beyond_the_protocols_lines_is_left_out(tmp_path):
+    readouts = [*lines_of(OVERSAMPLED), {"data": OVERSAMPLED[..., 20], "line": 46}]
+    assert_read(write_twix(tmp_path / "a.dat", SHAPE, [readouts]), "left out")
+
+
+@pytest.mark.parametrize("run_on", [False, True])
+def test_angles_may_run_on_from_frame_to_frame(path, run_on):
+    points = spokes(42, 64, oversampling=2).reshape(2, 21, 64, 2)[[0, int(run_on)]]
+    write_ismrmrd(path, RADIAL_XML, shots(points[0], False) + shots(points[1], False, repetition=1))
+    assert_close(measured(path, 1, angle_step="golden", oversampling=2).trajectory, points[1])
+    array = write_npy(path.with_suffix(".npy"), np.stack([fourier_sum(SQUARE, frame) for frame in points]))
+    found = measured(array, 1, axes=["frame", "coil", "spoke", "sample"], angle_step="golden", oversampling=2)
+    assert_close(found.trajectory, points[1])

@@ -11,6 +11,7 @@ from scan_files import (
     fft,
     fourier_sum,
     header_xml,
+    images_of,
     measured,
     open_one,
     refusal,
@@ -25,7 +26,7 @@ KSPACE = fft(IMAGES)
 STOCK = "sKSpace.ucDimension = 4\nsKSpace.lPartitions = 1\nsKSpace.lImagesPerSlab = 1\n"
 
 
-def write_sequence(path, shots, echoes=1):
+def write_sequence(path, shots, echoes=1, refocused=False):
     """Each shot is a dict of `line` or `angle`, and optionally `labels` and the slice's `height`."""
     sequence, dwell = pp.Sequence(), 1e-4
     pulse, select, back = pp.make_sinc_pulse(0.2, duration=2e-3, slice_thickness=0.01, return_gz=True)
@@ -38,11 +39,13 @@ def write_sequence(path, shots, echoes=1):
         phase = pp.make_trapezoid("y", area=(shot.get("line", SIZE // 2) - SIZE // 2) / FOV, duration=2e-3)
         labels = [pp.make_label(name, "SET", value) for name, value in shot.get("labels", {}).items()]
         blocks = [[pulse, select], [back, *labels], [rewind, phase], *[[flyback], [read, adc]] * echoes]
+        if refocused:
+            blocks[2:4] = [phase], [], [pp.make_block_pulse(np.pi, duration=1e-3)], [rewind]
         for block in blocks[:3] + blocks[4:]:
             sequence.add_block(*(pp.rotate(*block, angle=shot["angle"], axis="z") if "angle" in shot else block))
     sequence.set_definition("FOV", [FOV, FOV, 0.01])
     with warnings.catch_warnings(action="ignore"):
-        sequence.write(str(path))
+        sequence.write(str(path), v141_compat=refocused)
     return path
 
 
@@ -64,6 +67,18 @@ def test_lines_in_any_order_with_echoes_that_no_label_counts(tmp_path, name):
     assert source.info.voxel_size == pytest.approx((10, 8, 8)) and not source.info.warnings
     assert_close(source.read(2).acquired.kspace, KSPACE / 3)
     assert "dataset.sequence" in refusal(path, sequence="none")
+
+
+def test_a_line_at_the_upper_edge_keeps_the_grid(tmp_path):
+    write_sequence(tmp_path / "scan.seq", [{"line": line} for line in range(SIZE, 0, -1)])
+    found = measured(write_scan(tmp_path / "scan.dat", [KSPACE[..., line % SIZE] for line in range(SIZE, 0, -1)]))
+    assert_close(np.abs(images_of(found)), np.abs(IMAGES))
+
+
+def test_a_refocusing_pulse_is_told_in_the_older_format(tmp_path):
+    """Format 1.4 does not say what a pulse is for. Here it mirrors the lines, which are encoded before it."""
+    write_sequence(tmp_path / "scan.seq", [{"line": SIZE - line} for line in range(SIZE)], refocused=True)
+    assert_close(measured(write_scan(tmp_path / "scan.dat", KSPACE.transpose(2, 0, 1))).kspace, KSPACE)
 
 
 def test_a_plain_scan_needs_no_sequence(tmp_path):
@@ -89,6 +104,7 @@ def test_labels_and_the_pulses_frequencies_tell_images_apart(tmp_path):
     readouts = [KSPACE[..., line] * (1 + 2 * repetition + (height > 0)) for line, repetition, height in places]
     source = open_one(write_scan(tmp_path / "scan.dat", [KSPACE[..., 3] * 50, *readouts]))
     assert source.info.layout.sizes == {"repetition": 2, "slice": 2}
+    assert source.info.voxel_size[0] == pytest.approx(40)
     for index in range(4):
         assert_close(source.read(index).acquired.kspace, KSPACE * (1 + index))
 

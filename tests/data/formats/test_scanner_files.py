@@ -21,6 +21,9 @@ from scan_files import (
     write_twix,
 )
 
+from mrirecon.core.settings import CoilSettings
+from mrirecon.physics.preparation import prepare
+
 IMAGES = coil_images()
 KSPACE = fft(IMAGES)
 OVERSAMPLED = fft(padded(IMAGES, 1))
@@ -96,15 +99,17 @@ def correlated_noise():
     return (np.eye(4) + 0.4 * random.normal(size=(4, 4, 2)) @ [1, 1j]) @ (random.normal(size=(4, 768, 2)) @ [1, 1j])
 
 
-def assert_white(kspace, noise):
-    samples = kspace.numpy().reshape(4, -1)
-    assert_close(samples @ samples.conj().T, np.eye(4) * np.linalg.norm(noise) ** 2 / 4, 1e-4)
+def assert_white(measurement, noise):
+    """It is read as it is, and whitened on its way to a method."""
+    assert_close(measurement.kspace.reshape(4, -1), noise)
+    samples = prepare(measurement, CoilSettings(), with_maps=False).measured.kspace.numpy().reshape(4, -1)
+    assert_close(samples @ samples.conj().T, np.eye(4) * np.linalg.norm(samples) ** 2 / 4, 1e-4)
 
 
-def test_whitening_decorrelates_the_coils_and_keeps_the_scale(path):
+def test_a_noise_scan_whitens_the_coils(path):
     noise = correlated_noise()
     readouts = [{"data": noise, "flags": ["IS_NOISE_MEASUREMENT"]}, *lines_of(noise.reshape(4, 32, 24))]
-    assert_white(measured(write_ismrmrd(path, XML, readouts)).kspace, noise)
+    assert_white(measured(write_ismrmrd(path, XML, readouts)), noise)
 
 
 def test_a_useless_noise_scan_is_reported(path):
@@ -112,7 +117,7 @@ def test_a_useless_noise_scan_is_reported(path):
         write_ismrmrd(path, XML, [{"data": 0 * JUNK, "flags": ["IS_NOISE_MEASUREMENT"]}, *lines_of(KSPACE)])
     )
     assert_close(source.read(0).acquired.kspace, KSPACE)
-    assert "Did not whiten" in source.info.notes[0]
+    assert "noise scan is not used" in source.info.notes[0]
 
 
 def test_a_constant_partition_counter_does_not_make_a_volume(path):
@@ -191,7 +196,7 @@ def test_twix_takes_noise_from_the_adjustment_before_the_scan(tmp_path):
     noise = correlated_noise()
     adjustment = [{"data": noise, "flags": ["NOISEADJSCAN"]}, {"data": JUNK}]
     scan = lines_of(fft(padded(ifft(noise.reshape(4, 32, 24)), 1)))
-    assert_white(measured(write_twix(tmp_path / "scan.dat", (32, 24), [adjustment, scan])).kspace, noise)
+    assert_white(measured(write_twix(tmp_path / "scan.dat", (32, 24), [adjustment, scan])), noise)
 
 
 def test_twix_reference_lines_have_their_own_centre(tmp_path):

@@ -138,7 +138,7 @@ def test_uneven_slices_and_unstated_directions_claim_no_orientation(command):
     assert "ImageOrientationPatient" not in pydicom.dcmread("bare/reconstructions/bare_dicom/000.dcm")
 
 
-@pytest.mark.parametrize("name", ["scan.nii.gz", "scan.img", "scan.hdr"])
+@pytest.mark.parametrize("name", ["scan.nii.gz", "scan.img", "scan.hdr", "scan.hdr.gz"])
 def test_a_nifti_image_comes_back_on_its_own_grid(command, name):
     values = np.random.default_rng(0).random((12, 10, 3, 2), np.float32)
     affine = nibabel.affines.from_matvec(Rotation.random(random_state=0).as_matrix() * [1, -2, 3], [4, 5, 6])

@@ -71,5 +71,5 @@ def bart_axes(shape: tuple[int, ...], radial: bool) -> tuple[str, ...]:
 
 def bart_dimensions(shape: tuple[int, ...], radial: bool) -> tuple[tuple[str, int], ...]:
     """Where BART would put the axes of this scan's images. A non-Cartesian image lies on the first dimensions."""
-    named = enumerate(bart_axes(shape, radial))
+    named = [(3, "coils"), *enumerate(bart_axes(shape, radial))]
     return tuple((axis_name(name), number) for number, name in named if name not in ("", "coil", "sample", "spoke"))

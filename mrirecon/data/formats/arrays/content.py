@@ -1,6 +1,7 @@
 """What the values of an unlabelled array say about it: k-space or images, and where their origins lie."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ _SHIFTED_CONTRAST, _CENTRED_CONTRAST = 1 / 4, 4  # of the image's middle over it
 _LIKELY_CENTRED_CONTRAST = 1 / 2  # enough for centred k-space, which nearly always has a centred image
 _EDGE_DIVISOR, _LEAST_PEAK = 16, 2  # a peak at the edge lies within a sixteenth of the axis, and is twice the mean
 _MIDDLE_DIVISOR = 3  # the middle of an image is a third of each side
+_MOST_DELAY, _CLEAR_ECHO = 4, 10  # samples; and the factor in energy by which an echo stands out
 _ENERGY_FLOOR = 1e-3  # of the mean, so that an empty middle and empty corners have a contrast of 1
 
 
@@ -68,10 +70,11 @@ def infer_centring(kspace: Tensor) -> str:
     in_corner = [_peaks_at_edge(energy_profile(kspace, axis)) for axis in axes]
     if any(in_corner) and not all(in_corner):
         raise DataError(
-            "its k-space peaks at the edge of one axis and inside another. Centre every axis (fftshift), check "
-            f"dataset.axes, or take it as it is with {override('centred', 'both')}."
+            "its k-space peaks at the edge of one axis and inside another. Check dataset.axes, state each axis's "
+            f"origin as in {override('centred', ['image' if edge else 'both' for edge in in_corner])}, or take it as "
+            f"it is with {override('centred', 'both')}."
         )
-    image = ifft(_unit_peak(recentre(kspace, "image" if all(in_corner) else "both")), axes)
+    image = ifft(_unit_peak(recentre(kspace, ["image" if all(in_corner) else "both"] * len(axes))), axes)
     contrast = _middle_over_corners(image)
     centred, shifted = ("image", "neither") if all(in_corner) else ("both", "kspace")
     if contrast < _SHIFTED_CONTRAST:
@@ -99,14 +102,25 @@ def _middle_over_corners(coil_images: Tensor) -> float:
     return float((resize(energy, middle).mean() + floor) / (resize(torch.fft.fftshift(energy), middle).mean() + floor))
 
 
-def recentre(kspace: Tensor, centred: str) -> Tensor:
-    """Move whichever origin `centred` leaves out to the middle. Zeros stay exactly zero."""
-    axes = last_axes(kspace.ndim - 1)
-    if centred in ("image", "neither"):
-        kspace = torch.fft.fftshift(kspace, axes)
-    if centred in ("kspace", "neither"):
+def recentre(kspace: Tensor, centred: Sequence[str]) -> Tensor:
+    """Along each axis, move whichever origin `centred` leaves out to the middle. Zeros stay exactly zero."""
+    axes = last_axes(len(centred))
+    if shifted := [axis for axis, value in zip(axes, centred, strict=True) if value in ("image", "neither")]:
+        kspace = torch.fft.fftshift(kspace, shifted)
+    if any(moved := [value in ("kspace", "neither") for value in centred]):
         # The image moves by N // 2, so k-space is multiplied by the transform of a point that has moved as far.
-        point = torch.zeros(kspace.shape[1:], dtype=kspace.dtype)
-        point[(0,) * len(axes)] = math.sqrt(point.numel())
+        point = torch.zeros(kspace.shape[-len(axes) :], dtype=kspace.dtype)
+        place = tuple(0 if moves else size // 2 for size, moves in zip(point.shape, moved, strict=True))
+        point[place] = math.sqrt(point.numel())
         kspace = kspace * fft(point, axes)
     return kspace
+
+
+def echo_sample(spokes: Tensor) -> int | None:
+    """Of `(coil, spoke, sample)`: the sample at the centre of k-space, if that is clearly not the middle one."""
+    profile = energy_profile(spokes, 2)
+    peak, size = int(profile.argmax()), len(profile)
+    far = abs(peak - size // 2) > max(_MOST_DELAY, size // _EDGE_DIVISOR)
+    if not far or profile[peak] < _CLEAR_ECHO * max(profile[size // 2], profile.median()):
+        return None
+    return 0 if peak <= _MOST_DELAY // 2 else peak

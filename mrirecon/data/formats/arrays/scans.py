@@ -12,16 +12,17 @@ from mrirecon.data.formats import trajectory as trajectories
 from mrirecon.data.formats.arrays.axes import infer_cartesian_axes, infer_radial_axes, inferred_axes_note, stated_axes
 from mrirecon.data.formats.arrays.cfl import bart_axes, bart_dimensions
 from mrirecon.data.formats.arrays.coil_axis import require_coils
-from mrirecon.data.formats.arrays.content import infer_centring, infer_domain, recentre
+from mrirecon.data.formats.arrays.content import echo_sample, infer_centring, infer_domain, recentre
 from mrirecon.data.formats.arrays.samples import Samples
 from mrirecon.data.formats.arrays.stacks import STACK, Planes, survey_partitions
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
+from mrirecon.data.formats.comparing_spokes import CLEARLY, gain_of, running_on
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes, measurement_from_images
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import FileSource, check_count
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, override
 from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes
-from mrirecon.data.layout import Layout
+from mrirecon.data.layout import Layout, axis_name
 from mrirecon.data.source import SourceInfo
 from mrirecon.physics.fourier import last_axes
 
@@ -33,7 +34,7 @@ class CartesianArray(FileSource):
     info: SourceInfo
     samples: Samples
     domain: str
-    centred: str
+    centred: tuple[str, ...]
 
     def load(self, index: int) -> Scan:
         return self.to_scan(self.samples.read(index))
@@ -92,11 +93,12 @@ def _open_cartesian(info: SourceInfo, array: StoredArray, options: ReadOptions) 
     check_count(samples.count)
     _, example = samples.example()
     domain = options.domain or ("kspace" if options.centred else infer_domain(example))
-    centred: str = options.centred or "both"
+    centred = options.centring(example.ndim - 1) or ("both",) * (example.ndim - 1)
     if domain == "image":
         options.refuse(["centred"], "an array of images")
-    elif options.centred is None and (centred := infer_centring(example)) != "both":
-        notes.append(f"Inferred {override('centred', centred)} and moved the origin to the middle.")
+    elif options.centred is None and (inferred := infer_centring(example)) != "both":
+        centred = (inferred,) * len(centred)
+        notes.append(f"Inferred {override('centred', inferred)} and moved the origin to the middle.")
     if options.domain is None and domain == "image":
         notes.append(f"Inferred {override('domain', 'image')}: the values are images, so k-space is their transform.")
     elif options.domain is None and "complex" not in named.names and not array.is_complex():
@@ -104,6 +106,7 @@ def _open_cartesian(info: SourceInfo, array: StoredArray, options: ReadOptions) 
             "it looks like k-space but is not complex. Save both parts, name the axis that holds them 'complex' in "
             f"dataset.axes, or go on with {override('domain', 'kspace')}."
         )
+    info = replace(info, centred=None if domain == "image" else centred)
     source = CartesianArray(info, samples, domain, centred)
     measured = source.to_scan(example).acquired
     if not known and options.maps is None:
@@ -155,7 +158,15 @@ def _open_spokes(
 ) -> RadialArray:
     check_count(samples.count)
     index, example = samples.example()
-    trajectory = stored or trajectories.from_angles(options, *example.shape[1:])
+    centre = None if stored or options.delay is not None or options.domain else echo_sample(example)
+    trajectory = stored or trajectories.from_angles(options, example.shape[1], example.shape[2], centre)
+    in_time = [name for name in samples.counts if axis_name(name) in ("frame", "repetition")]
+    if stored is None and len(in_time) == 1:
+        axis, frames = in_time[0], samples.counts[in_time[0]]
+        onward = replace(running_on(trajectory, options, frames, centre), frame_axes=((axis, frames),))
+        first, second = samples.read(0), samples.read(int((onward.frames_for(samples.counts) == 1).argmax()))
+        readings = (onward.measurement(second, 1), trajectory.measurement(second, 0), trajectory.measurement(first, 0))
+        trajectory = onward if gain_of(*readings, same_phase=False) > CLEARLY else trajectory
     info = replace(info, files=tuple(dict.fromkeys(info.files + trajectory.files)))
     info = _describe(info, samples, [*notes, *trajectory.notes])
     source = RadialArray(info, samples, trajectory, trajectory.frames_for(samples.counts))

@@ -1,7 +1,6 @@
 """NIfTI-1, NIfTI-2 and Analyze images, plain or gzipped, in one file or a pair."""
 
 import contextlib
-import gzip
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mrirecon.core.errors import DataError
-from mrirecon.data.formats.detect import GZIP_SIGNATURE, Format, pair_header, stem
+from mrirecon.data.formats.detect import GZIP_SIGNATURE, Format, header_bytes, pair_header, stem
 from mrirecon.data.formats.guards import check_count, check_size, sizes, voxel_size
 from mrirecon.data.formats.images.stack import ImageStack
 from mrirecon.data.formats.stored import NamedArray, RawArray, flattening_notes, position_of
@@ -40,8 +39,7 @@ def open_nifti(path: Path) -> NiftiStack:
     apart = pair_header(path)
     with path.open("rb") as file:
         packed = path.suffix.lower() == ".gz" if apart else file.read(2) == GZIP_SIGNATURE
-    with gzip.open(path) if packed and not apart else (apart or path).open("rb") as file:
-        header = _parsed(file.read(540))
+    header = _parsed(header_bytes(apart or path))
     shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
     if dtype.kind not in "iufc" or len(shape) < 2 or min(shape[:2]) < 2:
         raise DataError(f"it holds {sizes(shape)} values of type {dtype}, not grey-value slices on its first two axes.")

@@ -12,10 +12,10 @@ from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes
 from mrirecon.data.formats.guards import FileSource, check_size, sizes, to_tensor, voxel_size
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions
 from mrirecon.data.formats.raw import echoes, lines
+from mrirecon.data.formats.raw.noise_scan import noise_covariance
 from mrirecon.data.formats.raw.oversampling import crop_readout
 from mrirecon.data.formats.raw.readouts import COUNTERS, Findings, Readouts, Role, first_sample, lengths
 from mrirecon.data.formats.raw.series import example_scan, layout_of, split_into_scans
-from mrirecon.data.formats.raw.whitening import Whitening, whitening_from_noise
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.source import SourceInfo
 
@@ -64,11 +64,11 @@ class RawCartesian(FileSource):
     readouts: Readouts
     scans: list[np.ndarray]
     encoding: Encoding
-    whitening: Whitening
+    noise: Tensor | None
 
     def load(self, index: int) -> Scan:
         kspace, mask = self._grid(self.scans[index], f"slice {index}")
-        measured = cartesian_measurement(kspace, mask)
+        measured = replace(cartesian_measurement(kspace, mask), noise_covariance=self.noise)
         if len(rows := self._calibration_rows(self.scans[index][0])):
             measured = replace(measured, calibration=self._grid(rows, f"the calibration of slice {index}")[0])
         output = self.encoding.output[-mask.ndim :]
@@ -85,7 +85,7 @@ class RawCartesian(FileSource):
         return rows
 
     def _grid(self, rows: np.ndarray, what: str) -> tuple[Tensor, np.ndarray]:
-        """Whitened, averaged k-space `(coil, [partition,] readout, phase)` without oversampling, and its mask."""
+        """Averaged k-space `(coil, [partition,] readout, phase)` without oversampling, and its mask."""
         matrix = self.encoding.matrix
         total, hits = np.zeros((rows["coils"][0], *matrix), np.complex64), np.zeros(matrix, np.float32)
         corners = np.stack([rows["partition"], first_sample(rows), rows["line"]], axis=1) + np.array(matrix) // 2
@@ -96,7 +96,7 @@ class RawCartesian(FileSource):
                     total[:, z, start:stop, x] += values[:, start - y : stop - y]
                     hits[z, start:stop, x] += 1
             total /= np.maximum(hits, 1)
-        kspace, mask = crop_readout(to_tensor(self.whitening(total), what), hits > 0, self.encoding.output[1])
+        kspace, mask = crop_readout(to_tensor(total, what), hits > 0, self.encoding.output[1])
         return (kspace[:, 0], mask[0]) if matrix[0] == 1 else (kspace, mask)
 
 
@@ -105,15 +105,15 @@ def open_raw_cartesian(
 ) -> RawCartesian:
     options.refuse(RADIAL_KEYS, "a Cartesian scan")
     encoding = _checked(readouts, _without_single_partition(readouts, encoding, findings), options, findings)
-    scans, whitening = split_into_scans(readouts), whitening_from_noise(readouts, options)
+    scans = split_into_scans(readouts)
     coils, (partitions, samples, count) = int(scans[0]["coils"][0]), encoding.matrix
     check_size((coils, *encoding.matrix))
-    source = RawCartesian(info, readouts, scans, encoding, whitening)
+    source = RawCartesian(info, readouts, scans, encoding, noise_covariance(readouts, findings))
     example = source.load(len(scans) // 2).acquired
     voxel = voxel_size(*(length / size for length, size in zip(encoding.field_of_view, encoding.output, strict=True)))
     layout = layout_of(scans, voxel, example.shape, encoding.output[-len(example.shape) :], findings)
     counts = {name: size for name, size in layout.sizes.items() if size > 1}
-    findings.notes += [*flattening_notes(counts), *whitening.notes, *coverage_notes(example)]
+    findings.notes += [*flattening_notes(counts), *coverage_notes(example)]
     if encoding.output[1] < samples:
         findings.notes.append(f"Removed readout oversampling: {samples} samples to {encoding.output[1]}.")
     if len(np.unique(scans[0][["partition", "line"]])) < len(scans[0]):
@@ -169,4 +169,6 @@ def _checked(readouts: Readouts, encoding: Encoding, options: ReadOptions, findi
             f"Its header states an acceleration of {encoding.acceleration}, but its lines are numbered without gaps. "
             "If they should be spread out, the image is folded."
         )
-    return encoding.holding(readouts.with_role(Role.IMAGE))
+    if (widened := encoding.holding(readouts.with_role(Role.IMAGE))) != encoding:
+        findings.notes.append(f"Widened the header's grid of {sizes(encoding.matrix)} to hold every readout.")
+    return widened

@@ -82,6 +82,9 @@ def settle_centres(readouts: Readouts, scans: Sequence[np.ndarray], findings: Fi
             moved = not cartesian or abs(2 * peak - len(profile)) < abs(2 * stated - len(profile))
             peak = len(profile) // 2 if abs(peak - len(profile) // 2) <= _LEAST_SHIFT // 2 else peak
             table["centre"][group] += (peak - stated) * moved
+            if not cartesian and peak < _LEAST_SHIFT:  # a centre sample of 0 is taken for unset
+                findings.notes.append("Its spokes start at the centre of k-space.")
+                continue
             findings.warnings.append(
                 f"Its header puts the echo at sample {stated}, but the signal peaks at sample {peak}"
                 + (", which is taken for the centre." if moved else ". The readout may be asymmetric, or reversed.")

@@ -83,7 +83,7 @@ def _describes(header: EncodingHeader, readouts: Readouts) -> bool:
 def _check_limits(readouts: Readouts, header: EncodingHeader, findings: Findings) -> None:
     views, limits = readouts.with_role(Role.IMAGE)["view"], header.lines
     check_declared(readouts, header.counts, findings)
-    absent = max(limits.last - views.max(), views.min() - limits.first)
+    absent = limits.last - views.max()  # the first ones are those that partial Fourier leaves out
     if limits.last and np.ptp(views) and absent > max((limits.last - limits.first) / 8, 2 * usual_step(views)):
         findings.warnings.append(
             f"Its header declares the lines {limits.first} to {limits.last}, but it holds {views.min()} to "

@@ -24,6 +24,7 @@ _PHASE_CORRECTION = _bits(24, 30, 31)
 _NOT_IMAGING = _bits(23, 26, 27, 28) | _PHASE_CORRECTION  # navigators, feedback and dummies
 _COMPRESSED = _bits(53, 54, 55, 56)
 _CENTRE_LINE, _CENTRE_PARTITION = 5, 6  # the user counters in which siemens_to_ismrmrd keeps them
+_LEAST_REPEATED = 0.5  # the share of lines that a user counter must repeat to mean other images
 BLOCK = 256  # acquisitions read at a time
 _OTHERS = np.dtype(
     [("user", "u2", (8,)), ("flags", "u8"), ("channels", "u8"), ("dwell", "f4"), ("table", "f4", (3,)), ("space", "u2")]
@@ -69,13 +70,14 @@ def read_acquisitions(path: Path, group: str, data: h5py.Dataset, header: Header
     parts = [_rows(data[start : start + BLOCK]["head"], start, header) for start in range(0, len(data), BLOCK)]
     table, others = map(np.concatenate, zip(*parts, strict=True))
     readouts = Acquisitions(path, group, table)
+    readouts.direction = -1 if header.is_siemens else 1
     if (others["flags"] & _COMPRESSED).any():
         raise DataError("its acquisitions are marked as compressed. Convert it again without compression.")
     _settle_gain_flag(readouts, findings)
     _check_imaging(readouts, others, findings)
     _settle_calibration(table, others["space"], header, findings)
     for number in range(others["user"].shape[1]):
-        separate_by(readouts, others["user"][:, number], "set", f"idx.user[{number}]", findings)
+        separate_by(readouts, others["user"][:, number], "set", f"idx.user[{number}]", findings, _LEAST_REPEATED)
     separate_positions(readouts, findings)
     return readouts
 
@@ -96,7 +98,8 @@ def _rows(heads: np.ndarray, start: int, header: Header) -> tuple[np.ndarray, np
         ]
     )[heads["encoding_space_ref"] % len(header.encodings)]
     table["view"], (table["partition"], table["line"]) = steps[:, 1], (steps - centres).T
-    table["other_centre"] = counters["user"][:, [_CENTRE_PARTITION, _CENTRE_LINE]] - centres
+    stated = counters["user"][:, [_CENTRE_PARTITION, _CENTRE_LINE]]
+    table["other_centre"] = np.where(stated > 0, stated - centres, 0)
     for step, limits, chop in zip(steps.T, (main.partitions, main.lines), ("chopz", "chopy"), strict=True):
         table["stray"] |= (limits.last > 0) & ((step < limits.first) | (step > limits.last))
         table["negated"] ^= (header.numbers.get(chop, 1) == 0) & (step % 2 == 1)  # in mridata.org's GE files

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from mrirecon.core.errors import DataError
-from mrirecon.data.formats.options import ReadOptions, override
+from mrirecon.data.formats.options import ANGLE_KEYS, ReadOptions, override
 from mrirecon.data.formats.raw.ismrmrd_header import EncodingHeader
 from mrirecon.data.formats.raw.ismrmrd_readouts import BLOCK, Acquisitions
 from mrirecon.data.formats.raw.lines import size_holding
@@ -57,7 +57,7 @@ def leaves_the_grid(points: np.ndarray) -> bool:
 def own_trajectory(
     readouts: Acquisitions, points: np.ndarray, header: EncodingHeader, options: ReadOptions
 ) -> OwnTrajectory:
-    options.refuse(["angle_start", "delay"], "a file's own trajectory")
+    options.refuse(ANGLE_KEYS, "a file's own trajectory")
     if points.shape[-1] < 2:
         raise DataError("its trajectory has one component. Give dataset.trajectory=FILE, or dataset.angle_step.")
     offsets, encoded, recon = readouts.with_role(Role.IMAGE)["partition"], header.encoded, header.recon

@@ -5,7 +5,17 @@ import numpy as np
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.options import override
 from mrirecon.data.formats.raw.echoes import CLEAR_PEAK, echo_profile, is_mirrored, projections, strongest
-from mrirecon.data.formats.raw.readouts import EPI, Findings, Readouts, Role, groups_of, lengths, occurrences, power
+from mrirecon.data.formats.raw.readouts import (
+    COUNTERS,
+    EPI,
+    Findings,
+    Readouts,
+    Role,
+    groups_of,
+    lengths,
+    occurrences,
+    power,
+)
 from mrirecon.data.formats.raw.series import example_scan, split_into_scans
 
 # Chosen by trial. All but the first compare energies.
@@ -28,7 +38,7 @@ def size_holding(size: int, offsets: np.ndarray) -> int:
 
 def refuse_epi(readouts: Readouts) -> None:
     rows = readouts.with_role(Role.IMAGE)
-    if len(np.unique(rows[["echo", "set", "reversed"]])) > len(np.unique(rows[["echo", "set"]])):
+    if len(np.unique(rows[[*COUNTERS, "reversed"]])) > len(np.unique(rows[list(COUNTERS)])):
         raise DataError(EPI)
 
 
@@ -111,7 +121,9 @@ def settle_strays(
         on_grid = [
             size_holding(matrix[axis], rows[name]) == matrix[axis] for axis, name in ((0, "partition"), (2, "line"))
         ]
-        dropped = is_bright or not (all(on_grid) or _offset(inner["line"], energies[~stray], matrix[2]))
+        gapless = np.diff(np.unique(rows["line"])).max(initial=0) <= usual_step(inner["line"])
+        carries_on = gapless and stray.sum() >= _LEAST_LINES / 2
+        dropped = is_bright or not (all(on_grid) or carries_on or _offset(inner["line"], energies[~stray], matrix[2]))
     table["role"][table["stray"] & (table["role"] == Role.IMAGE) & dropped] = 0
     findings.warnings.append(
         f"{count} readouts lie beyond the encoding limits of its header. "

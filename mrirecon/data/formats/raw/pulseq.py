@@ -31,6 +31,7 @@ from mrirecon.data.source import SourceInfo
 
 NO_SEQUENCE = "none"
 _OFF_GRID = 0.05  # of a step; a sample that lies further from the grid is not on it
+_FOLDED = 0.9
 _DIRECTION_OF = (2, 3, 1)  # the sequence's x, y and z are a readout's y, x and z directions
 
 
@@ -99,10 +100,28 @@ def open_by_sequence(
     findings.notes.append(f"Took the trajectory, labels and field of view from {path.name}.")
     info = replace(info, files=(*info.files, path))
     if encoding := _on_grid(table, own, paths, sequence.field_of_view):
+        if min(encoding.field_of_view[1:]) < _FOLDED * 1000 * sequence.field_of_view[:2].min():
+            findings.warnings.append(
+                "Its lines lie too far apart for the FOV that it defines. The image may be folded."
+            )
+        if spacing := _place_slices(readouts, own, sequence.height[events]):
+            encoding = (
+                replace(encoding, field_of_view=(spacing, *encoding.field_of_view[1:]))
+                if encoding.matrix[0] == 1
+                else encoding
+            )
         count_images(table, own, sequence, events, passes, groups_of(table["partition"][own], table["line"][own]), None)
         _join_references(table, own)
         return open_raw_cartesian(info, readouts, encoding, options, findings)
     return _off_grid(info, readouts, own, sequence, events, passes, paths, options, findings)
+
+
+def _place_slices(readouts: Readouts, own: np.ndarray, heights: np.ndarray) -> float:
+    """Move each readout's place to where its pulse excites. Returns the slices' spacing in millimetres, or 0."""
+    table, heights = readouts.table, np.round(1000 * heights, 2)
+    table["place"][own, 0] += readouts.direction * heights[:, None] * table["place"][own, 1]
+    gaps = np.diff(np.unique(heights.round(1)))
+    return float(np.median(gaps)) if len(gaps) else 0.0
 
 
 def _matched(table: np.ndarray, own: np.ndarray, sequence: Sequence) -> tuple[np.ndarray, np.ndarray] | None:
@@ -170,18 +189,25 @@ def _on_grid(table: np.ndarray, own: np.ndarray, paths: list[np.ndarray], field_
     (partition, deep), (line, wide) = grids[0], grids[1]
     if not np.ptp(line):
         (partition, deep), (line, wide), across = grids[1], grids[0], across[::-1]
+    partition, line = partition - _overhang(partition), line - _overhang(line)
     table["partition"][own], table["line"][own], table["view"][own] = partition, line, line - line.min()
     table["reversed"][own] = steps[:, along] < 0
     table["centre"][own] = np.ceil(-np.minimum(firsts, lasts)[:, along] / step - 0.25)
     order = [across[0], along, across[1]]
     table["place"][:, 1:] = table["place"][:, [_DIRECTION_OF[axis] for axis in order]]
     rows = table[own]
-    samples = np.append(first_sample(rows), first_sample(rows) + lengths(rows) - 1)
-    matrix = tuple(lines.size_holding(int(np.ptp(found)) + 1, found) for found in (partition, samples, line))
+    samples = np.arange(first_sample(rows).min(), (first_sample(rows) + lengths(rows)).max())
+    table["centre"][own] += (shift := _overhang(samples))
+    matrix = tuple(lines.size_holding(int(np.ptp(found)) + 1, found) for found in (partition, samples - shift, line))
     encoded = np.array([1 / deep if deep else field_of_view[across[0]], 1 / step, 1 / wide if wide else 0])
     shown = np.where(field_of_view[order] > 0, np.minimum(field_of_view[order], encoded), encoded)
     kept = np.divide(shown, encoded, out=np.ones(3), where=encoded > 0)
     return Encoding(matrix, tuple(kept.tolist()), tuple((1000 * shown).round(2).tolist()))
+
+
+def _overhang(offsets: np.ndarray) -> int:
+    """1 for offsets that end at +N/2 and not at -N/2. Moved by it they fit a grid of N, and only a phase changes."""
+    return int(0 < offsets.min() + offsets.max() <= lines.usual_step(offsets))
 
 
 def _grid(values: np.ndarray, field_of_view: float, scale: float) -> tuple[np.ndarray, float] | None:
@@ -231,15 +257,20 @@ def _off_grid(
     reach = np.abs(points).max((0, 1))
     field_of_view = sequence.field_of_view.copy()
     if options.image_size is not None and not field_of_view.any():
-        field_of_view[:] = np.max(options.image_size) / (2 * reach.max())
+        field_of_view[: 2 + (reach[2] > _OFF_GRID * reach.max())] = np.max(options.image_size) / (2 * reach.max())
     if not field_of_view[:2].all():
-        raise ConfigError(f"its sequence defines no FOV. Give the grid, as in {override('image_size', 256)}.")
+        size = 2 * round(reach.max() / np.median(np.linalg.norm(np.diff(points, axis=1), axis=-1)))
+        raise ConfigError(
+            f"its sequence defines no FOV. Give the grid. Without oversampling, that is {override('image_size', size)}."
+        )
     points *= np.where(field_of_view > 0, field_of_view, field_of_view.max()).astype(np.float32)
     axes = [axis for axis in (2, 0, 1) if np.ptp(points[..., axis]) > 0.5]
     if len(axes) < 2:
         raise DataError("its sequence encodes one direction only, so it makes no image.")
     points = points[..., axes]
     shape = tuple(2 * int(np.ceil(side - 0.25)) for side in np.abs(points).max((0, 1)))
+    if len(axes) == 3 and np.ptp(points[..., 0], axis=1).max() < _OFF_GRID:  # a stack may have an odd count
+        shape = (max(shape[0], round(float(np.ptp(points[..., 0]))) + 1), *shape[1:])
     if np.isclose(*field_of_view[axes[-2:]]):  # few spokes may miss an axis
         shape = (*shape[:-2], *[max(shape[-2:])] * 2)
     if (wanted := options.image_size) is not None:
@@ -252,10 +283,12 @@ def _off_grid(
     _, first, views = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
     table["view"][own], table["line"], table["partition"] = views.ravel(), 0, 0
     table["role"][own] = Role.IMAGE
-    count_images(table, own, sequence, events, passes, views.ravel(), points)
     order = axes if len(axes) == 3 else [*{0, 1, 2} - set(axes), *axes]
     table["place"][:, 1:] = table["place"][:, [_DIRECTION_OF[axis] for axis in order]]
     depth, y, x = (1000 * field_of_view[order]).tolist()
+    spacing = _place_slices(readouts, own, sequence.height[events])
+    depth = spacing if spacing and len(shape) == 2 else depth
+    count_images(table, own, sequence, events, passes, views.ravel(), points)
     planes = shape[0] if len(shape) == 3 else 1
     locate, slab = SequenceTrajectory(points[first], shape), Slab(planes, planes, depth / planes)
     return open_raw_radial(info, readouts, locate, options, slab, (y, x), findings)

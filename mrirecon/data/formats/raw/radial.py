@@ -2,27 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import torch
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Scan
+from mrirecon.data.formats.comparing_spokes import CLEARLY, gain_of, running_on
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor, voxel_size
 from mrirecon.data.formats.options import ReadOptions
 from mrirecon.data.formats.raw.echoes import settle_centres
 from mrirecon.data.formats.raw.lines import SEQUENCE_HINT, size_holding
-from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role, first_sample, lengths, occurrences
+from mrirecon.data.formats.raw.noise_scan import noise_covariance
+from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role, first_sample, groups_of, lengths, occurrences
 from mrirecon.data.formats.raw.series import example_scan, layout_of, split_into_scans
-from mrirecon.data.formats.raw.whitening import Whitening, whitening_from_noise
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.formats.trajectory import Trajectory, check_centre, from_angles, from_file, with_partitions
 from mrirecon.data.source import SourceInfo
-from mrirecon.physics.operators import DataTerm
-
-# Chosen by trial.
-_COARSE = 8  # cycles per field of view
-_LEAST_MISMATCH, _TURNING_GAIN = 0.005, 3
 
 Locator = Callable[[np.ndarray, int], Trajectory]
 """From the readout rows of a scan and its number to where their samples lie."""
@@ -49,14 +46,17 @@ class StatedSpokes:
     Attributes:
         partitions: above 1, the spokes lie in that many planes of kz.
         centre: the sample that the angles put at the centre of k-space, unless the trajectory is a file's.
+        frames: the trajectory's frame for each scan, if they do not follow one another.
     """
 
     trajectory: Trajectory
     partitions: int
     centre: int | None
+    frames: np.ndarray | None = None
 
     def __call__(self, rows: np.ndarray, index: int) -> Trajectory:
-        points = self.trajectory.points[index % len(self.trajectory.points)][rows["view"]]
+        frame = index % len(self.trajectory.points) if self.frames is None else self.frames[index]
+        points = self.trajectory.points[frame][rows["view"]]
         if self.centre is not None:
             points = points + ((first_sample(rows) + self.centre)[:, None] * (points[:, 1] - points[:, 0]))[:, None]
         found = replace(self.trajectory, points=points[None])
@@ -82,7 +82,11 @@ def stated_spokes(
     rows = table[imaging]
     spokes, samples, centre = int(rows["view"].max()) + 1, int(lengths(rows)[0]), -int(np.median(first_sample(rows)))
     check_size((spokes, samples))
-    if options.delay and abs(samples // 2 + options.delay - centre) < abs(options.delay):
+    if (
+        options.delay
+        and options.centre_sample is None
+        and abs(samples // 2 + options.delay - centre) < abs(options.delay)
+    ):
         options = replace(options, delay=samples // 2 + options.delay - centre)  # it counts from the middle sample
     if stack and isinstance(options.image_size, list):
         options = replace(options, image_size=options.image_size[-2:])
@@ -96,7 +100,7 @@ def stated_spokes(
         table["partition"] -= (rows["partition"].min() + rows["partition"].max() + 1) // 2
     table["place"][:, 2:] = 0  # the user's angles say nothing of how the image lies in the patient
     partitions = size_holding(slab.partitions, table["partition"][imaging]) if stack else 1
-    return StatedSpokes(trajectory, partitions, None if stored else centre)
+    return StatedSpokes(trajectory, partitions, None if stored or options.centre_sample is not None else centre)
 
 
 @dataclass
@@ -105,15 +109,15 @@ class RawRadial(FileSource):
     readouts: Readouts
     scans: list[np.ndarray]
     locate: Locator
-    whitening: Whitening
+    noise: torch.Tensor | None
     kept: tuple[int, ...] | None = None
 
     def load(self, index: int) -> Scan:
         return Scan(self.gathered(self.scans[index], index), self.kept)
 
     def gathered(self, rows: np.ndarray, index: int) -> Measurement:
-        kspace = to_tensor(self.whitening(np.stack(self.readouts.forwards(rows), axis=1)), f"slice {index}")
-        return self.locate(rows, index).measurement(kspace, 0)
+        kspace = to_tensor(np.stack(self.readouts.forwards(rows), axis=1), f"slice {index}")
+        return replace(self.locate(rows, index).measurement(kspace, 0), noise_covariance=self.noise)
 
 
 def open_raw_radial(
@@ -134,14 +138,16 @@ def open_raw_radial(
     table = readouts.table
     flagged = table["reversed"] & readouts.has(Role.IMAGE)
     table["reversed"] &= not turned
-    scans, whitening = split_into_scans(readouts), whitening_from_noise(readouts, options)
+    scans = split_into_scans(readouts)
     if len(found := np.unique(lengths(readouts.with_role(Role.IMAGE)))) > 1:
         raise DataError(f"its readouts differ in length: {found[:8].tolist()} samples.")
-    source = RawRadial(info, readouts, scans, locate, whitening)
-    if flagged.any() and _is_turned_wrongly(source, table["address"][flagged]):
-        table["reversed"][flagged] ^= True
-        source.scans = scans = split_into_scans(readouts)
-        findings.warnings.append("Its reversed readouts showed the object turned by 180°, so they were turned back.")
+    source = RawRadial(info, readouts, scans, locate, noise_covariance(readouts, findings))
+    _settle_directions(source, flagged, findings)
+    if turned and flagged[readouts.has(Role.IMAGE)].all():
+        findings.warnings.append("All its readouts are reversed. If their trajectory is not, the image is upside down.")
+    if isinstance(locate, StatedSpokes):
+        _settle_angles(source, locate, options)
+    scans, locate = source.scans, source.locate
     trajectory = locate(scans[0], 0)
     if options.domain is None:
         check_centre(
@@ -153,7 +159,7 @@ def open_raw_radial(
     voxel = voxel_size(slab.thickness, *(length / size for length, size in zip(field_of_view, shape[-2:], strict=True)))
     layout = layout_of(scans, voxel, shape, source.kept or shape, findings)
     counts = {name: size for name, size in layout.sizes.items() if size > 1}
-    findings.notes += [*flattening_notes(counts), *whitening.notes, *trajectory.notes]
+    findings.notes += [*flattening_notes(counts), *trajectory.notes]
     axes = {**counts, "spoke": len(scans[0]), "coil": int(scans[0]["coils"][0]), "sample": int(found[0])}
     files = tuple(dict.fromkeys(info.files + trajectory.files))
     info = replace(info, count=len(scans), files=files, axes=tuple(axes.items()), voxel_size=voxel, layout=layout)
@@ -161,28 +167,38 @@ def open_raw_radial(
     return source
 
 
-def _is_turned_wrongly(source: RawRadial, flagged: np.ndarray) -> bool:
-    """Whether the readouts at these addresses agree far better with the others of their slice when turned around."""
-    wanted, found = example_scan(source.scans)["slice"][0], []
+def _settle_directions(source: RawRadial, flagged: np.ndarray, findings: Findings) -> None:
+    """Turn the readouts that are flagged as reversed, or else a later echo, if they show the object upside down."""
+    table, imaging = source.readouts.table, source.readouts.has(Role.IMAGE)
+    echoes = np.unique(table["echo"][imaging])[1:]
+    for group in [flagged] if flagged.any() else [imaging & (table["echo"] == echo) for echo in echoes]:
+        if (gain := _gain_of_turning(source, table["address"][group])) > CLEARLY:
+            table["reversed"][group] ^= True
+            source.scans = split_into_scans(source.readouts)
+            findings.warnings.append("Some of its readouts showed the object turned by 180°, so they were turned back.")
+        elif gain > 1 / CLEARLY and group is flagged:
+            findings.warnings.append("It is unclear which way its reversed readouts run. Check the image for a ghost.")
+
+
+def _gain_of_turning(source: RawRadial, addresses: np.ndarray) -> float:
+    wanted, found = example_scan(source.scans)["slice"][0], list[tuple[np.ndarray, int]]()
     for backwards in (False, True):
-        parts = [(rows[np.isin(rows["address"], flagged) == backwards], n) for n, rows in enumerate(source.scans)]
-        found += [(rows, index) for rows, index in parts if len(rows) > 1 and rows["slice"][0] == wanted][:1]
+        parts = ((rows[np.isin(rows["address"], addresses) == backwards], n) for n, rows in enumerate(source.scans))
+        found += islice(((rows, index) for rows, index in parts if len(rows) > 1 and rows["slice"][0] == wanted), 1)
     if len(found) < 2:
-        return False
-    others, marked = (source.gathered(*part) for part in found)
-    if not (others.kspace.any() and marked.kspace.any()):
-        return False
-    images = [_coarse_images(item) for item in (others, marked, replace(marked, kspace=marked.kspace.flip(-1)))]
-    if found[0][1] != found[1][1]:  # echoes differ in phase
-        images = [image.abs() + 0j for image in images]
-    as_it_is, turned = (1 - float(torch.vdot(images[0], image).abs()) for image in images[1:])
-    return as_it_is > max(_LEAST_MISMATCH, _TURNING_GAIN * turned)
+        return 0
+    known, usual = (source.gathered(*part) for part in found)
+    return gain_of(replace(usual, kspace=usual.kspace.flip(-1)), usual, known, same_phase=found[0][1] == found[1][1])
 
 
-def _coarse_images(measured: Measurement) -> torch.Tensor:
-    """Flat, with a norm of 1, and too blurred to have streaks."""
-    assert measured.trajectory is not None
-    window = torch.exp(-(measured.trajectory / _COARSE).square().sum(-1))
-    kspace = window * measured.kspace / measured.kspace.abs().max()
-    images = DataTerm(replace(measured, kspace=kspace)).zero_filled_coils.flatten()
-    return images / images.norm()
+def _settle_angles(source: RawRadial, spokes: StatedSpokes, options: ReadOptions) -> None:
+    """A line counter may start again in each frame while the angle runs on."""
+    first = np.stack([rows[0] for rows in source.scans])
+    frames = groups_of(first["repetition"], first["phase"])
+    if options.angle_step is None or not frames.any():
+        return
+    onward = running_on(spokes.trajectory, options, int(frames.max()) + 1, spokes.centre)
+    other = replace(source, locate=replace(spokes, trajectory=onward, frames=frames))
+    later = int((frames == 1).argmax())
+    if gain_of(other.load(later).acquired, source.load(later).acquired, source.load(0).acquired, False) > CLEARLY:
+        source.locate = other.locate

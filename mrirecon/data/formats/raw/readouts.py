@@ -53,6 +53,7 @@ class Readouts(ABC):
 
     table: np.ndarray
     gains: np.ndarray | None = None
+    direction: int = 1  # -1 where the image's axes run against those of the gradients
 
     @abstractmethod
     def fetch(self, rows: np.ndarray) -> list[np.ndarray]:

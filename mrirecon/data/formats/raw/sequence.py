@@ -53,7 +53,7 @@ def read_sequence(path: Path) -> Sequence:
             lines = (" ".join(line.split()) for line in text.splitlines())
             plain.write_bytes("\n".join([*lines, "", ""]).encode("ascii", "replace"))
             try:
-                (sequence := pypulseq.Sequence()).read(str(plain))
+                (sequence := pypulseq.Sequence()).read(str(plain), detect_rf_use=True)
                 return _described(sequence, re.search(r"(?m)^Hash\s+([0-9a-fA-F]{32})", text))
             except Exception as error:
                 cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__

@@ -9,7 +9,7 @@ from mrirecon.data.formats.guards import check_count
 from mrirecon.data.formats.raw.readouts import COUNTERS, Findings, Readouts, Role, groups_of, lengths
 from mrirecon.data.layout import Layout, centred_affine, is_orthonormal
 
-_LEAST_READOUTS = 4  # in an image
+_LEAST_READOUTS, _LEAST_SHARE = 4, 1 / 6  # in an image
 _SAME_PLACE = 0.1  # millimetres
 
 
@@ -47,7 +47,9 @@ def _spatial_order(rows: np.ndarray) -> np.ndarray:
     return positions.argsort().argsort()[slices]
 
 
-def separate_by(readouts: Readouts, values: np.ndarray, into: str, what: str, findings: Findings) -> None:
+def separate_by(
+    readouts: Readouts, values: np.ndarray, into: str, what: str, findings: Findings, least_repeated: float = 0
+) -> None:
     """Let `values` count on the axis `into`, if they tell apart whole sets of lines that would else be averaged."""
     table, imaging = readouts.table, readouts.has(Role.IMAGE)
     rows = table[imaging]
@@ -56,10 +58,14 @@ def separate_by(readouts: Readouts, values: np.ndarray, into: str, what: str, fi
     scans = groups_of(*(rows[name] for name in COUNTERS))
     lines = groups_of(scans, rows["partition"], rows["line"], rows["average"])
     sizes = np.bincount(groups_of(scans, values[imaging]))
-    tells_apart = groups_of(lines, values[imaging]).max() > lines.max()
-    if tells_apart and sizes.min() >= max(_LEAST_READOUTS, sizes.max() / 2):
+    share = sizes.min() * (scans.max() + 1) / (lines.max() + 1)  # of a scan's lines, in the smallest part
+    repeats = groups_of(lines, values[imaging]).max() - lines.max()
+    further = len(rows) * (1 - np.unique(values[imaging], return_counts=True)[1].max() / len(rows))
+    if repeats and repeats >= least_repeated * further and sizes.min() >= _LEAST_READOUTS and share >= _LEAST_SHARE:
         table[into] = groups_of(table[into], values)
         findings.notes.append(f"Readouts that differ only in {what} are separate images, on the axis '{into}'.")
+    elif repeats and least_repeated and sizes.min() >= _LEAST_READOUTS:
+        findings.warnings.append(f"{repeats} lines were measured again with another {what}, and are averaged.")
 
 
 def separate_positions(readouts: Readouts, findings: Findings) -> None:

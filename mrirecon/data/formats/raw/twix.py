@@ -45,6 +45,7 @@ def open_twix(path: Path, options: ReadOptions) -> FileSource:
         return open_raw_radial(info, readouts, spokes, options, slab, (span, span), findings)
     if is_stock:
         return open_by_readouts(info, readouts, options, findings)
+    readouts.table["stray"] = readouts.has(Role.IMAGE) & (readouts.table["view"] >= encoding.matrix[2])
     if protocol.derived("alRegridMode", 1) > 1:
         findings.warnings.append(
             "It is sampled on the gradient's ramps, and is not regridded. Expect a distorted image."

@@ -73,7 +73,8 @@ class Protocol:
         shown = self.derived("NImageLins", lines)
         if self.setting("sKSpace.uc2DInterpolation"):  # the scanner doubles its image, and with it these two
             square = base * lengths[2] / lengths[1] if min(lengths[1:]) > 0 else measured
-            lines, shown = (size / 2 if size >= _DOUBLED * square else size for size in (lines, shown))
+            lines = lines / 2 if lines >= _DOUBLED * max(square, measured) else lines
+            shown = shown / 2 if shown >= _DOUBLED * square else shown
         oversampling = self.derived("flReadoutOSFactor", 2)
         partitions = int(self.derived("i3DFTLength", self.setting("sKSpace.lPartitions", 1))) if self.is_volume else 1
         slices = self.setting("sKSpace.lImagesPerSlab", partitions) if self.is_volume else 1

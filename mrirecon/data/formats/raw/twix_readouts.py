@@ -36,6 +36,7 @@ class Blocks(Readouts):
     path: Path
     multi_measurement: bool
     table: np.ndarray
+    direction: int = -1
 
     def fetch(self, rows: np.ndarray) -> list[np.ndarray]:
         with self.path.open("rb") as file:

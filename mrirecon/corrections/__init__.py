@@ -1,0 +1,1 @@
+"""Imperfections of real scans: found from the measured samples alone, corrected, and reported."""

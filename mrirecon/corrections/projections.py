@@ -1,0 +1,68 @@
+"""Spokes as projections of the object, which show how far it reaches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrirecon.core.readouts import Readout, readout_kind
+from mrirecon.core.scan import Measurement
+
+# Chosen by trial.
+_MOST_SPOKES, _MOST_SAMPLES = 128, 256
+_EVEN = 0.02  # by which the steps along a spoke may differ
+_FLOOR_QUANTILE, _ABOVE_FLOOR = 0.1, 3
+_BLUR = 3  # bins
+
+
+@dataclass(frozen=True)
+class Projections:
+    """
+    Attributes:
+        energy: `(spoke, position)` above the noise, with a sum of 1.
+        reach: the width, in fields of view, of the smallest central box whose shadow falls on each position.
+        widest: the width beyond which the readout itself folds the object over.
+    """
+
+    energy: Tensor
+    reach: Tensor
+    widest: float
+
+    @classmethod
+    def of(cls, measured: Measurement) -> Projections | None:
+        """None unless the readouts are evenly sampled spokes through the centre."""
+        points = measured.trajectory
+        if points is None or readout_kind(points) is not Readout.SPOKE:
+            return None
+        chosen = spread_out(len(points), _MOST_SPOKES)
+        points, steps = points[chosen], points[chosen].diff(dim=1)
+        step = steps.mean(1)
+        if ((steps - step[:, None]).norm(dim=-1).median(1).values > _EVEN * step.norm(dim=-1)).any():
+            return None
+        centre = int(points.norm(dim=-1).argmin(1).median())
+        half = min(centre, points.shape[1] - centre, _MOST_SAMPLES // 2)
+        if half < 2 * _BLUR:
+            return None
+        samples = measured.kspace[:, chosen, centre - half : centre + half] * torch.hann_window(2 * half)
+        energy = torch.fft.fft(samples).abs().square().sum(0)
+        floor = energy.mean(0).quantile(_FLOOR_QUANTILE)
+        floor = floor if floor * _ABOVE_FLOOR**2 < energy.mean() else 0
+        energy = torch.where(energy > _ABOVE_FLOOR * floor, energy - floor, 0)
+        positions = (torch.fft.fftfreq(2 * half).abs() - _BLUR / (4 * half)).clamp_min(0)
+        reach = 2 * positions / step.abs().sum(-1, keepdim=True)
+        return cls(energy / energy.sum().clamp_min(1e-30), reach, float(1 / step.norm(dim=-1).median()))
+
+    def outside(self, width: float) -> float:
+        """The share of the energy that lies outside a box."""
+        return float(self.energy[self.reach > width].sum())
+
+    def width_holding(self, all_but: float) -> float:
+        reach, order = self.reach.flatten().sort(descending=True)
+        return float(reach[(self.energy.flatten()[order].cumsum(0) > all_but).int().argmax()])
+
+
+def spread_out(count: int, most: int) -> Tensor:
+    """Some of `count` readouts. Any regular choice would fall into step with some order of the angles."""
+    return torch.randperm(count, generator=torch.Generator().manual_seed(0))[:most].sort().values

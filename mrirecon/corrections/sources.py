@@ -1,0 +1,145 @@
+"""The corrections that are decided once for a file: they change its grid, or need its other frames."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrirecon.core.errors import DataError
+from mrirecon.core.scan import Measurement, Scan
+from mrirecon.core.settings import CorrectionSettings
+from mrirecon.corrections import centre
+from mrirecon.corrections.findings import Finding
+from mrirecon.corrections.split import split_axes
+from mrirecon.data.formats.guards import sizes
+from mrirecon.data.formats.options import override
+from mrirecon.data.source import Source, SourceInfo
+from mrirecon.physics.fourier import resize
+
+_IN_TIME = ("frame", "repetition")
+_WIDEST = 48  # of the merged centre
+_MOST_TRIED = 8  # scans, in search of one that is not empty
+_OTHER_CENTRING = {"both": "kspace", "kspace": "both", "image": "neither", "neither": "image"}
+
+
+class CorrectedSource(Source):
+    def __init__(self, source: Source, settings: CorrectionSettings) -> None:
+        self.source, self.settings, self.info = source, settings, source.info
+        self._merged: dict[tuple[int, ...], Tensor] = {}
+
+    def read(self, index: int) -> Scan:
+        return self._corrected(self.source.read(index), index)
+
+    def read_varied(self, index: int, seed: int | None) -> Scan:
+        return self._corrected(self.source.read_varied(index, seed), index)
+
+    def coils(self, index: int) -> int:
+        return self.source.coils(index)
+
+    @property
+    def findings(self) -> list[Finding]:
+        found = []
+        if any(offsets := self._centring[0]) and (shape := self._centring[1]):
+            text = (
+                f"k-space peaks {centre.described(offsets)} off its centre, as with partial Fourier or an asymmetric "
+                f"echo, so it is padded to {sizes(shape)}."
+            )
+            found.append(Finding("centre", text))
+        elif any(offsets):
+            found.append(centre.moved_peak(offsets))
+        if self._shares_calibration:
+            text = "Its frames have no calibration lines of their own, so they share those of their merged k-space."
+            found.append(Finding("shared_calibration", text))
+        return found
+
+    @property
+    def described(self) -> SourceInfo:
+        return replace(self.info, warnings=(*self.info.warnings, *self.warnings))
+
+    @property
+    def warnings(self) -> list[str]:
+        centred = self.info.centred
+        if centred is None or not self.settings.wants("centre") or (example := self._example()) is None:
+            return []
+        split = split_axes(self._corrected(example[1], example[0]).acquired)
+        if not any(split):
+            return []
+        now = centred * (len(split) // len(centred))
+        wanted = [_OTHER_CENTRING[value] if is_split else value for value, is_split in zip(now, split, strict=True)]
+        axes = " and ".join(name for name, is_split in zip("zyx"[-len(split) :], split, strict=True) if is_split)
+        return [f"The image seems to be split across the edge of {axes}. If it is, add {override('centred', wanted)}"]
+
+    def _example(self) -> tuple[int, Scan] | None:
+        """A Cartesian scan from the middle of the file, whichever slices were chosen."""
+        if self.info.simulated:
+            return None
+        places = self.info.full_layout.places
+        for index in np.argsort(np.abs(places[:, -1] - (places[:, -1].max() + 1) // 2), kind="stable")[
+            :_MOST_TRIED
+        ].tolist():
+            try:
+                scan = self.source.read(index)
+            except DataError:
+                continue
+            return None if scan.acquired.mask is None else (index, scan)
+        return None
+
+    @cached_property
+    def _centring(self) -> tuple[tuple[int, ...], tuple[int, ...] | None]:
+        """The peak's offsets, and the padded grid. A grid that the file states, or a square one, is kept."""
+        if not self.settings.wants("centre") or (example := self._example()) is None:
+            return (), None
+        scan = example[1]
+        offsets, shape = centre.peak_offsets(scan.acquired), scan.acquired.shape
+        stated = (
+            self.info.voxel_size,
+            scan.output_shape,
+            scan.reference,
+            scan.acquired.maps,
+            scan.acquired.calibration,
+        )
+        pads = any(offsets) and all(item is None for item in stated) and len(set(shape)) > 1
+        return offsets, centre.padded_shape(shape, offsets) if pads else None
+
+    @cached_property
+    def _shares_calibration(self) -> bool:
+        in_time = set(_IN_TIME) & set(self.info.full_layout.axes)
+        if not in_time or not self.settings.wants("shared_calibration") or (example := self._example()) is None:
+            return False
+        measured = self._centred(example[1].acquired)
+        if not centre.lacks_calibration(measured):
+            return False
+        merged = resize(self._merged_centre(example[0]), measured.shape)
+        return not centre.lacks_calibration(replace(measured, mask=(merged != 0).any(0)))
+
+    def _corrected(self, scan: Scan, index: int) -> Scan:
+        measured = self._centred(scan.acquired)
+        if self._shares_calibration and centre.lacks_calibration(measured):
+            measured = replace(measured, calibration=resize(self._merged_centre(index), measured.shape))
+        return replace(scan, acquired=measured)
+
+    def _centred(self, measured: Measurement) -> Measurement:
+        offsets, shape = self._centring
+        if not any(offsets) or measured.mask is None:
+            return measured
+        return centre.padded(measured, offsets) if shape else centre.rolled(measured, offsets)
+
+    def _merged_centre(self, index: int) -> Tensor:
+        """The mean over the frames of this scan's slice and echo."""
+        layout = self.info.full_layout
+        others = layout.places[:, [axis not in _IN_TIME for axis in layout.axes]]
+        if (key := tuple(others[index].tolist())) not in self._merged:
+            total, hits = torch.zeros(()), torch.zeros(())
+            for frame in np.flatnonzero((others == others[index]).all(1)).tolist():
+                try:
+                    measured = self._centred(self.source.read(frame).acquired)
+                except DataError:  # it is reported if it is chosen
+                    continue
+                block = resize(measured.kspace, [min(size, _WIDEST) for size in measured.shape])
+                total, hits = total + block, hits + (block != 0).any(0)
+            self._merged[key] = total / hits.clamp_min(1)
+        return self._merged[key]

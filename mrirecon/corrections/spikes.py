@@ -1,0 +1,126 @@
+"""RF spikes: a few samples far brighter than those around them, and than their mirror images across the centre.
+
+The second test spares the peaks that a periodic object has, which come in pairs.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mrirecon.core.scan import Measurement
+from mrirecon.corrections.centre import REACH, energies, neighbours, signal_peak
+from mrirecon.physics.coils.calibration import calibration_region
+from mrirecon.physics.noise import sample_radii
+
+# Chosen by trial. All ratios are of energies.
+_BRIGHTER, _BRIGHTER_ALONE = 25, 100  # than the samples around; and where no mirror image was measured
+_BRIGHTER_THAN_ELSEWHERE = 8  # than the mirror image, and the neighbouring readouts
+_TAIL = 4  # a sample next to a spike belongs to it while it is this much brighter than those around
+_LEAST_SHARE = 1e-5  # of all the energy; less does no harm
+_CENTRE = 3  # cycles per field of view, within which the signal itself is a spike
+_NEAR = 2  # cycles per field of view
+_MOST_CANDIDATES = 256
+_MOST_SHARE = 0.01  # of the samples; more are something else
+_CALIBRATION = 32  # the side of the centre in which spikes are filled in
+_TAPS, _MOST_ROWS, _RIDGE = 3, 4096, 1e-3  # of the prediction along the readout
+
+
+def readout_axis(measured: Measurement) -> int:
+    """Of `kspace[0]`: the one along which samples have the most neighbours."""
+    mask = measured.mask
+    return 1 if mask is None else max(range(mask.ndim), key=lambda axis: int((mask & mask.roll(1, axis)).sum()))
+
+
+def find_spikes(measured: Measurement) -> Tensor:
+    """Bool, in the shape of `kspace[0]`."""
+    energy = energies(measured)
+    spikes, centres = torch.zeros_like(energy, dtype=torch.bool), [[size // 2 for size in energy.shape]]
+    if measured.trajectory is None:
+        centres.append(signal_peak(energy)[0])
+        bright = energy > _LEAST_SHARE * energy.sum()
+        for centre in centres:
+            bright[_box(centre, _CENTRE)] = False
+    else:  # a sample stands for an area that grows with its radius
+        radii = measured.trajectory.norm(dim=-1)
+        weighted = energy * radii ** (len(measured.shape) - 1)
+        bright = (weighted > _LEAST_SHARE * weighted.sum()) & (radii > _CENTRE)
+    places, axis = bright.nonzero(), readout_axis(measured)
+    around = neighbours(energy.where(energy > 0, torch.nan), places, axis)
+    levels = around.nanquantile(0.6, dim=1) if len(places) else around.sum(1)
+    ratios = (energy[bright] / levels).nan_to_num(torch.inf)
+    for index in ratios.argsort(descending=True)[: min(int((ratios > _BRIGHTER).sum()), _MOST_CANDIDATES)]:
+        place = places[index]
+        beside, mirrored = _elsewhere(measured, energy, place, axis, centres)
+        least = _BRIGHTER_THAN_ELSEWHERE * max(beside, mirrored)
+        if energy[tuple(place)] > least > 0 and (mirrored or ratios[index] > _BRIGHTER_ALONE):
+            _mark(spikes, energy, place, axis, _TAIL * max(float(levels[index].nan_to_num()), beside / _TAIL))
+    return spikes if spikes.sum() <= _MOST_SHARE * (energy > 0).sum() else torch.zeros_like(spikes)
+
+
+def _elsewhere(
+    measured: Measurement, energy: Tensor, place: Tensor, axis: int, centres: list[list[int]]
+) -> tuple[float, float]:
+    """The level of the nearest samples on other readouts, and the most energy at the mirror image, or 0."""
+    if measured.trajectory is not None:
+        point = measured.trajectory[tuple(place)]
+        apart = (measured.trajectory - point).norm(dim=-1)
+        apart[place[0]] = torch.inf
+        nearest = energy.flatten()[apart.flatten().topk(min(2 * REACH, apart.numel()), largest=False).indices]
+        opposite = (measured.trajectory + point).norm(dim=-1) < _NEAR
+        opposite[place[0], max(place[1] - REACH, 0) : place[1] + REACH + 1] = False
+        return float(nearest.median()), float((energy * opposite).max())
+    box = list(_box(place.tolist(), REACH))
+    box[axis] = slice(place[axis], place[axis] + 1)
+    across = energy[tuple(box)]
+    across = across[(across > 0) & (across != energy[tuple(place)])]
+    mirrors = [energy[_box((2 * torch.tensor(centre) - place).tolist(), _NEAR)].flatten() for centre in centres]
+    return float(across.median()) if len(across) else 0.0, max(torch.cat(mirrors).tolist(), default=0.0)
+
+
+def _box(middle: list[int], reach: int) -> tuple[slice, ...]:
+    return tuple(slice(max(index - reach, 0), max(index + reach + 1, 0)) for index in middle)
+
+
+def _mark(spikes: Tensor, energy: Tensor, place: Tensor, axis: int, level: float) -> None:
+    """The spike, and its tails along the readout, which a filter leaves."""
+    line = tuple(slice(None) if number == axis else int(index) for number, index in enumerate(place))
+    faint, index = (energy[line] <= level).nonzero()[:, 0], int(place[axis])
+    start = max([-1, *faint[faint < index][-1:].tolist()]) + 1
+    spikes[line][start : min([len(energy[line]), *faint[faint > index][:1].tolist()])] = True
+
+
+def without_spikes(measured: Measurement, spikes: Tensor, whole_lines: bool) -> Measurement:
+    """Those samples count as not measured. Where a method or its calibration needs them, they are predicted instead."""
+    if measured.trajectory is not None:  # each becomes a copy of the nearest good sample, at that one's position
+        kspace, points = measured.kspace.clone(), measured.trajectory.clone()
+        for readout, sample in spikes.nonzero().tolist():
+            nearest = ((torch.arange(spikes.shape[1]) - sample).abs() + spikes[readout] * spikes.numel()).argmin()
+            kspace[:, readout, sample], points[readout, sample] = kspace[:, readout, nearest], points[readout, nearest]
+        return replace(measured, kspace=kspace, trajectory=points)
+    assert measured.mask is not None
+    dropped = spikes & (not whole_lines)
+    dropped[calibration_region(measured.mask, _CALIBRATION)] = False
+    cleared = replace(measured, kspace=measured.kspace * ~spikes, mask=measured.mask & ~dropped)
+    if (needed := spikes & ~dropped).any():
+        cleared.kspace[:, needed] = _predicted(cleared, spikes, needed, readout_axis(measured))
+    return cleared
+
+
+def _predicted(cleared: Measurement, spikes: Tensor, needed: Tensor, axis: int) -> Tensor:
+    """`(coil, sample)` from the neighbours along the readout in all coils, by a kernel fitted on the good samples."""
+    assert cleared.mask is not None
+
+    def sources_at(places: Tensor) -> Tensor:
+        nearest = slice(REACH - _TAPS, REACH + _TAPS)
+        return torch.cat([neighbours(coil, places, axis)[:, nearest] for coil in cleared.kspace], 1).to(
+            torch.complex128
+        )
+
+    good = (cleared.mask & ~spikes).nonzero()
+    good = good[sample_radii(cleared)[tuple(good.T)].argsort(stable=True)[:_MOST_ROWS]]
+    sources, targets = sources_at(good), cleared.kspace[(slice(None), *good.T)].T
+    weights = 1 / sources.norm(dim=1, keepdim=True).clamp_min(1e-30)
+    sources, targets = sources * weights, targets * weights
+    normal = sources.mH @ sources + _RIDGE * len(good) / sources.shape[1] * torch.eye(sources.shape[1])
+    return (sources_at(needed.nonzero()) @ torch.linalg.solve(normal, sources.mH @ targets)).T.to(cleared.kspace)
