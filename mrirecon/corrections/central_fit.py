@@ -55,6 +55,5 @@ class CentralFit:
 
 
 def as_columns(kspace: Tensor) -> Tensor:
-    """`(coil, sample)` as the `values` of a fit."""
-    values = torch.view_as_real(kspace.T.contiguous()).flatten(1).double()
-    return values / values.abs().max()
+    """`(..., coil, sample)` as the `values` of a fit."""
+    return torch.view_as_real(kspace.mT.contiguous()).flatten(-2).double()

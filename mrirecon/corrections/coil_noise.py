@@ -15,6 +15,7 @@ from mrirecon.physics.noise import sample_radii
 # Chosen by trial.
 _BANDS, _INNER_BAND = 6, 3  # of equally many samples, counted from the edge
 _LEAST_PER_COIL, _MOST_SAMPLES = 16, 2**14  # in a band
+_LEAST_SIDE = 48  # on a smaller grid, a thin rim has as flat a spectrum as noise
 _LEAST_APART = 1.3  # the ratio of the two bands' radii
 _SURELY_NOISE, _MOSTLY_NOISE = 1.3, 1.6  # the most by which a mixture may be stronger in the inner band
 _LEAST_EXCESS = 3  # over the median mixture, in energy
@@ -36,7 +37,7 @@ def estimate_coil_noise(measured: Measurement) -> CoilNoise | None:
     order = radii.argsort(descending=True, stable=True)
     order = order if measured.mask is None else order[measured.mask.flatten()[order]]
     size = len(order) // _BANDS
-    if measured.coils < 2 or size < _LEAST_PER_COIL * measured.coils:
+    if measured.coils < 2 or max(measured.shape) < _LEAST_SIDE or size < _LEAST_PER_COIL * measured.coils:
         return None
     bands = [order[band * size : (band + 1) * size : size // _MOST_SAMPLES + 1] for band in (0, _INNER_BAND)]
     outer, inner = (samples[:, band].to(torch.complex128) for band in bands)

@@ -1,7 +1,8 @@
 """Gradient delays, from the disagreement of spokes where they cross.
 
 A matrix D of delays, in samples, puts each sample at its nominal position less D times the step from one sample to the
-next (Peters et al., 2003). D is fitted by Gauss-Newton steps until one object explains the central samples.
+next (Peters et al., 2003). Eddy currents also give a spoke a phase that follows its direction (Moussavi et al., 2014),
+which would be taken for a delay. Both are fitted by Gauss-Newton steps until one object explains the central samples.
 """
 
 from __future__ import annotations
@@ -20,24 +21,26 @@ _MOST_POINTS = {2: 320, 3: 720}
 _LEAST_ALONG, _MOST_ALONG = 8, 20  # samples of each spoke
 _LEAST_SPOKES = 4
 _LOST_ENERGY, _MARGIN = 1e-4, 1.1  # of the box around the object
-_MOST_DELAY = 8  # samples
+_MOST_DELAY, _WITHIN_REACH = 8, 0.3  # samples
 _STEPS, _SETTLED, _LONGEST_STEP = 12, 0.005, 1.0
-_LEAST_DELAY = 0.04
+_LEAST_DELAY = 0.04  # samples, or radians
 _LEAST_SIGNIFICANCE = 5  # standard errors
+_EXPECTED_PHASE = 0.5  # radians
 _EXPECTED_TWIST = 0.3  # samples. Delays of the physical axes give a symmetric matrix
 
 
 @dataclass(frozen=True)
 class Delays:
-    """`matrix` is `(axis, axis)` in samples, and `errors` holds its standard errors."""
+    """
+    Attributes:
+        matrix: `(axis, axis)` in samples.
+        phases: that of a spoke along each axis, in radians.
+        evident: whether any of these is large enough to matter, and well beyond its standard error.
+    """
 
     matrix: Tensor
-    errors: Tensor
-
-    @property
-    def evident(self) -> bool:
-        sizes = self.matrix.abs()
-        return bool(((sizes > _LEAST_DELAY) & (sizes > _LEAST_SIGNIFICANCE * self.errors)).any())
+    phases: Tensor
+    evident: bool = True
 
     def __call__(self, measured: Measurement) -> Measurement:
         """The planes of a stack have a 2D matrix."""
@@ -46,7 +49,12 @@ class Delays:
         pixels = points.new_tensor(measured.shape[-axes:])
         steps = torch.gradient(points[..., -axes:], dim=1)[0] / pixels
         points[..., -axes:] -= steps @ self.matrix.to(points).T * pixels
-        return replace(measured, trajectory=points)
+        phases = _directions(steps.mean(1)) @ self.phases.to(points)
+        return replace(measured, kspace=measured.kspace * torch.exp(-1j * phases)[:, None], trajectory=points)
+
+
+def _directions(steps: Tensor) -> Tensor:
+    return torch.nn.functional.normalize(steps, dim=-1)
 
 
 def estimate_delays(measured: Measurement) -> Delays | None:
@@ -57,19 +65,33 @@ def estimate_delays(measured: Measurement) -> Delays | None:
     assert measured.trajectory is not None
     axes = len(measured.shape)
     chosen = spread_out(measured.kspace.shape[1], _MOST_POINTS[axes] // _LEAST_ALONG)
-    kspace, points = measured.kspace[:, chosen], measured.trajectory[chosen].double()
-    pixels = points.new_tensor(measured.shape)
+    kspace, points = measured.kspace[:, chosen].to(torch.complex128), measured.trajectory[chosen].double()
+    kspace, pixels = kspace / kspace.abs().max(), points.new_tensor(measured.shape)
     steps = (points[:, -1] - points[:, 0]) / (points.shape[1] - 1)
-    # moves[i, j] is how far each spoke moves for one sample of D[i, j].
     moves = -torch.einsum("ia,sj->ijsa", pixels.diag(), steps / pixels).flatten(0, 1)
-    width = _MARGIN * projections.width_holding(_LOST_ENERGY) + 1 / min(measured.shape)
+    width = min(_MARGIN * projections.width_holding(_LOST_ENERGY) + 1 / min(measured.shape), projections.widest)
     along = min(_MOST_POINTS[axes] // len(chosen), _MOST_ALONG, points.shape[1])
-    delays = _from_echoes(kspace, points, steps, pixels).flatten()
-    nearest = (points + torch.tensordot(delays, moves, 1)[:, None]).norm(dim=-1).argsort(1)[:, :along]
-    central = points.gather(1, nearest[..., None].expand(-1, -1, axes)).flatten(0, 1)
-    values = as_columns(kspace.gather(2, nearest.expand(len(kspace), -1, -1)).flatten(1))
-    found = _refined(delays, central, moves.repeat_interleave(along, 1), values, width)
-    return found if found.matrix.abs().max() < _MOST_DELAY and found.errors.isfinite().all() else None
+
+    def around(start: Tensor) -> _Centre:
+        nearest = (points + torch.tensordot(start[:-axes], moves, 1)[:, None]).norm(dim=-1).argsort(1)[:, :along]
+        return _Centre(
+            points.gather(1, nearest[..., None].expand(-1, -1, axes)).flatten(0, 1),
+            kspace.gather(2, nearest.expand(len(kspace), -1, -1)).flatten(1),
+            moves.repeat_interleave(along, 1),
+            _directions(steps / pixels).T.repeat_interleave(along, 1),
+            width,
+        )
+
+    # A large delay is found only from the echoes, but an object's own phase can mislead those.
+    late = torch.cat([_from_echoes(kspace, points, steps, pixels).flatten(), pixels.new_zeros(axes)])
+    starts = [0 * late, late] if late.abs().max() > _WITHIN_REACH else [0 * late]
+    centres = [around(start) for start in starts]
+    fits = [centre.refined(start) for centre, start in zip(centres, starts, strict=True)]
+    found, evident = fits[0]
+    if any(evident for _, evident in fits):
+        usable = [(0 * late, False), *(fit for fit in fits if fit[0].abs().max() < _MOST_DELAY)]
+        found, evident = min(usable, key=lambda fit: sum(centre.fit(fit[0]).cost for centre in centres))
+    return Delays(found[:-axes].view(axes, axes).float(), found[-axes:].float(), evident)
 
 
 def _from_echoes(kspace: Tensor, points: Tensor, steps: Tensor, pixels: Tensor) -> Tensor:
@@ -83,18 +105,49 @@ def _from_echoes(kspace: Tensor, points: Tensor, steps: Tensor, pixels: Tensor) 
     return torch.linalg.solve(normal, design.T @ late)[: len(pixels) ** 2].view(len(pixels), -1)
 
 
-def _refined(delays: Tensor, points: Tensor, moves: Tensor, values: Tensor, width: float) -> Delays:
-    axes = points.shape[1]
-    basis = torch.eye(axes**2, dtype=torch.float64).view(-1, axes, axes)
-    twist = ((basis - basis.mT) / 2).flatten(1) / _EXPECTED_TWIST**2
-    for _ in range(_STEPS):
-        fit = CentralFit.of(points + torch.tensordot(delays, moves, 1), values, width)
-        residual = fit.whitened(values).flatten()
-        slopes = fit.whitened(torch.einsum("psa,asc->psc", moves, fit.slopes())).flatten(1)
-        variance = residual.square().mean()
-        covariance = torch.linalg.inv(slopes @ slopes.T / variance + twist + basis.flatten(1) / _MOST_DELAY**2)
-        change = covariance @ (slopes @ residual / variance - twist @ delays)
-        delays = delays + change / max(float(change.abs().max()) / _LONGEST_STEP, 1)
-        if change.abs().max() < _SETTLED:
-            break
-    return Delays(delays.view(axes, axes).float(), covariance.diag().sqrt().view(axes, axes).float())
+@dataclass(frozen=True)
+class _Centre:
+    """The samples that are fitted. The unknowns are the entries of D, and then the phases.
+
+    Attributes:
+        moves: `(entry, sample, axis)`, how far a sample moves for each entry of D.
+        directions: `(axis, sample)`, of its spoke.
+        width: of a box that holds the object, in fields of view.
+    """
+
+    points: Tensor
+    samples: Tensor
+    moves: Tensor
+    directions: Tensor
+    width: float
+
+    def fit(self, unknowns: Tensor) -> CentralFit:
+        points = self.points + torch.tensordot(unknowns[: len(self.moves)], self.moves, 1)
+        return CentralFit.of(points, as_columns(self._turned(unknowns)), self.width)
+
+    def refined(self, found: Tensor) -> tuple[Tensor, bool]:
+        """The unknowns, and whether they are evident."""
+        axes = len(self.directions)
+        basis = torch.eye(axes**2, dtype=torch.float64).view(-1, axes, axes)
+        of_delays = ((basis - basis.mT) / 2 / _EXPECTED_TWIST**2 + basis / _MOST_DELAY**2).flatten(1)
+        prior = torch.block_diag(of_delays, torch.eye(axes) / _EXPECTED_PHASE**2)
+        for _ in range(_STEPS):
+            fit = self.fit(found)
+            by_delays = torch.einsum("psa,asc->psc", self.moves, fit.slopes())
+            by_phases = as_columns(1j * self.directions[:, None] * self._turned(found))
+            residual, slopes = (
+                fit.whitened(fit.values).flatten(),
+                fit.whitened(torch.cat([by_delays, by_phases])).flatten(1),
+            )
+            variance = residual.square().mean()
+            covariance = torch.linalg.inv(slopes @ slopes.T / variance + prior)
+            change = covariance @ (slopes @ residual / variance - prior @ found)
+            found = found + change / max(float(change.abs().max()) / _LONGEST_STEP, 1)
+            if not change.abs().max() >= _SETTLED:
+                break
+        return found, bool(
+            (found.abs() > (_LEAST_SIGNIFICANCE * covariance.diag().sqrt()).clamp_min(_LEAST_DELAY)).any()
+        )
+
+    def _turned(self, unknowns: Tensor) -> Tensor:
+        return self.samples * torch.exp(-1j * (unknowns[len(self.moves) :] @ self.directions))

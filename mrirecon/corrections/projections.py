@@ -46,7 +46,7 @@ class Projections:
         if half < 2 * _BLUR:
             return None
         samples = measured.kspace[:, chosen, centre - half : centre + half] * torch.hann_window(2 * half)
-        energy = torch.fft.fft(samples).abs().square().sum(0)
+        energy = torch.fft.fft(samples / samples.abs().max().clamp_min(1e-30)).abs().square().sum(0)
         floor = energy.mean(0).quantile(_FLOOR_QUANTILE)
         floor = floor if floor * _ABOVE_FLOOR**2 < energy.mean() else 0
         energy = torch.where(energy > _ABOVE_FLOOR * floor, energy - floor, 0)

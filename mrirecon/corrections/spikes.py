@@ -15,11 +15,12 @@ from mrirecon.physics.noise import sample_radii
 
 # Chosen by trial. All ratios are of energies.
 _BRIGHTER, _BRIGHTER_ALONE = 25, 100  # than the samples around; and where no mirror image was measured
-_BRIGHTER_THAN_ELSEWHERE = 8  # than the mirror image, and the neighbouring readouts
+_BRIGHTER_THAN_ELSEWHERE = 12  # than the mirror image, and the neighbouring readouts
 _TAIL = 4  # a sample next to a spike belongs to it while it is this much brighter than those around
 _LEAST_SHARE = 1e-5  # of all the energy; less does no harm
 _CENTRE = 3  # cycles per field of view, within which the signal itself is a spike
 _NEAR = 2  # cycles per field of view
+_LEAST_AROUND = 32  # samples of other readouts
 _MOST_CANDIDATES = 256
 _MOST_SHARE = 0.01  # of the samples; more are something else
 _CALIBRATION = 32  # the side of the centre in which spikes are filled in
@@ -66,16 +67,27 @@ def _elsewhere(
         point = measured.trajectory[tuple(place)]
         apart = (measured.trajectory - point).norm(dim=-1)
         apart[place[0]] = torch.inf
-        nearest = energy.flatten()[apart.flatten().topk(min(2 * REACH, apart.numel()), largest=False).indices]
+        nearest = energy.flatten()[apart.flatten().topk(min(_LEAST_AROUND, apart.numel()), largest=False).indices]
         opposite = (measured.trajectory + point).norm(dim=-1) < _NEAR
         opposite[place[0], max(place[1] - REACH, 0) : place[1] + REACH + 1] = False
-        return float(nearest.median()), float((energy * opposite).max())
-    box = list(_box(place.tolist(), REACH))
-    box[axis] = slice(place[axis], place[axis] + 1)
-    across = energy[tuple(box)]
-    across = across[(across > 0) & (across != energy[tuple(place)])]
+        return _second_brightest(nearest), float((energy * opposite).max())
+    for reach in range(_NEAR, 4 * REACH, _NEAR):
+        box = _box(place.tolist(), reach)
+        across = energy[box].clone()
+        across[_line(place - torch.tensor([side.start for side in box]), axis)] = 0
+        if (across > 0).sum() >= _LEAST_AROUND:
+            break
     mirrors = [energy[_box((2 * torch.tensor(centre) - place).tolist(), _NEAR)].flatten() for centre in centres]
-    return float(across.median()) if len(across) else 0.0, max(torch.cat(mirrors).tolist(), default=0.0)
+    return _second_brightest(across), max(torch.cat(mirrors).tolist(), default=0.0)
+
+
+def _second_brightest(energy: Tensor) -> float:
+    """The brightest may be another spike."""
+    return float(energy.flatten().topk(min(2, energy.numel())).values[-1])
+
+
+def _line(place: Tensor, axis: int) -> tuple[int | slice, ...]:
+    return tuple(slice(None) if number == axis else int(index) for number, index in enumerate(place))
 
 
 def _box(middle: list[int], reach: int) -> tuple[slice, ...]:
@@ -84,7 +96,7 @@ def _box(middle: list[int], reach: int) -> tuple[slice, ...]:
 
 def _mark(spikes: Tensor, energy: Tensor, place: Tensor, axis: int, level: float) -> None:
     """The spike, and its tails along the readout, which a filter leaves."""
-    line = tuple(slice(None) if number == axis else int(index) for number, index in enumerate(place))
+    line = _line(place, axis)
     faint, index = (energy[line] <= level).nonzero()[:, 0], int(place[axis])
     start = max([-1, *faint[faint < index][-1:].tolist()]) + 1
     spikes[line][start : min([len(energy[line]), *faint[faint > index][:1].tolist()])] = True

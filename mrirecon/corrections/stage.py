@@ -130,7 +130,10 @@ class _Work:
             names, rows = "zyx"[-len(found.matrix) :], found.matrix.tolist()
             values = {f"delay_{a}{b}": rows[i][j] for i, a in enumerate(names) for j, b in enumerate(names)}
             matrix = "; ".join(" ".join(f"{round(value, 2) + 0:.2f}" for value in row) for row in rows)
-            text = f"Corrected gradient delays of [{matrix}] samples, along ({', '.join(names)})."
+            text = f"Corrected gradient delays of [{matrix}] samples, along ({', '.join(names)})"
+            phases = ", ".join(f"{round(value, 2) + 0:.2f}" for value in found.phases.tolist())
+            text += f", and phases of ({phases}) radians from eddy currents."
+            values |= {f"eddy_phase_{name}": value for name, value in zip(names, found.phases.tolist(), strict=True)}
             self.findings.append(Finding("delays", text, values))
 
     def field_of_view(self) -> None:

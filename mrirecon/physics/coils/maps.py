@@ -39,6 +39,7 @@ _LEAST_SAMPLES_PER_COIL = 4  # in the centre, or else coils are compressed on al
 _MOST_UNCOVERED = 0.01  # the share of the object's energy that cropped maps may miss
 _LEAST_FOLDED = 0.05  # the share of the object's area above which it is taken to fold over
 _FOLDING_COILS, _FOLDING_LINES = 4, 10  # with fewer coils or calibration lines, folding is not looked for
+_SHARP_LINES, _SURELY_FOLDED = 16, 0.19  # with fewer lines, a second set fits at the rim of any object
 _LEAST_TELLING_SIDE = 48  # in pixels
 
 
@@ -122,10 +123,12 @@ def _espirit_maps(
     if enough and _is_telling(measured) and result.folded() > _LEAST_FOLDED:
         if layered and len(shape) == 2:
             return two_sets(maps, result.second_support(shape), block, region, settings.kernel, settings.threshold)
-        log.warning(
-            "One set of coil maps does not explain part of this scan, as happens when the object is larger than the "
-            "field of view and folds over. Expect artefacts there; in 2D, method=auto and method=grappa avoid them."
-        )
+        if min(block.shape[1:]) >= _SHARP_LINES or result.folded() > _SURELY_FOLDED:
+            log.warning(
+                "One set of coil maps does not explain part of this scan, as happens when the object is larger than "
+                "the field of view and folds over. Expect artefacts there; in 2D, method=auto and method=grappa "
+                "avoid them."
+            )
     return maps, None
 
 

@@ -12,7 +12,7 @@ from mrirecon.physics.coils.calibration import mix_coils
 from mrirecon.physics.fourier import last_axes
 
 # Chosen by trial.
-_BLUR = 14  # the standard deviation of the low pass, in cycles per field of view
+_BLUR, _BLUR_DIVISOR = 14, 8  # the low pass: its standard deviation in cycles per field of view, and in a small grid
 _DARK = 0.02  # of the mean energy; darker pixels get the whole image's factor
 
 
@@ -38,7 +38,9 @@ class Shading:
         spectrum = torch.fft.fftn(coil_images, dim=axes)
         for axis in axes:
             cycles = torch.fft.fftfreq(size := spectrum.shape[axis], 1 / size).to(spectrum.device)
-            spectrum = spectrum * torch.exp(-((cycles / _BLUR) ** 2) / 2).reshape(-1, *[1] * (-1 - axis))
+            spectrum = spectrum * torch.exp(-((cycles / min(_BLUR, size / _BLUR_DIVISOR)) ** 2) / 2).reshape(
+                -1, *[1] * (-1 - axis)
+            )
         blurred = torch.fft.ifftn(spectrum, dim=axes)
         whitened, original = (item.abs().square().sum(0) for item in (blurred, mix_coils(unmixing, blurred)))
         factors = (original + _DARK * original.mean()) / (whitened + _DARK * whitened.mean())
