@@ -29,7 +29,7 @@ correct:  # each acts only on evidence in the measured samples; null follows cor
   centre: null  # centre k-space on its peak, find calibration lines off the centre, and warn of a split image
   field_of_view: null  # widen a non-Cartesian grid until it holds the object, and crop the result
   shared_calibration: null  # frames without calibration lines share those of their merged k-space
-  planes: null  # solve a stack of stars or spirals plane by plane
+  planes: null  # solve a stack, or a large Cartesian volume, plane by plane; true does it for any such volume
 
 coils:
   _target_: mrirecon.core.settings.CoilSettings
@@ -39,6 +39,7 @@ coils:
   threshold: 0.01  # singular values below this share of the largest are noise; it is raised for a noisy scan
   crop: 0.8  # maps are zero where the eigenvalue is lower
   compress: null  # keep this many virtual coils
+  drop_empty: ${correct.auto}  # of more than 8 coils, spare the method the virtual ones that hold only noise
   cache: null  # a folder that keeps calibrations; sweeps and training have their own
 
 training:  # used by the methods that train on a data set, which set their own defaults
@@ -48,7 +49,7 @@ training:  # used by the methods that train on a data set, which set their own d
   minutes: null
   batch_size: 1  # in total, over all processes
   batch_part: null  # examples that a process stacks; null is one on a CPU and four on a GPU, or all for diffusion_prior
-  optimiser: adam  # adam, amsgrad, soap or iipg
+  optimiser: adam  # adam, amsgrad, soap, muon or iipg
   beta2: 0.99  # decay of the squared gradient's average, for all but iipg
   learning_rate: 1.0e-3
   final_rate: 0.01  # the share of the learning rate at which its cosine ends

@@ -1,4 +1,4 @@
-"""Draw docs/corrections.png: the demo's brain with each imperfection, by method=auto without and with its correction."""
+"""Draw docs/corrections.png: the demo with each imperfection, by method=auto without and with its correction."""
 
 import math
 from collections.abc import Iterator

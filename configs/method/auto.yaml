@@ -11,5 +11,7 @@ method:
   safeguard: true  # hold samples out, and mix in compressed sensing as far as it predicts them better
   keep_measured: true  # put Cartesian samples back in every coil
   mixed_precision: true  # bfloat16, where the hardware has it
+  trust_neighbours: true  # check every few slices, and spare those between two that the prior suited
+  error_map: false  # also give each pixel's likely error
 coils:
   crop: 0  # the prior finds the background itself

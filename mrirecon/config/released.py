@@ -26,7 +26,10 @@ _UNCORRECTED: dict[str, Any] = {f"correct.{item.name}": None for item in fields(
 }
 # The keys added since 0.1.0, with their values then, for every config ("") and for the options that have them.
 _ADDED: dict[str, dict[str, Any]] = {
-    "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None} | _UNCORRECTED,
+    "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None}
+    | _UNCORRECTED
+    | {"coils.drop_empty": False, "device.processes": None},
+    "method=auto": {"method.trust_neighbours": False, "method.error_map": False},
     "method=nerf_radial": _FIELD | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False},
     "method=siren": _FIELD | {"method.network": "siren"} | _ROUNDED,
     "method=imjense": _FIELD | _ROUNDED | {"method.first_w0": None},

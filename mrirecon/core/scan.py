@@ -165,6 +165,7 @@ class Reconstruction:
         field: the coordinate network behind the image, which can be drawn at any resolution.
         details: plain values that the method chose for this scan, recorded with the result.
         spread: the standard deviation of the magnitude between the fits of an ensemble.
+        likely_error: the expected error of the magnitude.
     """
 
     image: Tensor
@@ -173,6 +174,7 @@ class Reconstruction:
     field: torch.nn.Module | None = None
     details: dict[str, float | str] = dataclasses.field(default_factory=dict)
     spread: Tensor | None = None
+    likely_error: Tensor | None = None
 
     def of_coils(self) -> Tensor:
         """The coil images, `(coil, *shape)`."""

@@ -33,6 +33,7 @@ class CoilSettings:
     threshold: Fraction = 0.01
     crop: Fraction = 0.8
     compress: Count | None = None
+    drop_empty: bool = False
     cache: str | None = None
 
 
@@ -59,7 +60,7 @@ class TrainingSettings:
     minutes: Positive | None
     batch_size: Count
     batch_part: Count | None
-    optimiser: Literal["adam", "amsgrad", "soap", "iipg"]
+    optimiser: Literal["adam", "amsgrad", "soap", "muon", "iipg"]
     beta2: Fraction
     learning_rate: Positive
     final_rate: Fraction
@@ -89,6 +90,7 @@ class DeviceSettings:
     kind: Literal["auto", "cpu", "cuda", "mps"] = "auto"
     index: Index | None = None
     threads: Count | None = None
+    processes: Count | None = None
 
 
 @dataclass(frozen=True)

@@ -31,3 +31,8 @@ def load(path: Path, kind: str) -> dict[str, Any]:
     if contents["format_version"] > FORMAT_VERSION:
         raise DataError(f"{path} has format version {contents['format_version']}, which needs a newer mrirecon.")
     return contents
+
+
+def checkpoint_in(path: Path) -> Path:
+    """`path` itself, or the best checkpoint of the run whose folder it is."""
+    return next((file for file in (path / "checkpoints/best.pt", path / "best.pt") if file.is_file()), path)

@@ -13,6 +13,7 @@ from mrirecon.config.tree import Config, flatten
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.reconstruction.priors import WithPrior
+from mrirecon.reconstruction.trained import serving
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import fingerprint
 from mrirecon.training.loop import BEST, LAST
@@ -43,7 +44,8 @@ class Checkpoint:
         """The settings in which its network differs from the one that `config` asks for."""
         method = config.build("method")
         if isinstance(method, WithPrior):
-            return self._differing({"method.name": method.prior_name})
+            serves = self.settings["method.name"] in serving(method.prior_name)
+            return [] if serves else self._differing({"method.name": method.prior_name})
         wanted = {key: value for key, value in flatten(config.public()).items() if key.startswith("method.")}
         free = {f"method.{key}" for key in (*getattr(method, "free_settings", ()), CODE)}
         named = self._differing({"method.name": config.name("method")})

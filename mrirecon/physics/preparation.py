@@ -10,6 +10,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.coils.calibration import mix_coils
+from mrirecon.physics.coils.lossless import signal_modes
 from mrirecon.physics.coils.maps import calibrate, compress_coils, with_mixed_coils
 from mrirecon.physics.coils.whitening import whitening_matrix
 from mrirecon.physics.fourier import root_sum_of_squares
@@ -29,6 +30,7 @@ class Prepared:
         zero_filled: the coil images of `measured` without reconstruction.
         mixing: the matrix that whitened and compressed the coils.
         whitened: whether it whitened them.
+        dropped: the energy of the zero-filled image in the virtual coils that were dropped for being empty.
     """
 
     measured: Measurement
@@ -36,6 +38,7 @@ class Prepared:
     zero_filled: Tensor
     mixing: Tensor | None = None
     whitened: bool = False
+    dropped: Tensor | None = None
 
     def alike(self, coil_images: Tensor) -> Tensor:
         """Other coil images of the same scan, in this scale and these virtual coils."""
@@ -50,8 +53,10 @@ def prepare(
     device: torch.device | None = None,
     layered: bool = False,
     mirrored: bool = False,
+    drop_empty: bool = False,
+    brightness: float | None = None,
 ) -> Prepared:
-    """`layered` and `mirrored` are those of `calibrate`."""
+    """`layered` and `mirrored` are those of `calibrate`. `brightness` is that of the volume around a plane."""
     measured = checked(measured).to(device or measured.device)
     if not (peak := _peak(measured.kspace)):
         raise DataError(_UNUSABLE)
@@ -63,12 +68,28 @@ def prepare(
     if coils.compress is not None and coils.compress < measured.coils:
         measured, compression = compress_coils(measured, coils.compress, mirrored)
         mixing = compression if mixing is None else compression @ mixing
+    dropped = None
+    if (
+        drop_empty
+        and coils.compress is None
+        and measured.maps is None
+        and (modes := signal_modes(measured)) is not None
+    ):
+        whole, measured = measured, with_mixed_coils(measured, modes)
+        rest = replace(whole, kspace=whole.kspace - mix_coils(modes.mH, measured.kspace))
+        dropped, mixing = (
+            root_sum_of_squares(DataTerm(rest).zero_filled_coils),
+            modes if mixing is None else modes @ mixing,
+        )
     measured = replace(measured, second_maps=None)
     calibrated = with_maps and measured.coils > 1
     measured = calibrate(measured, coils, layered, mirrored) if calibrated else replace(measured, maps=None)
     zero_filled = DataTerm(measured).zero_filled_coils
-    fine = bright_level(root_sum_of_squares(zero_filled))
-    return Prepared(_divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing, covariance is not None)
+    fine = max(bright_level(root_sum_of_squares(zero_filled)), (brightness or 0) / rough)
+    dropped = None if dropped is None else (dropped / fine).square()
+    return Prepared(
+        _divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing, covariance is not None, dropped
+    )
 
 
 def checked(measured: Measurement) -> Measurement:

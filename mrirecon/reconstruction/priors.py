@@ -1,6 +1,7 @@
 """The learned priors that scan-specific methods lean on: the shipped ones, or the user's `checkpoint`."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
@@ -10,12 +11,14 @@ from torch import nn
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.method import Auto
+from mrirecon.methods.auto.neighbours import following
+from mrirecon.methods.auto.stored import SHIPPED, prior_of
 from mrirecon.methods.diffusion_prior import DiffusionPrior
 from mrirecon.reconstruction.trained import load_trained, read_checkpoint, restore
 
 _ASSETS = Path(__file__).parents[1] / "assets"
-_SHIPPED = {"diffusion_prior": _ASSETS / "prior.pt", "auto": _ASSETS / "auto.pt"}
+_SHIPPED = {"diffusion_prior": _ASSETS / "prior.pt", "auto": SHIPPED}
 
 
 @runtime_checkable
@@ -39,6 +42,14 @@ class GivenPrior:
     def needs(self) -> Needs:
         return self.method.needs
 
+    @property
+    def trusts_neighbours(self) -> bool:
+        return isinstance(self.method, Auto) and self.method.trust_neighbours and self.method.safeguard
+
+    def after(self, neighbours: Sequence[Mapping[str, Any]]) -> "GivenPrior":
+        assert isinstance(self.method, Auto)
+        return replace(self, method=following(self.method, neighbours))
+
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         return self.method.reconstruct_with(self.prior, measured, progress)
 
@@ -54,4 +65,4 @@ def load_prior(method: WithPrior, stored: dict[str, Any], device: torch.device) 
         settings = trained | {"keep_measured": False}  # of no use to a prior, and not in every checkpoint
         design = DiffusionPrior(**{item.name: settings[item.name] for item in fields(DiffusionPrior)})
         return GivenPrior(method, load_trained(design, stored, device).network)
-    return GivenPrior(method, restore(lambda: RecurrentPrior(trained["channels"]).float(), stored, device))
+    return GivenPrior(method, restore(lambda: prior_of(stored), stored, device))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -24,8 +25,12 @@ from mrirecon.physics.coils.calibration import mix_coils
 from mrirecon.physics.coils.maps import combine_without_maps
 from mrirecon.physics.coils.whitening import Shading
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
+from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.preparation import Prepared, prepare
 from mrirecon.reconstruction.ensemble import with_ensemble
+from mrirecon.reconstruction.own_methods import OwnMethod
+from mrirecon.reconstruction.priors import GivenPrior
+from mrirecon.reconstruction.trained import Trained
 from mrirecon.reconstruction.validation import Validated
 
 
@@ -42,6 +47,7 @@ class Result:
         field: the fitted coordinate network, for methods that have one.
         details: values that the method chose for this scan.
         spread: with `ensemble` above 1, the standard deviation of the magnitude between the fits.
+        likely_error: with `error_map`, the expected error of the magnitude.
     """
 
     magnitude: Tensor
@@ -52,6 +58,7 @@ class Result:
     field: FittedField | None = None
     details: dict[str, float | str] = dataclasses.field(default_factory=dict)
     spread: Tensor | None = None
+    likely_error: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +76,15 @@ class Reconstructor:
     device: torch.device
     seed: int
     holdout: Literal["none", "score", "tune"] = "none"
+    brightness: float | None = None
+
+    @property
+    def learns_from_neighbours(self) -> bool:
+        return self.holdout == "none" and isinstance(self.method, GivenPrior) and self.method.trusts_neighbours
+
+    def after(self, neighbours: Sequence[Mapping[str, Any]]) -> Reconstructor:
+        """For a scan between others, whose `details` these are."""
+        return dataclasses.replace(self, method=self.method.after(neighbours)) if neighbours else self  # type: ignore[attr-defined]
 
     def stage(self, settings: CorrectionSettings) -> Stage:
         return Stage(settings, whole_lines=self.method.needs.comb, completes=self.name != "zero_filled")
@@ -90,7 +106,10 @@ class Reconstructor:
         if not measured.kspace.any():  # an empty slice at the end of a stack of images
             blank = torch.zeros(kept)
             return Result(blank, blank + 0j, blank, sampled.reference)
-        prepared = prepare(measured, self.coils, needs.maps or self.combine == "sense", self.device, needs.layered)
+        # A trained network, or a lab's own method, may count on the coils as they are.
+        drops = self.coils.drop_empty and needs.maps and not isinstance(self.method, Trained | OwnMethod)
+        with_maps = needs.maps or self.combine == "sense"
+        prepared = prepare(measured, self.coils, with_maps, self.device, needs.layered, False, drops, self.brightness)
         needs.check(self.name, prepared.measured)  # compression may have left too few coils
         method = with_ensemble(self.method)
         if self.holdout != "none":
@@ -104,43 +123,53 @@ class Reconstructor:
     def _finished(self, found: Reconstruction, prepared: Prepared, sampled: Sampled, kept: tuple[int, ...]) -> Result:
         sets = [prepared.measured.maps, prepared.measured.second_maps] if self.combine == "sense" else []
         common_maps, coil_images = [maps for maps in sets if maps is not None], found.of_coils()
-        unmixing = (
-            torch.linalg.pinv(prepared.mixing.cpu()).to(self.device)
-            if prepared.whitened and prepared.mixing is not None
-            else None
-        )
+        unmixing = None if prepared.mixing is None else torch.linalg.pinv(prepared.mixing.cpu()).to(self.device)
 
         def shading(coil_images: Tensor) -> Shading | None:
-            return None if unmixing is None else Shading.of(coil_images, unmixing)
+            return Shading.of(coil_images, unmixing) if prepared.whitened and unmixing is not None else None
 
         def restore(array: Tensor, shade: Shading | None) -> Tensor:
-            return (
-                crop_like_fastmri(array if shade is None else array * shade.everywhere, kept) * prepared.scale
-            ).cpu()
+            shaded = array if shade is None else array * shade.everywhere
+            return (crop_like_fastmri(shaded, kept) * prepared.scale).cpu()
 
-        def magnitude(coil_images: Tensor, shade: Shading | None) -> Tensor:
+        def magnitude(coil_images: Tensor, shade: Shading | None, more: Tensor | None = None) -> Tensor:
             layers = [(maps.conj() * coil_images).sum(0) for maps in common_maps]
-            return restore(root_sum_of_squares(torch.stack(layers) if layers else coil_images), shade)
+            combined = root_sum_of_squares(torch.stack(layers) if layers else coil_images)
+            return restore(combined if more is None or layers else (combined.square() + more).sqrt(), shade)
 
         reference, shade, maps = sampled.reference, shading(coil_images), found.maps
         if (self.combine == "sense" or shade) and reference is not None and sampled.coil_images is not None:
             full = prepared.alike(sampled.coil_images)
             reference = magnitude(full, shading(full))
-        if maps is not None and unmixing is not None and len(unmixing) == len(maps):
+        if maps is not None and unmixing is not None and (prepared.dropped is not None or len(unmixing) == len(maps)):
             maps = mix_coils(unmixing, maps)
             maps = maps / root_sum_of_squares(maps).clamp_min(1e-30)
+        # A method that puts the measured samples back gets those of the dropped coils too.
+        dropped = prepared.dropped if prepared.dropped is not None and _keeps_measured(coil_images, prepared) else None
         turn = 1 if maps is None else torch.exp(1j * maps[0].angle())
         field = found.field.for_keeping() if isinstance(found.field, Field) else None
+        spread, likely_error = (
+            None if item is None else restore(item, shade) for item in (found.spread, found.likely_error)
+        )
         return Result(
-            magnitude=magnitude(coil_images, shade),
+            magnitude=magnitude(coil_images, shade, dropped),
             image=restore(found.image * turn, shade),
-            zero_filled=magnitude(prepared.zero_filled, shade),
+            zero_filled=magnitude(prepared.zero_filled, shade, prepared.dropped),
             reference=reference,
             maps=None if maps is None else crop_like_fastmri(maps / turn, kept).cpu(),
             field=None if field is None else FittedField(field, prepared.scale * (shade.overall if shade else 1), kept),
-            details=found.details,
-            spread=None if found.spread is None else restore(found.spread, shade),
+            details=found.details | ({} if prepared.dropped is None else {"virtual_coils": prepared.measured.coils}),
+            spread=spread,
+            likely_error=likely_error,
         )
+
+
+def _keeps_measured(coil_images: Tensor, prepared: Prepared) -> bool:
+    measured = prepared.measured
+    if measured.mask is None:
+        return False
+    last = dataclasses.replace(measured, kspace=measured.kspace[-1:], maps=None, second_maps=None)
+    return bool(DataTerm(last).residual(coil_images[-1:]).norm() < 0.01 * last.kspace.norm())
 
 
 def _completed(found: Reconstruction, missing: MissingSide) -> Reconstruction:
@@ -165,9 +194,14 @@ def _stacked(planes: list[Result]) -> Result:
         parts = [getattr(plane, name) for plane in planes]
         return None if any(part is None for part in parts) else torch.stack(parts, -3)
 
-    details: dict[str, float | str] = {}
-    for name, value in planes[len(planes) // 2].details.items():
-        numbers = [item for plane in planes if isinstance(item := plane.details.get(name), int | float)]
-        details[name] = sum(numbers) / len(numbers) if numbers else value
-    names = ("magnitude", "image", "zero_filled", "reference", "maps", "spread")
-    return Result(**{name: stack(name) for name in names}, details=details)
+    names = ("magnitude", "image", "zero_filled", "reference", "maps", "spread", "likely_error")
+    return Result(**{name: stack(name) for name in names}, details=mean_details([plane.details for plane in planes]))
+
+
+def mean_details(planes: Sequence[Mapping[str, Any]]) -> dict[str, float | str]:
+    """Of the numbers. The rest is the middle plane's."""
+    details = dict(planes[len(planes) // 2])
+    for name in details:
+        if numbers := [item for plane in planes if isinstance(item := plane.get(name), int | float)]:
+            details[name] = sum(numbers) / len(numbers)
+    return details

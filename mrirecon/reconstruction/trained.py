@@ -19,6 +19,7 @@ from mrirecon.core.precision import mixed_precision
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
+from mrirecon.methods.auto.stored import TRAINERS
 from mrirecon.training.trainable import Trainable
 
 log = logging.getLogger(__name__)
@@ -49,11 +50,16 @@ def require_coils(method: Trainable, coils: int, measured: Measurement) -> None:
         raise ConfigError(f"This network is for {coils} coils, and a scan has {measured.coils}. {fix}.")
 
 
+def serving(name: str) -> tuple[str, ...]:
+    """The methods whose checkpoints hold weights for this one."""
+    return TRAINERS if name == "auto" else (name,)
+
+
 def read_checkpoint(path: Path, name: str | None) -> dict[str, Any]:
     """The contents of a checkpoint of the method `name`, or of any. `path` may also be a run's folder."""
-    found = next((file for file in (path / "checkpoints/best.pt", path / "best.pt") if file.is_file()), path)
+    found = storage.checkpoint_in(path)
     stored = storage.load(found, "checkpoint")
-    if name is not None and (trained := stored["config"]["method"]["name"]) != name:
+    if name is not None and (trained := stored["config"]["method"]["name"]) not in serving(name):
         raise ConfigError(f"{found} holds weights for method={trained}, but weights for {name} are needed.")
     return stored | {"path": found}
 

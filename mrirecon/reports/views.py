@@ -42,7 +42,7 @@ def views(table: Table, count: int) -> Iterator[View]:
     chosen = [scans[len(scans) * (2 * index + 1) // (2 * count)] for index in range(count)]
     for lines in grouped(table.lines, lambda line: line.column):
         for scan in chosen:
-            if panels := [panel for line in lines if (panel := _panel(line, scan))]:
+            if panels := [panel for line in lines for panel in _panels(line, scan)]:
                 yield View(lines[0].column, f"{scan[0]}, slice {scan[1]}", panels)
 
 
@@ -56,13 +56,16 @@ def save_view(path: Path, view: View) -> None:
     save_panels(path, columns)
 
 
-def _panel(line: Line, scan: tuple[str, int]) -> Panel | None:
+def _panels(line: Line, scan: tuple[str, int]) -> list[Panel]:
+    """Its image, and its likely error if it has one."""
     plane = [other for other in line.run.slices if other[0] == scan[0]].index(scan)
     psnr, ssim = (line.run.slices[scan][key] for key in ("psnr", "ssim"))
     try:
         with h5py.File(line.run.folder.reconstruction(scan[0]), "r") as file:
             reference = file["reference"][plane] if "reference" in file else None
             image = file["reconstruction"][plane]
+            doubts = [ERROR_GAIN * file["likely_error"][plane]] if "likely_error" in file else []
     except OSError:
-        return None
-    return Panel(line.place.row, "" if psnr is None else f"{psnr:.2f} dB, SSIM {ssim or 0:.3f}", image, reference)
+        return []
+    own = Panel(line.place.row, "" if psnr is None else f"{psnr:.2f} dB, SSIM {ssim or 0:.3f}", image, reference)
+    return [own, *(Panel(line.place.row, f"likely error x{ERROR_GAIN}", values, None) for values in doubts)]

@@ -18,7 +18,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
 
 RENAMED = "made when preset=fast meant what is now preset=assisted"
-_WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count", "correct.")
+_WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count", "correct.", "coils.drop")
 _OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "preset", "notes", "tags")
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import time
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
 from mrirecon.core.errors import CalibrationError, MriReconError
-from mrirecon.core.seeding import derive_seed
+from mrirecon.core.memory import peak_memory_mb
 from mrirecon.core.settings import CorrectionSettings
 from mrirecon.corrections.sources import CorrectedSource
 from mrirecon.data.formats.detect import Format
@@ -26,10 +25,12 @@ from mrirecon.data.source import Selection, select, tell_findings
 from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.reconstruction.reconstructor import Reconstructor
 from mrirecon.runs.earlier import predates_corrections
+from mrirecon.runs.exam import Exam
 from mrirecon.runs.export.formats import export
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import data_digest, digest, with_contents
-from mrirecon.runs.monitor import Bar, logging_to, peak_memory_mb, versions
+from mrirecon.runs.monitor import logging_to, versions
+from mrirecon.runs.pieces import Work
 from mrirecon.runs.tracking import Tracker, track
 from mrirecon.runs.volumes import Volume
 from mrirecon.runs.wandb_client import is_trial
@@ -86,7 +87,8 @@ class Job:
         parent = Path("outputs") if self.sweep is None else self.sweep / "runs"
         if not any(map(predates_corrections, [self.folder.path] if named else parent.glob(f"{self.stem}_*"))):
             return self
-        earlier = replace(self, config=config.changed(correct=config.tree["correct"] | {"auto": False}))
+        correct, coils = config.tree["correct"] | {"auto": False}, config.tree["coils"] | {"drop_empty": False}
+        earlier = replace(self, config=config.changed(correct=correct, coils=coils))
         with suppress(MriReconError):  # it is raised again where it is reported
             if predates_corrections(earlier.folder.path) and earlier.folder.identity() == earlier.identity:
                 log.warning(f"{earlier.folder.path} was begun without corrections. To have them, choose a new output.")
@@ -159,78 +161,24 @@ class Job:
         reconstructor = Reconstructor(
             config.name("method"), method, coils, run.combine, device, run.seed, self.weights.holdout
         )
-        total, done = sum(len(indices) for _, indices in self.inputs), 0
+        corrections = config.build("correct")
+        work = Work(
+            reconstructor, sampling, corrections, self.folder.path / "fields" if "field" in run.export else None
+        )
+        inputs = [
+            (CorrectedSource(source, corrections), Volume(self.folder, source.info, kept))
+            for source, kept in self.inputs
+        ]
+        exam = Exam(work, inputs, tracker, config.build("device").processes, heavy=run.preset == "paper")
         summaries = {}
-        for original, indices in self.inputs:
-            source, told = CorrectedSource(original, config.build("correct")), set[str]()
-            for warning in source.warnings:
-                log.warning(f"{source.info.name}: {warning}")
-            volume = Volume(self.folder, source.info, indices)
-            missing = volume.missing()
-            done += len(indices) - len(missing)
-            for index in missing:
-                done += 1
-                with Bar(f"{config.name('method')}, scan {done} of {total}", tracker) as bar:
-                    self._reconstruct(source, index, sampling, reconstructor, volume, bar, told)
-            summaries[source.info.name] = volume.gather(run.protocol)
-            tracker.picture(self.folder.figure(source.info.name))
+        for volume in exam.finished_volumes():
+            summaries[volume.info.name] = volume.gather(run.protocol)
+            tracker.picture(self.folder.figure(volume.info.name))
         rows = [row for summary in summaries.values() for row in summary["rows"]]
-        metrics = self._metrics(summaries, rows, device) | trained
+        metrics = self._metrics(summaries, rows, device) | trained | {"processes": exam.most_processes}
         metrics["data_wait_share"] = _waiting_share(summaries, metrics)
         self.folder.finish(metrics, rows)
         tracker.summarise(metrics)
-
-    def _reconstruct(
-        self,
-        source: CorrectedSource,
-        index: int,
-        sampling: Sampling,
-        reconstructor: Reconstructor,
-        volume: Volume,
-        bar: Bar,
-        told: set[str],
-    ) -> None:
-        """`told` holds the kinds of finding that were logged for this source. All are recorded."""
-        run, began = self.config.run, time.perf_counter()
-        scan = source.read(index)
-        if source.info.projected_reference and run.combine == "rss":
-            scan = replace(scan, reference=None)
-        seeds = run.seed, derive_seed(run.seed, source.info.name, index)
-        sampled = sampling.apply(scan, *seeds)
-        measured, start = sampled.measured, time.perf_counter()
-        corrected = reconstructor.stage(source.settings)(sampled, scan, lambda scan: sampling.apply(scan, *seeds))
-        corrected = replace(corrected, findings=[*source.findings, *corrected.findings])
-        for finding in (finding for finding in corrected.findings if finding.key not in told):
-            log.info(f"{source.info.name}{f', slice {index}' * (source.info.count > 1)}: {finding}")
-        told.update(finding.key for finding in corrected.findings)
-        result = reconstructor.of_corrected(corrected, bar)
-        facts = {
-            "method": reconstructor.name,
-            "seconds": time.perf_counter() - start,
-            "loading_seconds": start - began,
-            "achieved_R": measured.acceleration,
-            "grid": measured.shape,
-            "cartesian": measured.mask is not None,
-            "scored": result.reference is not None,
-            "details": result.details,
-            "findings": list(map(str, corrected.findings)),
-        }
-        if "field" in run.export and result.field is not None:
-            result.field.save(self.folder.path / "fields" / f"{source.info.name}_{index}.pt")
-        tensors = {
-            "reconstruction": result.magnitude,
-            "image": result.image,
-            "zero_filled": result.zero_filled,
-            "reference": result.reference,
-            "spread": result.spread,
-            "maps": result.maps,
-            "mask": measured.mask,
-            "trajectory": measured.trajectory,
-            "loss": torch.tensor(bar.losses) if bar.losses else None,
-        }
-        volume.store(
-            index, {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}, facts
-        )
 
     def _introduce(self, device: torch.device) -> None:
         config = self.config

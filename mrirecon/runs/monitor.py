@@ -21,17 +21,15 @@ _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}, {rem
 
 
 class Bar:
-    """A `Progress` that draws a bar, keeps the losses, and sends them to the tracker as `stage/loss`."""
+    """A `Progress` that draws a bar, and sends the losses to the tracker as `stage/loss`."""
 
     def __init__(self, title: str, tracker: Tracker, stage: str = "fit") -> None:
         self.title, self.tracker, self.stage = title, tracker, stage
-        self.losses: list[float] = []
         self._bar: Any = None
 
     def __call__(self, done: int, total: int, loss: float | None) -> None:
         if self._bar is not None and done == 1:  # another fit of the same scan
             self._bar.reset()
-            self.losses.clear()
         if self._bar is None:
             # In a file, each redraw is another line.
             pause = 0.2 if sys.stderr.isatty() else 10
@@ -47,7 +45,6 @@ class Bar:
             )
         self._bar.total = total
         if loss is not None:
-            self.losses.append(loss)
             self._bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
             self.tracker.log({f"{self.stage}/step": done, f"{self.stage}/loss": loss})
         self._bar.update()
@@ -82,17 +79,6 @@ def logging_to(path: Path) -> Iterator[None]:
         logger.removeHandler(handler)
         with suppress(OSError):
             handler.close()
-
-
-def peak_memory_mb() -> float | None:
-    """The most that this process has held, or None on Windows."""
-    if sys.platform == "win32":
-        return None
-    with suppress(OSError, IndexError):  # unlike getrusage, this does not count what the parent process held
-        return round(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10, 1)
-    import resource
-
-    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), 1)
 
 
 def versions() -> dict[str, str]:

@@ -15,12 +15,14 @@ import numpy as np
 from mrirecon.core.atomic import atomic_path, write_json
 from mrirecon.data.source import SourceInfo
 from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_curves
+from mrirecon.reconstruction.reconstructor import mean_details
 from mrirecon.runs.export.planes import Planes, store_layout
 from mrirecon.runs.folder import FORMAT_VERSION, RunFolder
+from mrirecon.runs.pieces import facts_of, store_piece
 from mrirecon.runs.scoring import Scorer
 
 # These are stacked as (slice, y, x), and the rest as (scan, ...).
-_PLANES = ("reconstruction", "image", "zero_filled", "reference", "spread")
+_PLANES = ("reconstruction", "image", "zero_filled", "reference", "spread", "likely_error")
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,29 @@ class Volume:
         return self.folder.unfinished / f"{self.info.name}.scans"
 
     def missing(self) -> list[int]:
-        return [] if self._summary.is_file() else [index for index in self.indices if not self._piece(index).is_file()]
+        return [] if self._summary.is_file() else [index for index in self.indices if not self.piece(index).is_file()]
 
-    def store(self, index: int, arrays: dict[str, np.ndarray], facts: dict[str, Any]) -> None:
-        with atomic_path(self._piece(index)) as temporary:
-            np.savez(temporary, facts=json.dumps(facts), **arrays)  # type: ignore[arg-type]
+    def of_planes(self, index: int) -> Path:
+        """The folder of a scan that is solved plane by plane."""
+        return self._pieces / f"{index}.planes"
+
+    def join(self, index: int, planes: Sequence[Path], axis: int) -> None:
+        """Make a scan's piece of those of its planes. Their maps are as large as k-space, and stay where they are."""
+        arrays: dict[str, np.ndarray] = {}
+        for number, path in enumerate(planes):
+            with np.load(path) as piece:
+                for name in piece.keys() & {*_PLANES, "mask"}:
+                    plane = piece[name]
+                    if name not in arrays:
+                        arrays[name] = np.zeros(np.insert(plane.shape, axis, len(planes)), plane.dtype)
+                    np.moveaxis(arrays[name], axis, 0)[number] = plane
+        parts = [facts_of(path) for path in planes]
+        facts = parts[len(parts) // 2] | {
+            name: sum(part[name] for part in parts) for name in ("seconds", "loading_seconds")
+        }
+        facts |= {"grid": arrays["mask"].shape, "details": mean_details([part["details"] for part in parts])}
+        facts |= {"findings": list(dict.fromkeys(text for part in parts for text in part["findings"])), "axis": axis}
+        store_piece(self.piece(index), arrays, facts | {"planes": [part["details"] for part in parts]})
 
     def gather(self, protocol: str) -> dict[str, Any]:
         """Write the file and the pictures. Returns the volume's `scores`, `scans` and `rows`."""
@@ -61,11 +81,11 @@ class Volume:
         shutil.rmtree(self._pieces, ignore_errors=True)
         return json.loads(self._summary.read_text("utf-8"))
 
-    def _piece(self, index: int) -> Path:
+    def piece(self, index: int) -> Path:
         return self._pieces / f"{index}.npz"
 
     def _append(self, file: h5py.File, position: int, index: int) -> dict[str, Any]:
-        with np.load(self._piece(index)) as piece:
+        with np.load(self.piece(index)) as piece:
             for name in piece.keys() - {"facts"}:
                 array = piece[name]
                 block = array.reshape(-1, *array.shape[-2:]) if name in _PLANES else array[None]
@@ -75,7 +95,15 @@ class Volume:
                     file[name][position * len(block) : (position + 1) * len(block)] = block
                 else:  # a scan with another number of spokes than the first
                     file[f"{name}_{position}"] = array
-            return json.loads(str(piece["facts"]))
+            facts = json.loads(str(piece["facts"]))
+        for number in range(len(facts.get("planes", ()))):
+            with np.load(self.of_planes(index) / f"{number}.npz") as piece:
+                if (maps := piece.get("maps")) is not None:
+                    if "maps" not in file:
+                        whole = (len(self.indices), *np.insert(maps.shape, 1 + facts["axis"], len(facts["planes"])))
+                        file.create_dataset("maps", whole, maps.dtype)
+                    file["maps"][(position, *[slice(None)] * (1 + facts["axis"]), number)] = maps
+        return facts
 
     def _score(self, file: h5py.File, scans: list[dict[str, Any]], protocol: str) -> tuple[Any, list[dict[str, Any]]]:
         planes = Planes.of(file)
@@ -90,12 +118,17 @@ class Volume:
             where = {"file": self.info.name, "slice": index * depth + plane % depth}
             where |= dict(zip((*axes[:-1], "position"), place, strict=True)) if len(axes) > 1 else {}
             facts = {"achieved_R": scan["achieved_R"], "seconds": scan["seconds"] / depth}
-            rows.append(where | by_plane[plane] | facts | scan["details"])
+            rows.append(
+                where
+                | by_plane[plane]
+                | facts
+                | (scan["planes"][plane % depth] if scan.get("axis") == 0 else scan["details"])
+            )
         return scores, rows
 
     def _draw(self, rows: list[dict[str, Any]]) -> None:
         middle = len(self.indices) // 2
-        with np.load(self._piece(self.indices[middle])) as piece:
+        with np.load(self.piece(self.indices[middle])) as piece:
             facts = json.loads(str(piece["facts"]))
             depth = len(rows) // len(self.indices)
             row, title = rows[middle * depth + depth // 2], facts["method"]
@@ -107,7 +140,7 @@ class Volume:
                 (f"sampling, R = {facts['achieved_R']:.2f}" + ", simulated" * self.info.simulated, pattern),
                 {"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
                 piece.get("reference"),
-                piece.get("spread"),
+                {"spread between fits": piece.get("spread"), "likely error": piece.get("likely_error")},
             )
             if "loss" in piece:
                 save_curves(

@@ -39,7 +39,7 @@ from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
 from mrirecon.training.loop import BEST, LAST, History, Training
 from mrirecon.training.splits import Splits, make_splits
-from mrirecon.training.trainable import Trainable
+from mrirecon.training.trainable import Simulating, Trainable
 from mrirecon.training.world import World
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ class _Preparation:
     def __call__(self, measured: Measurement) -> Prepared:
         needs: Needs = self.method.needs
         needs.check(self.name, measured)
-        if measured.fully_sampled and not self.method.on_full_scans:
+        if measured.fully_sampled and not (self.method.on_full_scans or self.method.without_truth):
             raise ConfigError(
                 f"method={self.name} has nothing to learn from full samples. Set sampling, and R above 1."
             )
@@ -134,6 +134,8 @@ class Weights:
                 for key, value in tree[section].items()
                 if key not in (*keys, "cache") and not key.endswith("path")
             }
+        if start := with_contents(tree["method"]).get("start_path"):
+            settings["start"] = start
         settings |= {"correct": tree["correct"]} if tree["correct"] else {}
         if settings["training"]["split_by"] == "name":  # it matters only through the splits, which follow
             settings["training"]["split_by"] = "subject"
@@ -165,6 +167,7 @@ class Weights:
             history = self._train_once(run_folder, device, tracker)
             facts = {"training_seconds": history.seconds, "training_steps": history.steps, "splits": self.splits.note}
             facts["training_waiting_seconds"] = history.waiting_seconds
+            facts |= _verdict(history) if method.without_truth else {}
             return load_trained(method, read_checkpoint(run_folder, self.config.name("method")), device), facts
         if stored is None:
             return method, {}
@@ -190,12 +193,13 @@ class Weights:
         coils = config.build("coils") if varies or settings.zoom < 1 else owner.coil_settings(folder)
         preparation = _Preparation(config.name("method"), method, coils)
         stage = Stage(config.build("correct"), completes=False)
-        validation = Examples(self.splits.validation, samplings, preparation, settings, seed, stage).fixed(
+        kind = method.example if isinstance(method, Simulating) else None, method.without_truth
+        validation = Examples(self.splits.validation, samplings, preparation, settings, seed, stage, *kind).fixed(
             settings.validation_slices
         )
         coil_count = validation[0].measured.coils
         preparation = replace(preparation, coil_count=coil_count, mirrored=settings.augment and not simulated)
-        examples = Examples(self.splits.train, samplings, preparation, settings, seed, stage)
+        examples = Examples(self.splits.train, samplings, preparation, settings, seed, stage, *kind)
         with seeded("weights", seed):
             try:
                 network = method.network(coil_count).to(device)
@@ -251,3 +255,12 @@ class Weights:
         }
         save_curves(run_folder / "figures" / "training.curves.png", curves)
         return history
+
+
+def _verdict(history: History) -> dict[str, Any]:
+    before, best = history.validations[0][2], min(entry[2] for entry in history.validations)
+    if best < before:
+        log.info(f"On the scans that were set aside, the held-out error fell from {before:.5g} to {best:.5g}.")
+    else:
+        log.warning("The new weights did no better on the scans that were set aside, so the run keeps the old ones.")
+    return {"adapted": best < before, "validation_error_before": before, "validation_error_after": best}

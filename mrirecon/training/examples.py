@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.errors import DataError
-from mrirecon.core.scan import Measurement, Scan
+from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import derive_seed, generator
 from mrirecon.core.settings import CorrectionSettings, TrainingSettings
 from mrirecon.corrections.sources import CorrectedSource
@@ -36,6 +36,8 @@ class Examples:
     Args:
         samplings: each example is undersampled with one of these.
         prepare: checks, normalises and calibrates a measurement.
+        make: makes an example of a scan, in place of those two.
+        without_truth: whether each scan keeps one set of samples, as in an archive, and nothing else of it is used.
     """
 
     def __init__(
@@ -46,7 +48,10 @@ class Examples:
         settings: TrainingSettings,
         seed: int,
         stage: Stage | None = None,
+        make: Callable[[Scan, int], Example | None] | None = None,
+        without_truth: bool = False,
     ) -> None:
+        self.make, self.without_truth = make, without_truth
         self.stage = stage or Stage(CorrectionSettings(auto=False))
         corrected = [(CorrectedSource(source, self.stage.settings), indices) for source, indices in selection]
         self.scans = [(source, index) for source, indices in corrected for index in indices]
@@ -96,8 +101,20 @@ class Examples:
     def _example(self, scan: Scan, choice: int, seed: int) -> Example | None:
         if not scan.acquired.kspace.any():
             return None
+        if self.make is not None:
+            if not scan.acquired.fully_sampled or len(scan.acquired.shape) != 2:
+                raise DataError(
+                    f"{scan.name} is no fully sampled 2D scan. To adapt to such scans, use method=auto_adapt."
+                )
+            return self.make(scan, derive_seed(seed, choice))
         scan = replace(scan, reference=torch.zeros(()))  # training has no use for one, so none is computed
         sampling = self.samplings[choice % len(self.samplings)]
+        if self.without_truth:
+            sampled = self.samplings[0].apply(
+                scan, self.seed, derive_seed(self.seed, float(scan.acquired.kspace.abs().max()))
+            )
+            prepared = self.prepare(self.stage(Sampled(sampled.measured)).sampled.measured)
+            return Example(prepared.measured, prepared.zero_filled, prepared.zero_filled, choice)
         sample = partial(sampling.apply, seed=seed, noise_seed=derive_seed(seed, choice))
         sampled = self.stage(sample(scan), scan, sample).sampled
         if sampled.coil_images is None:

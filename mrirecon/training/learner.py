@@ -16,6 +16,7 @@ from mrirecon.core.settings import TrainingSettings
 from mrirecon.networks.batch_norm import JointBatchNorm
 from mrirecon.optimisers.groups import Rate
 from mrirecon.optimisers.iipg import IIPG
+from mrirecon.optimisers.muon import MuonAndAdam
 from mrirecon.optimisers.soap import Soap
 from mrirecon.training.trainable import Example, Trainable
 from mrirecon.training.world import World, unsynchronised
@@ -58,6 +59,8 @@ class Learner:
         betas = 0.9, settings.beta2
         if settings.optimiser == "iipg":
             self._optimiser = IIPG(network.parameters(), self._project)
+        elif settings.optimiser == "muon":
+            self._optimiser = MuonAndAdam(network, betas)
         elif settings.optimiser == "soap":
             self._optimiser = Soap(network.parameters(), betas=betas, refresh=20)
         else:

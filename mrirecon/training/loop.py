@@ -56,6 +56,9 @@ class Training:
     def run(self, progress: Progress, report: Callable[[Mapping[str, float]], None]) -> History:
         learner, settings = self.learner, self.learner.settings
         history = self._resume()
+        at_start = learner.method.without_truth  # the given weights are the ones to beat
+        if at_start and not history.validations and learner.world.leads:
+            self._validate(history, report)
         saved = clock = time.monotonic()
         feed = Feed(self.examples, learner.world, history.steps, learner.device, self.validation)
         with _deferred_signals() as caught, explaining_dead_workers(), closing(feed):
@@ -74,7 +77,7 @@ class Training:
                 history.finished = spent >= 1
                 progress(history.steps, max(round(history.steps / spent), history.steps), loss)
                 if learner.world.leads:
-                    if history.finished or spent * settings.validations >= len(history.validations) + 1:
+                    if history.finished or spent * settings.validations >= len(history.validations) + 1 - at_start:
                         self._validate(history, report)
                     if history.finished or stop or now - saved >= 60 * settings.checkpoint_minutes:
                         self._save(LAST, history, learner.state())
@@ -102,7 +105,7 @@ class Training:
         error = require_finite(self.learner.validate(self.validation), history.steps - 1, "training.learning_rate")
         best = min((entry[2] for entry in history.validations), default=math.inf)
         since = history.validations[-1][0] if history.validations else 0
-        history.validations.append([history.steps, history.recent_loss / (history.steps - since), error])
+        history.validations.append([history.steps, history.recent_loss / max(history.steps - since, 1), error])
         history.recent_loss = 0.0
         log.info(f"Step {history.steps}: validation error {error:.5g}{', the best so far' * (error < best)}.")
         report({"training/step": history.steps, "training/validation_error": error})

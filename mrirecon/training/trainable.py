@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mrirecon.core.devices import upload
-from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.scan import Measurement, Reconstruction, Scan
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 
 _STACKED = 4  # examples at once on a GPU; at fastMRI's size, the published networks keep 1 to 3 GB for each
@@ -77,6 +77,7 @@ class Trainable(ABC):
     """A method whose network is trained on a data set. Subclasses are frozen dataclasses of their settings."""
 
     on_full_scans: ClassVar[bool] = False  # it learns from images, so examples are not undersampled
+    without_truth: ClassVar[bool] = False  # it improves given weights, on the measured samples alone
     free_settings: ClassVar[tuple[str, ...]] = ()  # those that may differ between training and use
 
     @abstractmethod
@@ -111,3 +112,11 @@ class Trainable(ABC):
     def projection(self, network: nn.Module) -> Callable[[], None]:
         """What puts the parameters back within their constraints after a step."""
         return lambda: None
+
+
+class Simulating(Trainable):
+    """A method that makes its examples itself, from the scans as they were acquired."""
+
+    @abstractmethod
+    def example(self, scan: Scan, seed: int) -> Example | None:
+        """None passes over the scan."""

@@ -44,6 +44,8 @@ CASES = {
     ],
     "reconformer": [f"{LINES} {TRAIN} method.iterations=2"],
     "transunet": [f"{SPOKES} {TRAIN} method.batch_norm=true"],
+    "auto_prior": [f"{LINES} {TRAIN} method.channels=[24] training.validation_slices=1"],
+    "auto_adapt": [f"{LINES} {TRAIN}"],
     "diffusion_prior": [f"{LINES} {TRAIN} method.channels=[8,8] training.zoom=1"],
 }
 

@@ -1,9 +1,6 @@
 """`method=auto`: its result, its safeguard and its parts."""
 
 import dataclasses
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,20 +9,19 @@ from helpers import as_scan, coil_scan, demo_scan, psnr, random_complex, relativ
 
 import mrirecon
 from mrirecon.core import storage
+from mrirecon.core.progress import silent
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
+from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate, _Pulls, advance
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.refinement import MapRefinement
-from mrirecon.methods.auto.training import PoolTrainer
-from mrirecon.methods.auto.varied_images import VariedImages
-from mrirecon.methods.auto.varied_scans import varied_scan
+from mrirecon.methods.auto.stored import SHIPPED
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.operators import CartesianFourier, DataTerm, LayeredOperator, inner
 from mrirecon.physics.preparation import prepare
 
-ROOT = Path(__file__).parents[2]
 FALLBACK = "falls back"
 
 
@@ -66,7 +62,7 @@ def test_a_small_lesion_keeps_its_contrast(change):
 
 @pytest.mark.parametrize("damage", [lambda weight: 30 * torch.randn_like(weight), lambda weight: weight * torch.nan])
 def test_a_prior_that_does_harm_is_dropped_with_a_warning(tmp_path, caplog, damage):
-    contents = storage.load(ROOT / "mrirecon/assets/auto.pt", "checkpoint")
+    contents = storage.load(SHIPPED, "checkpoint")
     with seeded("damage"):
         contents["weights"]["head.weight"] = damage(contents["weights"]["head.weight"])
     storage.save(tmp_path / "bad.pt", "checkpoint", contents)
@@ -212,43 +208,27 @@ def test_scans_in_a_batch_do_not_affect_each_other():
     assert relative_error(advance(prior, [first, second], 3)[1].image, advance(prior, [second], 3)[0].image) < 1e-5
 
 
-@pytest.fixture
-def images():
-    return VariedImages([ifft(demo_scan(96).acquired.kspace).abs()])
+def test_the_progress_bar_ends_full():
+    reports = []
+    measured = mrirecon.undersample(demo_scan(48, noise=0.01), "golden", R=4).measured
+    mrirecon.reconstruct(measured, progress=lambda done, total, _: reports.append((done, total)))
+    assert [done for done, _ in reports] == list(range(1, reports[-1][1] + 1))
+    assert all(done < total for done, total in reports[:-1])
 
 
-def test_simulated_training_scans_agree_with_their_truth(images):
-    with seeded("scans"):
-        scans = [varied_scan(images.draw(shape)) for shape in [(48, 48), (16, 64), (64, 16)] * 10]
-    errors = [relative_error(DataTerm(scan).operator.forward(truth), scan.kspace) for scan, truth in scans]
-    assert torch.tensor(errors).median() < 0.1 and max(errors) < 1
-    assert {(scan.mask is None, scan.coils > 1) for scan, _ in scans} >= {(True, False), (False, True)}
+def test_going_back_to_an_earlier_estimate_takes_the_refinement_back_too():
+    class Worsening:
+        errors = iter([3, 1, 2, 2])
 
+        def error(self, coil_images):
+            return next(self.errors)
 
-def test_training_improves_a_new_prior(images, monkeypatch):
-    monkeypatch.setattr("mrirecon.methods.auto.training._SHAPES", [(32, 32)])
-    sampled = mrirecon.undersample(demo_scan(48, noise=0.03), "poisson", R=2, acs=8)
-    prepared = prepare(sampled.measured, CoilSettings(), False)
-
-    def error(prior):
-        estimates = [Estimate.first(prior, DataTerm(prepared.measured), 0.04)]
-        with torch.no_grad():
-            for _ in range(4):
-                estimates = advance(prior, estimates, 3)
-        return relative_error(estimates[0].image * prepared.scale, sampled.reference)
-
-    with seeded("training"):
-        trainer = PoolTrainer(RecurrentPrior([16]), images)
-        before = error(trainer.prior)
-        for _ in range(40):
-            trainer.update(5e-3)
-    assert error(trainer.prior) < 0.97 * before
-
-
-def test_the_training_script_writes_a_checkpoint_that_runs(command):
-    script = [sys.executable, ROOT / "scripts/train_auto.py", ROOT / "mrirecon/assets/colin27.nii.gz"]
-    subprocess.run([*script, "--output=own.pt", "--minutes=0.001", "--channels=8"], check=True, capture_output=True)
-    failed = subprocess.run([*script, "absent.nii", "--output=own.pt"], capture_output=True, text=True)
-    assert failed.returncode == 1 and failed.stderr.startswith("error: absent.nii cannot be read")
-    assert command("method=auto acs=12 checkpoint=own.pt")["psnr"] > 25
-    assert "weights for diffusion_prior" in command.error("method=infusion checkpoint=own.pt output=other")
+    data, prior = small_problem(), RecurrentPrior([8]).requires_grad_(False)
+    fits = [
+        PriorFit(prior, Estimate.first(prior, data, 0.01), MapRefinement(data.measured.maps, 0.01), False, silent)
+        for _ in range(2)
+    ]
+    fits[0].run_while_better(Worsening(), 6, then=2)
+    fits[0].go_on_with(fits[0].data, 2)
+    fits[1].go_on_with(data, 4)
+    assert fits[0].estimate.image.equal(fits[1].estimate.image)

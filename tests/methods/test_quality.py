@@ -85,6 +85,8 @@ TRAINED = {
         "training.steps=150 method.stem_channels=16 method.units=[1,1,1] method.width=32 method.layers=1 "
         "method.heads=2 method.mlp_width=32 method.decoder_channels=[32,32,16,16,16] training.learning_rate=5e-3",
     ),
+    ("auto_prior", "fast"): (LINES, 5, "training.steps=2 method.channels=[24] training.validation_slices=1"),
+    ("auto_adapt", "fast"): (LINES, 5, "training.steps=2 training.validation_slices=1"),
     ("diffusion_prior", "fast"): (LINES, 5, "training.steps=20"),
     ("diffusion_prior", "paper"): (
         LINES,

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import weakref
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,11 @@ MEMORY_LIMIT = 32 * GIB
 """The most that is loaded at once: twice a 512 × 512 × 256 volume with 32 coils."""
 SCAN_LIMIT = 1_000_000
 """The most slices, echoes and repetitions that one file may declare."""
+LARGE_BYTES = 2**26
+_AT_ONCE = 2**22  # values
+
+_last_large: list[tuple[weakref.ref, int, Scan]] = []
+"""A volume takes seconds to read, and is asked for several times in a row."""
 
 
 @contextmanager
@@ -93,7 +99,12 @@ def to_tensor(array: np.ndarray, what: str, dtype: type = np.complex64, copy: bo
 
 def _is_finite(array: np.ndarray) -> bool:
     """The test of real numbers is three times as quick as that of complex ones."""
-    return bool(np.isfinite(array.ravel("K").view(array.real.dtype)).all())
+    values = array.ravel("K").view(array.real.dtype)
+    return all(np.isfinite(values[start : start + _AT_ONCE]).all() for start in range(0, len(values), _AT_ONCE))
+
+
+def forget_large_scan() -> None:
+    _last_large.clear()
 
 
 class FileSource(Source):
@@ -102,6 +113,9 @@ class FileSource(Source):
     def read(self, index: int) -> Scan:
         path = self.info.files[0]
         index = range(self.info.count)[index]
+        if _last_large and _last_large[0][0]() is self and _last_large[0][1] == index:
+            return _last_large[0][2]
+        forget_large_scan()
         with reading(path):
             scan = self.load(index)
             kspace = scan.acquired.kspace
@@ -110,7 +124,10 @@ class FileSource(Source):
             if not self.info.simulated and not kspace.numpy().any():
                 fix = "Leave it out with dataset.slices." if self.info.count > 1 else "Export the scan again."
                 raise DataError(f"slice {index} is empty: every sample is zero. {fix}")
-        return replace(scan, name=path.name)
+        scan = replace(scan, name=path.name)
+        if len(scan.acquired.shape) == 3 and kspace.nbytes >= LARGE_BYTES:
+            _last_large.append((weakref.ref(self, lambda _: forget_large_scan()), index, scan))
+        return scan
 
     @abstractmethod
     def load(self, index: int) -> Scan:

@@ -31,6 +31,11 @@ class StoredArray(ABC):
 
     shape: tuple[int, ...]
 
+    @property
+    def backwards(self) -> bool:
+        """Whether its last axis is the slowest in the file."""
+        return bool(getattr(self, "column_major", False) or getattr(self, "reverse", False))
+
     @abstractmethod
     def fetch(self, selection: Selection) -> np.ndarray:
         """The selected values as they are stored."""

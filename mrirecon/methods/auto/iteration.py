@@ -47,11 +47,14 @@ class Estimate:
     steps: int = 0
 
     @classmethod
-    def first(cls, prior: RecurrentPrior, data: DataTerm, noise: float) -> Estimate:
+    def first(cls, prior: RecurrentPrior, data: DataTerm, noise: float, blindness: float | None = None) -> Estimate:
         image = _solve(data, data.zero_filled, noise, _FIRST_ITERATIONS)
-        probe = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(image.device)
-        lost = probe - _solve(data, data.operator.normal(probe), noise, _FIRST_ITERATIONS)
-        blindness = float(inner(lost, lost) / inner(probe, probe))
+        if blindness is None:
+            probe = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(
+                image.device
+            )
+            lost = probe - _solve(data, data.operator.normal(probe), noise, _FIRST_ITERATIONS)
+            blindness = float(inner(lost, lost) / inner(probe, probe))
         return cls(data, noise, blindness, image, torch.zeros_like(image), prior.blank_memory(_planes(image)))
 
     def correction(self, iterations: int) -> Tensor:

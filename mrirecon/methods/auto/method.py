@@ -1,18 +1,19 @@
 """`method=auto`: a learned prior and the coil maps, fitted to one scan and checked on samples held out of the fit."""
 
 import logging
-from dataclasses import dataclass, replace
-from itertools import count
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from mrirecon.core.errors import ReconstructionError
+from mrirecon.config.tree import merge_options
+from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.kinds import Positive, PriorSteps
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.methods.auto.doubt import likely_error
 from mrirecon.methods.auto.fallback import WINNING_SHARE, Fallback
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
@@ -26,8 +27,8 @@ from mrirecon.physics.operators import DataTerm
 log = logging.getLogger(__name__)
 
 # Chosen by trial, on the scans that docs/results.md names for auto.
-_LAST_STEPS = 4  # on all samples
-_CORRECTION = 0.35  # how far the learned image is moved to the data at the end
+LAST_STEPS = 4  # on all samples
+CORRECTION = 0.35  # how far the learned image is moved to the data at the end
 _CORRECTION_PER_SHARE = 2  # and how much further, for compressed sensing's share
 _MOST_ERROR_GROWTH = 1.1  # of the held-out error, once the fit has seen those samples
 _WINNING_ITERATIONS, _MIXING_ITERATIONS = 150, 20  # of compressed sensing on all samples, if it won and if it did not
@@ -50,29 +51,34 @@ class Auto:
     safeguard: bool
     keep_measured: bool
     mixed_precision: bool
+    trust_neighbours: bool
+    error_map: bool
 
     def reconstruct_with(self, prior: RecurrentPrior, measured: Measurement, progress: Progress) -> Reconstruction:
+        if self.error_map and prior.doubt is None:
+            raise ConfigError(
+                "This prior was trained without a map of its errors. Use the shipped one for method.error_map."
+            )
         data = DataTerm(measured)
         if measured.fully_sampled and self.keep_measured:
-            return self._result(data, data.zero_filled, steps=0, share=0)
+            return self.result(data, data.zero_filled, None, share=0)
         holdout, noise = hold_out(measured) if self.safeguard else None, image_noise(measured)
         start = Estimate.first(prior, data if holdout is None else DataTerm(holdout.kept), self.strength * noise)
-        maps = measured.maps if self.refine_maps and can_refine(measured) else None
-        total, taken = self.steps + _LAST_STEPS * (holdout is not None), count(1)
-        refinement = None if maps is None else MapRefinement(maps, noise)
-        fit = PriorFit(prior, start, refinement, self.mixed_precision, lambda: progress(next(taken), total, None))
+        fit = PriorFit(prior, start, self.refinement(measured, noise), self.mixed_precision, progress)
         return self._unguarded(fit) if holdout is None else self._guarded(fit, holdout, data)
 
+    def refinement(self, measured: Measurement, noise: float) -> MapRefinement | None:
+        maps = measured.maps if self.refine_maps and can_refine(measured) else None
+        return None if maps is None else MapRefinement(maps, noise)
+
     def _guarded(self, fit: PriorFit, holdout: Holdout, everything: DataTerm) -> Reconstruction:
-        error = fit.run_while_better(holdout, self.steps)
+        error = fit.run_while_better(holdout, self.steps, then=LAST_STEPS)
         fallback = Fallback.against(fit.estimate.image, fit.data, holdout, self.strength)
         share = fallback.share
         data = everything.with_maps(fit.data.measured.maps)
-        fit.go_on_with(data, min(_LAST_STEPS, fit.estimate.steps) if share < 1 else 0)
+        fit.go_on_with(data, min(LAST_STEPS, fit.estimate.steps) if share < 1 else 0)
         # The less the prior is trusted, the nearer it is moved to the data. In a fallback they are near already.
-        image = fit.corrected_image(
-            min(_CORRECTION + _CORRECTION_PER_SHARE * share, 1) if share <= WINNING_SHARE else 0
-        )
+        image = fit.corrected_image(min(CORRECTION + _CORRECTION_PER_SHARE * share, 1) if share <= WINNING_SHARE else 0)
         if holdout.error(fit.data.operator.expand(image)) <= _MOST_ERROR_GROWTH * error:
             data = fit.data
         else:  # it fits those samples worse now that it has seen them
@@ -85,19 +91,27 @@ class Auto:
         if share:
             sparse = fallback.on_all(data, _WINNING_ITERATIONS if share > WINNING_SHARE else _MIXING_ITERATIONS)
             image = sparse if share == 1 else image + share * (sparse - image)
-        return self._result(data, image, fit.estimate.steps, share)
+        return self.result(data, image, fit, share)
 
     def _unguarded(self, fit: PriorFit) -> Reconstruction:
         if self.safeguard:
             log.warning("This scan has too few samples to hold some out, so the learned prior goes unchecked.")
-        fit.run(self.steps)
-        image = fit.corrected_image(_CORRECTION)
+        fit.go_on_with(fit.data, self.steps)
+        image = fit.corrected_image(CORRECTION)
         if not fit.data(image) <= fit.data(torch.zeros_like(image)):
             fix = "Use method=cs_wavelet." if self.safeguard else "Set method.safeguard=true."
             raise ReconstructionError(f"method=auto diverged without its safeguard. {fix}")
-        return self._result(fit.data, image, self.steps, share=0)
+        return self.result(fit.data, image, fit, share=0)
 
-    def _result(self, data: DataTerm, image: Tensor, steps: int, share: float) -> Reconstruction:
-        layered = data.measured.second_maps is not None
+    def result(self, data: DataTerm, image: Tensor, fit: PriorFit | None, share: float) -> Reconstruction:
+        layered, steps = data.measured.second_maps is not None, 0 if fit is None else fit.estimate.steps
         details: dict[str, float | str] = {"steps": steps, "cs_share": share, "map_sets": 1 + layered}
-        return replace(finish(data, image, self.keep_measured), details=details)
+        if fit is not None and self.trust_neighbours:
+            details |= {"misfit": fit.misfit(), "blindness": fit.estimate.blindness}
+        found = replace(finish(data, image, self.keep_measured), details=details)
+        return replace(found, likely_error=likely_error(found, fit, data)) if self.error_map else found
+
+
+def default_auto(keep_measured: bool) -> Auto:
+    settings = merge_options(method="auto")["method"] | {"keep_measured": keep_measured}
+    return Auto(**{item.name: settings[item.name] for item in fields(Auto)})

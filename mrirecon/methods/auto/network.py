@@ -28,6 +28,7 @@ _INPUT_KNEE, _MOST_OUTPUT = 8.0, 8.0
 _MOST_LOG_UNIT = 3  # bounds the logarithm of the learned factor on that unit
 _MOST_GATE = 2  # on the data's correction, so that an untrained network takes it exactly once
 _MOST_FEATURE = 8  # bounds the memory, which is fed back at every step
+_DOUBT_CHANNELS, _USUAL_LOG_ERROR = 16, -4.0
 _MEMORY_DIVISOR, _CONTEXT_DIVISOR = 2, 2  # scale the memory and the brightness, which enter together
 
 
@@ -49,10 +50,10 @@ class RecurrentPrior(nn.Module):
 
     The step is the data's correction and the last move, each gated patch by patch, plus a term of the network's own.
     The image's smooth phase is taken out first, so the result does not depend on it. Level l has `channels[l]`
-    channels at 1 / 2^(l + 1) of the size.
+    channels at 1 / 2^(l + 1) of the size. With `doubts` it also tells how far off each pixel is likely to be.
     """
 
-    def __init__(self, channels: Sequence[int]) -> None:
+    def __init__(self, channels: Sequence[int], doubts: bool = True) -> None:
         super().__init__()
         self.channels = list(channels)
         self.embed = nn.Sequential(
@@ -66,6 +67,8 @@ class RecurrentPrior(nn.Module):
         self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2, bias=False) for fine, coarse in pairwise(channels))
         self.up = nn.ModuleList(nn.Conv2d(coarse, 4 * fine, 1, bias=False) for fine, coarse in pairwise(channels))
         self.head = zeroed(convolution(channels[0], 4 * _PATCH**2))
+        layers = convolution(channels[0], _DOUBT_CHANNELS), nn.ReLU(), zeroed(convolution(_DOUBT_CHANNELS, _PATCH**2))
+        self.doubt = nn.Sequential(*layers) if doubts else None
         for weight in self.parameters():
             weight.data = channels_last(weight.data) if weight.ndim == 4 else weight.data
 
@@ -100,6 +103,12 @@ class RecurrentPrior(nn.Module):
         own = to_complex((output[:, :2] / _MOST_OUTPUT).tanh()) * (turn * (_MOST_OUTPUT * unit))
         step = _MOST_GATE * output[:, 2].sigmoid() * pulls[:, 0] + output[:, 3].tanh() * pulls[:, 2] + own
         return image + step, functional.hardtanh(features, -_MOST_FEATURE, _MOST_FEATURE) / _MEMORY_DIVISOR
+
+    def log_error(self, memory: Tensor, shape: Sequence[int]) -> Tensor:
+        """`(batch, y, x)`: the logarithm of the magnitude's expected error, after the step that left this memory."""
+        assert self.doubt is not None
+        output = full_precision(functional.pixel_shuffle(self.doubt(memory), _PATCH))
+        return output[:, 0, : shape[-2], : shape[-1]] + _USUAL_LOG_ERROR
 
     def blank_memory(self, image: Tensor) -> Tensor:
         height, width = self._pad(image.real[:, None]).shape[-2:]

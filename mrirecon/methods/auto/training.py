@@ -1,37 +1,49 @@
-"""Training `RecurrentPrior` through the physics, on a pool of reconstructions that are under way.
+"""`method=auto_prior`: training `RecurrentPrior` through the physics, on reconstructions that are under way.
 
-Each update takes a few of them some steps further and scores every step, so the network meets the states that it
-produces itself, and one update costs a few steps however long a reconstruction is.
+Each example starts a reconstruction, which joins a pool. An update takes a few from that pool some steps further and
+scores every step. So the network meets the states that it produces itself, and an update costs a few steps however long
+a reconstruction is. The pool is no part of a checkpoint: it fills again within a few updates.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from mrirecon.core.precision import mixed_precision
+from mrirecon.core.kinds import Count
+from mrirecon.core.method import Needs
+from mrirecon.core.progress import silent
+from mrirecon.core.scan import Measurement, Reconstruction, Scan
+from mrirecon.core.seeding import seeded
 from mrirecon.methods.auto.iteration import Estimate, advance
+from mrirecon.methods.auto.method import default_auto
 from mrirecon.methods.auto.network import RecurrentPrior
-from mrirecon.methods.auto.varied_images import Shape, VariedImages, chance, log_uniform, whole
+from mrirecon.methods.auto.stored import prior_from
+from mrirecon.methods.auto.varied_images import chance, log_uniform, varied_image, whole
 from mrirecon.methods.auto.varied_scans import varied_scan
+from mrirecon.physics.coils.maps import combine_without_maps
+from mrirecon.physics.fourier import ifft
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
+from mrirecon.training.trainable import Example, Simulating
 
 # The recipe of the shipped prior, chosen by trial. A change affects only priors that are trained afterwards.
-_SHAPES = ((80, 80), (80, 80), (32, 192), (192, 32))
-_POOL_SIZE = 16
-_BATCH = 4
+_SHAPES = ((80, 80), (80, 80), (80, 80), (32, 192), (192, 32))
+_POOL_SIZE, _BATCH = 12, 4
 _STEPS_PER_UPDATE = 3
-_STEP_WEIGHTS = (0.5, 1.5)  # in the loss, from the first step of an update to the last
-_ITERATIONS = (3, 5)  # the range of conjugate gradient iterations in a step
-_USUAL_LENGTHS, _LONG_LENGTHS, _LONG_CHANCE = (8, 14), (18, 30), 0.1  # the steps of a reconstruction
+_STEP_WEIGHTS = (0.6, 1.4)  # in the loss, from the first step of an update to the last
+_ITERATIONS = (2, 5)  # the range of conjugate gradient iterations in a step
+_USUAL_LENGTHS, _LONG_LENGTHS, _LONG_CHANCE = (6, 13), (18, 27), 0.08  # the steps of a reconstruction
 _NOISE_MISJUDGEMENT = (0.7, 1.4)  # the range of factors on the noise that the network is told
-_MUON_DECAY, _MUON_MOMENTUM = 0.03, 0.9
-_ADAM_BETAS, _ADAM_RATE_SHARE = (0.9, 0.99), 0.4
-_MOST_GRADIENT_NORM = 1.0
 _ERROR_FLOOR = 0.002  # of the brightness; smaller errors earn little more
+_MAGNITUDE_SHARE = 0.35  # of the error. With the complex error alone, tissue of uncertain phase would turn dark
 _SQUARE_WEIGHT, _ABSOLUTE_WEIGHT = 0.35, 0.3  # 2 × 0.35 + 0.3 = 1, so the loss is the logarithm of a typical error
+_DOUBT_WEIGHT = 0.05
 _RUNAWAY_LOSS = -1  # which here is 1 / e of the brightness
+_VALIDATION_STEPS = 8
 
 
 @dataclass
@@ -41,68 +53,78 @@ class _Episode:
     length: int
 
 
-class PoolTrainer:
-    """Muon for the inner convolutions, and Adam for the other weights."""
-
-    def __init__(self, prior: RecurrentPrior, images: VariedImages) -> None:
-        self.prior, self.images = prior, images
-        self.pools: list[list[_Episode]] = [[] for _ in _SHAPES]
-        self.kernels = [weight for weight in prior.parameters() if weight.ndim == 4 and weight is not prior.head.weight]
-        self.matrices = [_as_matrix(weight.data) for weight in self.kernels]
-        others = [weight for weight in prior.parameters() if not any(weight is kernel for kernel in self.kernels)]
-        self.optimisers = [
-            torch.optim.Muon(
-                self.matrices, weight_decay=_MUON_DECAY, momentum=_MUON_MOMENTUM, adjust_lr_fn="match_rms_adamw"
-            ),
-            torch.optim.Adam(others, betas=_ADAM_BETAS),
-        ]
-        self.updates = 0
-
-    def update(self, learning_rate: float) -> float:
-        """One step of the optimisers. Returns the loss."""
-        shape, pool = _SHAPES[self.updates % len(_SHAPES)], self.pools[self.updates % len(_SHAPES)]
-        self.updates += 1
-        pool[:] = [episode for episode in pool if episode.estimate.steps < episode.length]
-        pool += [self._episode(shape) for _ in range(_POOL_SIZE - len(pool))]
-        batch = [pool[index] for index in torch.randperm(len(pool))[:_BATCH]]
-        estimates, truths = [episode.estimate for episode in batch], torch.stack([episode.truth for episode in batch])
-        losses = []
-        with mixed_precision(truths.device):
-            for _ in range(_STEPS_PER_UPDATE):
-                estimates = advance(self.prior, estimates, whole(*_ITERATIONS))
-                losses.append(_loss(torch.stack([estimate.image for estimate in estimates]), truths))
-        loss = torch.stack(losses).T @ torch.linspace(*_STEP_WEIGHTS, _STEPS_PER_UPDATE) / _STEPS_PER_UPDATE
-        for episode, estimate, value in zip(batch, estimates, loss.tolist(), strict=True):
-            episode.estimate = estimate.detached()
-            episode.length *= value < _RUNAWAY_LOSS  # a reconstruction that has run away teaches nothing more
-        self.prior.zero_grad()
-        loss.mean().backward()
-        if torch.nn.utils.clip_grad_norm_(self.prior.parameters(), _MOST_GRADIENT_NORM).isfinite():
-            self._descend(learning_rate)
-        return float(loss.detach().mean())
-
-    def _descend(self, learning_rate: float) -> None:
-        for matrix, kernel in zip(self.matrices, self.kernels, strict=True):
-            assert kernel.grad is not None
-            matrix.grad = _as_matrix(kernel.grad)
-        for optimiser, share in zip(self.optimisers, (1.0, _ADAM_RATE_SHARE), strict=True):
-            optimiser.param_groups[0]["lr"] = share * learning_rate
-            optimiser.step()
-
-    @torch.no_grad()
-    def _episode(self, shape: Shape) -> _Episode:
-        measured, truth = varied_scan(self.images.draw(shape))
-        noise = image_noise(measured) * log_uniform(*_NOISE_MISJUDGEMENT)
-        estimate = Estimate.first(self.prior, DataTerm(measured), noise)
-        return _Episode(estimate, truth, whole(*_LONG_LENGTHS) if chance(_LONG_CHANCE) else whole(*_USUAL_LENGTHS))
+_pools: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], list[_Episode]]] = WeakKeyDictionary()
 
 
-def _as_matrix(kernel: Tensor) -> Tensor:
-    """A view of a channels-last kernel, with one row for each output channel."""
-    return kernel.permute(0, 2, 3, 1).reshape(len(kernel), -1)
+@dataclass(frozen=True)
+class AutoPrior(Simulating):
+    """It learns from images alone. Their sampling, coils, noise and most of their phase are simulated."""
+
+    needs: ClassVar[Needs] = Needs(layered=True)
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
+
+    channels: list[Count]
+    start_path: str | None
+    keep_measured: bool
+
+    def network(self, coils: int) -> RecurrentPrior:
+        return RecurrentPrior(self.channels) if self.start_path is None else prior_from(self.start_path)
+
+    def example(self, scan: Scan, seed: int) -> Example | None:
+        with seeded("varied", seed):
+            plane = combine_without_maps(ifft(scan.acquired.kspace))
+            if (image := varied_image(plane, _SHAPES[whole(0, len(_SHAPES) - 1)])) is None:
+                return None
+            measured, truth = varied_scan(image)
+        coil_images = truth[None] if measured.maps is None else measured.maps * truth
+        return Example(measured, coil_images[:0], coil_images, seed)
+
+    def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
+        assert isinstance(network, RecurrentPrior)
+        return torch.stack([_update(network, example) for example in batch]).mean()
+
+    def validation_error(self, network: nn.Module, example: Example) -> float:
+        """The typical error after a few steps, over that of the start."""
+        assert isinstance(network, RecurrentPrior)
+        estimates = [start := Estimate.first(network, DataTerm(example.measured), image_noise(example.measured))]
+        for _ in range(_VALIDATION_STEPS):
+            estimates = advance(network, estimates, _ITERATIONS[1])
+        after, before = (_loss(item.image[None], example.image[None]) for item in (estimates[0], start))
+        return float((after - before).exp())
+
+    def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
+        assert isinstance(network, RecurrentPrior)
+        return default_auto(self.keep_measured).reconstruct_with(network, measured, silent)
+
+
+def _update(prior: RecurrentPrior, example: Example) -> Tensor:
+    pool = _pools.setdefault(prior, {}).setdefault(example.measured.shape, [])
+    with torch.no_grad():
+        noise = image_noise(example.measured) * log_uniform(*_NOISE_MISJUDGEMENT)
+        length = whole(*_LONG_LENGTHS) if chance(_LONG_CHANCE) else whole(*_USUAL_LENGTHS)
+        newest = _Episode(Estimate.first(prior, DataTerm(example.measured), noise), example.image, length)
+    pool[:] = [*(episode for episode in pool if episode.estimate.steps < episode.length), newest][-_POOL_SIZE:]
+    batch = [pool[index] for index in torch.randperm(len(pool))[:_BATCH]]
+    estimates, truths = [episode.estimate for episode in batch], torch.stack([episode.truth for episode in batch])
+    losses = []
+    for _ in range(_STEPS_PER_UPDATE):
+        estimates = advance(prior, estimates, whole(*_ITERATIONS))
+        losses.append(_loss(torch.stack([estimate.image for estimate in estimates]), truths))
+    weights = torch.linspace(*_STEP_WEIGHTS, _STEPS_PER_UPDATE, device=truths.device)
+    loss = (torch.stack(losses, 1) * weights).mean(1)
+    for episode, estimate, value in zip(batch, estimates, loss.tolist(), strict=True):
+        episode.estimate = estimate.detached()
+        episode.length *= value < _RUNAWAY_LOSS  # a reconstruction that has run away teaches nothing more
+    if prior.doubt is not None:  # the likelihood of the errors, were they Laplacian
+        errors = (torch.stack([estimate.image for estimate in estimates]).detach().abs() - truths.abs()).abs()
+        expected = prior.log_error(torch.cat([estimate.memory for estimate in estimates]), truths.shape)
+        loss = loss + _DOUBT_WEIGHT * ((errors + _ERROR_FLOOR / 4) * (-expected).exp() + expected).mean((1, 2))
+    return loss.nan_to_num(0, 0, 0).mean()
 
 
 def _loss(images: Tensor, truths: Tensor) -> Tensor:
     """The logarithms of each image's root mean square and mean error, so that easy scans count as much as hard ones."""
-    squares = torch.view_as_real(images - truths).square().sum(-1) + _ERROR_FLOOR**2
+    found, right = ((torch.view_as_real(item).square().sum(-1) + _ERROR_FLOOR**2).sqrt() for item in (images, truths))
+    whole_error = torch.view_as_real(images - truths).square().sum(-1)
+    squares = torch.lerp(whole_error, 2 * (found - right).square(), _MAGNITUDE_SHARE) + _ERROR_FLOOR**2
     return _SQUARE_WEIGHT * squares.mean((1, 2)).log() + _ABSOLUTE_WEIGHT * squares.sqrt().mean((1, 2)).log()

@@ -1,4 +1,4 @@
-"""An endless supply of small complex images, made from a few magnitude volumes and from random shapes.
+"""An endless supply of small complex images, made from slices and from random shapes.
 
 Resolution, orientation, contrast, shading and phase all vary, so that a prior learns what MR images share and as
 little as possible of one anatomy or scanner. Everything is drawn from torch's own generator.
@@ -14,13 +14,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mrirecon.core.errors import DataError
 from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.noise import bright_level
 
 Shape = tuple[int, int]
 
-_MADE_UP_CHANCE = 0.22  # of random shapes in place of anatomy
+_OBJECT_LEVEL, _LEAST_FILLED = 0.15, 0.05
+_OWN_PHASE_CHANCE = 0.8  # for a slice that is complex
+_FILLED_CHANCE, _EVENED_CHANCE, _FINE_VESSEL_CHANCE, _STEEP_CHANCE = 0.3, 0.35, 0.3, 0.3
+_MADE_UP_CHANCE = 0.15  # of random shapes in place of anatomy
 _FLAT_CHANCE = 0.45  # that those shapes are flat, as in a phantom
 _NEW_CONTRAST_CHANCE, _GRAIN_CHANCE, _LESION_CHANCE = 0.4, 0.3, 0.35  # for anatomy
 _SWIRL_CHANCE, _VESSEL_CHANCE, _FAT_CHANCE = 0.6, 0.3, 0.45  # for a phase that is more than smooth
@@ -49,77 +51,91 @@ def random_field(shape: Sequence[int], spacing: float, count: int = 1) -> Tensor
     return functional.interpolate(coarse, tuple(shape), mode="bicubic", align_corners=True)[0]
 
 
-class VariedImages:
-    """`stacks` are magnitude volumes `(slice, y, x)`. Nearly empty slices are left out."""
-
-    def __init__(self, stacks: Sequence[Tensor]) -> None:
-        self.planes = []
-        for stack in stacks:
-            level = bright_level(stack[:, ::4, ::4])
-            filled = [plane for plane in stack if (plane[::4, ::4] > 0.15 * level).float().mean() > 0.08]
-            self.planes += [plane / bright_level(plane[::2, ::2]) for plane in filled]
-        if not self.planes:
-            raise DataError("These volumes have no slice that an object fills a twelfth of. Crop them, or give others.")
-
-    def draw(self, shape: Shape) -> Tensor:
-        """A complex image whose brightness is near 1."""
-        made_up = chance(_MADE_UP_CHANCE)
-        flat = made_up and chance(_FLAT_CHANCE)
-        # A scan cuts k-space off, which leaves sharp, ringing edges. Stored images are often smoother than that.
-        zoom = 1.0 if chance(0.55 if flat else 0.25) else uniform(0.3, 0.8)
-        fine = (round(shape[0] / zoom), round(shape[1] / zoom))
-        magnitude = self._shapes(fine, zoom, flat) if made_up else self._anatomy(fine, zoom)
+def varied_image(plane: Tensor, shape: Shape) -> Tensor | None:
+    """A complex image whose brightness is near 1, from a slice. None if the slice is nearly empty."""
+    plane = plane / max(bright_level(plane[::2, ::2].abs()), 1e-30)
+    if (plane[::4, ::4].abs() > _OBJECT_LEVEL).float().mean() < _LEAST_FILLED:
+        return None
+    measured = bool(plane.imag.abs().max() > 0.01) and chance(_OWN_PHASE_CHANCE)
+    made_up = not measured and chance(_MADE_UP_CHANCE)
+    flat = made_up and chance(_FLAT_CHANCE)
+    # A scan cuts k-space off, which leaves sharp, ringing edges. Stored images are often smoother than that.
+    least = min(max(0.3, max(shape) / 2.5 / max(plane.shape)), 0.8)
+    zoom = 1.0 if chance(0.55 if flat or measured else 0.25) else uniform(least, 0.8)
+    fine, kind = (round(shape[0] / zoom), round(shape[1] / zoom)), uniform(0, 0.35 if flat else 1)
+    if measured:
+        image = _view(plane, fine, turned=zoom < 1)
+    else:
+        magnitude = _shapes(plane.abs(), fine, zoom, flat) if made_up else _anatomy(plane.abs(), fine, zoom)
         if chance(0.3 if flat else 0.6):
             magnitude = magnitude * torch.exp(uniform(0, 0.6) * random_field(fine, uniform(30, 90) / zoom)[0])
-        kind = uniform(0, 0.35 if flat else 1)
         if kind < 0.25:
             image = torch.polar(magnitude, (kind > 0.1) * uniform(0, 1.2) * random_field(fine, 80 / zoom)[0])
         else:
             image = _with_phase(magnitude, zoom)
-        image = ifft(resize(fft(image), shape) * (_uneven_echo(shape) if kind > 0.7 else 1)) * zoom
-        return image * (log_uniform(0.6, 1.9) / max(bright_level(image.abs()), 0.5))
+    image = ifft(resize(fft(image), shape) * (_uneven_echo(shape) if kind > 0.7 else 1)) * zoom
+    return image * (log_uniform(0.6, 1.9) / max(bright_level(image.abs()), 0.5))
 
-    def _anatomy(self, shape: Shape, zoom: float) -> Tensor:
-        image = self._view(shape, turned=zoom < 1)
-        if zoom < 1 and chance(0.7):  # a magnitude's noise floor is no part of the object
-            image = (image.square() - uniform(0.01, 0.06) ** 2).clamp_min(0).sqrt()
-        if chance(_NEW_CONTRAST_CHANCE):
-            image = _new_contrast(image)
-        if chance(_GRAIN_CHANCE):
-            grain = random_field(shape, log_uniform(1, 4) / zoom)[0]
-            image = image * torch.exp(log_uniform(0.01, 0.1) * grain)
-        if chance(_LESION_CHANCE):  # lesions, which must survive
-            for _ in range(whole(1, 8)):
-                inside = _outline(shape, log_uniform(1, 7) / zoom)
-                image = image * (1 + inside * uniform(-0.7, 0.8))
-        return image
 
-    def _view(self, shape: Shape, turned: bool) -> Tensor:
-        """A window onto the object in a random slice."""
-        plane = self.planes[whole(0, len(self.planes) - 1)]
-        places = (plane[::4, ::4] > 0.15).nonzero()
-        middle = torch.tensor(plane.shape) / 2
-        centre = torch.lerp(4.0 * places[whole(0, len(places) - 1)], middle, uniform(0, 0.6)).round()
-        angle = uniform(0, 2 * math.pi) if turned else whole(0, 3) * math.pi / 2
-        stretch = torch.tensor([log_uniform(0.8, 1.25) if turned else 1.0, (-1) ** whole(0, 1)])
-        points = _rotated(_offsets(shape) * stretch, angle) + centre
-        grid = ((points + 0.5) / middle - 1).flip(-1)
-        edge = "reflection" if chance(0.15) else "zeros"
-        return functional.grid_sample(plane[None, None], grid[None], "bicubic", edge, False)[0, 0].clamp_min(0)
+def _anatomy(plane: Tensor, shape: Shape, zoom: float) -> Tensor:
+    if chance(_EVENED_CHANCE):  # the rim under a surface coil is far brighter than the depth
+        coarse = functional.adaptive_avg_pool2d(plane[None, None], 8)
+        plane = plane / (functional.interpolate(coarse, plane.shape, mode="bicubic")[0, 0].clamp_min(0) + 0.1)
+        plane = plane / bright_level(plane[::2, ::2])
+    image = _view(plane, shape, turned=zoom < 1)
+    if zoom < 1 and chance(0.7):  # a magnitude's noise floor is no part of the object
+        image = (image.square() - uniform(0.01, 0.06) ** 2).clamp_min(0).sqrt()
+    if chance(_NEW_CONTRAST_CHANCE):
+        image = _new_contrast(image)
+    if chance(_GRAIN_CHANCE):
+        grain = random_field(shape, log_uniform(1, 4) / zoom)[0]
+        image = image * torch.exp(log_uniform(0.01, 0.1) * grain)
+    if chance(_LESION_CHANCE):  # lesions, which must survive
+        for _ in range(whole(1, 8)):
+            inside = _outline(shape, log_uniform(1, 7) / zoom)
+            image = image * (1 + inside * uniform(-0.7, 0.8))
+    if chance(_FINE_VESSEL_CHANCE):
+        image = torch.lerp(image, torch.tensor(uniform(0, 1.3)), _vessels(shape, zoom))
+    return image
 
-    def _shapes(self, shape: Shape, zoom: float, flat: bool) -> Tensor:
-        """Overlapping shapes of every size: flat as in a phantom, or filled with pieces of anatomy."""
-        soft = chance(0.4)
-        fills = [torch.ones(shape)] if flat else [self._view(shape, True) + uniform(0, 0.5) for _ in range(2)]
-        fills += [] if flat else [torch.exp(0.15 * random_field(shape, log_uniform(1.5, 20) / zoom)[0])]
-        image = torch.zeros(shape)
-        radii = sorted((log_uniform(1, 45) for _ in range(whole(8, 40))), reverse=True)
-        for radius in [uniform(40, 70), *radii]:
-            value = 0.0 if chance(0.12) and radius < 40 else uniform(0.1, 1)
-            inside = _outline(shape, radius / zoom, soft)
-            weight = inside * (1.0 if chance(0.7) else uniform(0.1, 0.5))
-            image = torch.lerp(image, value * fills[whole(0, len(fills) - 1)], weight)
-        return image
+
+def _vessels(shape: Shape, zoom: float) -> Tensor:
+    """From 0 to 1: short, winding lines about a pixel wide, along which a smooth field is zero."""
+    field = random_field(shape, log_uniform(6, 25) / zoom)[0]
+    distance = field.abs() / torch.hypot(*torch.gradient(field)).clamp_min(1e-6)
+    pieces = (4 * (random_field(shape, log_uniform(3, 12) / zoom)[0] - uniform(0.3, 1.5))).sigmoid()
+    return torch.exp(-((distance * zoom / log_uniform(0.4, 1.3)) ** 2)) * pieces * uniform(0.2, 0.9)
+
+
+def _view(plane: Tensor, shape: Shape, turned: bool) -> Tensor:
+    """A window onto the object in a slice."""
+    places = (plane[::4, ::4].abs() > _OBJECT_LEVEL).nonzero()
+    middle = torch.tensor(plane.shape) / 2
+    centre = torch.lerp(4.0 * places[whole(0, len(places) - 1)], middle, uniform(0, 0.6)).round()
+    angle = uniform(0, 2 * math.pi) if turned else whole(0, 3) * math.pi / 2
+    stretch = torch.tensor([log_uniform(0.8, 1.25) if turned else 1.0, (-1) ** whole(0, 1)])
+    points = _rotated(_offsets(shape) * stretch, angle) + centre
+    grid = ((points + 0.5) / middle - 1).flip(-1)
+    parts = torch.view_as_real(plane).movedim(-1, 0) if plane.is_complex() else plane[None]
+    parts = functional.grid_sample(
+        parts[None], grid[None], "bicubic", "reflection" if chance(_FILLED_CHANCE) else "zeros", False
+    )[0]
+    return torch.complex(*parts) if plane.is_complex() else parts[0].clamp_min(0)
+
+
+def _shapes(plane: Tensor, shape: Shape, zoom: float, flat: bool) -> Tensor:
+    """Overlapping shapes of every size: flat as in a phantom, or filled with pieces of anatomy."""
+    soft = chance(0.4)
+    fills = [torch.ones(shape)] if flat else [_view(plane, shape, True) + uniform(0, 0.5) for _ in range(2)]
+    fills += [] if flat else [torch.exp(0.15 * random_field(shape, log_uniform(1.5, 20) / zoom)[0])]
+    image = torch.zeros(shape)
+    radii = sorted((log_uniform(1, 45) for _ in range(whole(8, 40))), reverse=True)
+    for radius in [uniform(40, 70), *radii]:
+        value = 0.0 if chance(0.12) and radius < 40 else uniform(0.1, 1)
+        inside = _outline(shape, radius / zoom, soft)
+        weight = inside * (1.0 if chance(0.7) else uniform(0.1, 0.5))
+        image = torch.lerp(image, value * fills[whole(0, len(fills) - 1)], weight)
+    return image
 
 
 def _offsets(shape: Sequence[int]) -> Tensor:
@@ -173,11 +189,15 @@ def _with_phase(magnitude: Tensor, zoom: float) -> Tensor:
         phase += log_uniform(0.02, 0.2) * field(1, 4)
     if chance(0.35):
         phase += log_uniform(0.1, 1.5) * bright * field(20, 60)
+    if chance(_STEEP_CHANCE):  # the field falls off towards the magnet's edge, and at air
+        points = _rotated(_offsets(shape) * zoom, uniform(0, 2 * math.pi))
+        reach, length = points[..., 0] + uniform(0, 0.03) * points[..., 1] ** 2 - uniform(-10, 30), uniform(5, 25)
+        phase += uniform(-1, 1) * log_uniform(0.3, 1.5) * length * functional.softplus(reach.clamp(max=60) / length)
     for _ in range(whole(2, 10) * chance(_VESSEL_CHANCE)):
         phase += uniform(-2, 2) * _outline(shape, log_uniform(0.8, 5) / zoom)
     image = torch.polar(magnitude, phase)
     if chance(_FAT_CHANCE):
-        fat = image * (rim if chance(0.6) else bright)
+        fat = image * (rim if chance(0.4) else bright if chance(0.7) else bright * (6 * field(8, 30)).sigmoid())
         turn = torch.exp(1j * (uniform(-1, 1) * log_uniform(0.5, math.pi) + uniform(0, 0.6) * field(10, 40)))
         image = image - fat + turn * fat.roll(round(uniform(-2, 2) / zoom), whole(0, 1))
     return image

@@ -16,13 +16,14 @@ from mrirecon.methods.auto.varied_images import Shape, chance, log_uniform, rand
 from mrirecon.physics.fourier import fft, root_sum_of_squares
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.nufft import Nufft
+from mrirecon.sampling.spiral import Spiral
 
-_RADIAL_CHANCE = 0.68  # for a square
-_SINGLE_RADIAL_CHANCE, _SINGLE_CARTESIAN_CHANCE = 0.6, 0.15  # of one coil
-_FLAWED_SPOKES_CHANCE = 0.3
+_RADIAL_CHANCE = 0.62  # for a square
+_SINGLE_RADIAL_CHANCE, _SINGLE_CARTESIAN_CHANCE = 0.6, 0.25  # of one coil
+_FLAWED_SPOKES_CHANCE, _SPIRAL_CHANCE = 0.2, 0.08
 _MAP_ERROR_CHANCE = 0.7
 _NOISELESS_CHANCE = 0.3  # for one coil
-_HEAVY_NOISE_CHANCE = 0.06
+_HEAVY_NOISE_CHANCE, _HEAVY_SINGLE_NOISE_CHANCE = 0.06, 0.2
 
 
 def varied_scan(image: Tensor) -> tuple[Measurement, Tensor]:
@@ -37,8 +38,9 @@ def varied_scan(image: Tensor) -> tuple[Measurement, Tensor]:
     maps = _coil_maps(coils, shape)
     coil_images = maps * image
     if radial:
-        trajectory = _spokes(shape[0])
-        flawed = chance(_FLAWED_SPOKES_CHANCE)
+        spiral = chance(_SPIRAL_CHANCE)
+        trajectory = Spiral(uniform(1.5, 3 + coils), whole(2, 8)).trajectory(shape) if spiral else _spokes(shape[0])
+        flawed = not spiral and chance(_FLAWED_SPOKES_CHANCE)
         kspace = _flawed_spokes(coil_images, trajectory) if flawed else Nufft(trajectory, shape).forward(coil_images)
         measured = Measurement(kspace + _noise(kspace, single), shape, trajectory=trajectory)
     else:
@@ -78,7 +80,8 @@ def _noise(kspace: Tensor, single: bool) -> Tensor:
         return torch.zeros_like(kspace)
     coils = len(kspace)
     mixing = torch.eye(coils) + uniform(0, 0.4) / math.sqrt(coils) * torch.randn(coils, coils, dtype=kspace.dtype)
-    level = log_uniform(0.05, 0.15) if chance(_HEAVY_NOISE_CHANCE) else log_uniform(0.002, 0.05)
+    heavy = chance(_HEAVY_SINGLE_NOISE_CHANCE if single else _HEAVY_NOISE_CHANCE)
+    level = log_uniform(0.04, 0.15) if heavy else log_uniform(0.002, 0.05)
     return level * (mixing @ torch.randn_like(kspace).flatten(1)).view_as(kspace)
 
 

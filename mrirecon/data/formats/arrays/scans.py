@@ -91,7 +91,7 @@ def _open_cartesian(info: SourceInfo, array: StoredArray, options: ReadOptions) 
     notes = [] if known else [inferred_axes_note(named)]
     samples = Samples(named, ("coil", "z", "y", "x") if named.sizes.get("z", 1) > 1 else ("coil", "y", "x"))
     check_count(samples.count)
-    _, example = samples.example()
+    example = samples.sample()
     domain = options.domain or ("kspace" if options.centred else infer_domain(example))
     centred = options.centring(example.ndim - 1) or ("both",) * (example.ndim - 1)
     if domain == "image":

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mrirecon.core.errors import DataError
@@ -86,18 +87,27 @@ class RawCartesian(FileSource):
 
     def _grid(self, rows: np.ndarray, what: str) -> tuple[Tensor, np.ndarray]:
         """Averaged k-space `(coil, [partition,] readout, phase)` without oversampling, and its mask."""
-        matrix = self.encoding.matrix
-        total, hits = np.zeros((rows["coils"][0], *matrix), np.complex64), np.zeros(matrix, np.float32)
-        corners = np.stack([rows["partition"], first_sample(rows), rows["line"]], axis=1) + np.array(matrix) // 2
+        partitions, samples, count = self.encoding.matrix
+        kspace = torch.zeros(
+            rows["coils"][0], partitions, min(self.encoding.output[1], samples), count, dtype=torch.complex64
+        )
+        mask, heights = np.zeros(kspace.shape[1:], bool), rows["partition"] + partitions // 2
+        for z in np.intersect1d(heights, range(partitions)).tolist():  # calibration may reach further
+            kspace[:, z], mask[z] = self._partition(rows[heights == z], what)
+        return (kspace[:, 0], mask[0]) if partitions == 1 else (kspace, mask)
+
+    def _partition(self, rows: np.ndarray, what: str) -> tuple[Tensor, np.ndarray]:
+        _, samples, count = self.encoding.matrix
+        total, hits = np.zeros((rows["coils"][0], samples, count), np.complex64), np.zeros((samples, count), np.float32)
+        corners = zip(first_sample(rows) + samples // 2, rows["line"] + count // 2, strict=True)
         with np.errstate(all="ignore"):
-            for values, (z, y, x) in zip(self.readouts.forwards(rows), corners, strict=True):
-                start, stop = max(y, 0), min(y + values.shape[1], matrix[1])
-                if 0 <= z < matrix[0] and 0 <= x < matrix[2] and start < stop:  # calibration may reach further
-                    total[:, z, start:stop, x] += values[:, start - y : stop - y]
-                    hits[z, start:stop, x] += 1
+            for values, (y, x) in zip(self.readouts.forwards(rows), corners, strict=True):
+                start, stop = max(y, 0), min(y + values.shape[1], samples)
+                if 0 <= x < count and start < stop:
+                    total[:, start:stop, x] += values[:, start - y : stop - y]
+                    hits[start:stop, x] += 1
             total /= np.maximum(hits, 1)
-        kspace, mask = crop_readout(to_tensor(total, what), hits > 0, self.encoding.output[1])
-        return (kspace[:, 0], mask[0]) if matrix[0] == 1 else (kspace, mask)
+        return crop_readout(to_tensor(total, what, copy=False), hits > 0, self.encoding.output[1])
 
 
 def open_raw_cartesian(

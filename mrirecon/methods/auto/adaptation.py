@@ -1,0 +1,88 @@
+"""`method=auto_adapt`: a prior fine-tuned on undersampled scans, by predicting samples that it is not shown.
+
+That is SSDU (Yaman et al., 2020). It needs no reference, and never sees one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from mrirecon.core.errors import DataError
+from mrirecon.core.method import Needs
+from mrirecon.core.progress import silent
+from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.methods.auto.iteration import Estimate, advance
+from mrirecon.methods.auto.method import default_auto
+from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.stored import prior_from
+from mrirecon.methods.auto.varied_images import whole
+from mrirecon.physics.holdout import Holdout, hold_out
+from mrirecon.physics.noise import image_noise
+from mrirecon.physics.operators import DataTerm
+from mrirecon.training.trainable import Example, Trainable
+
+# Chosen by trial.
+_STEPS, _LEARNING_STEPS = 8, 3  # of a reconstruction, and the last of them through which gradients pass
+_ITERATIONS = 4
+_VALIDATION_SPLITS = 2
+
+
+@dataclass(frozen=True)
+class AutoAdapt(Trainable):
+    needs: ClassVar[Needs] = Needs(volumes=False)
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured", "start_path")
+    without_truth: ClassVar[bool] = True
+
+    start_path: str
+    keep_measured: bool
+
+    def network(self, coils: int) -> RecurrentPrior:
+        """Its map of likely errors was learned against the truth, and is left as it is."""
+        prior = prior_from(self.start_path)
+        for weight in () if prior.doubt is None else prior.doubt.parameters():
+            weight.requires_grad_(False)
+        return prior
+
+    def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
+        losses = []
+        for example in batch:
+            parts = _split(example.measured, example.seed)
+            with torch.no_grad():
+                estimate = _after(network, _start(network, parts), whole(1, _STEPS) - 1)
+            for _ in range(_LEARNING_STEPS):
+                estimate = _after(network, estimate, 1)
+                residual = parts.residual(estimate.data.operator.expand(estimate.image))
+                losses.append(torch.view_as_real(residual).square().sum().log())
+        return torch.stack(losses).mean()
+
+    def validation_error(self, network: nn.Module, example: Example) -> float:
+        errors = []
+        for parts in (_split(example.measured, seed) for seed in range(_VALIDATION_SPLITS)):
+            estimate = _after(network, _start(network, parts), _STEPS)
+            errors.append(parts.error(estimate.data.operator.expand(estimate.image)))
+        return sum(errors) / len(errors)
+
+    def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
+        assert isinstance(network, RecurrentPrior)
+        return default_auto(self.keep_measured).reconstruct_with(network, measured, silent)
+
+
+def _split(measured: Measurement, seed: int) -> Holdout:
+    if (parts := hold_out(measured, seed)) is None:
+        raise DataError("A scan has too few samples outside its centre to hold some out. Leave it out of dataset.path.")
+    return parts
+
+
+def _start(prior: nn.Module, parts: Holdout) -> Estimate:
+    assert isinstance(prior, RecurrentPrior)
+    return Estimate.first(prior, DataTerm(parts.kept), image_noise(parts.kept))
+
+
+def _after(prior: nn.Module, estimate: Estimate, steps: int) -> Estimate:
+    assert isinstance(prior, RecurrentPrior)
+    for _ in range(steps):
+        (estimate,) = advance(prior, [estimate], _ITERATIONS)
+    return estimate

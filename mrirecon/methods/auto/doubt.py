@@ -1,0 +1,23 @@
+"""Where to distrust the image of `method=auto`."""
+
+import torch
+from torch import Tensor
+
+from mrirecon.core.scan import Reconstruction
+from mrirecon.methods.auto.fit import PriorFit
+from mrirecon.physics.fourier import root_sum_of_squares
+from mrirecon.physics.noise import image_noise
+from mrirecon.physics.operators import DataTerm
+
+_MEAN_OF_NOISE = 0.56  # the mean error of a bright pixel's magnitude, over the deviation of its complex noise
+
+
+def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) -> Tensor:
+    """What the network expects of its own image, and how far the data and the fallback moved the result."""
+    magnitude = root_sum_of_squares(found.of_coils())
+    if fit is None:  # a full scan has only its noise
+        return torch.full_like(magnitude, _MEAN_OF_NOISE * image_noise(data.measured))
+    image = fit.estimate.image
+    expected = fit.prior.log_error(fit.estimate.memory.float(), image.shape).exp().reshape(-1, *magnitude.shape)
+    moved = magnitude - root_sum_of_squares(image.reshape(-1, *magnitude.shape))
+    return torch.hypot(root_sum_of_squares(expected + 0j), moved)

@@ -1,0 +1,33 @@
+"""The stored weights of `RecurrentPrior`."""
+
+from pathlib import Path
+from typing import Any
+
+from mrirecon.core import storage
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.methods.auto.network import RecurrentPrior
+
+SHIPPED = Path(__file__).parents[2] / "assets" / "auto.pt"
+TRAINERS = ("auto", "auto_prior", "auto_adapt")
+"""The methods whose checkpoints hold one."""
+
+
+def prior_of(stored: dict[str, Any]) -> RecurrentPrior:
+    """Its size is whatever its weights have."""
+    weights, channels = stored["weights"], list[int]()
+    while (block := weights.get(f"encoder.{len(channels)}.first.weight")) is not None:
+        channels.append(len(block))
+    try:
+        (prior := RecurrentPrior(channels, doubts="doubt.0.weight" in weights)).load_state_dict(weights)
+    except (RuntimeError, IndexError):
+        raise DataError(f"{stored['path']} does not hold the weights of a prior for auto. It may be damaged.") from None
+    return prior.float()
+
+
+def prior_from(name: str) -> RecurrentPrior:
+    """That of `method.start_path`."""
+    path = storage.checkpoint_in(SHIPPED if name == "shipped" else Path(name).expanduser())
+    stored = storage.load(path, "checkpoint")
+    if (trained := stored["config"]["method"]["name"]) not in TRAINERS:
+        raise ConfigError(f"method.start_path={name} holds weights for method={trained}, and no prior for auto.")
+    return prior_of(stored | {"path": path})

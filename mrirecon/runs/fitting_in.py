@@ -1,0 +1,45 @@
+"""Whether a scan will fit into memory, told before the work starts."""
+
+import logging
+import math
+
+import torch
+
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.memory import usable_bytes
+from mrirecon.core.scan import Scan
+from mrirecon.sampling.base import Sampling
+from mrirecon.sampling.radial import Radial
+from mrirecon.sampling.spiral import Spiral
+
+log = logging.getLogger(__name__)
+
+# Complex values that auto holds for each voxel, by measurement: for each coil, besides those, and more off the grid.
+_PER_COIL, _PER_VOXEL, _OFF_THE_GRID = 16, 90, 150
+_PROCESS_BYTES = 2**28
+_HOPELESS = 2  # times the memory; other methods than auto may need half as much
+_GIB = 2**30
+
+
+def bytes_needed(scan: Scan, sampling: Sampling) -> float:
+    measured = scan.acquired
+    off_the_grid = measured.mask is None or isinstance(sampling, Radial | Spiral)
+    values = _PER_COIL * measured.coils + _PER_VOXEL + _OFF_THE_GRID * off_the_grid
+    return _PROCESS_BYTES + 8 * values * math.prod(measured.shape)
+
+
+def require_room(scan: Scan, name: str, sampling: Sampling, separable: bool, device: torch.device) -> None:
+    """Warn if it is likely not to fit, and refuse if it cannot."""
+    room = torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else usable_bytes()
+    if (needed := bytes_needed(scan, sampling)) <= room or len(scan.acquired.shape) < 3:
+        return
+    fixes = ["correct.planes=true, to solve it plane by plane"] * separable
+    fixes += ["coils.compress=4"] * (scan.acquired.coils > 4) + ["device=cpu"] * (device.type == "cuda")
+    fixes += ["a smaller dataset.image_size"] * (scan.acquired.mask is None)
+    text = (
+        f"{name} needs about {needed / _GIB:.1f} GiB as one 3D problem, and there are {room / _GIB:.1f}. "
+        f"Use {', or '.join([*fixes, 'a machine with more memory'])}."
+    )
+    if needed > _HOPELESS * room:
+        raise ConfigError(text)
+    log.warning(text)
