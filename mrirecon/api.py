@@ -109,6 +109,9 @@ def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> 
 
 
 def _dotted(section: str, values: Mapping[str, Any] | None) -> dict[str, Any]:
+    if values is not None and not isinstance(values, Mapping):
+        example = {"auto": values is not False} if section == "correct" else {"compress": 8}
+        raise ConfigError(f"{section} takes the {section}.* keys as a mapping, as in {section}={example}.")
     return {f"{section}.{key}": value for key, value in (values or {}).items()}
 
 

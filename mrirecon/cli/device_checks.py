@@ -43,6 +43,7 @@ _METHODS: dict[str, tuple[str, dict[str, Any], float]] = {
     "infusion": ("lines", {"steps": 25}, 1.5),
 }
 _TRAINED = ("varnet", "generalized_inr", "reconformer")
+_TRAINING_OPTIONS = {"method": "varnet", "sampling": "equispaced", "dataset": "demo", "logger": "none"}
 
 
 def checks(device: torch.device, settings: DeviceSettings) -> Iterator[tuple[str, bool, str]]:
@@ -137,7 +138,7 @@ def _training(settings: DeviceSettings) -> Outcome:
     try:
         for kind, index in {"cpu": None, settings.kind: settings.index}.items():
             with tempfile.TemporaryDirectory() as folder:
-                options = merge_options(method="varnet", device=kind, logger="none")
+                options = merge_options(**_TRAINING_OPTIONS, device=kind)
                 scores.append(
                     Job(resolve(options, changes | {"device.index": index, "output": folder})).execute()["psnr"]
                 )

@@ -36,11 +36,13 @@ class Delays:
         matrix: `(axis, axis)` in samples.
         phases: that of a spoke along each axis, in radians.
         evident: whether any of these is large enough to matter, and well beyond its standard error.
+        beyond_reach: whether the echoes lie too far out for the estimate to be trusted.
     """
 
     matrix: Tensor
     phases: Tensor
     evident: bool = True
+    beyond_reach: bool = False
 
     def __call__(self, measured: Measurement) -> Measurement:
         """The planes of a stack have a 2D matrix."""
@@ -60,7 +62,7 @@ def _directions(steps: Tensor) -> Tensor:
 def estimate_delays(measured: Measurement) -> Delays | None:
     """None unless there are enough spokes through the centre."""
     projections = Projections.of(measured)
-    if projections is None or measured.kspace.shape[1] < _LEAST_SPOKES:
+    if projections is None or not projections.has_echo or measured.kspace.shape[1] < _LEAST_SPOKES:
         return None
     assert measured.trajectory is not None
     axes = len(measured.shape)
@@ -68,6 +70,9 @@ def estimate_delays(measured: Measurement) -> Delays | None:
     kspace, points = measured.kspace[:, chosen].to(torch.complex128), measured.trajectory[chosen].double()
     kspace, pixels = kspace / kspace.abs().max(), points.new_tensor(measured.shape)
     steps = (points[:, -1] - points[:, 0]) / (points.shape[1] - 1)
+    echoes = points[torch.arange(len(points)), kspace.abs().square().sum(0).argmax(1)]
+    if (echoes.norm(dim=-1) / steps.norm(dim=-1)).quantile(0.75) > _MOST_DELAY + 0.25:
+        return Delays(torch.zeros(axes, axes), torch.zeros(axes), evident=False, beyond_reach=True)
     moves = -torch.einsum("ia,sj->ijsa", pixels.diag(), steps / pixels).flatten(0, 1)
     width = min(_MARGIN * projections.width_holding(_LOST_ENERGY) + 1 / min(measured.shape), projections.widest)
     along = min(_MOST_POINTS[axes] // len(chosen), _MOST_ALONG, points.shape[1])

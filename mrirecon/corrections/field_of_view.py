@@ -22,7 +22,7 @@ def needed_width(measured: Measurement) -> float:
     """In fields of view. It is 1 where nothing shows outside."""
     if (projections := Projections.of(measured)) is None:
         return _likeliest_width(measured)
-    if projections.outside(1) < _LEAST_OUTSIDE:
+    if not projections.has_echo or projections.outside(1) < _LEAST_OUTSIDE:
         return 1
     return max(min(_MARGIN * projections.width_holding(_LOST_ENERGY), _WIDEST), 1)
 

@@ -14,6 +14,7 @@ from mrirecon.core.scan import Measurement
 _MOST_SPOKES, _MOST_SAMPLES = 128, 256
 _EVEN = 0.02  # by which the steps along a spoke may differ
 _FLOOR_QUANTILE, _ABOVE_FLOOR = 0.1, 3
+_CLEAR_ECHO = 4  # in energy
 _BLUR = 3  # bins
 
 
@@ -24,17 +25,19 @@ class Projections:
         energy: `(spoke, position)` above the noise, with a sum of 1.
         reach: the width, in fields of view, of the smallest central box whose shadow falls on each position.
         widest: the width beyond which the readout itself folds the object over.
+        has_echo: whether the signal peaks anywhere. That of noise, or of a point, does not.
     """
 
     energy: Tensor
     reach: Tensor
     widest: float
+    has_echo: bool
 
     @classmethod
     def of(cls, measured: Measurement) -> Projections | None:
         """None unless the readouts are evenly sampled spokes through the centre."""
         points = measured.trajectory
-        if points is None or readout_kind(points) is not Readout.SPOKE:
+        if points is None or readout_kind(points) is Readout.CURVE or points.shape[1] < 4 * _BLUR:
             return None
         chosen = spread_out(len(points), _MOST_SPOKES)
         points, steps = points[chosen], points[chosen].diff(dim=1)
@@ -45,14 +48,19 @@ class Projections:
         half = min(centre, points.shape[1] - centre, _MOST_SAMPLES // 2)
         if half < 2 * _BLUR:
             return None
-        samples = measured.kspace[:, chosen, centre - half : centre + half] * torch.hann_window(2 * half)
-        energy = torch.fft.fft(samples / samples.abs().max().clamp_min(1e-30)).abs().square().sum(0)
+        spokes, window = measured.kspace[:, chosen], torch.hann_window(2 * half)
+        spokes = spokes / spokes.abs().max().clamp_min(1e-30)
+        profile = spokes.abs().square().sum(0).mean(0)
+        outer = profile.quantile(_FLOOR_QUANTILE)
+        energy = torch.fft.fft(spokes[..., centre - half : centre + half] * window).abs().square().sum(0)
         floor = energy.mean(0).quantile(_FLOOR_QUANTILE)
-        floor = floor if floor * _ABOVE_FLOOR**2 < energy.mean() else 0
+        if not floor * _ABOVE_FLOOR**2 < energy.mean():  # the object fills the readout, or there is much noise
+            floor = min(floor, outer * window.square().sum())
         energy = torch.where(energy > _ABOVE_FLOOR * floor, energy - floor, 0)
         positions = (torch.fft.fftfreq(2 * half).abs() - _BLUR / (4 * half)).clamp_min(0)
         reach = 2 * positions / step.abs().sum(-1, keepdim=True)
-        return cls(energy / energy.sum().clamp_min(1e-30), reach, float(1 / step.norm(dim=-1).median()))
+        widest, has_echo = float(1 / step.norm(dim=-1).median()), bool(profile.max() > _CLEAR_ECHO * profile.median())
+        return cls(energy / energy.sum().clamp_min(1e-30), reach, widest, has_echo)
 
     def outside(self, width: float) -> float:
         """The share of the energy that lies outside a box."""

@@ -14,6 +14,7 @@ from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.settings import CorrectionSettings
 from mrirecon.corrections import centre
 from mrirecon.corrections.findings import Finding
+from mrirecon.corrections.spikes import cleaned
 from mrirecon.corrections.split import split_axes
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.formats.options import override
@@ -139,7 +140,8 @@ class CorrectedSource(Source):
                     measured = self._centred(self.source.read(frame).acquired)
                 except DataError:  # it is reported if it is chosen
                     continue
-                block = resize(measured.kspace, [min(size, _WIDEST) for size in measured.shape])
+                kspace = cleaned(measured.kspace)[0] if self.settings.wants("spikes") else measured.kspace
+                block = resize(kspace, [min(size, _WIDEST) for size in measured.shape])
                 total, hits = total + block, hits + (block != 0).any(0)
             self._merged[key] = total / hits.clamp_min(1)
         return self._merged[key]

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from mrirecon.core.scan import Measurement
 from mrirecon.corrections.centre import REACH, energies, neighbours, signal_peak
+from mrirecon.corrections.ringing import ringing
 from mrirecon.physics.coils.calibration import calibration_region
 from mrirecon.physics.noise import sample_radii
 
 # Chosen by trial. All ratios are of energies.
 _BRIGHTER, _BRIGHTER_ALONE = 25, 100  # than the samples around; and where no mirror image was measured
 _BRIGHTER_THAN_ELSEWHERE = 12  # than the mirror image, and the neighbouring readouts
+_MAY_RING = 12  # the spike's own ringing may be what is around it
 _TAIL = 4  # a sample next to a spike belongs to it while it is this much brighter than those around
 _LEAST_SHARE = 1e-5  # of all the energy; less does no harm
 _CENTRE = 3  # cycles per field of view, within which the signal itself is a spike
@@ -50,13 +52,26 @@ def find_spikes(measured: Measurement) -> Tensor:
     around = neighbours(energy.where(energy > 0, torch.nan), places, axis)
     levels = around.nanquantile(0.6, dim=1) if len(places) else around.sum(1)
     ratios = (energy[bright] / levels).nan_to_num(torch.inf)
-    for index in ratios.argsort(descending=True)[: min(int((ratios > _BRIGHTER).sum()), _MOST_CANDIDATES)]:
+    for index in ratios.argsort(descending=True)[: min(int((ratios > _MAY_RING).sum()), _MOST_CANDIDATES)]:
         place = places[index]
+        ratio = max(float(ratios[index]), _over_ringing(measured, place, axis))
+        if ratio <= _BRIGHTER:
+            continue
         beside, mirrored = _elsewhere(measured, energy, place, axis, centres)
         least = _BRIGHTER_THAN_ELSEWHERE * max(beside, mirrored)
-        if energy[tuple(place)] > least > 0 and (mirrored or ratios[index] > _BRIGHTER_ALONE):
+        if energy[tuple(place)] > least > 0 and (mirrored or ratio > _BRIGHTER_ALONE):
             _mark(spikes, energy, place, axis, _TAIL * max(float(levels[index].nan_to_num()), beside / _TAIL))
     return spikes if spikes.sum() <= _MOST_SHARE * (energy > 0).sum() else torch.zeros_like(spikes)
+
+
+def _over_ringing(measured: Measurement, place: Tensor, axis: int) -> float:
+    """A sample's energy over that around it, without what changes its sign from each sample to the next."""
+    if measured.mask is None:
+        return 0
+    line = measured.kspace[(slice(None), *_line(place, axis))].to(torch.complex128)
+    around = line[:, (int(place[axis]) + torch.arange(-REACH, REACH + 1)) % line.shape[1]]
+    level = ((around[:, 1:] + around[:, :-1]).abs().square().sum(0) / 2).quantile(0.6)
+    return float(around[:, REACH].abs().square().sum() / level) if around.any(0).all() else 0
 
 
 def _elsewhere(
@@ -114,9 +129,21 @@ def without_spikes(measured: Measurement, spikes: Tensor, whole_lines: bool) -> 
     dropped = spikes & (not whole_lines)
     dropped[calibration_region(measured.mask, _CALIBRATION)] = False
     cleared = replace(measured, kspace=measured.kspace * ~spikes, mask=measured.mask & ~dropped)
+    axis = readout_axis(measured)
+    for place in (spikes & ~spikes.roll(1, axis)).nonzero():
+        line, first = _line(place, axis), int(place[axis])
+        middle, good = first + (int(spikes[line][first:].cumprod(0).sum()) - 1) / 2, (measured.mask & ~spikes)[line]
+        cleared.kspace[(slice(None), *line)] -= ringing(measured.kspace[(slice(None), *line)], good, middle)
     if (needed := spikes & ~dropped).any():
-        cleared.kspace[:, needed] = _predicted(cleared, spikes, needed, readout_axis(measured))
+        cleared.kspace[:, needed] = _predicted(cleared, spikes, needed, axis)
     return cleared
+
+
+def cleaned(kspace: Tensor) -> tuple[Tensor, int]:
+    """Cartesian k-space that is zero where it was not measured, with its spikes predicted; and their number."""
+    measured = Measurement(kspace, tuple(kspace.shape[1:]), mask=(kspace != 0).any(0))
+    count = int((spikes := find_spikes(measured)).sum()) if kspace.any() else 0
+    return without_spikes(measured, spikes, whole_lines=True).kspace if count else kspace, count
 
 
 def _predicted(cleared: Measurement, spikes: Tensor, needed: Tensor, axis: int) -> Tensor:

@@ -13,9 +13,11 @@ from mrirecon.corrections.delays import estimate_delays
 from mrirecon.corrections.field_of_view import needed_width, widened
 from mrirecon.corrections.findings import Finding
 from mrirecon.corrections.partial_fourier import MissingSide
-from mrirecon.corrections.spikes import find_spikes, without_spikes
+from mrirecon.corrections.spikes import cleaned, find_spikes, without_spikes
 from mrirecon.corrections.stacks import Stack
 from mrirecon.data.formats.guards import sizes
+from mrirecon.physics.coils.maps import with_mixed_coils
+from mrirecon.physics.coils.whitening import whitening_matrix
 from mrirecon.physics.preparation import checked
 
 Change = Callable[[Measurement], Measurement]
@@ -59,11 +61,14 @@ class Stage:
             sampled = replace(sampled, measured=(measured := replace(measured, noise_covariance=None)))
         if not any(wants(item.name) for item in fields(settings) if item.name != "auto"):
             return Corrected(sampled, [])
-        work = _Work(checked(measured).to("cpu"))
+        # Readouts that were simulated through a Cartesian scan have no faults of their own, but all feel its spikes.
+        real, findings = scan is None or scan.acquired.mask is None or measured.mask is not None, []
+        if scan and sample and not real and wants("spikes") and (source := _Work(scan.acquired)).spikes(True):
+            scan, findings = replace(scan, acquired=source.measured), source.findings
+            measured = (sampled := sample(scan)).measured
+        work = _Work(checked(measured).to("cpu"), findings)
         if not work.measured.kspace.any():
             return Corrected(sampled, [])
-        # Readouts that were simulated through a Cartesian scan have no faults of their own.
-        real = scan is None or scan.acquired.mask is None or measured.mask is not None
         if wants("centre") and work.measured.mask is not None:
             work.centre()
         if wants("spikes") and real:
@@ -110,12 +115,17 @@ class _Work:
             text = f"Its calibration lines lie {centre.described(block)} off the centre, and are used from there."
             self.findings.append(Finding("centre", text))
 
-    def spikes(self, whole_lines: bool) -> None:
+    def spikes(self, whole_lines: bool) -> int:
         spikes = find_spikes(self.measured)
         if count := int(spikes.sum()):
             self.measured = without_spikes(self.measured, spikes, whole_lines)
+        if self.measured.calibration is not None:
+            calibration, more = cleaned(self.measured.calibration)
+            self.measured, count = replace(self.measured, calibration=calibration), count + more
+        if count:
             text = f"Left out {count} sample{'s' * (count > 1)} with an RF spike."
             self.findings.append(Finding("spikes", text, {"spikes": count}))
+        return count
 
     def noise(self) -> None:
         if found := estimate_coil_noise(self.measured):
@@ -125,7 +135,11 @@ class _Work:
             self.findings.append(Finding("noise", text, {"noise_excess": found.excess**0.5}))
 
     def delays(self) -> None:
-        if (found := estimate_delays(self._in_plane())) and found.evident:
+        found = estimate_delays(self._in_plane())
+        if found and found.beyond_reach:
+            text = "Its echoes lie too far from the trajectory's centre for a gradient delay, and were left there."
+            self.findings.append(Finding("delays", f"{text} Check the trajectory, or state dataset.delay."))
+        elif found and found.evident:
             self._change(found)
             names, rows = "zyx"[-len(found.matrix) :], found.matrix.tolist()
             values = {f"delay_{a}{b}": rows[i][j] for i, a in enumerate(names) for j, b in enumerate(names)}
@@ -166,4 +180,9 @@ class _Work:
 
     def _in_plane(self) -> Measurement:
         stack = Stack.of(self.measured)
-        return self.measured if stack is None else stack.projection
+        plane = self.measured if stack is None else stack.projection
+        return (
+            plane
+            if plane.noise_covariance is None
+            else with_mixed_coils(plane, whitening_matrix(plane.noise_covariance))
+        )

@@ -29,7 +29,7 @@ class Prepared:
         scale: what the samples were divided by.
         zero_filled: the coil images of `measured` without reconstruction.
         mixing: the matrix that whitened and compressed the coils.
-        whitened: whether it whitened them.
+        whitening: its first factor, if it whitened them.
         dropped: the energy of the zero-filled image in the virtual coils that were dropped for being empty.
     """
 
@@ -37,8 +37,16 @@ class Prepared:
     scale: float
     zero_filled: Tensor
     mixing: Tensor | None = None
-    whitened: bool = False
+    whitening: Tensor | None = None
     dropped: Tensor | None = None
+
+    @property
+    def unmixing(self) -> Tensor | None:
+        """Back to the coils as they were. What compression dropped counts as zero in the whitened coils."""
+        if self.mixing is None or self.whitening is None:
+            return None if self.mixing is None else self.mixing.mH.resolve_conj()
+        colouring = torch.linalg.inv(self.whitening.cpu()).to(self.mixing.device)
+        return colouring @ (self.mixing @ colouring).mH
 
     def alike(self, coil_images: Tensor) -> Tensor:
         """Other coil images of the same scan, in this scale and these virtual coils."""
@@ -62,9 +70,10 @@ def prepare(
         raise DataError(_UNUSABLE)
     # A power of two changes no digit, so equal calibration lines find their cached maps whatever else was sampled.
     rough = 2.0 ** round(math.log2(peak))
-    measured, mixing = _divided(measured, rough), None
-    if (covariance := measured.noise_covariance) is not None:
-        measured = with_mixed_coils(measured, mixing := whitening_matrix(covariance))
+    measured, whitening = _divided(measured, rough), None
+    if measured.noise_covariance is not None:
+        measured = with_mixed_coils(measured, whitening := whitening_matrix(measured.noise_covariance))
+    mixing = whitening
     if coils.compress is not None and coils.compress < measured.coils:
         measured, compression = compress_coils(measured, coils.compress, mirrored)
         mixing = compression if mixing is None else compression @ mixing
@@ -87,9 +96,7 @@ def prepare(
     zero_filled = DataTerm(measured).zero_filled_coils
     fine = max(bright_level(root_sum_of_squares(zero_filled)), (brightness or 0) / rough)
     dropped = None if dropped is None else (dropped / fine).square()
-    return Prepared(
-        _divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing, covariance is not None, dropped
-    )
+    return Prepared(_divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing, whitening, dropped)
 
 
 def checked(measured: Measurement) -> Measurement:

@@ -123,10 +123,10 @@ class Reconstructor:
     def _finished(self, found: Reconstruction, prepared: Prepared, sampled: Sampled, kept: tuple[int, ...]) -> Result:
         sets = [prepared.measured.maps, prepared.measured.second_maps] if self.combine == "sense" else []
         common_maps, coil_images = [maps for maps in sets if maps is not None], found.of_coils()
-        unmixing = None if prepared.mixing is None else torch.linalg.pinv(prepared.mixing.cpu()).to(self.device)
+        unmixing = prepared.unmixing
 
         def shading(coil_images: Tensor) -> Shading | None:
-            return Shading.of(coil_images, unmixing) if prepared.whitened and unmixing is not None else None
+            return None if prepared.whitening is None or unmixing is None else Shading.of(coil_images, unmixing)
 
         def restore(array: Tensor, shade: Shading | None) -> Tensor:
             shaded = array if shade is None else array * shade.everywhere

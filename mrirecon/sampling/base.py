@@ -26,7 +26,7 @@ def full_scan(scan: Scan) -> tuple[Tensor, Tensor]:
     acquired = scan.acquired
     if acquired.mask is None:
         raise ConfigError(
-            f"{scan.name or 'This scan'} is not a Cartesian scan, so it has no lines to choose from. "
+            f"{scan.name or 'This scan'} is not a Cartesian scan, so no other sampling can be taken of it. "
             "Use sampling=acquired, with R to thin its readouts."
         )
     if not acquired.fully_sampled:

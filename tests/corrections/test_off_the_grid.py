@@ -154,3 +154,42 @@ def test_a_delayed_stack_is_solved_plane_by_plane():
             off_grid(fourier_sum(planes[:, plane], late(points, np.eye(2))), points, 32), "sense"
         )
         assert relative_error(result.magnitude[plane - 1], alone.magnitude) < 0.01
+
+
+def test_delays_of_an_asymmetric_echo():
+    points, delays = spokes(55, 64)[:, 52:], np.diag([1.2, 0.6])
+    found = estimate_delays(off_grid(fourier_sum(coil_images(), late(points, delays)), points, 64))
+    assert found.evident and np.abs(found.matrix.numpy() - delays).max() < 0.05
+
+
+def test_echoes_that_are_too_far_out_are_named_and_left():
+    points = spokes(55, 64)
+    found = findings(off_grid(fourier_sum(coil_images(), late(points, 11 * np.eye(2))), points, 64))
+    assert "dataset.delay" in found["delays"].text and not found["delays"].values
+
+
+def test_noise_alone_has_neither_delays_nor_a_width():
+    points = spokes(55, 64)
+    assert not findings(off_grid(noise(torch.zeros(4, 55, 128) + 0j, 1), points, 64))
+
+
+def test_very_noisy_spokes_still_give_coil_maps():
+    images, points = coil_images(coils=8), spokes(55, 64)
+    kspace = fourier_sum(images, points)
+    measured = off_grid(kspace + noise(kspace, 0.3 * images.abs().max()), points, 64)
+    known = replace(measured, maps=mrirecon.reconstruct(off_grid(kspace, points, 64), "sense").maps)
+    estimated, best = (errors(item, images, "noise", "cs_wavelet")[0] for item in (measured, known))
+    assert not findings(measured) and estimated < 1.2 * best
+
+
+@pytest.mark.parametrize("kind", ["spokes", "spiral"])
+def test_a_stated_delay_moves_a_stored_trajectory(command, kind):
+    fine = spokes(55, 64, oversampling=4) if kind == "spokes" else Spiral(R=1, arms=6).trajectory((64, 64))
+    nominal, true = fine[:, 1::2], fine[:, ::2][:, : fine.shape[1] // 2]
+    np.save("k.npy", nominal), np.save("true.npy", true)
+    line = f"{save('a.npy', fourier_sum(coil_images(), true))} method=sense dataset.image_size=64"
+    line += " dataset.trajectory_units=cycles_per_fov"
+    for name, words in {"known": "true.npy", "stated": "k.npy dataset.delay=0.5", "none": "k.npy"}.items():
+        command(f"{line} correct.auto=false dataset.trajectory={words} output={name}")
+    known, stated, none = (stored(command.folder / name, "a") for name in ("known", "stated", "none"))
+    assert relative_error(stated, known) < 0.25 * relative_error(none, known)

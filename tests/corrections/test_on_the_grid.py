@@ -14,7 +14,7 @@ import mrirecon
 from mrirecon.config.options import shipped_options
 from mrirecon.corrections.spikes import find_spikes
 from mrirecon.experiments.definition import load_experiment
-from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
+from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
 
 SEEDS = range(3)
 
@@ -173,3 +173,58 @@ def test_a_run_from_before_the_corrections_is_still_its_commands_own(command):
         yaml.safe_dump({key: value for key, value in yaml.safe_load(path.read_text()).items() if key != "correct"})
     )
     assert command(line) == before and "begun without corrections" in command.printed
+
+
+@pytest.mark.parametrize(("seed", "height"), [(0, 0.5), (1, 3), (2, 20)])
+def test_a_spike_between_two_samples_goes_with_its_ringing(seed, height):
+    """As when the readout's oversampling was removed."""
+    images = coil_images(seed)
+    wide = fft(resize(images, (128, 64)))
+    wide[:, 31 + 8 * seed, 10] += height * wide.abs().amax((1, 2))
+    before, after = errors(on_grid(fft(resize(ifft(wide), (64, 64))), comb(64)), images, "spikes")
+    assert after < 1.2 * errors(on_grid(fft(images), comb(64)), images, "spikes")[0] + 0.005 and before > 3 * after
+
+
+def test_a_spike_in_separate_calibration_lines():
+    kspace = fft(coil_images())
+    clean = replace(on_grid(kspace, comb(64, acs=0)), calibration=kspace * (torch.arange(64) - 32).abs().lt(10))
+    spoiled = clean.calibration.clone()
+    spoiled[:, 41, 26] += kspace.abs().amax((1, 2))
+    before, after = errors(replace(clean, calibration=spoiled), coil_images(), "spikes", "grappa")
+    assert after < 1.3 * errors(clean, coil_images(), "spikes", "grappa")[0] and before > 2 * after
+
+
+@pytest.mark.parametrize("place", [(0, 0), (5, 33), (63, 20)])
+def test_a_spike_that_outshines_the_centre_is_not_taken_for_it(command, place):
+    kspace = fft(coil_images())
+    kspace[(slice(None), *place)] += 20 * kspace.abs().amax((1, 2))
+    command(f"{save('a.npy', kspace)} method=zero_filled")
+    assert relative_error(stored(command.folder / "out", "a")[0], root_sum_of_squares(coil_images())) < 0.02
+
+
+def test_spokes_are_simulated_from_a_scan_without_its_spikes(command):
+    kspace = fft(coil_images())
+    clean = command(f"{save('a.npy', kspace)} method=sense sampling=golden R=2")["psnr"]
+    kspace[:, 20, 41] += kspace.abs().amax((1, 2))
+    assert command(f"{save('b.npy', kspace)} method=sense sampling=golden R=2 output=b")["psnr"] > clean - 0.5
+
+
+def test_compressing_after_whitening_keeps_the_brightness():
+    images = coil_images(coils=8)
+    kspace = fft(images) + noise(images, 0.004 * images.abs().max())
+    kspace[3] += noise(images[0], 0.1 * images.abs().max(), 9)
+    assert errors(on_grid(kspace, comb(64)), images, "noise", coils={"compress": 5})[1] < 0.08
+
+
+def test_auto_unfolds_lines_that_have_no_centre_block():
+    images = coil_images(coils=8)
+    kspace = fft(images) + noise(images, 0.002 * images.abs().max())
+    calibration = kspace * (torch.arange(64) - 32).abs().lt(10)
+    measured = replace(on_grid(kspace, torch.arange(64) % 4 == 1), calibration=calibration)
+    auto, sensing = (mrirecon.reconstruct(measured, name).magnitude for name in ("auto", "cs_wavelet"))
+    assert relative_error(auto, root_sum_of_squares(images)) < relative_error(sensing, root_sum_of_squares(images))
+
+
+def test_corrections_are_given_to_the_api_as_keys():
+    with pytest.raises(mrirecon.ConfigError, match=r"correct=\{'auto': False\}"):
+        mrirecon.reconstruct(on_grid(fft(coil_images())), "sense", correct=False)

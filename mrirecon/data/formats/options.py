@@ -8,8 +8,8 @@ from typing import Literal
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Count, Index, Positive
 
-ANGLE_KEYS = ("angle_step", "angle_start", "centre_sample", "delay")
-RADIAL_KEYS = ("trajectory", "trajectory_units", "image_size", "oversampling", *ANGLE_KEYS)
+ANGLE_KEYS = ("angle_step", "angle_start", "centre_sample")
+RADIAL_KEYS = ("trajectory", "trajectory_units", "image_size", "oversampling", "delay", *ANGLE_KEYS)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Where a radial scan's samples lie: from an array, a text table or a description of the angles."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,6 +17,7 @@ from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_
 from mrirecon.data.formats.detect import Format, sniff
 from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
 from mrirecon.data.formats.options import ANGLE_KEYS, ReadOptions, override
+from mrirecon.data.formats.outliers import without_outliers
 from mrirecon.data.formats.table import read_table
 from mrirecon.physics.reach import reach_problem
 
@@ -46,6 +49,18 @@ class Trajectory:
     @property
     def counts(self) -> tuple[int, int]:
         return self.points.shape[1], self.points.shape[2]
+
+    def delayed(self, delay: float | None) -> Trajectory:
+        """Each sample lies where its readout was `delay` samples before. Beyond its ends a readout goes straight."""
+        if delay is None:
+            return self
+        if abs(delay) >= self.counts[1] - 1:
+            raise ConfigError(f"dataset.delay={delay:g} is as long as a readout of {self.counts[1]}. It is in samples.")
+        from scipy.interpolate import CubicSpline
+
+        path = CubicSpline(samples := np.arange(self.counts[1]), self.points, axis=2)
+        within = (samples - delay).clip(0, samples[-1])
+        return replace(self, points=path(within) + (samples - delay - within)[:, None] * path(within, 1), exact=True)
 
     def frames_for(self, counts: Mapping[str, int]) -> np.ndarray:
         """The frame of each scan on these axes. As in BART, it is repeated along the axes that it does not have."""
@@ -180,7 +195,7 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
         shape = shape or _shape_from_reach(points)
     _check_reach(points, shape, 0, "dataset.trajectory_units")
     note = f"Took a grid of {sizes(shape)} from the trajectory; dataset.image_size sets another."
-    return Trajectory(points, shape, () if options.image_size else (note,))
+    return Trajectory(points, shape, () if options.image_size else (note,)).delayed(options.delay)
 
 
 def _stated_shape(options: ReadOptions, dimensions: int) -> tuple[int, ...] | None:
@@ -253,8 +268,10 @@ def _without_flat_axis(points: np.ndarray) -> np.ndarray:
 def check_centre(measured: Measurement) -> None:
     """Refuse spokes whose signal peaks far from where the trajectory puts the centre of k-space."""
     assert measured.trajectory is not None
-    radius, magnitude = measured.trajectory.norm(dim=-1), measured.kspace.abs().amax(0)
-    if not len(radius) or not magnitude.max() > _CLEAR_PEAK * magnitude.median():
+    if not measured.kspace.any():
+        return
+    radius, magnitude = measured.trajectory.norm(dim=-1), without_outliers(measured.kspace).abs().amax(0)
+    if not magnitude.max() > _CLEAR_PEAK * magnitude.median():
         return
     crossing = radius.amin(1) < 1
     crossing = crossing if crossing.any() else radius.amin(1) == radius.min()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import count
 
@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from mrirecon.config.tree import merge_options
+from mrirecon.methods.auto.iteration import Estimate
+from mrirecon.physics.coils.calibration import LEAST_LINES, calibration_region, region_shape
 from mrirecon.physics.holdout import Holdout, best_octaves
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
@@ -28,6 +30,7 @@ _LEAST_SHARE = 0.1  # less than this is not worth its time
 _SETTLING = 8  # iterations at the final weight before the held-out error is first read, and in the first round
 _ROUND, _MOST_ROUNDS = 20, 20  # the iterations in each later round, and the number of those rounds
 _TUNING_ITERATIONS = 30  # for each weight that is tried
+_FOLDING_RATE, _UNFOLDING_RELAXING, _UNFOLDING_ITERATIONS = 2.5, 100, 150
 _FLAT_SHARE = 0.9  # the least that a flat image gets
 _OBJECT_LEVEL = 0.1  # of the scan's brightness; darker pixels are air
 _FLAT_EDGES = 0.17  # the most of a flat object that edges cover; in anatomy it is a quarter or more
@@ -46,7 +49,7 @@ class Fallback:
     def against(cls, learned: Tensor, data: DataTerm, holdout: Holdout, strength: float) -> Fallback:
         """It starts from the learned image with the weight of `cs_wavelet`, which is tuned if it wins."""
         expand = data.operator.expand
-        weight = strength * regularisation_weight(data.measured, _CS["weight"], _CS["noise_weight"])
+        weight = _weight(data, strength)
         estimates = _estimates(data, weight, learned, _RELAXING)
         image = _while_better(estimates, iterate(estimates, _RELAXING + _SETTLING), data, holdout)
         share = holdout.best_share(expand(learned), expand(image))
@@ -65,6 +68,24 @@ class Fallback:
 
     def on_all(self, data: DataTerm, iterations: int) -> Tensor:
         return iterate(_estimates(data, self.weight, self.image), iterations)
+
+
+def unfolded(estimate: Estimate, strength: float) -> Estimate:
+    """Lines with no block at their centre leave bright ghosts, which held-out samples on those lines cannot show.
+
+    The prior never met such ghosts, so it starts from compressed sensing there.
+    """
+    data, measured = estimate.data, estimate.data.measured
+    if measured.mask is None or measured.coils == 1 or measured.acceleration < _FOLDING_RATE:
+        return estimate
+    if min(region_shape(calibration_region(measured.mask, LEAST_LINES))) >= min(LEAST_LINES, *measured.shape):
+        return estimate
+    estimates = _estimates(data, _weight(data, strength), estimate.image, _UNFOLDING_RELAXING)
+    return replace(estimate, image=iterate(estimates, _UNFOLDING_ITERATIONS))
+
+
+def _weight(data: DataTerm, strength: float) -> float:
+    return strength * regularisation_weight(data.measured, _CS["weight"], _CS["noise_weight"])
 
 
 def _is_flat(magnitude: Tensor) -> bool:

@@ -14,7 +14,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.auto.doubt import likely_error
-from mrirecon.methods.auto.fallback import WINNING_SHARE, Fallback
+from mrirecon.methods.auto.fallback import WINNING_SHARE, Fallback, unfolded
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
 from mrirecon.methods.auto.network import RecurrentPrior
@@ -64,6 +64,7 @@ class Auto:
             return self.result(data, data.zero_filled, None, share=0)
         holdout, noise = hold_out(measured) if self.safeguard else None, image_noise(measured)
         start = Estimate.first(prior, data if holdout is None else DataTerm(holdout.kept), self.strength * noise)
+        start = unfolded(start, self.strength) if self.safeguard else start
         fit = PriorFit(prior, start, self.refinement(measured, noise), self.mixed_precision, progress)
         return self._unguarded(fit) if holdout is None else self._guarded(fit, holdout, data)
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.methods.auto.fallback import unfolded
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
 from mrirecon.methods.auto.method import CORRECTION, LAST_STEPS, Auto
@@ -37,6 +38,7 @@ class Following:
         auto, noise = self.auto, image_noise(measured)
         if not measured.fully_sampled:
             start = Estimate.first(prior, DataTerm(measured), auto.strength * noise, self.blindness)
+            start = unfolded(start, auto.strength)
             refinement = auto.refinement(measured, noise)
             fit = PriorFit(prior, start, refinement, auto.mixed_precision, progress, _ITERATIONS, _REFINING_STEPS)
             fit.go_on_with(fit.data, self.steps)

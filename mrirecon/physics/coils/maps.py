@@ -67,9 +67,9 @@ def calibrate(
     block, region, axes = unmirrored(block, region, measured.shape) if mirrored else (block, region, ())
     peak = float(block.abs().max())
     block = block / peak
-    if _is_telling(measured) and measured.calibration is None:
+    if min(measured.shape) >= _LEAST_TELLING_SIDE:
         # Noise that is taken for signal lets any maps fit, and looks like an object that folds over.
-        least = noise_threshold(block, settings.kernel, noise_level(measured) / peak)
+        least = noise_threshold(block, settings.kernel, _noise_in(block, measured) / peak)
         settings = replace(settings, threshold=max(settings.threshold, least))
     if settings.maps == "sigpy":
         maps, second = _sigpy_maps(block, measured.shape, settings), None
@@ -132,8 +132,19 @@ def _espirit_maps(
     return maps, None
 
 
+def _noise_in(block: Tensor, measured: Measurement) -> float:
+    """Regridding averages the samples of each cell. Separate lines have a scale of their own, and show their noise."""
+    if measured.trajectory is not None:
+        cells = measured.trajectory.flatten(0, 1).cpu().round()
+        counts = cells[(cells.abs() <= torch.tensor(block.shape[1:]) / 2).all(1)].unique(dim=0, return_counts=True)[1]
+        return noise_level(measured) * float((1 / counts).mean().sqrt())
+    if (lines := measured.calibration) is None:
+        return noise_level(measured)
+    return min(noise_level(measured), noise_level(replace(measured, kspace=lines, mask=(lines != 0).any(0))))
+
+
 def _is_telling(measured: Measurement) -> bool:
-    """With regridded spokes or few pixels, neither noise nor folding can be told from the signal."""
+    """With regridded spokes or few pixels, folding cannot be told from the signal."""
     return measured.mask is not None and min(measured.shape) >= _LEAST_TELLING_SIDE
 
 

@@ -13,6 +13,7 @@ from mrirecon.physics.fourier import last_axes
 
 # Chosen by trial.
 _BLUR, _BLUR_DIVISOR = 14, 8  # the low pass: its standard deviation in cycles per field of view, and in a small grid
+_LOUD, _NARROWING = 10, 0.75  # it narrows, by this power, for a coil that was turned down by more than this
 _DARK = 0.02  # of the mean energy; darker pixels get the whole image's factor
 
 
@@ -36,9 +37,10 @@ class Shading:
         """The coil images are blurred first, which takes their noise off and leaves their sensitivities."""
         axes = last_axes(coil_images.ndim - 1)
         spectrum = torch.fft.fftn(coil_images, dim=axes)
+        blur = _BLUR / max(float(torch.linalg.matrix_norm(unmixing.cpu(), 2)) / _LOUD, 1) ** _NARROWING
         for axis in axes:
             cycles = torch.fft.fftfreq(size := spectrum.shape[axis], 1 / size).to(spectrum.device)
-            spectrum = spectrum * torch.exp(-((cycles / min(_BLUR, size / _BLUR_DIVISOR)) ** 2) / 2).reshape(
+            spectrum = spectrum * torch.exp(-((cycles / min(blur, size / _BLUR_DIVISOR)) ** 2) / 2).reshape(
                 -1, *[1] * (-1 - axis)
             )
         blurred = torch.fft.ifftn(spectrum, dim=axes)

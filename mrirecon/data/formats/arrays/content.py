@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.options import choices, override
+from mrirecon.data.formats.outliers import without_outliers
 from mrirecon.physics.fourier import fft, ifft, last_axes, resize
 
 RADIAL_HINT = (
@@ -27,13 +28,8 @@ _ENERGY_FLOOR = 1e-3  # of the mean, so that an empty middle and empty corners h
 
 def energy_profile(values: Tensor, axis: int) -> Tensor:
     """The energy at each index of one axis, with a mean of 1."""
-    profile = _unit_peak(values).abs().square().movedim(axis, 0).reshape(values.shape[axis], -1).sum(1)
+    profile = without_outliers(values).abs().square().movedim(axis, 0).reshape(values.shape[axis], -1).sum(1)
     return profile / profile.mean()
-
-
-def _unit_peak(values: Tensor) -> Tensor:
-    parts = torch.view_as_real(values)
-    return torch.view_as_complex(parts / parts.abs().max())
 
 
 def infer_domain(values: Tensor) -> str:
@@ -42,7 +38,7 @@ def infer_domain(values: Tensor) -> str:
     Nearly all the energy of k-space lies in a few samples, so along each axis a Fourier transform flattens k-space
     and sharpens an image. The sum of fourth powers measures that.
     """
-    values = _unit_peak(values)
+    values = without_outliers(values)
     axes = last_axes(values.ndim - 1)
     sharpness = _sharpness(values)
     ratios = [sharpness / _sharpness(torch.fft.fft(values, dim=axis, norm="ortho")) for axis in axes]
@@ -74,7 +70,7 @@ def infer_centring(kspace: Tensor) -> str:
             f"origin as in {override('centred', ['image' if edge else 'both' for edge in in_corner])}, or take it as "
             f"it is with {override('centred', 'both')}."
         )
-    image = ifft(_unit_peak(recentre(kspace, ["image" if all(in_corner) else "both"] * len(axes))), axes)
+    image = ifft(without_outliers(recentre(kspace, ["image" if all(in_corner) else "both"] * len(axes))), axes)
     contrast = _middle_over_corners(image)
     centred, shifted = ("image", "neither") if all(in_corner) else ("both", "kspace")
     if contrast < _SHIFTED_CONTRAST:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mrirecon.data.formats.outliers import capped
 from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role, first_sample, lengths, power
 from mrirecon.data.formats.raw.series import example_scan
 
@@ -24,7 +25,7 @@ def strongest(readouts: Readouts, rows: np.ndarray, count: int = _STRONGEST) -> 
 
 def echo_profile(readouts: Readouts, rows: np.ndarray) -> np.ndarray:
     """The energy at each sample of these readouts, which are of one length."""
-    return power(np.stack(readouts.forwards(rows))).sum((0, 1))
+    return np.sum([capped(power(values).sum(0)) for values in readouts.forwards(rows)], 0)
 
 
 def projections(readouts: Readouts, rows: np.ndarray) -> np.ndarray:

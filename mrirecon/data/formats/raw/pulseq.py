@@ -76,7 +76,7 @@ def open_by_sequence(
     signature: str | None = None,
 ) -> FileSource:
     """`own` are the rows that the measurement itself made. `signature` is that of the sequence that ran."""
-    options.refuse([key for key in RADIAL_KEYS if key != "image_size"], "a scan with a sequence")
+    options.refuse([key for key in RADIAL_KEYS if key not in ("image_size", "delay")], "a scan with a sequence")
     sequence, table = read_sequence(path), readouts.table
     advice = f"Name its own with dataset.sequence, or read it without one: {override('sequence', NO_SEQUENCE)}"
     if signature and sequence.signature and signature != sequence.signature:
@@ -100,6 +100,7 @@ def open_by_sequence(
     findings.notes.append(f"Took the trajectory, labels and field of view from {path.name}.")
     info = replace(info, files=(*info.files, path))
     if encoding := _on_grid(table, own, paths, sequence.field_of_view):
+        options.refuse(["delay"], "a Cartesian scan")
         if min(encoding.field_of_view[1:]) < _FOLDED * 1000 * sequence.field_of_view[:2].min():
             findings.warnings.append(
                 "Its lines lie too far apart for the FOV that it defines. The image may be folded."
@@ -230,10 +231,12 @@ class SequenceTrajectory:
 
     distinct: np.ndarray
     shape: tuple[int, ...]
+    delay: float | None
 
     def __call__(self, rows: np.ndarray, index: int) -> Trajectory:
         start, stop = rows["discard"][0]
-        return Trajectory(self.distinct[None, rows["view"], start : self.distinct.shape[1] - stop], self.shape)
+        found = Trajectory(self.distinct[None, rows["view"]], self.shape).delayed(self.delay)
+        return replace(found, points=found.points[:, :, start : self.distinct.shape[1] - stop])
 
 
 def _off_grid(
@@ -290,5 +293,5 @@ def _off_grid(
     depth = spacing if spacing and len(shape) == 2 else depth
     count_images(table, own, sequence, events, passes, views.ravel(), points)
     planes = shape[0] if len(shape) == 3 else 1
-    locate, slab = SequenceTrajectory(points[first], shape), Slab(planes, planes, depth / planes)
+    locate, slab = SequenceTrajectory(points[first], shape, options.delay), Slab(planes, planes, depth / planes)
     return open_raw_radial(info, readouts, locate, options, slab, (y, x), findings)

@@ -6,6 +6,7 @@ from enum import IntFlag
 
 import numpy as np
 
+from mrirecon.data.formats.outliers import capped
 from mrirecon.data.source import SourceInfo
 
 COUNTERS = ("repetition", "set", "phase", "echo", "slice")
@@ -82,7 +83,7 @@ class Readouts(ABC):
 
     def energies(self, rows: np.ndarray) -> np.ndarray:
         parts = (self.read(rows[start : start + _AT_ONCE]) for start in range(0, len(rows), _AT_ONCE))
-        return np.array([power(values).sum() for part in parts for values in part])
+        return np.array([capped(power(values).sum(0)).sum() for part in parts for values in part])
 
 
 def power(values: np.ndarray) -> np.ndarray:
