@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,13 +20,18 @@ _ROUND_SIZE, _MOST_ROUNDING = 8, 2
 
 def energies(measured: Measurement) -> Tensor:
     """Of each sample, over all coils, in float64, which holds the square of any."""
-    return sum((torch.view_as_real(coil).double().square().sum(-1) for coil in measured.kspace), torch.zeros(()))
+    total = torch.zeros(*measured.kspace.shape[1:], 2, dtype=torch.float64)
+    parts = torch.empty_like(total)
+    for coil in measured.kspace:
+        total.addcmul_(parts.copy_(torch.view_as_real(coil)), parts)
+    return total[..., 0] + total[..., 1]
 
 
 def signal_peak(energy: Tensor) -> tuple[list[int], float]:
     """Where the signal peaks, and its energy there. Unlike a spike, it has bright neighbours along every axis."""
     flat = energy.flatten().topk(min(_CANDIDATES, energy.numel())).indices
-    places, steady = torch.stack(torch.unravel_index(flat, energy.shape), 1), energy.flatten()[flat]
+    # torch's own unravel_index takes half a second to import SymPy.
+    places, steady = torch.from_numpy(np.stack(np.unravel_index(flat.numpy(), energy.shape), 1)), energy.flatten()[flat]
     for axis in range(energy.ndim):
         steady = steady.minimum(_STEEPEST * neighbours(energy, places, axis).amax(1))
     return places[steady.argmax()].tolist(), float(steady.max())

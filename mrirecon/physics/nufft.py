@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.devices import images_at_once
-from mrirecon.physics.fourier import last_axes, resize
+from mrirecon.physics.fourier import last_axes
 
 OVERSAMPLING = 2
 _TAPS_PER_CHUNK = 2**22
@@ -60,8 +60,9 @@ class Nufft:
         self._beta = math.pi * math.sqrt((width * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
         self._points = trajectory.reshape(-1, len(shape)).cpu().double()
         self._correction = (1 / self._kernel_spectrum() / math.sqrt(math.prod(shape))).to(trajectory)
-        small = len(self._points) * width ** len(shape) <= _MOST_CACHED_TAPS
-        self._cached = list(self._compute_taps()) if small else None
+        count = len(self._points) * width ** len(shape)
+        self._matrix = self._sparse() if trajectory.is_cpu and _MOST_SORTED_TAPS < count <= _MOST_CACHED_TAPS else None
+        self._cached = list(self._compute_taps()) if self._matrix is None and count <= _MOST_CACHED_TAPS else None
 
     def forward(self, image: Tensor) -> Tensor:
         """`(..., *shape)` to `(..., *trajectory.shape[:-1])`."""
@@ -99,18 +100,28 @@ class Nufft:
         return torch.fft.fftn(psf).real.contiguous() / math.sqrt(math.prod(self.shape))
 
     def _forward(self, image: Tensor) -> Tensor:
-        padded = torch.fft.ifftshift(resize(image * self._correction, self.grid), self.axes)
-        spectrum = torch.fft.fftn(padded, dim=self.axes).reshape(-1, math.prod(self.grid))
-        samples = _from_columns(self._gather(_to_columns(spectrum)))
+        spectrum = image * self._correction
+        for axis in self.axes:  # one at a time, so that the padding's zeros are not transformed
+            size = self.shape[axis]
+            before, after = spectrum.split([size // 2, size - size // 2], axis)
+            zeros = spectrum.new_zeros(*spectrum.shape[:axis], self.grid[axis] - size, *spectrum.shape[axis:][1:])
+            spectrum = torch.fft.fft(torch.cat([after, zeros, before], axis), dim=axis)
+        samples = _from_columns(self._gather(_to_columns(spectrum.reshape(-1, math.prod(self.grid)))))
         return samples.reshape(*image.shape[: -len(self.shape)], *self.trajectory.shape[:-1])
 
     def _adjoint(self, samples: Tensor) -> Tensor:
         batch = samples.shape[: samples.ndim - self.trajectory.ndim + 1]
         spectrum = _from_columns(self._scatter(_to_columns(samples.reshape(-1, len(self._points)))))
-        padded = torch.fft.ifftn(spectrum.reshape(*batch, *self.grid), dim=self.axes, norm="forward")
-        return resize(torch.fft.fftshift(padded, self.axes), self.shape) * self._correction
+        image = spectrum.reshape(*batch, *self.grid)
+        for axis in reversed(self.axes):
+            size, padded = self.shape[axis], torch.fft.ifft(image, dim=axis, norm="forward")
+            after, _, before = padded.split([size - size // 2, self.grid[axis] - size, size // 2], axis)
+            image = torch.cat([before, after], axis)
+        return image.contiguous() * self._correction
 
     def _gather(self, grid: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return torch.from_numpy(self._matrix @ grid.numpy(force=True))
         if grid.shape[1] == 1:  # a bag of single numbers is three times slower
             rows = (grid.index_select(0, cells.flatten()).view_as(taps).mul_(taps) for _, cells, taps in self._taps())
             return torch.cat([row.sum(1, keepdim=True) for row in rows])
@@ -118,6 +129,8 @@ class Nufft:
         return torch.cat([bag(cells, grid, per_sample_weights=taps, mode="sum") for _, cells, taps in self._taps()])
 
     def _scatter(self, samples: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return torch.from_numpy(self._matrix.T @ samples.numpy(force=True))
         count = len(self._points) * self.width ** len(self.shape)
         if count <= _MOST_SORTED_TAPS and (samples.shape[1] >= _MANY_COLUMNS or not samples.is_cpu):
             points, starts, taps = self._taps_by_cell
@@ -129,6 +142,19 @@ class Nufft:
             for target, part in zip(grid.split(together), columns.split(together), strict=True):
                 target.scatter_add_(1, places.expand(len(part), -1), (taps * part[:, rows, None]).flatten(1))
         return grid.T.contiguous()
+
+    def _sparse(self) -> Any:
+        """`(sample, cell)`. For many taps on a CPU, SciPy's products take a third of the time of torch's."""
+        from scipy.sparse import csr_array
+
+        size = len(self._points), self.width ** len(self.shape)
+        cells, taps = torch.empty(size, dtype=torch.int32), self.trajectory.new_empty(size)
+        for rows, *parts in self._compute_taps():
+            cells[rows], taps[rows] = parts
+        starts = torch.arange(0, cells.numel() + 1, size[1], dtype=torch.int32)
+        return csr_array(
+            tuple(part.flatten().numpy() for part in (taps, cells, starts)), (size[0], math.prod(self.grid))
+        )
 
     @cached_property
     def _taps_by_cell(self) -> tuple[Tensor, Tensor, Tensor]:

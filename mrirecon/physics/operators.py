@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 import hashlib
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from mrirecon.physics.nufft import Nufft, apply_linear
 # Power iteration approaches the largest eigenvalue from below, and too low a value makes gradient steps diverge. Both
 # were chosen by trial, and enter the noise level that the shipped prior of auto was trained with.
 _POWER_ITERATIONS, _EIGENVALUE_MARGIN = 15, 1.1
+_SLAB_VALUES = 2**18
 
 
 class CartesianFourier:
@@ -81,13 +82,23 @@ class NonCartesianFourier:
         return self.nufft.toeplitz_spectrum(self.weights) + 0j
 
     def _convolve(self, coil_images: Tensor) -> Tensor:
-        shape = self.nufft.shape
-        corner, grid, axes = (..., *map(slice, shape)), self.nufft.grid, self.nufft.axes
-        results = [
-            torch.fft.ifftn(torch.fft.fftn(images, grid, axes).mul_(self._spectrum), dim=axes)[corner]
-            for images in coil_images.reshape(-1, *shape).split(images_at_once(coil_images.device, math.prod(grid)))
-        ]
+        shape, together = self.nufft.shape, images_at_once(coil_images.device, self._spectrum.numel())
+        results = [_convolved(images, self._spectrum, 1) for images in coil_images.reshape(-1, *shape).split(together)]
         return torch.cat(results).reshape(coil_images.shape)
+
+
+def _convolved(images: Tensor, spectrum: Tensor, axis: int) -> Tensor:
+    """From `axis` on, one at a time, so that the padding's zeros are not transformed. Slabs stay in a CPU's cache."""
+    if axis == images.ndim:
+        return images.mul_(spectrum)
+    spread = torch.fft.fft(images, spectrum.shape[axis - 1], axis)
+    if images.is_cpu and images.ndim - axis == 3:
+        spread, count = spread.contiguous(), max(_SLAB_VALUES // spectrum[0].numel(), 1)
+        for slab, factors in zip(spread.split(count, axis), spectrum.split(count), strict=True):
+            slab.copy_(_convolved(slab, factors, axis + 1))
+    else:
+        spread = _convolved(spread, spectrum, axis + 1)
+    return torch.fft.ifft(spread, dim=axis).narrow(axis, 0, images.shape[axis])
 
 
 Fourier = CartesianFourier | NonCartesianFourier
@@ -110,6 +121,7 @@ class _Geometry:
 
 # The slices of a scan share their trajectory, and planning takes as long as a short fit. 3D plans are large.
 _PLANS = {2: lru_cache(maxsize=8)(_Geometry.plan), 3: lru_cache(maxsize=1)(_Geometry.plan)}
+_IN_USE: WeakValueDictionary[_Geometry, NonCartesianFourier] = WeakValueDictionary()
 
 
 def fourier_operator(measured: Measurement, density_weighted: bool = True) -> Fourier:
@@ -118,7 +130,9 @@ def fourier_operator(measured: Measurement, density_weighted: bool = True) -> Fo
     trajectory = measured.trajectory
     assert trajectory is not None
     digest = hashlib.sha256(repr(trajectory.shape).encode() + trajectory.cpu().numpy().tobytes()).digest()
-    return _PLANS[len(measured.shape)](_Geometry(digest, measured.shape, measured.device, density_weighted, trajectory))
+    geometry = _Geometry(digest, measured.shape, measured.device, density_weighted, trajectory)
+    plan = _IN_USE[geometry] = _IN_USE.get(geometry) or _PLANS[len(measured.shape)](geometry)
+    return plan
 
 
 @dataclass(frozen=True)

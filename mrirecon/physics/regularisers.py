@@ -116,16 +116,24 @@ class Wavelets:
 
     def shrink(self, image: Tensor, threshold: float) -> Tensor:
         """Soft thresholding of the orthogonal coefficients, averaged over all shifts."""
-        coefficients = self.analyse(to_parts(image))
-        magnitudes = torch.hypot(coefficients[:, 0], coefficients[:, 1]).clamp_min_(_SMOOTHING)
-        kept = (1 - threshold * self._band_weights(magnitudes) / magnitudes).clamp_min_(0)
-        return from_parts(self.synthesise(coefficients.mul_(kept[:, None])))
+        return from_parts(self._shrunk(to_parts(image), threshold, level=0, axis=1, detail=False))
+
+    def _shrunk(self, band: Tensor, threshold: float, level: int, axis: int, detail: bool) -> Tensor:
+        """Each band is merged back before the next is made, so only a few are ever held."""
+        if axis < band.ndim:
+            low, high = self._split(band, axis, 2**level)
+            low = self._shrunk(low, threshold, level, axis + 1, detail)
+            return self._merge([low, self._shrunk(high, threshold, level, axis + 1, True)], axis, 2**level)
+        if not detail:
+            return band if level + 1 == self.levels else self._shrunk(band, threshold, level + 1, 1, False)
+        inverse = torch.addcmul(band[0].square(), band[1], band[1]).clamp_min_(_SMOOTHING**2).rsqrt_()
+        return band.mul_(inverse.mul_(-threshold * _band_weight(band.ndim - 1, level)).add_(1).clamp_min_(0))
 
     def _band_weights(self, magnitudes: Tensor) -> Tensor:
         dimensions = magnitudes.ndim - 1
         if (key := (dimensions, magnitudes.dtype, magnitudes.device)) not in self._weights:
             weights = [
-                2 ** (-dimensions * (level + 1) / 2) for level in range(self.levels) for _ in range(2**dimensions - 1)
+                _band_weight(dimensions, level) for level in range(self.levels) for _ in range(2**dimensions - 1)
             ]
             self._weights[key] = magnitudes.new_tensor([*weights, 0]).reshape(-1, *[1] * dimensions)
         return self._weights[key]
@@ -139,6 +147,10 @@ class Wavelets:
         for tap, term in enumerate(terms[1:], start=1):
             terms[0] += term.roll(-tap * spacing, axis)
         return terms[0]
+
+
+def _band_weight(dimensions: int, level: int) -> float:
+    return 2 ** (-dimensions * (level + 1) / 2)
 
 
 def _weighted_sum(terms: Sequence[Tensor], weights: Sequence[float]) -> Tensor:

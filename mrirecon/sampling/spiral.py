@@ -6,7 +6,6 @@ from typing import Literal
 
 import numpy as np
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from mrirecon.core.errors import ConfigError
@@ -36,6 +35,8 @@ class Spiral:
 
     def trajectory(self, shape: tuple[int, ...]) -> Tensor:
         """`(arm, sample, axis)`. In 3D it is a stack of spirals."""
+        from scipy.optimize import brentq
+
         edge = shape[-1] / 2
         radii, length = np.linspace(0, edge, _RINGS), math.pi * edge**2 / self.R / self.arms
         dense = min(_DENSE_RADIUS, edge * math.sqrt(_DENSE_SHARE / self.R))

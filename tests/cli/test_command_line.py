@@ -76,6 +76,15 @@ def test_a_missing_device(command, monkeypatch, device):
     assert not (command.folder / "out").exists()
 
 
+def test_auto_imports_no_slow_library_that_it_does_not_need(tmp_path):
+    script = (
+        "import sys; from mrirecon.cli.main import main;"
+        "assert main('method=auto dataset.image_size=48 dataset.coils=2 correct.auto=true logger=none'.split()) == 0;"
+        "assert not {'sympy', 'scipy.optimize', 'matplotlib', 'wandb'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 0
+
+
 def test_help_and_config_errors_do_not_import_torch():
     script = (
         "import sys; from mrirecon.cli.main import main;"

@@ -64,13 +64,37 @@ def test_nufft_matches_sigpy():
     assert relative_error(Nufft(trajectory, (17, 22)).forward(image), theirs) < 3e-4
 
 
-def test_nufft_in_uncached_chunks_is_the_same(monkeypatch):
+@pytest.mark.parametrize("limit", ["_MOST_CACHED_TAPS", "_MOST_SORTED_TAPS"])
+def test_nufft_of_many_taps_is_the_same(monkeypatch, limit):
     trajectory, image = random_trajectory((12, 10)), random_complex(12, 10)
     whole = Nufft(trajectory, (12, 10))
     monkeypatch.setattr(nufft_module, "_TAPS_PER_CHUNK", 1000)
-    monkeypatch.setattr(nufft_module, "_MOST_CACHED_TAPS", 0)
+    monkeypatch.setattr(nufft_module, limit, 0)
     chunked = Nufft(trajectory, (12, 10))
     assert relative_error(chunked.adjoint(chunked.forward(image)), whole.adjoint(whole.forward(image))) < 1e-6
+
+
+def test_a_volume_is_convolved_in_slabs_and_planned_once(monkeypatch):
+    monkeypatch.setattr("mrirecon.physics.operators._SLAB_VALUES", 1000)
+    shape, image = (7, 10, 9), random_complex(2, 7, 10, 9)
+    measured = mrirecon.Measurement(
+        Nufft(points := random_trajectory(shape), shape).forward(image), shape, trajectory=points
+    )
+    data, exact = DataTerm(measured), exact_fourier_matrix(points, shape)
+    wanted = (image.flatten(1).cdouble() @ exact.T * data.fourier.weights.flatten()) @ exact.conj()
+    assert relative_error(data.fourier.normal(image).flatten(1), wanted) < 1e-3
+    DataTerm(measured, density_weighted=False)
+    assert DataTerm(measured).fourier is data.fourier
+
+
+@pytest.mark.parametrize("shape", [(16, 24), (8, 8, 12)])
+def test_shrinking_is_the_mean_over_all_shifts_of_pywavelets(shape):
+    image, axes, total = random_complex(*shape).numpy(), tuple(range(len(shape))), 0
+    for shift in np.ndindex(*[4] * len(shape)):
+        coarse, *details = pywt.wavedecn(np.roll(image, shift, axes), "haar", "periodization", 2)
+        details = [{key: pywt.threshold(band, 0.7) for key, band in level.items()} for level in details]
+        total = total + np.roll(pywt.waverecn([coarse, *details], "haar", "periodization"), [-n for n in shift], axes)
+    assert relative_error(Wavelets("haar", 2).shrink(torch.tensor(image), 0.7), total / 4 ** len(shape)) < 1e-5
 
 
 def test_simulated_spokes_are_more_exact_than_the_reconstructions_model():

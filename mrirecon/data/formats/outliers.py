@@ -30,7 +30,7 @@ def capped(energy: np.ndarray) -> np.ndarray:
 def without_outliers(values: Tensor) -> Tensor:
     """`(coil, ...)` with a peak of about 1, and `capped` in all coils together."""
     values = torch.view_as_complex((parts := torch.view_as_real(values)) / parts.abs().max())
-    energy = torch.view_as_real(values).square().sum((0, -1)).numpy()
+    energy = (values.real.square() + values.imag.square()).sum(0).numpy()
     if (lower := capped(energy)) is energy:
         return values
     return values * torch.from_numpy(np.sqrt(np.divide(lower, energy, np.ones_like(energy), where=energy > 0)))

@@ -6,6 +6,7 @@ and frames differ in their fine structure instead.
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -72,7 +73,7 @@ def differences(measured: Measurement) -> Differences | None:
 
 def _around_peak(kspace: Tensor, mask: Tensor) -> Tensor:
     """The fully sampled block that has the peak of k-space at its centre."""
-    peak = torch.unravel_index(kspace.abs().square().sum(0).argmax(), mask.shape)
+    peak = np.unravel_index(int(kspace.abs().square().sum(0).argmax()), mask.shape)
     shifts = [size // 2 - int(index) for size, index in zip(mask.shape, peak, strict=True)]
     region = zip(mask.shape, calibration_region(mask.roll(shifts, (0, 1)), _WIDEST), strict=True)
     sides = [2 * min(size // 2 - side.start, side.stop - size // 2) for size, side in region]

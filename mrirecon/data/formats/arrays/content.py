@@ -28,7 +28,14 @@ _ENERGY_FLOOR = 1e-3  # of the mean, so that an empty middle and empty corners h
 
 def energy_profile(values: Tensor, axis: int) -> Tensor:
     """The energy at each index of one axis, with a mean of 1."""
-    profile = without_outliers(values).abs().square().movedim(axis, 0).reshape(values.shape[axis], -1).sum(1)
+    profile = (
+        (values := without_outliers(values))
+        .real.square()
+        .add_(values.imag.square())
+        .movedim(axis, 0)
+        .reshape(values.shape[axis], -1)
+        .sum(1)
+    )
     return profile / profile.mean()
 
 
