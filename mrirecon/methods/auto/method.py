@@ -57,7 +57,8 @@ class Auto:
     def reconstruct_with(self, prior: RecurrentPrior, measured: Measurement, progress: Progress) -> Reconstruction:
         if self.error_map and prior.doubt is None:
             raise ConfigError(
-                "This prior was trained without a map of its errors. Use the shipped one for method.error_map."
+                "method.error_map needs a prior that learned its errors, and this one did not. Give checkpoint= one "
+                "that method=auto_prior trained."
             )
         data = DataTerm(measured)
         if measured.fully_sampled and self.keep_measured:
