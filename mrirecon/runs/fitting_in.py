@@ -14,9 +14,10 @@ from mrirecon.sampling.spiral import Spiral
 
 log = logging.getLogger(__name__)
 
-# Complex values that auto holds for each voxel, by measurement: for each coil, besides those, and more off the grid.
+# Complex values that auto holds for each voxel: for each coil, besides those, and more off the grid. They give its
+# measured peak within a third, from 64³ to 96³ and with 1 to 12 coils.
 _PER_COIL, _PER_VOXEL, _OFF_THE_GRID = 16, 90, 150
-_PROCESS_BYTES = 2**28
+_PROCESS_BYTES = 2**29
 _HOPELESS = 2  # times the memory; other methods than auto may need half as much
 _GIB = 2**30
 
