@@ -1,6 +1,9 @@
 """Train the prior of `method=auto` on NIfTI volumes, by `mrirecon method=auto_prior`. The same command continues."""
 
 import argparse
+import contextlib
+import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +13,8 @@ import numpy as np
 
 from mrirecon.core import storage
 from mrirecon.core.errors import DataError, MriReconError
-from mrirecon.data.formats.options import override
+
+_SAVING_SECONDS = 60
 
 
 def stacks(path: Path) -> list[np.ndarray]:
@@ -38,31 +42,37 @@ def lay_out(found: list[np.ndarray], folder: Path) -> None:
 
 
 def train(options: argparse.Namespace) -> None:
+    """A training with other `--minutes` than the interrupted one is a new run, from that one's weights."""
     found, output = [stack for path in options.volumes for stack in stacks(path)], options.output
-    before = storage.load(output, "checkpoint").get("minutes", 0.0) if output.exists() else 0.0
+    stored = storage.load(output, "checkpoint") if output.exists() else {}
+    before = stored["began"] if stored.get("unfinished") == options.minutes else stored.get("minutes", 0.0)
     if before < options.minutes:
-        folder, start = Path(f"{output}.training"), output if output.exists() else options.start
+        folder = Path(f"{output}.training")
         lay_out(found, folder / "images")
-        run = folder / f"{before:g}_to_{options.minutes:g}"
-        words = [
-            "method=auto_prior",
-            "dataset=images",
-            override("path", folder / "images"),
-            f"output={run}",
-            "R=2",
-            "acs=0.1",
-        ]
+        run, start = folder / f"{before:g}_to_{options.minutes:g}", options.start
+        if (kept := folder / f"at_{before:g}.pt").exists() or (stored and stored.get("unfinished") != options.minutes):
+            start = kept if kept.exists() else shutil.copyfile(output, kept)
+        words = ["method=auto_prior", "dataset=images", f"dataset.path='{folder / 'images'}'", f"output='{run}'"]
         words += [f"training.minutes={options.minutes - before}", f"training.learning_rate={options.learning_rate}"]
         words += [f"method.channels={options.channels}", f"training.batch_size={options.processes}", "logger=none"]
-        words += [] if start is None else [f"method.start_path={start}"]
+        words += ["R=2", "acs=0.1", *[f"method.start_path='{start}'"] * (start is not None)]
         several = ["torch.distributed.run", "--standalone", f"--nproc-per-node={options.processes}", "-m"]
-        if code := subprocess.run(
-            [sys.executable, "-m", *several * (options.processes > 1), "mrirecon", *words]
-        ).returncode:
-            sys.exit(code)
-        storage.save(
-            output, "checkpoint", storage.load(storage.checkpoint_in(run), "checkpoint") | {"minutes": options.minutes}
-        )
+        child = subprocess.Popen([sys.executable, "-m", *several * (options.processes > 1), "mrirecon", *words])
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: child.terminate())
+        while child.returncode is None:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                child.wait(_SAVING_SECONDS)
+            if (last := run / "checkpoints/last.pt").is_file():
+                stored = storage.load(last, "checkpoint")
+                spent = min(before + stored["history"]["seconds"] / 60, options.minutes)
+                storage.save(
+                    output, "checkpoint", stored | {"minutes": spent, "began": before, "unfinished": options.minutes}
+                )
+        if child.returncode:
+            sys.exit(child.returncode)
+        best = storage.load(storage.checkpoint_in(run), "checkpoint")
+        storage.save(output, "checkpoint", best | {"minutes": options.minutes})
     print(f"{output} has been trained for {max(before, options.minutes):.1f} minutes. Use it with checkpoint={output}.")
 
 

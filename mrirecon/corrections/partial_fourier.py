@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mrirecon.corrections.findings import Finding
 from mrirecon.physics.fourier import fft, ifft, last_axes, mirror
 from mrirecon.physics.operators import inner
 
@@ -46,8 +47,10 @@ class MissingSide:
         return cls(extent, reaches, one_sided) if enough else None
 
     @property
-    def share(self) -> float:
-        return float(_wanted(self.extent).sum() / (self.extent | _wanted(self.extent)).sum())
+    def finding(self) -> Finding:
+        share = float(_wanted(self.extent).sum() / (self.extent | _wanted(self.extent)).sum())
+        text = f"Partial Fourier or an asymmetric echo left out {share:.0%} of k-space. It is recovered from the other"
+        return Finding("partial_fourier", f"{text} side, as far as the image's phase allows.")
 
     def recovered(self, coil_images: Tensor) -> tuple[Tensor, float]:
         """The coil images, and the factor on the recovered samples. At 0 they are returned as they are."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,9 +12,13 @@ from torch import Tensor
 
 from mrirecon.core.atomic import writing
 from mrirecon.core.scan import Measurement, Scan
-from mrirecon.physics.fourier import ifft
+from mrirecon.corrections.partial_fourier import MissingSide
+from mrirecon.physics.fourier import ifft, resize, root_sum_of_squares
 
 _VALUE_BYTES = 8
+# Chosen by trial.
+_CENTRE, _MOST_CENTRAL = (8, 8), 1.5  # the samples whose energy is compared, and the most that noise gives them
+_RARITY = 4  # noise passes the limit on a pixel in one plane of e to this power
 
 
 def separable_axis(scan: Scan) -> int | None:
@@ -63,6 +68,7 @@ class Planes:
     Attributes:
         like: a plane, without its samples.
         kept: the planes that the volume's crop keeps.
+        readout: the samples that each line has.
     """
 
     axis: int
@@ -70,6 +76,7 @@ class Planes:
     kept: range
     stored: dict[str, _Stored]
     reference: Tensor | None
+    readout: Tensor
 
     @classmethod
     def of(cls, scan: Scan, axis: int, folder: Path) -> Planes:
@@ -84,15 +91,64 @@ class Planes:
             stored["calibration"] = _Stored.of(folder / "calibration", whole.calibration, lines, axis, transform=True)
         if whole.maps is not None:
             stored["maps"] = _Stored.of(folder / "maps", whole.maps, torch.ones_like(mask), axis, transform=False)
-        extent = None if whole.extent is None or whole.extent.any(axis).all() else whole.extent.any(axis)
-        empty = torch.zeros((), dtype=torch.complex64).expand(whole.coils, *mask.shape)
-        plane = Measurement(empty, mask.shape, mask, extent=extent, noise_covariance=whole.noise_covariance)
-        shape = tuple(size for number, size in enumerate(output) if number != axis)
-        like = replace(scan, acquired=plane, output_shape=shape, reference=None, readout_axis=-2)
-        first = (whole.shape[axis] - output[axis]) // 2
-        return cls(axis, like, range(first, first + output[axis]), stored, scan.reference)
+        first, readout = (whole.shape[axis] - output[axis]) // 2, whole.mask.movedim(axis, 0).flatten(1).any(1)
+        return cls(axis, _blank_plane(scan, axis), range(first, first + output[axis]), stored, scan.reference, readout)
 
     def read(self, number: int) -> Scan:
         arrays = {name: item.read(self.kept[number]) for name, item in self.stored.items()}
         reference = None if self.reference is None else self.reference.select(self.axis, number)
         return replace(self.like, acquired=replace(self.like.acquired, **arrays), reference=reference)  # type: ignore[arg-type]
+
+    def mask_of(self, plane: Tensor) -> Tensor:
+        """The volume's, given that of a plane."""
+        return (self.readout[:, None, None] & plane).movedim(0, self.axis)
+
+    def missing_side(self, shape: tuple[int, ...]) -> MissingSide | None:
+        """What an asymmetric echo left out of the joined planes, which no plane can recover alone."""
+        size, kept = len(self.readout), len(self.kept)
+        nearest = ((torch.arange(kept) - kept // 2) * size / kept).round().long() + size // 2
+        along = self.readout[nearest.clamp(0, size - 1)]
+        return None if along.all() else MissingSide.of(along[:, None, None].movedim(0, self.axis).expand(shape))
+
+
+def plane_at(scan: Scan, axis: int, place: float) -> Scan:
+    """One plane, at a `place` from -0.5 to 0.5 of the field of view, without transforming the others."""
+    whole, size = scan.acquired, scan.acquired.shape[axis]
+    offset = round(place * (scan.output_shape or whole.shape)[axis])
+    wave = torch.exp(2j * torch.pi * (torch.arange(size) - size // 2) * offset / size) / size**0.5
+
+    def across(kspace: Tensor) -> Tensor:
+        return torch.stack([torch.tensordot(wave, coil, ([0], [axis])) for coil in kspace])
+
+    blank = _blank_plane(scan, axis)
+    calibration = None if whole.calibration is None else across(whole.calibration)
+    maps = None if whole.maps is None else whole.maps.select(1 + axis, (size // 2 + offset) % size)
+    return replace(
+        blank, acquired=replace(blank.acquired, kspace=across(whole.kspace), calibration=calibration, maps=maps)
+    )
+
+
+def is_air(plane: Measurement) -> bool:
+    """Whether it holds only noise: the centre of its k-space is no brighter than the rest, and no pixel stands out."""
+    assert plane.mask is not None
+    if plane.maps is not None and not plane.maps.any():
+        return True
+    kspace = plane.kspace / torch.view_as_real(plane.kspace).abs().max().clamp_min(1e-30)
+    samples, centre = kspace[:, plane.mask], resize(kspace, _CENTRE)[:, resize(plane.mask, _CENTRE)]
+    if not centre.abs().square().mean() < _MOST_CENTRAL * samples.abs().square().mean():
+        return False
+    covariance, energy = samples @ samples.mH, root_sum_of_squares(ifft(kspace)).square()
+    coils = float(covariance.trace().abs().square() / covariance.abs().square().sum())  # independent ones
+    tail = (math.log(energy.numel()) + _RARITY) / coils  # that of a chi-squared variable (Laurent and Massart, 2000)
+    return bool(energy.max() < (1 + math.sqrt(2 * tail) + tail) * energy.mean())
+
+
+def _blank_plane(scan: Scan, axis: int) -> Scan:
+    whole, output = scan.acquired, scan.output_shape or scan.acquired.shape
+    assert whole.mask is not None
+    mask = whole.mask.any(axis)
+    extent = None if whole.extent is None or whole.extent.any(axis).all() else whole.extent.any(axis)
+    empty = torch.zeros((), dtype=torch.complex64).expand(whole.coils, *mask.shape)
+    plane = Measurement(empty, mask.shape, mask, extent=extent, noise_covariance=whole.noise_covariance)
+    shape = tuple(size for number, size in enumerate(output) if number != axis)
+    return replace(scan, acquired=plane, output_shape=shape, reference=None, readout_axis=-2)

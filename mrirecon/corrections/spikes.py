@@ -117,7 +117,7 @@ def _mark(spikes: Tensor, energy: Tensor, place: Tensor, axis: int, level: float
     spikes[line][start : min([len(energy[line]), *faint[faint > index][:1].tolist()])] = True
 
 
-def without_spikes(measured: Measurement, spikes: Tensor, whole_lines: bool) -> Measurement:
+def without_spikes(measured: Measurement, spikes: Tensor, whole_lines: bool, in_place: bool = False) -> Measurement:
     """Those samples count as not measured. Where a method or its calibration needs them, they are predicted instead."""
     if measured.trajectory is not None:  # each becomes a copy of the nearest good sample, at that one's position
         kspace, points = measured.kspace.clone(), measured.trajectory.clone()
@@ -128,12 +128,14 @@ def without_spikes(measured: Measurement, spikes: Tensor, whole_lines: bool) -> 
     assert measured.mask is not None
     dropped = spikes & (not whole_lines)
     dropped[calibration_region(measured.mask, _CALIBRATION)] = False
-    cleared = replace(measured, kspace=measured.kspace * ~spikes, mask=measured.mask & ~dropped)
+    kspace = measured.kspace if in_place else measured.kspace.clone()
+    cleared = replace(measured, kspace=kspace, mask=measured.mask & ~dropped)
     axis = readout_axis(measured)
     for place in (spikes & ~spikes.roll(1, axis)).nonzero():
         line, first = _line(place, axis), int(place[axis])
         middle, good = first + (int(spikes[line][first:].cumprod(0).sum()) - 1) / 2, (measured.mask & ~spikes)[line]
-        cleared.kspace[(slice(None), *line)] -= ringing(measured.kspace[(slice(None), *line)], good, middle)
+        cleared.kspace[(slice(None), *line)] -= ringing(cleared.kspace[(slice(None), *line)], good, middle)
+    cleared.kspace[(slice(None), *spikes.nonzero().T)] = 0
     if (needed := spikes & ~dropped).any():
         cleared.kspace[:, needed] = _predicted(cleared, spikes, needed, axis)
     return cleared

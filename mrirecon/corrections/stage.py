@@ -46,31 +46,34 @@ class Stage:
     Attributes:
         whole_lines: whether the method cannot do with a sample missing from a line.
         completes: whether the method fills in k-space at all.
+        of_plane: whether this is a plane of a volume. Its spikes and its peak show only in the volume's k-space.
     """
 
     settings: CorrectionSettings
     whole_lines: bool = False
     completes: bool = True
+    of_plane: bool = False
 
     def __call__(
         self, sampled: Sampled, scan: Scan | None = None, sample: Callable[[Scan], Sampled] | None = None
     ) -> Corrected:
         """`sample` made `sampled` of `scan`. With them, the reference is made again in the corrected geometry."""
-        settings, measured, wants = self.settings, sampled.measured, self.settings.wants
+        settings = replace(self.settings, spikes=False) if self.of_plane else self.settings
+        measured, wants = sampled.measured, settings.wants
         if settings.noise is False:
             sampled = replace(sampled, measured=(measured := replace(measured, noise_covariance=None)))
         if not any(wants(item.name) for item in fields(settings) if item.name != "auto"):
             return Corrected(sampled, [])
         # Readouts that were simulated through a Cartesian scan have no faults of their own, but all feel its spikes.
-        real, findings = scan is None or scan.acquired.mask is None or measured.mask is not None, []
-        if scan and sample and not real and wants("spikes") and (source := _Work(scan.acquired)).spikes(True):
-            scan, findings = replace(scan, acquired=source.measured), source.findings
-            measured = (sampled := sample(scan)).measured
+        real, findings = scan is None or scan.acquired.mask is None or measured.mask is not None, list[Finding]()
+        if scan and sample and not real and wants("spikes"):
+            scan, findings = with_spikes_predicted(scan)
+            measured = (sampled := sample(scan) if findings else sampled).measured
         work = _Work(checked(measured).to("cpu"), findings)
         if not work.measured.kspace.any():
             return Corrected(sampled, [])
         if wants("centre") and work.measured.mask is not None:
-            work.centre()
+            work.centre(peak=not self.of_plane)
         if wants("spikes") and real:
             work.spikes(self.whole_lines)
         if wants("noise") and work.measured.noise_covariance is None:
@@ -92,6 +95,12 @@ class Stage:
         )
 
 
+def with_spikes_predicted(scan: Scan, in_place: bool = False) -> tuple[Scan, list[Finding]]:
+    """For a Cartesian scan that will be transformed, which would spread them."""
+    (work := _Work(scan.acquired)).spikes(whole_lines=True, in_place=in_place)
+    return replace(scan, acquired=work.measured), work.findings
+
+
 @dataclass
 class _Work:
     """`geometry` holds the changes that the full scan behind a reference needs too."""
@@ -106,8 +115,8 @@ class _Work:
             acquired = change(acquired)
         return replace(scan, acquired=replace(acquired, crop=None), output_shape=acquired.crop)
 
-    def centre(self) -> None:
-        if any(offsets := centre.peak_offsets(self.measured)):
+    def centre(self, peak: bool) -> None:
+        if peak and any(offsets := centre.peak_offsets(self.measured)):
             self._change(lambda measured: centre.rolled(measured, offsets))
             self.findings.append(centre.moved_peak(offsets))
         if centre.lacks_calibration(self.measured) and (block := centre.block_elsewhere(self.measured)):
@@ -115,17 +124,16 @@ class _Work:
             text = f"Its calibration lines lie {centre.described(block)} off the centre, and are used from there."
             self.findings.append(Finding("centre", text))
 
-    def spikes(self, whole_lines: bool) -> int:
+    def spikes(self, whole_lines: bool, in_place: bool = False) -> None:
         spikes = find_spikes(self.measured)
         if count := int(spikes.sum()):
-            self.measured = without_spikes(self.measured, spikes, whole_lines)
+            self.measured = without_spikes(self.measured, spikes, whole_lines, in_place)
         if self.measured.calibration is not None:
             calibration, more = cleaned(self.measured.calibration)
             self.measured, count = replace(self.measured, calibration=calibration), count + more
         if count:
             text = f"Left out {count} sample{'s' * (count > 1)} with an RF spike."
             self.findings.append(Finding("spikes", text, {"spikes": count}))
-        return count
 
     def noise(self) -> None:
         if found := estimate_coil_noise(self.measured):
@@ -161,11 +169,7 @@ class _Work:
 
     def missing_side(self) -> MissingSide | None:
         if found := MissingSide.of(self.measured.extent):
-            text = (
-                f"Partial Fourier or an asymmetric echo left out {found.share:.0%} of k-space. It is recovered from "
-                "the other side, as far as the image's phase allows."
-            )
-            self.findings.append(Finding("partial_fourier", text))
+            self.findings.append(found.finding)
         return found
 
     def stack(self) -> Stack | None:

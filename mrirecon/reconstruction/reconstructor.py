@@ -18,6 +18,7 @@ from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings, CorrectionSettings
 from mrirecon.corrections.findings import as_details
 from mrirecon.corrections.partial_fourier import MissingSide
+from mrirecon.corrections.planes import is_air
 from mrirecon.corrections.stage import Corrected, Stage
 from mrirecon.fitting.fitted_field import FittedField
 from mrirecon.networks.fields import Field
@@ -32,6 +33,8 @@ from mrirecon.reconstruction.own_methods import OwnMethod
 from mrirecon.reconstruction.priors import GivenPrior
 from mrirecon.reconstruction.trained import Trained
 from mrirecon.reconstruction.validation import Validated
+
+_FLAGS = ("air", "followed_neighbours")
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class Reconstructor:
     """A method with everything around it that is the same for all methods.
 
     `combine` is how coil images become a magnitude, for the result and the reference alike: `rss` is their root sum of
-    squares, and `sense` their projection on the calibrated maps.
+    squares, and `sense` their projection on the calibrated maps. `brightness` is that of the volume around a plane.
     """
 
     name: str
@@ -87,7 +90,7 @@ class Reconstructor:
         return dataclasses.replace(self, method=self.method.after(neighbours)) if neighbours else self  # type: ignore[attr-defined]
 
     def stage(self, settings: CorrectionSettings) -> Stage:
-        return Stage(settings, whole_lines=self.method.needs.comb, completes=self.name != "zero_filled")
+        return Stage(settings, self.method.needs.comb, self.name != "zero_filled", of_plane=self.brightness is not None)
 
     def of_corrected(self, corrected: Corrected, progress: Progress = silent) -> Result:
         if corrected.stack is None:
@@ -106,8 +109,12 @@ class Reconstructor:
         if not measured.kspace.any():  # an empty slice at the end of a stack of images
             blank = torch.zeros(kept)
             return Result(blank, blank + 0j, blank, sampled.reference)
-        # A trained network, or a lab's own method, may count on the coils as they are.
+        if self.brightness is not None and is_air(measured):
+            image = crop_like_fastmri(combine_without_maps(DataTerm(measured).zero_filled_coils), kept)
+            return Result(image.abs(), image, image.abs(), sampled.reference, details={"air": 1})
+        # A trained network, or a lab's own method, may count on the coils as they are. So does a projected reference.
         drops = self.coils.drop_empty and needs.maps and not isinstance(self.method, Trained | OwnMethod)
+        drops = drops and self.combine == "rss"
         with_maps = needs.maps or self.combine == "sense"
         prepared = prepare(measured, self.coils, with_maps, self.device, needs.layered, False, drops, self.brightness)
         needs.check(self.name, prepared.measured)  # compression may have left too few coils
@@ -125,7 +132,7 @@ class Reconstructor:
         common_maps, coil_images = [maps for maps in sets if maps is not None], found.of_coils()
         unmixing = prepared.unmixing
 
-        def shading(coil_images: Tensor) -> Shading | None:
+        def shading(coil_images: Tensor, unmixing: Tensor | None = unmixing) -> Shading | None:
             return None if prepared.whitening is None or unmixing is None else Shading.of(coil_images, unmixing)
 
         def restore(array: Tensor, shade: Shading | None) -> Tensor:
@@ -139,8 +146,9 @@ class Reconstructor:
 
         reference, shade, maps = sampled.reference, shading(coil_images), found.maps
         if (self.combine == "sense" or shade) and reference is not None and sampled.coil_images is not None:
-            full = prepared.alike(sampled.coil_images)
-            reference = magnitude(full, shading(full))
+            every = prepared if prepared.dropped is None else dataclasses.replace(prepared, mixing=prepared.whitening)
+            full = every.alike(sampled.coil_images)
+            reference = magnitude(full, shading(full, every.unmixing))
         if maps is not None and unmixing is not None and (prepared.dropped is not None or len(unmixing) == len(maps)):
             maps = mix_coils(unmixing, maps)
             maps = maps / root_sum_of_squares(maps).clamp_min(1e-30)
@@ -199,9 +207,9 @@ def _stacked(planes: list[Result]) -> Result:
 
 
 def mean_details(planes: Sequence[Mapping[str, Any]]) -> dict[str, float | str]:
-    """Of the numbers. The rest is the middle plane's."""
-    details = dict(planes[len(planes) // 2])
+    """Of the numbers, in the planes that have them; a flag becomes a share. Words are the middle plane's if it can."""
+    details = {name: value for plane in (*planes, planes[len(planes) // 2]) for name, value in plane.items()}
     for name in details:
         if numbers := [item for plane in planes if isinstance(item := plane.get(name), int | float)]:
-            details[name] = sum(numbers) / len(numbers)
+            details[name] = sum(numbers) / len(planes if name in _FLAGS else numbers)
     return details

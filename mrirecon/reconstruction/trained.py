@@ -19,7 +19,7 @@ from mrirecon.core.precision import mixed_precision
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
-from mrirecon.methods.auto.stored import TRAINERS
+from mrirecon.methods.auto.stored import TRAINERS, prior_of
 from mrirecon.training.trainable import Trainable
 
 log = logging.getLogger(__name__)
@@ -84,7 +84,8 @@ def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> T
             f"{stored['path']} holds a network of another size, from preset={stored['config']['preset']}. "
             f"To use it, add: {overrides}"
         )
-    network = restore(lambda: method.network(stored["coils"]), stored, device)
+    is_prior = trained["name"] in TRAINERS  # whose size is that of the prior that it started from
+    network = restore(lambda: prior_of(stored) if is_prior else method.network(stored["coils"]), stored, device)
     return Trained(method, network, stored["coils"], stored["config"]["training"]["mixed_precision"])
 
 

@@ -9,23 +9,27 @@ from __future__ import annotations
 import logging
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
 
 import torch
 
+from mrirecon.core.errors import MriReconError
 from mrirecon.core.memory import usable_bytes
 from mrirecon.core.scan import Scan
 from mrirecon.corrections.findings import Finding
 from mrirecon.corrections.planes import Planes, separable_axis
 from mrirecon.corrections.sources import CorrectedSource
-from mrirecon.data.formats.guards import forget_large_scan
+from mrirecon.corrections.stage import with_spikes_predicted
+from mrirecon.data.formats.guards import LARGE_BYTES, forget_large_scan
+from mrirecon.data.layout import Layout
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm
 from mrirecon.runs.fitting_in import bytes_needed, require_room
+from mrirecon.runs.joining import joined
 from mrirecon.runs.monitor import Bar
-from mrirecon.runs.pieces import Facts, Series, Work
+from mrirecon.runs.pieces import Facts, Series, Work, store_piece
 from mrirecon.runs.processes import Workers, can_have_workers
 from mrirecon.runs.tracking import Tracker
 from mrirecon.runs.volumes import Volume
@@ -64,12 +68,14 @@ class Exam:
             for warning in source.warnings if volume.missing() else ():
                 log.warning(f"{source.info.name}: {warning}")
             wave.append((volume, self._whole_scans(source, volume)))
-            if (
-                position == len(self.inputs)
-                or sum(len(item.paths) for _, item in wave) >= _WAVE * torch.get_num_threads()
-            ):
-                self._run([series for _, series in wave], total, _SLICES_APART)
-                yield from (volume for volume, _ in wave)
+            full = sum(len(item.paths) for _, item in wave) >= _WAVE * torch.get_num_threads()
+            if full or position == len(self.inputs) or not volume.missing():
+                if len(wave) > 1:
+                    with suppress(MriReconError):  # it comes again below, once the inputs before it are finished
+                        self._run([series for _, series in wave], total, _SLICES_APART)
+                for finished, series in wave:
+                    self._run([series], total, _SLICES_APART)
+                    yield finished
                 wave = []
 
     def _whole_scans(self, source: CorrectedSource, volume: Volume) -> Series:
@@ -77,22 +83,25 @@ class Exam:
         keeps = not (source.info.projected_reference and self.work.reconstructor.combine == "rss")
         series = Series(source.info.name, source.read, {}, source.findings if volume.missing() else (), keeps)
         for index in volume.missing():
-            if (planes := self._split(source, index, volume)) is None:
-                return replace(series, paths={index: volume.piece(index) for index in volume.indices})
-            self._by_planes(planes, replace(series, within=(index,)), volume)
+            if (split := self._split(source, index, volume)) is None:
+                paths = {index: volume.piece(index) for index in volume.indices}
+                return replace(series, paths=paths, adjacent=_adjacent(source.info.full_layout, volume.indices))
+            self._by_planes(split[0], replace(series, within=(index,), findings=[*series.findings, *split[1]]), volume)
         return series
 
-    def _split(self, source: CorrectedSource, index: int, volume: Volume) -> Planes | None:
+    def _split(self, source: CorrectedSource, index: int, volume: Volume) -> tuple[Planes, list[Finding]] | None:
         scan = source.read(index)
         needs, wanted = self.work.reconstructor.method.needs, self.work.corrections.planes
         # A network of coordinates is meant to span the whole volume.
         pays = not needs.volumes or (scan.acquired.kspace.nbytes >= _LEAST_SPLIT_BYTES and not needs.field)
         splits = isinstance(self.work.sampling, Acquired | Cartesian | Stored) and separable_axis(scan) is not None
+        splits = splits and (scan.acquired.maps is None or bool(scan.acquired.maps.numpy().any()))
         if splits and (wanted or (pays and self.work.corrections.wants("planes"))):
-            axis = separable_axis(scan) or 0
-            planes = Planes.of(scan, axis, volume.of_planes(index) / "samples")
+            axis, findings = separable_axis(scan) or 0, list[Finding]()
             forget_large_scan()
-            return planes
+            if self.work.corrections.wants("spikes"):
+                scan, findings = with_spikes_predicted(scan, in_place=scan.acquired.kspace.nbytes >= LARGE_BYTES)
+            return Planes.of(scan, axis, volume.of_planes(index) / "samples"), findings
         require_room(scan, source.info.name, self.work.sampling, splits, self.work.reconstructor.device)
         return None
 
@@ -106,8 +115,14 @@ class Exam:
             measured = self.work.sampler(series, plane)(planes.read(plane)).measured
             images.append(root_sum_of_squares(DataTerm(measured).zero_filled_coils))
         done, self._done = self._done, sum(path.is_file() for path in paths.values())
-        self._run([replace(series, brightness=bright_level(torch.stack(images)))], count, _PLANES_APART)
-        volume.join(index, list(paths.values()), planes.axis)
+        series = replace(series, brightness=bright_level(torch.stack(images)), adjacent=[range(count)])
+        self._run([series], count, _PLANES_APART)
+        stage = self.work.reconstructor.stage(self.work.corrections)
+        arrays, facts = joined(
+            planes, list(paths.values()), stage.completes and stage.settings.wants("partial_fourier")
+        )
+        store_piece(volume.piece(index), arrays, facts)
+        self._note(replace(series, paths={}), index, facts)
         shutil.rmtree(volume.of_planes(index) / "samples")
         self._done = done + 1
 
@@ -156,18 +171,28 @@ class Exam:
         for text in facts["findings"]:
             if (kind := (series.name, text.rpartition("(")[2])) not in self._told:
                 self._told.add(kind)
-                where = f", {'plane' if series.within else 'slice'} {index}" * (len(series.paths) > 1)
-                log.info(f"{series.name}{where * (text not in map(str, series.findings))}: {text}")
+                log.info(f"{series.name if text in map(str, series.findings) else series.named(index)}: {text}")
+
+
+def _adjacent(layout: Layout, indices: Sequence[int]) -> list[list[int]]:
+    """Runs of consecutive slices of one echo, frame and so on."""
+    runs: list[list[int]] = []
+    last = None
+    for *others, position, index in sorted([*layout.places[index].tolist(), index] for index in indices):
+        if last != (others, position - 1):
+            runs.append([])
+        runs[-1].append(index)
+        last = others, position
+    return runs
 
 
 def _rounds(series: Sequence[Series], apart: int) -> list[list[tuple[int, int, tuple[int, ...]]]]:
     """The scans that are left: first those that go alone, and then those that follow the two around them."""
     leading, following = [], []
-    for number, item in enumerate(series):
-        scans = list(item.paths)
+    for number, scans in ((number, scans) for number, item in enumerate(series) for scans in item.adjacent):
         for position, index in enumerate(scans):
             before = position - position % apart
-            if item.paths[index].is_file():
+            if series[number].paths[index].is_file():
                 continue
             if position in (before, len(scans) - 1):
                 leading.append((number, index, tuple[int, ...]()))

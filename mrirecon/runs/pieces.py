@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mrirecon.core.atomic import atomic_path
+from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.core.seeding import derive_seed
@@ -22,6 +23,8 @@ from mrirecon.reconstruction.reconstructor import Reconstructor
 from mrirecon.sampling.base import Sampling
 
 Facts = dict[str, Any]
+IMAGES = ("reconstruction", "image", "zero_filled", "reference", "spread", "likely_error")
+"""These arrays are stacked as (slice, y, x), and the rest as (scan, ...)."""
 
 
 def store_piece(path: Path, arrays: dict[str, np.ndarray], facts: Facts) -> None:
@@ -36,7 +39,7 @@ def facts_of(path: Path) -> Facts:
 
 @dataclass(frozen=True)
 class Series:
-    """Scans that lie next to each other: the chosen slices of a file, or the planes of a volume.
+    """The chosen slices of a file, or the planes of a volume.
 
     Attributes:
         name: its file's. With the number of a scan, and with `within`, it seeds a simulated scan's noise.
@@ -44,6 +47,7 @@ class Series:
         findings: those that hold for all of them.
         brightness: that of the whole volume, by which its planes are normalised.
         within: the number of that volume.
+        adjacent: the scans, in runs that lie side by side and have one contrast.
     """
 
     name: str
@@ -53,6 +57,10 @@ class Series:
     keeps_reference: bool = True
     brightness: float | None = None
     within: tuple[int, ...] = ()
+    adjacent: Sequence[Sequence[int]] = ()
+
+    def named(self, index: int) -> str:
+        return self.name + f", {'plane' if self.within else 'slice'} {index}" * (len(self.paths) > 1)
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,10 @@ class Work:
         reconstructor = reconstructor.after([facts_of(series.paths[other])["details"] for other in neighbours])
         corrected = reconstructor.stage(self.corrections)(sampled, scan, sample)
         corrected = replace(corrected, findings=[*series.findings, *corrected.findings])
-        result = reconstructor.of_corrected(corrected, report)
+        try:
+            result = reconstructor.of_corrected(corrected, report)
+        except ReconstructionError as error:
+            raise type(error)(f"{series.named(index)}: {error}") from None
         facts = {
             "method": reconstructor.name,
             "seconds": time.perf_counter() - start,

@@ -15,14 +15,10 @@ import numpy as np
 from mrirecon.core.atomic import atomic_path, write_json
 from mrirecon.data.source import SourceInfo
 from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_curves
-from mrirecon.reconstruction.reconstructor import mean_details
 from mrirecon.runs.export.planes import Planes, store_layout
 from mrirecon.runs.folder import FORMAT_VERSION, RunFolder
-from mrirecon.runs.pieces import facts_of, store_piece
+from mrirecon.runs.pieces import IMAGES
 from mrirecon.runs.scoring import Scorer
-
-# These are stacked as (slice, y, x), and the rest as (scan, ...).
-_PLANES = ("reconstruction", "image", "zero_filled", "reference", "spread", "likely_error")
 
 
 @dataclass(frozen=True)
@@ -48,24 +44,6 @@ class Volume:
         """The folder of a scan that is solved plane by plane."""
         return self._pieces / f"{index}.planes"
 
-    def join(self, index: int, planes: Sequence[Path], axis: int) -> None:
-        """Make a scan's piece of those of its planes. Their maps are as large as k-space, and stay where they are."""
-        arrays: dict[str, np.ndarray] = {}
-        for number, path in enumerate(planes):
-            with np.load(path) as piece:
-                for name in piece.keys() & {*_PLANES, "mask"}:
-                    plane = piece[name]
-                    if name not in arrays:
-                        arrays[name] = np.zeros(np.insert(plane.shape, axis, len(planes)), plane.dtype)
-                    np.moveaxis(arrays[name], axis, 0)[number] = plane
-        parts = [facts_of(path) for path in planes]
-        facts = parts[len(parts) // 2] | {
-            name: sum(part[name] for part in parts) for name in ("seconds", "loading_seconds")
-        }
-        facts |= {"grid": arrays["mask"].shape, "details": mean_details([part["details"] for part in parts])}
-        facts |= {"findings": list(dict.fromkeys(text for part in parts for text in part["findings"])), "axis": axis}
-        store_piece(self.piece(index), arrays, facts | {"planes": [part["details"] for part in parts]})
-
     def gather(self, protocol: str) -> dict[str, Any]:
         """Write the file and the pictures. Returns the volume's `scores`, `scans` and `rows`."""
         if not self._summary.is_file():
@@ -88,7 +66,7 @@ class Volume:
         with np.load(self.piece(index)) as piece:
             for name in piece.keys() - {"facts"}:
                 array = piece[name]
-                block = array.reshape(-1, *array.shape[-2:]) if name in _PLANES else array[None]
+                block = array.reshape(-1, *array.shape[-2:]) if name in IMAGES else array[None]
                 if name not in file:
                     file.create_dataset(name, (len(self.indices) * len(block), *block.shape[1:]), block.dtype)
                 if file[name].shape[1:] == block.shape[1:]:

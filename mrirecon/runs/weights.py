@@ -24,6 +24,7 @@ from mrirecon.core.settings import CoilSettings
 from mrirecon.corrections.stage import Stage
 from mrirecon.data.source import Selection
 from mrirecon.evaluation.figures import save_curves
+from mrirecon.methods.auto.stored import TRAINERS, start_file
 from mrirecon.physics.preparation import Prepared, prepare
 from mrirecon.reconstruction.priors import WithPrior, load_prior, read_prior
 from mrirecon.reconstruction.trained import load_trained, read_checkpoint, require_coils
@@ -136,6 +137,8 @@ class Weights:
             }
         if start := with_contents(tree["method"]).get("start_path"):
             settings["start"] = start
+        if self.config.name("method") in TRAINERS and self._method.start_path:
+            settings["start"] = fingerprint(start_file(self._method.start_path))
         settings |= {"correct": tree["correct"]} if tree["correct"] else {}
         if settings["training"]["split_by"] == "name":  # it matters only through the splits, which follow
             settings["training"]["split_by"] = "subject"

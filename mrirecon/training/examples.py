@@ -14,6 +14,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import derive_seed, generator
 from mrirecon.core.settings import CorrectionSettings, TrainingSettings
+from mrirecon.corrections.planes import is_air, plane_at, separable_axis
 from mrirecon.corrections.sources import CorrectedSource
 from mrirecon.corrections.stage import Stage
 from mrirecon.data.source import Selection, Source
@@ -25,6 +26,7 @@ from mrirecon.training.trainable import Example
 _INTERLEAVED = 8  # prepared scans that take turns while each is reused
 
 # Chosen by trial.
+_PLANE_SPAN = 0.7  # the middle of a volume, from which planes are drawn
 _SIZE_STEP = 8  # shrunk scans have sides that are multiples of this
 _CROP_STRIDE = 8  # every eighth pixel is enough to tell the object from the background
 _BACKGROUND_WEIGHT = 0.02  # added to each place's weight as the middle of a crop, so that air is drawn too
@@ -73,7 +75,8 @@ class Examples:
 
     def fixed(self, count: int) -> list[Example]:
         """For validation: evenly spread scans, whole and as they are."""
-        count = min(count, len(self.scans))
+        in_planes = self.without_truth and separable_axis(self.scans[0][0].read(self.scans[0][1])) is not None
+        count = count if in_planes else min(count, len(self.scans))
         chosen = [self.scans[(2 * position + 1) * len(self.scans) // (2 * count)] for position in range(count)]
         made = [
             self._example(source.read(index), position, self.seed) for position, (source, index) in enumerate(chosen)
@@ -94,7 +97,7 @@ class Examples:
         raise DataError("The training slices are all empty. Choose others with training.slices.")
 
     def _read(self, source: Source, index: int, seed: int) -> Scan:
-        if not self.settings.augment:
+        if not self.settings.augment or self.without_truth:
             return source.read(index)
         return augment(source.read_varied(index, seed), self.settings.zoom, generator("augment", seed))
 
@@ -110,17 +113,26 @@ class Examples:
         scan = replace(scan, reference=torch.zeros(()))  # training has no use for one, so none is computed
         sampling = self.samplings[choice % len(self.samplings)]
         if self.without_truth:
-            sampled = self.samplings[0].apply(
-                scan, self.seed, derive_seed(self.seed, float(scan.acquired.kspace.abs().max()))
-            )
-            prepared = self.prepare(self.stage(Sampled(sampled.measured)).sampled.measured)
-            return Example(prepared.measured, prepared.zero_filled, prepared.zero_filled, choice)
+            return self._as_archived(scan, choice)
         sample = partial(sampling.apply, seed=seed, noise_seed=derive_seed(seed, choice))
         sampled = self.stage(sample(scan), scan, sample).sampled
         if sampled.coil_images is None:
             raise DataError(f"{scan.name} has no full scan to train towards. Train on fully sampled scans.")
         prepared = self.prepare(sampled.measured)
         return Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), choice)
+
+    def _as_archived(self, scan: Scan, choice: int) -> Example | None:
+        """Of a Cartesian volume, a plane across its readout."""
+        if (axis := separable_axis(scan)) is not None:
+            scan = plane_at(
+                scan, axis, _PLANE_SPAN * (float(torch.rand((), generator=generator("plane", choice))) - 0.5)
+            )
+        noise_seed = derive_seed(self.seed, float(scan.acquired.kspace.abs().max()))
+        measured = self.samplings[0].apply(scan, self.seed, noise_seed).measured
+        if axis is not None and is_air(measured):
+            return None
+        prepared = self.prepare(replace(self.stage, of_plane=axis is not None)(Sampled(measured)).sampled.measured)
+        return Example(prepared.measured, prepared.zero_filled, prepared.zero_filled, choice)
 
 
 def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:

@@ -11,6 +11,8 @@ from helpers import demo_scan, relative_error, stored
 import mrirecon
 from mrirecon.core import storage
 from mrirecon.core.seeding import seeded
+from mrirecon.corrections.planes import plane_at
+from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.stored import SHIPPED
 from mrirecon.methods.auto.varied_images import varied_image
 from mrirecon.methods.auto.varied_scans import varied_scan
@@ -67,6 +69,32 @@ def test_adapting_needs_no_reference_and_keeps_only_better_weights(command):
         command(f"dataset=file dataset.path=archive/subject0.npy {words} output={name}")
     shipped, kept, adapted = (stored(command.folder / name, "subject0") for name in ("shipped", "kept", "adapted"))
     assert np.array_equal(shipped, kept) and not np.array_equal(shipped, adapted)
+
+
+def test_adapting_takes_volumes_and_knows_its_start_by_its_weights(command):
+    (command.folder / "archive").mkdir()
+    for number in range(3):
+        scan = next(mrirecon.load("demo", volume=True, slices=f"{9 * number}:{9 * number + 4}", image_size=[4, 40, 40]))
+        lines = (torch.arange(40) % 2 == 0) | ((torch.arange(40) - 20).abs() < 5)
+        np.save(f"archive/subject{number}.npy", scan.acquired.kspace * lines)
+    line = "method=auto_adapt dataset=file dataset.path=archive dataset.axes=[coil,z,y,x] dataset.centred=both"
+    line += " training.minutes=null training.steps=1 training.validation_slices=2 training.reuse=1"
+    (command.folder / "start/checkpoints").mkdir(parents=True)
+    for width in (8, 12):
+        torch.save(
+            storage.load(SHIPPED, "checkpoint") | {"weights": RecurrentPrior([width]).state_dict()},
+            "start/checkpoints/best.pt",
+        )
+        if width == 8:
+            assert command(f"{line} method.start_path=start")["training_steps"] == 1
+    assert "already holds a run" in command.error(f"{line} method.start_path=start")
+    assert command(f"{line} checkpoint=out output=used")["scans"] == 3
+
+
+def test_a_plane_is_that_of_the_transformed_volume():
+    scan = next(mrirecon.load("demo", volume=True, slices="14:21", image_size=[7, 12, 10], coils=2, phase=True))
+    planes = ifft(scan.acquired.kspace, (2,))
+    assert relative_error(plane_at(scan, 1, 0.25).acquired.kspace, planes[:, :, 9]) < 1e-5
 
 
 def test_the_training_script_writes_a_checkpoint_that_runs(command):

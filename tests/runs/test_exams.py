@@ -10,8 +10,10 @@ import torch
 from helpers import coil_scan, relative_error, stored
 
 import mrirecon
-from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
+from mrirecon.data.layout import Layout
+from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
 from mrirecon.runs import pieces
+from mrirecon.runs.exam import _adjacent
 
 EXAM = "method=auto dataset.coils=4 dataset.noise=0.004 dataset.phase=true dataset.slices=14:21 R=2 acs=12"
 
@@ -104,3 +106,76 @@ def test_dropping_empty_coils_loses_nothing(method):
     assert relative_error(fewer.zero_filled, whole.zero_filled) < 1e-5
     before, after = (mrirecon.score(result.magnitude, sampled.reference).psnr for result in (whole, fewer))
     assert after > before - 0.15
+
+
+BY_PLANES = "dataset=file dataset.path=a.npy dataset.axes=[coil,z,y,x] dataset.centred=both correct.planes=true"
+EVERY_OTHER = (torch.arange(28) % 2 == 0) | ((torch.arange(28) - 14).abs() < 6)
+
+
+def noisy(kspace, level):
+    return kspace + level * torch.randn(kspace.shape, dtype=kspace.dtype, generator=torch.Generator().manual_seed(0))
+
+
+def error_of(command, images, words="method=sense", name="out"):
+    command(f"{BY_PLANES} {words} output={name}")
+    return relative_error(stored(command.folder / name, "a"), root_sum_of_squares(images))
+
+
+def test_a_spike_is_taken_out_before_a_volume_is_split(command, volume):
+    kspace = fft(volume, (1, 2, 3)) * EVERY_OTHER
+    np.save("a.npy", kspace)
+    clean = error_of(command, volume)
+    kspace[:, 2, 25, 22] += kspace.abs().amax((1, 2, 3))
+    np.save("a.npy", kspace)
+    assert error_of(command, volume, name="spiked") < 1.1 * clean and "Left out 1 sample" in command.printed
+
+
+def test_an_asymmetric_echo_is_recovered_once_the_planes_are_joined(command, volume):
+    images, measured = volume.movedim(2, 1), (torch.arange(32) >= 10)[:, None, None]
+    np.save("a.npy", fft(images, (1, 2, 3)) * EVERY_OTHER * measured)
+    assert error_of(command, images) < 0.7 * error_of(
+        command, images, "method=sense correct.partial_fourier=false", "b"
+    )
+    assert np.array_equal(stored(command.folder / "out", "a", "mask")[0], (EVERY_OTHER & measured).expand(32, 8, 28))
+
+
+def test_planes_of_air_stay_zero_filled_and_a_small_object_is_not_air(command, volume):
+    images, level = torch.nn.functional.pad(volume, (0, 0, 0, 0, 3, 3)), 0.01 * volume.abs().max()
+    images[:, 0, 9, 9] = 15 * level
+    np.save("a.npy", noisy(fft(images, (1, 2, 3)), level) * EVERY_OTHER)
+    command(f"{BY_PLANES} method=sense")
+    assert [bool(row["air"]) for row in rows_of(command.folder / "out")] == [0, 1, 1, *[0] * 8, 1, 1, 1]
+    assert np.array_equal(*(stored(command.folder / "out", "a", key)[1] for key in ("reconstruction", "zero_filled")))
+
+
+def test_given_maps_may_be_zero_in_some_planes(command, volume):
+    images = torch.nn.functional.pad(volume, (0, 0, 0, 0, 2, 2))
+    np.save("a.npy", noisy(fft(images, (1, 2, 3)), 1e-3 * volume.abs().max()) * EVERY_OTHER)
+    np.save("maps.npy", images / root_sum_of_squares(images).clamp_min(1e-9))
+    assert error_of(command, images, "method=sense dataset.maps=maps.npy") < 0.03
+
+
+def test_dropping_coils_leaves_the_reference_alone(command):
+    clean = coil_scan(64, 16).acquired.kspace
+    gains = torch.tensor([1, 1, 8, *[1] * 13])[:, None, None]
+    kspace = clean + gains * noisy(0 * clean, 0.02 * ifft(clean).abs().max())
+    np.save("a.npy", kspace)
+    for name, drops in (("all", False), ("fewer", True)):
+        command(f"dataset=file dataset.path=a.npy method=sense R=2 acs=16 coils.drop_empty={drops} output={name}")
+    (row,) = rows_of(command.folder / "fewer")
+    assert int(row["virtual_coils"]) < 16 and row["corrections"] == "noise"
+    assert relative_error(*(stored(command.folder / name, "a", "reference") for name in ("all", "fewer"))) < 1e-6
+
+
+def test_only_adjacent_slices_of_one_echo_are_neighbours():
+    layout = Layout.regular({"slice": 6, "echo": 2})
+    assert _adjacent(layout, [0, 1, 2, 3, 4, 5, 10, 11]) == [[0, 2, 4], [10], [1, 3, 5], [11]]
+
+
+def test_a_bad_input_is_named_and_those_before_it_are_finished(command):
+    (command.folder / "in").mkdir()
+    kspace = resize(coil_scan(32, 3).acquired.kspace, (32, 26)).expand(2, -1, -1, -1)
+    np.save("in/a.npy", kspace * ((torch.arange(26) - 13).abs() != 9))
+    np.save("in/b.npy", kspace * (torch.arange(26) % 2 == 1))
+    assert "b, slice 0: Coil maps" in command.error("dataset=file dataset.path=in dataset.axes=[slice,coil,y,x]")
+    assert stored(command.folder / "out", "a").shape == (2, 32, 26)

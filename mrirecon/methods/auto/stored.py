@@ -24,9 +24,13 @@ def prior_of(stored: dict[str, Any]) -> RecurrentPrior:
     return prior.float()
 
 
+def start_file(name: str) -> Path:
+    """The one that `method.start_path` names."""
+    return storage.checkpoint_in(SHIPPED if name == "shipped" else Path(name).expanduser())
+
+
 def prior_from(name: str) -> RecurrentPrior:
-    """That of `method.start_path`."""
-    path = storage.checkpoint_in(SHIPPED if name == "shipped" else Path(name).expanduser())
+    path = start_file(name)
     stored = storage.load(path, "checkpoint")
     if (trained := stored["config"]["method"]["name"]) not in TRAINERS:
         raise ConfigError(f"method.start_path={name} holds weights for method={trained}, and no prior for auto.")

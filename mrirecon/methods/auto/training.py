@@ -61,7 +61,7 @@ class AutoPrior(Simulating):
     """It learns from images alone. Their sampling, coils, noise and most of their phase are simulated."""
 
     needs: ClassVar[Needs] = Needs(layered=True)
-    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured", "start_path")
 
     channels: list[Count]
     start_path: str | None
