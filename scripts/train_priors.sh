@@ -11,7 +11,8 @@ shift $(($# < 3 ? $# : 3))
 common=(dataset=images "dataset.path=$folder/images" "training.test_path=$scripts/../mrirecon/assets/colin27.nii.gz"
     dataset.slices=middle training.minutes=null "output=$folder/$which")
 if [ "$which" = auto ]; then
-    mrirecon method=auto_prior "${common[@]}" training.steps=44000 training.validations=22 training.validation_slices=64 "$@"
+    mrirecon method=auto_prior "${common[@]}" method.start_path=heads training.steps=11000 training.learning_rate=8e-4 \
+        training.validations=5 training.validation_slices=48 "$@"
 else
     mrirecon method=diffusion_prior "${common[@]}" dataset.phase=true training.steps=18000 training.validation_slices=8 "$@"
 fi

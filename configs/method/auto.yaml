@@ -5,8 +5,10 @@ defaults:
 method:
   name: auto
   _target_: mrirecon.methods.auto.method.Auto
+  prior: wide  # which shipped one, if there is no checkpoint; heads is that of release 0.1.0
   steps: 20  # the most; held-out samples decide when to stop
   strength: 1  # a factor on the noise level that the scan is taken to have; higher is smoother
+  two_views: true  # show the network the image and a turned copy, so that some of its errors cancel
   refine_maps: true
   safeguard: true  # hold samples out, and mix in compressed sensing as far as it predicts them better
   keep_measured: true  # put Cartesian samples back in every coil

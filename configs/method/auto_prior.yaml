@@ -6,7 +6,7 @@ method:
   name: auto_prior
   _target_: mrirecon.methods.auto.training.AutoPrior
   channels: [48, 96, 128]  # of a new network's levels
-  start_path: null  # a prior to go on from: a checkpoint, a run's folder, or shipped
+  start_path: null  # a prior to go on from: a checkpoint, a run's folder, shipped, or heads
   keep_measured: true  # put Cartesian samples back in every coil
 coils:
   crop: 0

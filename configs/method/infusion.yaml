@@ -7,6 +7,7 @@ method:
   _target_: mrirecon.methods.infusion.Infusion
   network: mlp  # pixels is its control: the same loss on free pixels
   ensemble: 1  # average this many independent fits, and store their spread
+  prior: ${preset:wide,wide,heads}  # which shipped one, if there is no checkpoint; heads is that of release 0.1.0
   prior_weight: ${preset:${if:${equal:${.distance},lpips},0.0005,0.8},0.032,0.8}  # 0 switches the prior off
   final_weight: ${preset:0.6,0.0067}  # the share of prior_weight at which its exponential fall ends
   distance: ${preset:squared,lpips}  # to the prior's sample; lpips needs VGG16's weights

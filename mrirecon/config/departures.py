@@ -42,6 +42,7 @@ _PHRASES: dict[str, str | dict[Any, str]] = {
     "method.activation": "ReLU in place of the sine",
     "method.ensemble": "the mean of {} fits",
     "method.distance": "squared distance in place of LPIPS",
+    "method.prior": "a prior that has seen only heads",
     "method.data_term": {
         "l1": "L1 smoothed, so squared for errors near the noise; isotropic TV that starts heavier",
         "l2": "squared data term in place of L1",

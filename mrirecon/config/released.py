@@ -29,12 +29,17 @@ _ADDED: dict[str, dict[str, Any]] = {
     "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None}
     | _UNCORRECTED
     | {"coils.drop_empty": False, "device.processes": None},
-    "method=auto": {"method.trust_neighbours": False, "method.error_map": False},
+    "method=auto": {
+        "method.prior": "heads",
+        "method.two_views": False,
+        "method.trust_neighbours": False,
+        "method.error_map": False,
+    },
     "method=nerf_radial": _FIELD | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False},
     "method=siren": _FIELD | {"method.network": "siren"} | _ROUNDED,
     "method=imjense": _FIELD | _ROUNDED | {"method.first_w0": None},
     "method=inr": _INR,
-    "method=infusion": _INR,
+    "method=infusion": _INR | {"method.prior": "heads"},
     "method=generalized_inr": {"method.revision": 1},
     "method=reconformer": {"method.keep_measured": False},
     "method=transunet": {"method.keep_measured": False},
@@ -67,6 +72,11 @@ def is_of_first_release(settings: Mapping[str, Any]) -> bool:
 def was_called_fast(settings: Mapping[str, Any]) -> bool:
     """Whether these stored settings say preset=fast, and mean today's preset=assisted."""
     return is_of_first_release(settings) and settings["method.name"] in ASSISTED and settings["preset"] == "fast"
+
+
+def as_first_released(method: str) -> dict[str, Any]:
+    """The settings that this method got after 0.1.0, with the values that they had then."""
+    return {key.partition(".")[2]: value for key, value in _ADDED.get(f"method={method}", {}).items()}
 
 
 def is_new(method: str, key: str) -> bool:

@@ -33,6 +33,7 @@ class Infusion(FourierFeatureFit):
     needs: ClassVar[Needs] = Needs(field=True, weights=("prior_weight",))
     prior_name: ClassVar[str] = "diffusion_prior"
 
+    prior: Literal["wide", "heads"]
     prior_weight: Weight
     final_weight: Fraction
     distance: Literal["squared", "lpips"]

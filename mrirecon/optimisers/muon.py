@@ -1,4 +1,7 @@
-"""Muon for a network's inner convolutions (Jordan et al., 2024), and Adam for its other weights."""
+"""Muon for a network's inner convolutions (Jordan et al., 2024), and Adam for its other weights.
+
+torch's own Muon takes only matrices, and always computes in bfloat16, which many processors emulate slowly.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +13,8 @@ from torch import Tensor, nn
 _DECAY, _MOMENTUM, _ADAM_SHARE = 0.03, 0.9, 0.4
 _MOST_OUTPUTS = 16  # channels of a convolution that is taken for an output layer
 _MOST_GRADIENT_NORM = 1.0
+_QUINTIC, _ROUNDS = (3.4445, -4.7750, 2.0315), 5  # Jordan's Newton-Schulz iteration
+_ADAM_SIZE = 0.2  # the root mean square of a usual step of Adam (Liu et al., 2025)
 
 
 class MuonAndAdam(torch.optim.Optimizer):
@@ -19,35 +24,39 @@ class MuonAndAdam(torch.optim.Optimizer):
         weights = list(network.parameters())
         super().__init__(weights, {"lr": 0.0})
         self._kernels = [weight for weight in weights if weight.ndim == 4 and len(weight) > _MOST_OUTPUTS]
-        self._changes = [_as_matrix(torch.zeros_like(kernel)) for kernel in self._kernels]
+        self._momenta = [torch.zeros_like(kernel) for kernel in self._kernels]
         others = [weight for weight in weights if not any(weight is kernel for kernel in self._kernels)]
-        self._parts: list[torch.optim.Optimizer] = [torch.optim.Adam(others, betas=betas)]
-        if self._kernels:
-            self._parts.append(
-                torch.optim.Muon(self._changes, weight_decay=0, momentum=_MOMENTUM, adjust_lr_fn="match_rms_adamw")
-            )
+        self._adam = torch.optim.Adam(others, betas=betas)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> None:  # type: ignore[override]
-        """torch's Muon takes only matrices, so it moves a matrix of zeros for each kernel, which is then added."""
         rate = self.param_groups[0]["lr"]
         if not torch.nn.utils.clip_grad_norm_(self.param_groups[0]["params"], _MOST_GRADIENT_NORM).isfinite():
             return
-        for change, kernel in zip(self._changes, self._kernels, strict=True):
-            change.zero_().grad = None if kernel.grad is None else _as_matrix(kernel.grad)
-        for part, share in zip(self._parts, (_ADAM_SHARE, 1), strict=False):
-            part.param_groups[0]["lr"] = share * rate
-            part.step()
-        for change, kernel in zip(self._changes, self._kernels, strict=True):
-            kernel.mul_(1 - rate * _DECAY).add_(change.view(len(kernel), *kernel.shape[2:], -1).permute(0, 3, 1, 2))
+        self._adam.param_groups[0]["lr"] = _ADAM_SHARE * rate
+        self._adam.step()
+        for kernel, momentum in zip(self._kernels, self._momenta, strict=True):
+            if kernel.grad is not None:
+                ahead = kernel.grad.lerp(momentum.lerp_(kernel.grad, 1 - _MOMENTUM), _MOMENTUM).flatten(1)
+                size = rate * _ADAM_SIZE * max(ahead.shape) ** 0.5
+                kernel.mul_(1 - rate * _DECAY).sub_(_orthogonalised(ahead).view(kernel.shape), alpha=size)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"parts": [part.state_dict() for part in self._parts]}
+        return {"adam": self._adam.state_dict(), "momenta": self._momenta}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        for part, state in zip(self._parts, state_dict["parts"], strict=True):
-            part.load_state_dict(state)
+        self._adam.load_state_dict(state_dict["adam"])
+        for momentum, stored in zip(self._momenta, state_dict["momenta"], strict=True):
+            momentum.copy_(stored)
 
 
-def _as_matrix(kernel: Tensor) -> Tensor:
-    return kernel.permute(0, 2, 3, 1).reshape(len(kernel), -1)
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """With the same singular vectors, and singular values near 1."""
+    if len(matrix) > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T.contiguous()
+    linear, cubic, quintic = _QUINTIC
+    matrix = matrix / matrix.norm().clamp_min(1e-7)
+    for _ in range(_ROUNDS):
+        gram = matrix @ matrix.T
+        matrix = linear * matrix + (cubic * gram + quintic * gram @ gram) @ matrix
+    return matrix

@@ -13,12 +13,15 @@ from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.auto.method import Auto
 from mrirecon.methods.auto.neighbours import following
-from mrirecon.methods.auto.stored import SHIPPED, prior_of
+from mrirecon.methods.auto.stored import OF_HEADS, SHIPPED, prior_of
 from mrirecon.methods.diffusion_prior import DiffusionPrior
 from mrirecon.reconstruction.trained import load_trained, read_checkpoint, restore
 
 _ASSETS = Path(__file__).parents[1] / "assets"
-_SHIPPED = {"diffusion_prior": _ASSETS / "prior.pt", "auto": SHIPPED}
+_SHIPPED = {
+    "diffusion_prior": {"wide": _ASSETS / "prior.pt", "heads": _ASSETS / "prior_heads.pt"},
+    "auto": {"wide": SHIPPED, "heads": OF_HEADS},
+}
 
 
 @runtime_checkable
@@ -29,6 +32,9 @@ class WithPrior(Protocol):
 
     @property
     def needs(self) -> Needs: ...
+
+    @property
+    def prior(self) -> str: ...
 
     def reconstruct_with(self, prior: Any, measured: Measurement, progress: Progress) -> Reconstruction: ...
 
@@ -55,7 +61,8 @@ class GivenPrior:
 
 
 def read_prior(method: WithPrior, path: Path | None) -> dict[str, Any]:
-    return read_checkpoint(path or _SHIPPED[method.prior_name], method.prior_name)
+    """Without a path, the shipped one that `method.prior` names."""
+    return read_checkpoint(path or _SHIPPED[method.prior_name][method.prior], method.prior_name)
 
 
 def load_prior(method: WithPrior, stored: dict[str, Any], device: torch.device) -> GivenPrior:

@@ -12,8 +12,8 @@ from typing import Any
 import yaml
 
 from mrirecon.config.labels import show
-from mrirecon.config.released import ASSISTED, is_of_first_release, upgraded, was_called_fast
-from mrirecon.config.tree import Config, flatten
+from mrirecon.config.released import ASSISTED, as_first_released, is_of_first_release, upgraded, was_called_fast
+from mrirecon.config.tree import Config, flatten, merge_options
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
 
@@ -44,6 +44,17 @@ def holds_renamed_run(folder: Path) -> bool:
 
 def predates_corrections(folder: Path) -> bool:
     return bool(stored := _stored(folder)) and "correct.auto" not in stored
+
+
+def with_first_defaults(config: Config) -> Config:
+    """Without corrections, and with what auto then did wherever its new keys have their defaults."""
+    tree, method = config.tree, config.tree["method"]
+    if config.name("method") == "auto":
+        defaults = merge_options(method="auto")["method"]
+        method = method | {key: then for key, then in as_first_released("auto").items() if method[key] == defaults[key]}
+    return config.changed(
+        correct=tree["correct"] | {"auto": False}, coils=tree["coils"] | {"drop_empty": False}, method=method
+    )
 
 
 def earlier_runs(config: Config, parent: Path, prefix: str) -> Iterator[EarlierRun]:

@@ -17,14 +17,13 @@ from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
 from mrirecon.core.errors import CalibrationError, MriReconError
 from mrirecon.core.memory import peak_memory_mb
-from mrirecon.core.settings import CorrectionSettings
 from mrirecon.corrections.sources import CorrectedSource
 from mrirecon.data.formats.detect import Format
 from mrirecon.data.formats.guards import import_extra
 from mrirecon.data.source import Selection, select, tell_findings
 from mrirecon.evaluation.metrics import METRICS, mean_of
 from mrirecon.reconstruction.reconstructor import Reconstructor
-from mrirecon.runs.earlier import predates_corrections
+from mrirecon.runs.earlier import predates_corrections, with_first_defaults
 from mrirecon.runs.exam import Exam
 from mrirecon.runs.export.formats import export
 from mrirecon.runs.folder import RunFolder
@@ -79,19 +78,18 @@ class Job:
         return digest([settings, "field" in tree["export"], data, self.weights.identity])
 
     def as_begun(self) -> Job:
-        """This job, or the same without corrections if a release that had none began it in this place."""
+        """This job, or the same with the first release's defaults if that began it in this place."""
         config = self.config
-        if config.build("correct") != CorrectionSettings():
-            return self
         named = self.sweep is None and config.run.output is not None
         parent = Path("outputs") if self.sweep is None else self.sweep / "runs"
         if not any(map(predates_corrections, [self.folder.path] if named else parent.glob(f"{self.stem}_*"))):
             return self
-        correct, coils = config.tree["correct"] | {"auto": False}, config.tree["coils"] | {"drop_empty": False}
-        earlier = replace(self, config=config.changed(correct=correct, coils=coils))
+        earlier = replace(self, config=with_first_defaults(config))
         with suppress(MriReconError):  # it is raised again where it is reported
-            if predates_corrections(earlier.folder.path) and earlier.folder.identity() == earlier.identity:
-                log.warning(f"{earlier.folder.path} was begun without corrections. To have them, choose a new output.")
+            begun = predates_corrections(earlier.folder.path) and earlier.folder.identity() == earlier.identity
+            if begun and earlier.identity != self.identity:
+                lacks = "corrections, and with the first prior" if config.name("method") == "auto" else "corrections"
+                log.warning(f"{earlier.folder.path} was begun without {lacks}. For today's, choose a new output.")
                 return earlier
         return self
 

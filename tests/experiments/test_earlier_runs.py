@@ -85,3 +85,14 @@ def test_an_old_fastmri_training_keeps_its_split():
 def test_a_network_named_for_one_method_still_passes_the_others(command):
     assert "2 cells" in command("-m method=nerf_radial,siren method.network=mlp --dry-run").out
     assert "method.network" in command("-m method=siren R=2,3 method.network=mlp --dry-run", expect=2).err
+
+
+def test_an_old_run_of_auto_is_still_its_commands_own_and_its_config_gives_its_image(command, computed):
+    shutil.copytree(TESTS / "first_revision/auto", "old")
+    typed = "method=auto dataset.image_size=32 dataset.coils=4 R=2 acs=10 method.mixed_precision=false logger=none"
+    printed = command(f"{typed} output=old")
+    assert "already finished" in printed.out and "first prior" in printed.err and not computed
+    command("--config", "old/config.yaml", "output=again")
+    command(f"{typed} output=today")
+    old, again, today = (stored(Path(name)) for name in ("old", "again", "today"))
+    assert relative_error(again, old) < 1e-3 < relative_error(today, old)

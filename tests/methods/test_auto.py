@@ -187,7 +187,7 @@ def test_refinement_finds_the_true_maps():
 
 def test_the_gradient_through_the_physics_is_that_of_the_exact_solve():
     data = small_problem()
-    estimate = Estimate.first(RecurrentPrior([8]), data, 0.02)
+    estimate = Estimate.first(data, 0.02)
     image = estimate.image.clone().requires_grad_()
     direction, weights = random_complex(*image.shape), random_complex(2, *image.shape, seed=1)
 
@@ -204,7 +204,7 @@ def test_scans_in_a_batch_do_not_affect_each_other():
     with seeded("weights"):
         for weight in prior.parameters():
             weight.normal_(std=0.1)
-    first, second = (Estimate.first(prior, small_problem(), noise) for noise in (0.01, 0.1))
+    first, second = (Estimate.first(small_problem(), noise) for noise in (0.01, 0.1))
     assert relative_error(advance(prior, [first, second], 3)[1].image, advance(prior, [second], 3)[0].image) < 1e-5
 
 
@@ -225,10 +225,17 @@ def test_going_back_to_an_earlier_estimate_takes_the_refinement_back_too():
 
     data, prior = small_problem(), RecurrentPrior([8]).requires_grad_(False)
     fits = [
-        PriorFit(prior, Estimate.first(prior, data, 0.01), MapRefinement(data.measured.maps, 0.01), False, silent)
+        PriorFit(prior, Estimate.first(data, 0.01), MapRefinement(data.measured.maps, 0.01), False, silent)
         for _ in range(2)
     ]
     fits[0].run_while_better(Worsening(), 6, then=2)
     fits[0].go_on_with(fits[0].data, 2)
     fits[1].go_on_with(data, 4)
     assert fits[0].estimate.image.equal(fits[1].estimate.image)
+
+
+@pytest.mark.parametrize(("sampling", "coils"), [("golden", 1), ("poisson", 4)])
+def test_two_views_are_better_than_one(sampling, coils):
+    sampled = mrirecon.undersample(coil_scan(96, coils, noise=0.005), sampling, R=4)
+    settings = {"safeguard": False, "steps": 14, "mixed_precision": False}
+    assert psnr(sampled, "auto", **settings) > psnr(sampled, "auto", two_views=False, **settings)

@@ -51,7 +51,7 @@ class AutoAdapt(Trainable):
         for example in batch:
             parts = _split(example.measured, example.seed)
             with torch.no_grad():
-                estimate = _after(network, _start(network, parts), whole(1, _STEPS) - 1)
+                estimate = _after(network, _start(parts), whole(1, _STEPS) - 1)
             for _ in range(_LEARNING_STEPS):
                 estimate = _after(network, estimate, 1)
                 residual = parts.residual(estimate.data.operator.expand(estimate.image))
@@ -61,7 +61,7 @@ class AutoAdapt(Trainable):
     def validation_error(self, network: nn.Module, example: Example) -> float:
         errors = []
         for parts in (_split(example.measured, seed) for seed in range(_VALIDATION_SPLITS)):
-            estimate = _after(network, _start(network, parts), _STEPS)
+            estimate = _after(network, _start(parts), _STEPS)
             errors.append(parts.error(estimate.data.operator.expand(estimate.image)))
         return sum(errors) / len(errors)
 
@@ -76,9 +76,8 @@ def _split(measured: Measurement, seed: int) -> Holdout:
     return parts
 
 
-def _start(prior: nn.Module, parts: Holdout) -> Estimate:
-    assert isinstance(prior, RecurrentPrior)
-    return Estimate.first(prior, DataTerm(parts.kept), image_noise(parts.kept))
+def _start(parts: Holdout) -> Estimate:
+    return Estimate.first(DataTerm(parts.kept), image_noise(parts.kept))
 
 
 def _after(prior: nn.Module, estimate: Estimate, steps: int) -> Estimate:

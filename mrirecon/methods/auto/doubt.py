@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mrirecon.core.scan import Reconstruction
 from mrirecon.methods.auto.fit import PriorFit
+from mrirecon.methods.auto.views import seen
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
@@ -18,6 +19,8 @@ def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) ->
     if fit is None:  # a full scan has only its noise
         return torch.full_like(magnitude, _MEAN_OF_NOISE * image_noise(data.measured))
     image = fit.estimate.image
-    expected = fit.prior.log_error(fit.estimate.memory.float(), image.shape).exp().reshape(-1, *magnitude.shape)
+    memories = fit.estimate.memories or {0: fit.estimate.memory(fit.prior)}
+    logarithms = [seen(fit.prior.log_error(memory.float(), image.shape), view) for view, memory in memories.items()]
+    expected = torch.stack(logarithms).mean(0).exp().reshape(-1, *magnitude.shape)
     moved = magnitude - root_sum_of_squares(image.reshape(-1, *magnitude.shape))
     return torch.hypot(root_sum_of_squares(expected + 0j), moved)

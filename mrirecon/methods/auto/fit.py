@@ -10,6 +10,7 @@ from mrirecon.core.progress import Progress
 from mrirecon.methods.auto.iteration import Estimate, advance
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.refinement import MapRefinement
+from mrirecon.methods.auto.views import Looking, views_at
 from mrirecon.physics.holdout import Holdout
 from mrirecon.physics.operators import DataTerm, inner
 
@@ -29,6 +30,7 @@ class PriorFit:
     refinement: MapRefinement | None
     mixed: bool
     progress: Progress
+    looking: Looking = "one"
     iterations: int = _ITERATIONS
     refining_steps: int = 2
     _taken: int = 0
@@ -61,7 +63,10 @@ class PriorFit:
 
     def corrected_image(self, share: float) -> Tensor:
         """The estimate with a `share` of the data's correction, which brings their detail and their noise."""
-        return self.estimate.image + share * self.estimate.correction(self.iterations)
+        estimate = self.estimate
+        if self.looking == "in turns" and estimate.steps >= _LEAST_STEPS:  # the mean of the two views' last images
+            estimate = replace(estimate, image=estimate.image - estimate.move / 2)
+        return estimate.image + share * estimate.correction(self.iterations)
 
     def misfit(self) -> float:
         """The root mean square of what the data still ask of the estimate, over the noise."""
@@ -72,7 +77,8 @@ class PriorFit:
         total = self._taken + steps + later
         for _ in range(steps):
             with mixed_precision(self.estimate.image.device, self.mixed):
-                (estimate,) = advance(self.prior, [self.estimate], self.iterations)
+                views = views_at(self.estimate.steps, self.looking)
+                (estimate,) = advance(self.prior, [self.estimate], self.iterations, views)
             if self.refinement is not None and estimate.steps % self.refining_steps == 0:
                 self.refinement = copy.copy(self.refinement)  # the earlier state may be gone back to
                 maps, image = self.refinement.refine(estimate.data, estimate.image)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mrirecon.core.devices import upload
 from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.views import seen
 from mrirecon.physics.operators import DataTerm, inner
 from mrirecon.physics.solvers import damped_solutions, iterate
 
@@ -36,6 +37,7 @@ class Estimate:
         noise: the noise that reaches the image through AᴴW.
         blindness: the share of a random image that the samples cannot recover.
         move: what the last step added to `image`.
+        memories: the network's, for each view that it has taken.
     """
 
     data: DataTerm
@@ -43,11 +45,11 @@ class Estimate:
     blindness: float
     image: Tensor
     move: Tensor
-    memory: Tensor
+    memories: Mapping[int, Tensor]
     steps: int = 0
 
     @classmethod
-    def first(cls, prior: RecurrentPrior, data: DataTerm, noise: float, blindness: float | None = None) -> Estimate:
+    def first(cls, data: DataTerm, noise: float, blindness: float | None = None) -> Estimate:
         image = _solve(data, data.zero_filled, noise, _FIRST_ITERATIONS)
         if blindness is None:
             probe = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(
@@ -55,18 +57,27 @@ class Estimate:
             )
             lost = probe - _solve(data, data.operator.normal(probe), noise, _FIRST_ITERATIONS)
             blindness = float(inner(lost, lost) / inner(probe, probe))
-        return cls(data, noise, blindness, image, torch.zeros_like(image), prior.blank_memory(_planes(image)))
+        return cls(data, noise, blindness, image, torch.zeros_like(image), {})
 
     def correction(self, iterations: int) -> Tensor:
         """The damped least-squares step from `image` to the data."""
         return _solve(self.data, -self.data.gradient(self.image), self.noise, iterations)
 
     def detached(self) -> Estimate:
-        return replace(self, image=self.image.detach(), move=self.move.detach(), memory=self.memory.detach())
+        memories = {view: memory.detach() for view, memory in self.memories.items()}
+        return replace(self, image=self.image.detach(), move=self.move.detach(), memories=memories)
+
+    def memory(self, prior: RecurrentPrior, view: int = 0) -> Tensor:
+        return self.memories[view] if view in self.memories else prior.blank_memory(_planes(self.image))
 
 
-def advance(prior: RecurrentPrior, estimates: Sequence[Estimate], iterations: int) -> list[Estimate]:
-    """One step for scans of one shape. The data's correction gets `iterations` of conjugate gradients."""
+def advance(
+    prior: RecurrentPrior, estimates: Sequence[Estimate], iterations: int, views: Sequence[int] = (0,)
+) -> list[Estimate]:
+    """One step for scans of one shape, as the mean over `views`.
+
+    The data's correction gets `iterations` of conjugate gradients.
+    """
     pulls, facts, units = [], [], []
     for estimate in estimates:
         correction, descent = _Pulls.apply(estimate.image, estimate, iterations)
@@ -75,14 +86,20 @@ def advance(prior: RecurrentPrior, estimates: Sequence[Estimate], iterations: in
         unit = _LEAST_ERROR + _FADING_ERROR / (1 + estimate.steps) + _ERROR_PER_NOISE * estimate.noise
         units += [unit] * len(pulls[-1])
     images = torch.cat([_planes(estimate.image) for estimate in estimates])
-    memories = torch.cat([estimate.memory for estimate in estimates])
-    inputs = (images, torch.cat(pulls), memories, torch.cat(facts), _numbers(units, facts[0]))
-    parts = map(prior, *(item.split(max(_PIXELS_AT_ONCE // images[0].numel(), 1)) for item in inputs))
-    images, memories = map(torch.cat, zip(*parts, strict=True))
+    pulled, told = torch.cat(pulls), (torch.cat(facts), _numbers(units, facts[0]))
+    results, memories = [], {}
+    for view in views:
+        memory = torch.cat([estimate.memory(prior, view) for estimate in estimates])
+        inputs = (seen(images, view), seen(pulled, view), memory, *told)
+        parts = map(prior, *(item.split(max(_PIXELS_AT_ONCE // images[0].numel(), 1)) for item in inputs))
+        result, memory = map(torch.cat, zip(*parts, strict=True))
+        results.append(seen(result, view))
+        memories[view] = memory.chunk(len(estimates))
+    images = results[0] if len(views) == 1 else torch.stack(results).mean(0)
     advanced = []
-    for old, planes, memory in zip(estimates, images.chunk(len(pulls)), memories.chunk(len(pulls)), strict=True):
-        image = planes.reshape(old.image.shape)
-        advanced.append(replace(old, image=image, move=image - old.image, memory=memory, steps=old.steps + 1))
+    for index, (old, planes) in enumerate(zip(estimates, images.chunk(len(estimates)), strict=True)):
+        image, kept = planes.reshape(old.image.shape), {**old.memories, **{v: memories[v][index] for v in views}}
+        advanced.append(replace(old, image=image, move=image - old.image, memories=kept, steps=old.steps + 1))
     return advanced
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.refinement import MapRefinement, can_refine
+from mrirecon.methods.auto.views import Looking, looking_for
 from mrirecon.physics.finishing import finish
 from mrirecon.physics.holdout import Holdout, hold_out
 from mrirecon.physics.noise import image_noise
@@ -45,8 +46,10 @@ class Auto:
     needs: ClassVar[Needs] = Needs(layered=True, weights=("strength",))
     prior_name: ClassVar[str] = "auto"
 
+    prior: Literal["wide", "heads"]
     steps: PriorSteps
     strength: Positive
+    two_views: bool
     refine_maps: bool
     safeguard: bool
     keep_measured: bool
@@ -57,17 +60,22 @@ class Auto:
     def reconstruct_with(self, prior: RecurrentPrior, measured: Measurement, progress: Progress) -> Reconstruction:
         if self.error_map and prior.doubt is None:
             raise ConfigError(
-                "method.error_map needs a prior that learned its errors, and this one did not. Give checkpoint= one "
-                "that method=auto_prior trained."
+                "method.error_map needs a prior that learned its errors, and this one did not. Use "
+                "method.prior=wide with no checkpoint, or a checkpoint that method=auto_prior trained."
             )
         data = DataTerm(measured)
         if measured.fully_sampled and self.keep_measured:
             return self.result(data, data.zero_filled, None, share=0)
         holdout, noise = hold_out(measured) if self.safeguard else None, image_noise(measured)
-        start = Estimate.first(prior, data if holdout is None else DataTerm(holdout.kept), self.strength * noise)
+        start = Estimate.first(data if holdout is None else DataTerm(holdout.kept), self.strength * noise)
         start = unfolded(start, self.strength) if self.safeguard else start
-        fit = PriorFit(prior, start, self.refinement(measured, noise), self.mixed_precision, progress)
+        fit = PriorFit(
+            prior, start, self.refinement(measured, noise), self.mixed_precision, progress, self.looking(measured)
+        )
         return self._unguarded(fit) if holdout is None else self._guarded(fit, holdout, data)
+
+    def looking(self, measured: Measurement) -> Looking:
+        return looking_for(measured) if self.two_views else "one"
 
     def refinement(self, measured: Measurement, noise: float) -> MapRefinement | None:
         maps = measured.maps if self.refine_maps and can_refine(measured) else None

@@ -34,13 +34,26 @@ class Following:
     blindness: float
     misfit: float
 
+    @property
+    def prior(self) -> str:
+        return self.auto.prior
+
     def reconstruct_with(self, prior: RecurrentPrior, measured: Measurement, progress: Progress) -> Reconstruction:
         auto, noise = self.auto, image_noise(measured)
         if not measured.fully_sampled:
-            start = Estimate.first(prior, DataTerm(measured), auto.strength * noise, self.blindness)
+            start = Estimate.first(DataTerm(measured), auto.strength * noise, self.blindness)
             start = unfolded(start, auto.strength)
             refinement = auto.refinement(measured, noise)
-            fit = PriorFit(prior, start, refinement, auto.mixed_precision, progress, _ITERATIONS, _REFINING_STEPS)
+            fit = PriorFit(
+                prior,
+                start,
+                refinement,
+                auto.mixed_precision,
+                progress,
+                auto.looking(measured),
+                _ITERATIONS,
+                _REFINING_STEPS,
+            )
             fit.go_on_with(fit.data, self.steps)
             if fit.misfit() <= _MOST_MISFIT * self.misfit:
                 found = auto.result(fit.data, fit.corrected_image(CORRECTION), fit, share=0)

@@ -8,6 +8,7 @@ from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.methods.auto.network import RecurrentPrior
 
 SHIPPED = Path(__file__).parents[2] / "assets" / "auto.pt"
+OF_HEADS = SHIPPED.with_name("auto_heads.pt")
 TRAINERS = ("auto", "auto_prior", "auto_adapt")
 """The methods whose checkpoints hold one."""
 
@@ -26,7 +27,7 @@ def prior_of(stored: dict[str, Any]) -> RecurrentPrior:
 
 def start_file(name: str) -> Path:
     """The one that `method.start_path` names."""
-    return storage.checkpoint_in(SHIPPED if name == "shipped" else Path(name).expanduser())
+    return storage.checkpoint_in({"shipped": SHIPPED, "heads": OF_HEADS}.get(name) or Path(name).expanduser())
 
 
 def prior_from(name: str) -> RecurrentPrior:

@@ -68,7 +68,12 @@ class AutoPrior(Simulating):
     keep_measured: bool
 
     def network(self, coils: int) -> RecurrentPrior:
-        return RecurrentPrior(self.channels) if self.start_path is None else prior_from(self.start_path)
+        if self.start_path is None:
+            return RecurrentPrior(self.channels)
+        start = prior_from(self.start_path)
+        prior = RecurrentPrior(start.channels)
+        prior.load_state_dict(start.state_dict(), strict=False)  # a start that tells no errors learns to
+        return prior
 
     def example(self, scan: Scan, seed: int) -> Example | None:
         with seeded("varied", seed):
@@ -86,7 +91,7 @@ class AutoPrior(Simulating):
     def validation_error(self, network: nn.Module, example: Example) -> float:
         """The typical error after a few steps, over that of the start."""
         assert isinstance(network, RecurrentPrior)
-        estimates = [start := Estimate.first(network, DataTerm(example.measured), image_noise(example.measured))]
+        estimates = [start := Estimate.first(DataTerm(example.measured), image_noise(example.measured))]
         for _ in range(_VALIDATION_STEPS):
             estimates = advance(network, estimates, _ITERATIONS[1])
         after, before = (_loss(item.image[None], example.image[None]) for item in (estimates[0], start))
@@ -102,7 +107,7 @@ def _update(prior: RecurrentPrior, example: Example) -> Tensor:
     with torch.no_grad():
         noise = image_noise(example.measured) * log_uniform(*_NOISE_MISJUDGEMENT)
         length = whole(*_LONG_LENGTHS) if chance(_LONG_CHANCE) else whole(*_USUAL_LENGTHS)
-        newest = _Episode(Estimate.first(prior, DataTerm(example.measured), noise), example.image, length)
+        newest = _Episode(Estimate.first(DataTerm(example.measured), noise), example.image, length)
     pool[:] = [*(episode for episode in pool if episode.estimate.steps < episode.length), newest][-_POOL_SIZE:]
     batch = [pool[index] for index in torch.randperm(len(pool))[:_BATCH]]
     estimates, truths = [episode.estimate for episode in batch], torch.stack([episode.truth for episode in batch])
@@ -117,7 +122,7 @@ def _update(prior: RecurrentPrior, example: Example) -> Tensor:
         episode.length *= value < _RUNAWAY_LOSS  # a reconstruction that has run away teaches nothing more
     if prior.doubt is not None:  # the likelihood of the errors, were they Laplacian
         errors = (torch.stack([estimate.image for estimate in estimates]).detach().abs() - truths.abs()).abs()
-        expected = prior.log_error(torch.cat([estimate.memory for estimate in estimates]), truths.shape)
+        expected = prior.log_error(torch.cat([estimate.memory(prior) for estimate in estimates]), truths.shape)
         loss = loss + _DOUBT_WEIGHT * ((errors + _ERROR_FLOOR / 4) * (-expected).exp() + expected).mean((1, 2))
     return loss.nan_to_num(0, 0, 0).mean()
 

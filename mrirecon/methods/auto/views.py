@@ -1,0 +1,26 @@
+"""Two views of one image for `RecurrentPrior`, whose errors partly cancel.
+
+The second is turned by half a circle, conjugated, and moved by a pixel off the network's grid of patches.
+"""
+
+from typing import Literal
+
+from torch import Tensor
+
+from mrirecon.core.scan import Measurement
+
+Looking = Literal["one", "in turns", "both"]
+
+
+def looking_for(measured: Measurement) -> Looking:
+    """Turns cost nothing, but slow the longer fits of spokes. In 3D those would take too long with both views."""
+    return "in turns" if measured.mask is not None else "both" if len(measured.shape) == 2 else "one"
+
+
+def views_at(step: int, looking: Looking) -> tuple[int, ...]:
+    return {"one": (0,), "in turns": (step % 2,), "both": (0, 1)}[looking]
+
+
+def seen(images: Tensor, view: int) -> Tensor:
+    """It is its own inverse."""
+    return images.conj().flip(-2, -1).roll((1, 1), (-2, -1)).resolve_conj() if view else images
