@@ -11,7 +11,7 @@ coils:
   crop: 0
 training:
   minutes: 10
-  learning_rate: 1.0e-4
+  learning_rate: 3.0e-5
   warmup: 0.05
   average: 0.98
   augment: false

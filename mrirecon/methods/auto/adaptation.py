@@ -4,7 +4,7 @@ That is SSDU (Yaman et al., 2020). It needs no reference, and never sees one.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -16,7 +16,7 @@ from mrirecon.core.progress import silent
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.auto.iteration import Estimate, advance
 from mrirecon.methods.auto.method import default_auto
-from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.auto.network import RecurrentPrior, blur
 from mrirecon.methods.auto.stored import prior_from
 from mrirecon.methods.auto.varied_images import whole
 from mrirecon.physics.holdout import Holdout, hold_out
@@ -25,7 +25,10 @@ from mrirecon.physics.operators import DataTerm
 from mrirecon.training.trainable import Example, Trainable
 
 # Chosen by trial.
-_STEPS, _LEARNING_STEPS = 8, 3  # of a reconstruction, and the last of them through which gradients pass
+# Early steps are left out of both loss and validation: hastening them lowers their error, and not that of the result.
+_UNWATCHED_STEPS, _LEARNING_STEPS = (5, 13), 3  # the range of a reconstruction's first steps, and those that follow
+_VALIDATION_STEPS = 14
+_LEAST_DENSITY = 0.05
 _ITERATIONS = 4
 _VALIDATION_SPLITS = 2
 
@@ -51,7 +54,7 @@ class AutoAdapt(Trainable):
         for example in batch:
             parts = _split(example.measured, example.seed)
             with torch.no_grad():
-                estimate = _after(network, _start(parts), whole(1, _STEPS) - 1)
+                estimate = _after(network, _start(parts), whole(*_UNWATCHED_STEPS))
             for _ in range(_LEARNING_STEPS):
                 estimate = _after(network, estimate, 1)
                 residual = parts.residual(estimate.data.operator.expand(estimate.image))
@@ -61,7 +64,7 @@ class AutoAdapt(Trainable):
     def validation_error(self, network: nn.Module, example: Example) -> float:
         errors = []
         for parts in (_split(example.measured, seed) for seed in range(_VALIDATION_SPLITS)):
-            estimate = _after(network, _start(parts), _STEPS)
+            estimate = _after(network, _start(parts), _VALIDATION_STEPS)
             errors.append(parts.error(estimate.data.operator.expand(estimate.image)))
         return sum(errors) / len(errors)
 
@@ -73,7 +76,11 @@ class AutoAdapt(Trainable):
 def _split(measured: Measurement, seed: int) -> Holdout:
     if (parts := hold_out(measured, seed)) is None:
         raise DataError("A scan has too few samples outside its centre to hold some out. Leave it out of dataset.path.")
-    return parts
+    if measured.mask is None:
+        return parts
+    # A sample stands for the unmeasured ones around it (Millard and Chiew, 2023), as it does already on a spoke.
+    density = blur(measured.mask.float()).real.clamp(_LEAST_DENSITY, 1 - _LEAST_DENSITY)
+    return replace(parts, emphasis=parts.emphasis * (1 / density - 1).sqrt())
 
 
 def _start(parts: Holdout) -> Estimate:

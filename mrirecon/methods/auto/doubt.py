@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mrirecon.core.scan import Reconstruction
 from mrirecon.methods.auto.fit import PriorFit
+from mrirecon.methods.auto.network import blur
 from mrirecon.methods.auto.views import seen
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import image_noise
@@ -14,7 +15,7 @@ _MEAN_OF_NOISE = 0.56  # the mean error of a bright pixel's magnitude, over the 
 
 
 def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) -> Tensor:
-    """What the network expects of its own image, and how far the data and the fallback moved the result."""
+    """What the network expects of its own image, and how far the data and the fallback moved the result nearby."""
     magnitude = root_sum_of_squares(found.of_coils())
     if fit is None:  # a full scan has only its noise
         return torch.full_like(magnitude, _MEAN_OF_NOISE * image_noise(data.measured))
@@ -23,4 +24,4 @@ def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) ->
     logarithms = [seen(fit.prior.log_error(memory.float(), image.shape), view) for view, memory in memories.items()]
     expected = torch.stack(logarithms).mean(0).exp().reshape(-1, *magnitude.shape)
     moved = magnitude - root_sum_of_squares(image.reshape(-1, *magnitude.shape))
-    return torch.hypot(root_sum_of_squares(expected + 0j), moved)
+    return (expected.square().sum(0) + blur(moved.square()).real.clamp_min(0)).sqrt()

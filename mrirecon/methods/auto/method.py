@@ -28,7 +28,7 @@ from mrirecon.physics.operators import DataTerm
 log = logging.getLogger(__name__)
 
 # Chosen by trial, on the scans that docs/results.md names for auto.
-LAST_STEPS = 4  # on all samples
+_LAST_STEPS = 4  # on all samples
 CORRECTION = 0.35  # how far the learned image is moved to the data at the end
 _CORRECTION_PER_SHARE = 2  # and how much further, for compressed sensing's share
 _MOST_ERROR_GROWTH = 1.1  # of the held-out error, once the fit has seen those samples
@@ -82,11 +82,11 @@ class Auto:
         return None if maps is None else MapRefinement(maps, noise)
 
     def _guarded(self, fit: PriorFit, holdout: Holdout, everything: DataTerm) -> Reconstruction:
-        error = fit.run_while_better(holdout, self.steps, then=LAST_STEPS)
+        error = fit.run_while_better(holdout, self.steps, then=_LAST_STEPS)
         fallback = Fallback.against(fit.estimate.image, fit.data, holdout, self.strength)
         share = fallback.share
         data = everything.with_maps(fit.data.measured.maps)
-        fit.go_on_with(data, min(LAST_STEPS, fit.estimate.steps) if share < 1 else 0)
+        fit.go_on_with(data, min(_LAST_STEPS, fit.estimate.steps) if share < 1 else 0)
         # The less the prior is trusted, the nearer it is moved to the data. In a fallback they are near already.
         image = fit.corrected_image(min(CORRECTION + _CORRECTION_PER_SHARE * share, 1) if share <= WINNING_SHARE else 0)
         if holdout.error(fit.data.operator.expand(image)) <= _MOST_ERROR_GROWTH * error:

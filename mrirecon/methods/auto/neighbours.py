@@ -10,7 +10,7 @@ from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.auto.fallback import unfolded
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
-from mrirecon.methods.auto.method import CORRECTION, LAST_STEPS, Auto
+from mrirecon.methods.auto.method import CORRECTION, Auto
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
@@ -18,7 +18,7 @@ from mrirecon.physics.operators import DataTerm
 # Chosen by trial.
 _MOST_SHARE = 0.2  # of compressed sensing in a neighbour. What mixing gains goes with the square of that
 _MOST_MISFIT = 1.25  # over that of the worse neighbour
-_LEAST_STEPS = 4
+_STEP_SHARE, _LEAST_STEPS = 0.5, 5  # of the steps that the neighbours took
 _ITERATIONS, _REFINING_STEPS = 3, 4
 
 
@@ -69,4 +69,4 @@ def following(auto: Auto, neighbours: Sequence[Mapping[str, Any]]) -> Auto | Fol
         sum(details[name] for details in neighbours) / len(neighbours) for name in ("steps", "blindness")
     )
     misfit = max(details["misfit"] for details in neighbours)
-    return Following(auto, min(max(round(steps) - LAST_STEPS, _LEAST_STEPS), auto.steps), blindness, misfit)
+    return Following(auto, min(max(round(_STEP_SHARE * steps), _LEAST_STEPS), auto.steps), blindness, misfit)

@@ -89,7 +89,7 @@ class RecurrentPrior(nn.Module):
             embedding = self.embed(facts)
             unit = (unit * self.log_unit(embedding)[:, 0].clamp(-_MOST_LOG_UNIT, _MOST_LOG_UNIT).exp())[:, None, None]
         corrected = image + pulls[:, 0]
-        smooth = _blur(corrected)
+        smooth = blur(corrected)
         brightness, turn = smooth.detach().abs(), torch.exp(1j * smooth.detach().angle())
         # Only differences enter, as bfloat16 would round faint errors away from the image itself.
         inputs = torch.cat([(corrected - smooth)[:, None], pulls], 1) * (turn.conj() / unit)[:, None]
@@ -137,7 +137,7 @@ def _unfold(features: Tensor) -> Tensor:
     return squares.reshape(batch, 2 * height, 2 * width, channels // 4).permute(0, 3, 1, 2)
 
 
-def _blur(images: Tensor) -> Tensor:
+def blur(images: Tensor) -> Tensor:
     rows, columns = (
         torch.exp(-2 * (torch.pi * _BLUR * torch.fft.fftfreq(size).to(images.real)) ** 2) for size in images.shape[-2:]
     )
