@@ -8,6 +8,7 @@ method:
   prior: wide  # which shipped one, if there is no checkpoint; heads is that of release 0.1.0
   steps: 20  # the most; held-out samples decide when to stop
   strength: 1  # a factor on the noise level that the scan is taken to have; higher is smoother
+  check_noise: true  # raise that level if a first fit leaves more, as when k-space was filtered
   two_views: true  # show the network the image and a turned copy, so that some of its errors cancel
   refine_maps: true
   safeguard: true  # hold samples out, and mix in compressed sensing as far as it predicts them better

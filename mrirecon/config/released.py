@@ -31,6 +31,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     | {"coils.drop_empty": False, "device.processes": None},
     "method=auto": {
         "method.prior": "heads",
+        "method.check_noise": False,
         "method.two_views": False,
         "method.trust_neighbours": False,
         "method.error_map": False,

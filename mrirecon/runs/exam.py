@@ -40,7 +40,7 @@ from mrirecon.sampling.stored import Stored
 log = logging.getLogger(__name__)
 
 _LEAST_SPLIT_BYTES = 2**25  # of k-space; a smaller volume is solved whole
-_SLICES_APART, _PLANES_APART = 5, 8  # the scans that go first, and that those between them can learn from
+_SLICES_APART, _PLANES_APART = 5, 12  # the scans that go first, and that those between them can learn from
 _BRIGHTNESS_PLANES = 9
 _WAVE = 16  # scans for each process, after which the finished inputs are gathered
 _MEMORY_SHARE = 0.7

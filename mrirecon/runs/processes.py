@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import logging
+import math
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
@@ -21,7 +23,7 @@ import torch
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.memory import note_workers
 
-_SAMPLING_SECONDS = 0.25  # between two measurements of the memory
+_SAMPLING_SECONDS = 0.5  # between two measurements of the memory, each of which takes some 20 ms
 _work: list[Callable[..., Any]] = []
 
 
@@ -32,6 +34,7 @@ class Workers:
         context = multiprocessing.get_context("fork" if may_fork and sys.platform == "linux" else "spawn")
         level = logging.getLogger("mrirecon").getEffectiveLevel()
         self._pool = ProcessPoolExecutor(count, context, _begin, (work, level))
+        self._measured = -math.inf
 
     def each(self, tasks: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
         """What `work` returns for each set of arguments, in the order in which they end."""
@@ -40,7 +43,9 @@ class Workers:
                 pending = {self._pool.submit(_do, *task) for task in tasks}
             while pending:
                 ended, pending = wait(pending, _SAMPLING_SECONDS, FIRST_COMPLETED)
-                note_workers(self._pool._processes or ())
+                if time.monotonic() > self._measured + _SAMPLING_SECONDS or not pending:
+                    note_workers(self._pool._processes or ())
+                    self._measured = time.monotonic()
                 for result, records in (future.result() for future in ended):
                     for name, level, text in records:
                         logging.getLogger(name).log(level, text)

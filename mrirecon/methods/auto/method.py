@@ -17,6 +17,7 @@ from mrirecon.methods.auto.doubt import likely_error
 from mrirecon.methods.auto.fallback import WINNING_SHARE, Fallback, unfolded
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
+from mrirecon.methods.auto.missed_noise import missed_factor
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.refinement import MapRefinement, can_refine
 from mrirecon.methods.auto.views import Looking, looking_for
@@ -49,6 +50,7 @@ class Auto:
     prior: Literal["wide", "heads"]
     steps: PriorSteps
     strength: Positive
+    check_noise: bool
     two_views: bool
     refine_maps: bool
     safeguard: bool
@@ -67,12 +69,17 @@ class Auto:
         if measured.fully_sampled and self.keep_measured:
             return self.result(data, data.zero_filled, None, share=0)
         holdout, noise = hold_out(measured) if self.safeguard else None, image_noise(measured)
-        start = Estimate.first(data if holdout is None else DataTerm(holdout.kept), self.strength * noise)
-        start = unfolded(start, self.strength) if self.safeguard else start
+        fitted = data if holdout is None else DataTerm(holdout.kept)
+        start = Estimate.first(fitted, self.strength * noise)
+        factor = missed_factor(start, noise) if self.check_noise else 1
+        strength = factor * self.strength
+        start = start if factor == 1 else Estimate.first(fitted, strength * noise)
+        start = unfolded(start, strength) if self.safeguard else start
         fit = PriorFit(
             prior, start, self.refinement(measured, noise), self.mixed_precision, progress, self.looking(measured)
         )
-        return self._unguarded(fit) if holdout is None else self._guarded(fit, holdout, data)
+        found = self._unguarded(fit) if holdout is None else self._guarded(fit, holdout, data, strength)
+        return replace(found, details=found.details | {"noise_factor": factor}) if self.check_noise else found
 
     def looking(self, measured: Measurement) -> Looking:
         return looking_for(measured) if self.two_views else "one"
@@ -81,9 +88,9 @@ class Auto:
         maps = measured.maps if self.refine_maps and can_refine(measured) else None
         return None if maps is None else MapRefinement(maps, noise)
 
-    def _guarded(self, fit: PriorFit, holdout: Holdout, everything: DataTerm) -> Reconstruction:
+    def _guarded(self, fit: PriorFit, holdout: Holdout, everything: DataTerm, strength: float) -> Reconstruction:
         error = fit.run_while_better(holdout, self.steps, then=_LAST_STEPS)
-        fallback = Fallback.against(fit.estimate.image, fit.data, holdout, self.strength)
+        fallback = Fallback.against(fit.estimate.image, fit.data, holdout, strength)
         share = fallback.share
         data = everything.with_maps(fit.data.measured.maps)
         fit.go_on_with(data, min(_LAST_STEPS, fit.estimate.steps) if share < 1 else 0)

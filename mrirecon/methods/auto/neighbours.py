@@ -17,9 +17,11 @@ from mrirecon.physics.operators import DataTerm
 
 # Chosen by trial.
 _MOST_SHARE = 0.2  # of compressed sensing in a neighbour. What mixing gains goes with the square of that
-_MOST_MISFIT = 1.25  # over that of the worse neighbour
-_STEP_SHARE, _LEAST_STEPS = 0.5, 5  # of the steps that the neighbours took
-_ITERATIONS, _REFINING_STEPS = 3, 4
+_MOST_MISFIT = 2  # over that of the worse neighbour, which took more steps
+_LEAST_STEPS, _REFINING_STEPS = 5, 4
+# The share of the neighbours' steps, and the iterations in each. The gaps between whole readouts close more slowly.
+_FOR_READOUTS, _FOR_POINTS = (0.72, 4), (0.5, 2)
+_UNBROKEN = 0.9  # the share of the samples on a line that have a neighbour there
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,10 @@ class Following:
     prior_name: ClassVar[str] = Auto.prior_name
 
     auto: Auto
-    steps: int
+    steps: float
     blindness: float
     misfit: float
+    noise_factor: float = 1
 
     @property
     def prior(self) -> str:
@@ -41,24 +44,24 @@ class Following:
     def reconstruct_with(self, prior: RecurrentPrior, measured: Measurement, progress: Progress) -> Reconstruction:
         auto, noise = self.auto, image_noise(measured)
         if not measured.fully_sampled:
-            start = Estimate.first(DataTerm(measured), auto.strength * noise, self.blindness)
-            start = unfolded(start, auto.strength)
-            refinement = auto.refinement(measured, noise)
+            strength = self.noise_factor * auto.strength
+            start = unfolded(Estimate.first(DataTerm(measured), strength * noise, self.blindness), strength)
+            share, iterations = _FOR_POINTS if _is_scattered(measured) else _FOR_READOUTS
+            refinement, looking = auto.refinement(measured, noise), auto.looking(measured)
             fit = PriorFit(
-                prior,
-                start,
-                refinement,
-                auto.mixed_precision,
-                progress,
-                auto.looking(measured),
-                _ITERATIONS,
-                _REFINING_STEPS,
+                prior, start, refinement, auto.mixed_precision, progress, looking, iterations, _REFINING_STEPS
             )
-            fit.go_on_with(fit.data, self.steps)
+            fit.go_on_with(fit.data, min(max(round(share * self.steps), _LEAST_STEPS), auto.steps))
             if fit.misfit() <= _MOST_MISFIT * self.misfit:
                 found = auto.result(fit.data, fit.corrected_image(CORRECTION), fit, share=0)
                 return replace(found, details=found.details | {"followed_neighbours": 1})
         return auto.reconstruct_with(prior, measured, progress)
+
+
+def _is_scattered(measured: Measurement) -> bool:
+    if (mask := measured.mask) is None:
+        return False
+    return all((mask & mask.roll(1, axis)).sum() < _UNBROKEN * mask.sum() for axis in range(mask.ndim))
 
 
 def following(auto: Auto, neighbours: Sequence[Mapping[str, Any]]) -> Auto | Following:
@@ -69,4 +72,5 @@ def following(auto: Auto, neighbours: Sequence[Mapping[str, Any]]) -> Auto | Fol
         sum(details[name] for details in neighbours) / len(neighbours) for name in ("steps", "blindness")
     )
     misfit = max(details["misfit"] for details in neighbours)
-    return Following(auto, min(max(round(_STEP_SHARE * steps), _LEAST_STEPS), auto.steps), blindness, misfit)
+    factor = sum(details.get("noise_factor", 1) for details in neighbours) / len(neighbours)
+    return Following(auto, steps, blindness, misfit, factor)
