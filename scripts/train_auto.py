@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import hashlib
 import shutil
 import signal
 import subprocess
@@ -34,6 +35,7 @@ def stacks(path: Path) -> list[np.ndarray]:
 
 def lay_out(found: list[np.ndarray], folder: Path) -> None:
     """All slices train. Some of the middle ones also validate, on other simulated scans."""
+    shutil.rmtree(folder, ignore_errors=True)
     middles = [stack[..., stack.shape[2] // 2, None] for stack in found]
     for split, chosen in (("train", found), ("val", middles * (1 + 16 // len(found))), ("test", middles[:1])):
         (folder / split).mkdir(parents=True, exist_ok=True)
@@ -41,17 +43,32 @@ def lay_out(found: list[np.ndarray], folder: Path) -> None:
             nibabel.save(nibabel.Nifti1Image(stack, np.eye(4)), folder / split / f"{split}_{number}.nii")
 
 
+def name_of(found: list[np.ndarray], options: argparse.Namespace) -> str:
+    flags = [options.minutes, options.processes, options.learning_rate, options.channels, str(options.start)]
+    digest = hashlib.sha256(repr(flags).encode())
+    for stack in found:
+        digest.update(stack.tobytes())
+    return digest.hexdigest()[:12]
+
+
 def train(options: argparse.Namespace) -> None:
-    """A training with other `--minutes` than the interrupted one is a new run, from that one's weights."""
+    """A training with other volumes or flags than the interrupted one is a new run, from that one's weights."""
     found, output = [stack for path in options.volumes for stack in stacks(path)], options.output
     stored = storage.load(output, "checkpoint") if output.exists() else {}
-    before = stored["began"] if stored.get("unfinished") == options.minutes else stored.get("minutes", 0.0)
+    name = name_of(found, options)
+    goes_on = stored.get("unfinished") == name
+    before = stored["began"] if goes_on else stored.get("minutes", 0.0)
     if before < options.minutes:
         folder = Path(f"{output}.training")
         lay_out(found, folder / "images")
-        run, start = folder / f"{before:g}_to_{options.minutes:g}", options.start
-        if (kept := folder / f"at_{before:g}.pt").exists() or (stored and stored.get("unfinished") != options.minutes):
-            start = kept if kept.exists() else shutil.copyfile(output, kept)
+        run, kept = folder / name, folder / f"{name}_start.pt"
+        if not goes_on:  # what an earlier training of that name left is not this one's
+            shutil.rmtree(run, ignore_errors=True)
+            kept.unlink(missing_ok=True)
+        if stored and not (goes_on and run.exists()):
+            before = stored.get("minutes", 0.0)
+            shutil.copyfile(output, kept)
+        start = kept if kept.exists() else options.start
         words = ["method=auto_prior", "dataset=images", f"dataset.path='{folder / 'images'}'", f"output='{run}'"]
         words += [f"training.minutes={options.minutes - before}", f"training.learning_rate={options.learning_rate}"]
         words += [f"method.channels={options.channels}", f"training.batch_size={options.processes}", "logger=none"]
@@ -66,9 +83,7 @@ def train(options: argparse.Namespace) -> None:
             if (last := run / "checkpoints/last.pt").is_file():
                 stored = storage.load(last, "checkpoint")
                 spent = min(before + stored["history"]["seconds"] / 60, options.minutes)
-                storage.save(
-                    output, "checkpoint", stored | {"minutes": spent, "began": before, "unfinished": options.minutes}
-                )
+                storage.save(output, "checkpoint", stored | {"minutes": spent, "began": before, "unfinished": name})
         if child.returncode:
             sys.exit(child.returncode)
         best = storage.load(storage.checkpoint_in(run), "checkpoint")

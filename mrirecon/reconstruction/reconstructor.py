@@ -200,6 +200,8 @@ def _stacked(planes: list[Result]) -> Result:
 
     def stack(name: str) -> Any:
         parts = [getattr(plane, name) for plane in planes]
+        if name in ("spread", "likely_error") and any(part is not None for part in parts):  # empty planes have none
+            parts = [torch.zeros_like(planes[0].magnitude) if part is None else part for part in parts]
         return None if any(part is None for part in parts) else torch.stack(parts, -3)
 
     names = ("magnitude", "image", "zero_filled", "reference", "maps", "spread", "likely_error")

@@ -47,11 +47,11 @@ def predates_corrections(folder: Path) -> bool:
 
 
 def with_first_defaults(config: Config) -> Config:
-    """Without corrections, and with what auto then did wherever its new keys have their defaults."""
+    """Without corrections, and with what auto then did, unless one of its new keys was changed."""
     tree, method = config.tree, config.tree["method"]
     if config.name("method") == "auto":
-        defaults = merge_options(method="auto")["method"]
-        method = method | {key: then for key, then in as_first_released("auto").items() if method[key] == defaults[key]}
+        defaults, then = merge_options(method="auto")["method"], as_first_released("auto")
+        method = method | then if all(method[key] == defaults[key] for key in then) else method
     return config.changed(
         correct=tree["correct"] | {"auto": False}, coils=tree["coils"] | {"drop_empty": False}, method=method
     )

@@ -92,6 +92,7 @@ def test_an_old_run_of_auto_is_still_its_commands_own_and_its_config_gives_its_i
     typed = "method=auto dataset.image_size=32 dataset.coils=4 R=2 acs=10 method.mixed_precision=false logger=none"
     printed = command(f"{typed} output=old")
     assert "already finished" in printed.out and "first prior" in printed.err and not computed
+    assert "already holds" in command(f"{typed} method.two_views=false output=old", expect=1).err
     command("--config", "old/config.yaml", "output=again")
     command(f"{typed} output=today")
     old, again, today = (stored(Path(name)) for name in ("old", "again", "today"))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import as_scan, coil_scan, demo_scan, psnr, random_complex, relative_error, stored
+from scipy.stats import spearmanr
 
 import mrirecon
 from mrirecon.core import storage
@@ -239,3 +240,30 @@ def test_two_views_are_better_than_one(sampling, coils):
     sampled = mrirecon.undersample(coil_scan(96, coils, noise=0.005), sampling, R=4)
     settings = {"safeguard": False, "steps": 14, "mixed_precision": False}
     assert psnr(sampled, "auto", **settings) > psnr(sampled, "auto", two_views=False, **settings)
+
+
+def test_noise_that_a_filter_hides_at_the_edge_of_kspace_is_found():
+    kspace = coil_scan([96, 96], coils=8).acquired.kspace
+    kspace = kspace + 0.02 * ifft(kspace).abs().max() * random_complex(*kspace.shape)
+    window = torch.sigmoid((0.95 - grid_coordinates((96, 96)).norm(dim=-1).float()) / 0.06)
+    plain, filtered = (
+        mrirecon.undersample(as_scan(values), "equispaced", R=4, acs=16) for values in (kspace, kspace * window)
+    )
+    assert mrirecon.reconstruct(plain.measured, strength=8, steps=2).details["noise_factor"] == 1
+    result = mrirecon.reconstruct(filtered.measured)
+    assert result.details["noise_factor"] > 1.5
+    assert mrirecon.score(result.magnitude, filtered.reference).psnr > psnr(filtered, "auto", check_noise=False) + 1
+
+
+@pytest.mark.parametrize(("sampling", "coils"), [("golden", 1), ("equispaced", 6)])
+def test_the_error_map_has_the_order_and_size_of_the_true_error(sampling, coils):
+    sampled = mrirecon.undersample(coil_scan(96, coils, noise=0.002), sampling, R=5)
+    result = mrirecon.reconstruct(sampled.measured, error_map=True)
+    expected, error = result.likely_error.numpy(), (result.magnitude - sampled.reference).abs().numpy()
+    assert spearmanr(expected, error, axis=None)[0] > 0.25 and 0.4 < expected.mean() / error.mean() < 2.5
+
+
+def test_a_prior_that_did_not_learn_its_errors_gives_no_map():
+    measured = mrirecon.undersample(demo_scan(32), "golden", R=2).measured
+    with pytest.raises(mrirecon.ConfigError, match=r"method\.prior=wide"):
+        mrirecon.reconstruct(measured, prior="heads", error_map=True)

@@ -99,7 +99,10 @@ def test_a_plane_is_that_of_the_transformed_volume():
 
 def test_the_training_script_writes_a_checkpoint_that_runs(command):
     script = [sys.executable, ROOT / "scripts/train_auto.py", ROOT / "mrirecon/assets/colin27.nii.gz"]
+    (left := command.folder / "own.pt.training/images/train/train_9.nii").parent.mkdir(parents=True)
+    left.write_text("of a training on more volumes")
     subprocess.run([*script, "--output=own.pt", "--minutes=0.001", "--channels=8"], check=True, capture_output=True)
+    assert not left.exists()
     failed = subprocess.run([*script, "absent.nii", "--output=own.pt"], capture_output=True, text=True)
     assert failed.returncode == 1 and failed.stderr.startswith("error: absent.nii cannot be read")
     assert command("method=auto acs=12 checkpoint=own.pt")["psnr"] > 25

@@ -11,6 +11,8 @@ from helpers import coil_scan, relative_error, stored
 
 import mrirecon
 from mrirecon.data.layout import Layout
+from mrirecon.methods.auto.method import default_auto
+from mrirecon.methods.auto.neighbours import following
 from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
 from mrirecon.runs import pieces
 from mrirecon.runs.exam import _adjacent
@@ -45,6 +47,28 @@ def test_following_the_neighbours_loses_next_to_nothing(command):
     alone = command(f"{EXAM} method.trust_neighbours=false output=alone")
     assert "followed_neighbours" not in rows_of(command.folder / "alone")[1]
     assert command(EXAM)["psnr"] > alone["psnr"] - 0.3
+
+
+def test_following_does_not_cut_a_slow_fit_short(command):
+    line = "method=auto dataset.image_size=64 dataset.coils=8 dataset.noise=0.002 dataset.slices=19:22 sampling=poisson"
+    for name, trust in (("following", "true"), ("alone", "false")):
+        command(f"{line} R=5 method.trust_neighbours={trust} output={name}")
+    followed, alone = (rows_of(command.folder / name)[1] for name in ("following", "alone"))
+    assert followed["followed_neighbours"] == "1" and float(followed["psnr"]) > float(alone["psnr"]) - 0.6
+
+
+def test_a_slice_that_is_sampled_otherwise_gets_its_own_trial(command):
+    scan = coil_scan([48, 48], 6, noise=0.002)
+    dense, sparse = (mrirecon.undersample(scan, "equispaced", R=rate, acs=12).measured.kspace for rate in (2, 4))
+    np.save("mixed.npy", torch.stack([dense, sparse, dense, dense]))
+    command("dataset=file dataset.path=mixed.npy dataset.axes=[slice,coil,y,x]")
+    assert [row["followed_neighbours"] for row in rows_of(command.folder / "out")] == ["", "", "1", ""]
+
+
+@pytest.mark.parametrize("change", [{"steps": 0}, {"cs_share": 0.6}])
+def test_no_slice_follows_one_that_did_better_without_the_prior(change):
+    auto, suited = default_auto(True), {"steps": 12, "cs_share": 0, "misfit": 1, "blindness": 0.3, "acceleration": 3}
+    assert following(auto, [suited, suited]) is not auto and following(auto, [suited, suited | change]) is auto
 
 
 def test_a_workers_error_and_warning_arrive_as_messages(command):

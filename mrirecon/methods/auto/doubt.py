@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mrirecon.core.scan import Reconstruction
 from mrirecon.methods.auto.fit import PriorFit
+from mrirecon.methods.auto.iteration import advance
 from mrirecon.methods.auto.network import blur
 from mrirecon.methods.auto.views import seen
 from mrirecon.physics.fourier import root_sum_of_squares
@@ -19,8 +20,9 @@ def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) ->
     magnitude = root_sum_of_squares(found.of_coils())
     if fit is None:  # a full scan has only its noise
         return torch.full_like(magnitude, _MEAN_OF_NOISE * image_noise(data.measured))
-    image = fit.estimate.image
-    memories = fit.estimate.memories or {0: fit.estimate.memory(fit.prior)}
+    # A fit that went back to its start has no opinion of the network's yet.
+    estimate = fit.estimate if fit.estimate.steps else advance(fit.prior, [fit.estimate], fit.iterations)[0]
+    image, memories = estimate.image, estimate.memories
     logarithms = [seen(fit.prior.log_error(memory.float(), image.shape), view) for view, memory in memories.items()]
     expected = torch.stack(logarithms).mean(0).exp().reshape(-1, *magnitude.shape)
     moved = magnitude - root_sum_of_squares(image.reshape(-1, *magnitude.shape))

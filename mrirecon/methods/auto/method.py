@@ -70,10 +70,10 @@ class Auto:
             return self.result(data, data.zero_filled, None, share=0)
         holdout, noise = hold_out(measured) if self.safeguard else None, image_noise(measured)
         fitted = data if holdout is None else DataTerm(holdout.kept)
-        start = Estimate.first(fitted, self.strength * noise)
+        start = Estimate.first(fitted, noise if self.check_noise else self.strength * noise)
         factor = missed_factor(start, noise) if self.check_noise else 1
         strength = factor * self.strength
-        start = start if factor == 1 else Estimate.first(fitted, strength * noise)
+        start = start if start.noise == strength * noise else Estimate.first(fitted, strength * noise)
         start = unfolded(start, strength) if self.safeguard else start
         fit = PriorFit(
             prior, start, self.refinement(measured, noise), self.mixed_precision, progress, self.looking(measured)
@@ -125,6 +125,7 @@ class Auto:
         details: dict[str, float | str] = {"steps": steps, "cs_share": share, "map_sets": 1 + layered}
         if fit is not None and self.trust_neighbours:
             details |= {"misfit": fit.misfit(), "blindness": fit.estimate.blindness}
+            details["acceleration"] = data.measured.acceleration
         found = replace(finish(data, image, self.keep_measured), details=details)
         return replace(found, likely_error=likely_error(found, fit, data)) if self.error_map else found
 

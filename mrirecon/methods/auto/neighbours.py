@@ -18,15 +18,16 @@ from mrirecon.physics.operators import DataTerm
 # Chosen by trial.
 _MOST_SHARE = 0.2  # of compressed sensing in a neighbour. What mixing gains goes with the square of that
 _MOST_MISFIT = 2  # over that of the worse neighbour, which took more steps
+_MOST_UNLIKENESS = 0.1  # between its acceleration and a neighbour's
 _LEAST_STEPS, _REFINING_STEPS = 5, 4
-# The share of the neighbours' steps, and the iterations in each. The gaps between whole readouts close more slowly.
-_FOR_READOUTS, _FOR_POINTS = (0.72, 4), (0.5, 2)
+# The share of the neighbours' steps, and the iterations in each. Only gaps between scattered points close quickly.
+_SLOW, _QUICK, _FEW_STEPS = (0.72, 4), (0.5, 2), 15
 _UNBROKEN = 0.9  # the share of the samples on a line that have a neighbour there
 
 
 @dataclass(frozen=True)
 class Following:
-    """All samples are used at once. A slice that fits them worse than its neighbours did gets its own trial."""
+    """All samples are used at once. A slice that is sampled otherwise, or fits worse, gets its own trial."""
 
     needs: ClassVar[Needs] = Auto.needs
     prior_name: ClassVar[str] = Auto.prior_name
@@ -35,7 +36,8 @@ class Following:
     steps: float
     blindness: float
     misfit: float
-    noise_factor: float = 1
+    noise_factor: float
+    accelerations: tuple[float, ...]
 
     @property
     def prior(self) -> str:
@@ -43,10 +45,11 @@ class Following:
 
     def reconstruct_with(self, prior: RecurrentPrior, measured: Measurement, progress: Progress) -> Reconstruction:
         auto, noise = self.auto, image_noise(measured)
-        if not measured.fully_sampled:
+        alike = all(abs(measured.acceleration / other - 1) <= _MOST_UNLIKENESS for other in self.accelerations)
+        if alike and not measured.fully_sampled:
             strength = self.noise_factor * auto.strength
             start = unfolded(Estimate.first(DataTerm(measured), strength * noise, self.blindness), strength)
-            share, iterations = _FOR_POINTS if _is_scattered(measured) else _FOR_READOUTS
+            share, iterations = _QUICK if self.steps <= _FEW_STEPS and _is_scattered(measured) else _SLOW
             refinement, looking = auto.refinement(measured, noise), auto.looking(measured)
             fit = PriorFit(
                 prior, start, refinement, auto.mixed_precision, progress, looking, iterations, _REFINING_STEPS
@@ -54,7 +57,8 @@ class Following:
             fit.go_on_with(fit.data, min(max(round(share * self.steps), _LEAST_STEPS), auto.steps))
             if fit.misfit() <= _MOST_MISFIT * self.misfit:
                 found = auto.result(fit.data, fit.corrected_image(CORRECTION), fit, share=0)
-                return replace(found, details=found.details | {"followed_neighbours": 1})
+                taken = {"noise_factor": self.noise_factor} if auto.check_noise else {}
+                return replace(found, details=found.details | taken | {"followed_neighbours": 1})
         return auto.reconstruct_with(prior, measured, progress)
 
 
@@ -66,11 +70,11 @@ def _is_scattered(measured: Measurement) -> bool:
 
 def following(auto: Auto, neighbours: Sequence[Mapping[str, Any]]) -> Auto | Following:
     """`neighbours` are the details of their results."""
-    if not all("misfit" in details and details["cs_share"] <= _MOST_SHARE for details in neighbours):
+    if not all("misfit" in item and item["steps"] > 0 and item["cs_share"] <= _MOST_SHARE for item in neighbours):
         return auto
     steps, blindness = (
         sum(details[name] for details in neighbours) / len(neighbours) for name in ("steps", "blindness")
     )
     misfit = max(details["misfit"] for details in neighbours)
     factor = sum(details.get("noise_factor", 1) for details in neighbours) / len(neighbours)
-    return Following(auto, steps, blindness, misfit, factor)
+    return Following(auto, steps, blindness, misfit, factor, tuple(item["acceleration"] for item in neighbours))

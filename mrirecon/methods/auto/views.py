@@ -23,4 +23,5 @@ def views_at(step: int, looking: Looking) -> tuple[int, ...]:
 
 def seen(images: Tensor, view: int) -> Tensor:
     """It is its own inverse."""
-    return images.conj().flip(-2, -1).roll((1, 1), (-2, -1)).resolve_conj() if view else images
+    shifts = [1 - side % 2 for side in images.shape[-2:]]  # the turn alone moves an odd side off the patches
+    return images.conj().flip(-2, -1).roll(shifts, (-2, -1)).resolve_conj() if view else images
