@@ -20,8 +20,10 @@ _MOST_SHARE = 0.2  # of compressed sensing in a neighbour. What mixing gains goe
 _MOST_MISFIT = 2  # over that of the worse neighbour, which took more steps
 _MOST_UNLIKENESS = 0.1  # between its acceleration and a neighbour's
 _LEAST_STEPS, _REFINING_STEPS = 5, 4
-# The share of the neighbours' steps, and the iterations in each. Only gaps between scattered points close quickly.
-_SLOW, _QUICK, _FEW_STEPS = (0.72, 4), (0.5, 2), 15
+# The share of the neighbours' steps, and the iterations in each. Only gaps between scattered points close quickly,
+# and only where the neighbours soon came within the noise.
+_SLOW, _QUICK = (0.72, 4), (0.5, 2)
+_FEW_STEPS, _WITHIN_NOISE = 15, 0.7
 _UNBROKEN = 0.9  # the share of the samples on a line that have a neighbour there
 
 
@@ -49,7 +51,8 @@ class Following:
         if alike and not measured.fully_sampled:
             strength = self.noise_factor * auto.strength
             start = unfolded(Estimate.first(DataTerm(measured), strength * noise, self.blindness), strength)
-            share, iterations = _QUICK if self.steps <= _FEW_STEPS and _is_scattered(measured) else _SLOW
+            easy = self.steps <= _FEW_STEPS and self.misfit <= _WITHIN_NOISE and _is_scattered(measured)
+            share, iterations = _QUICK if easy else _SLOW
             refinement, looking = auto.refinement(measured, noise), auto.looking(measured)
             fit = PriorFit(
                 prior, start, refinement, auto.mixed_precision, progress, looking, iterations, _REFINING_STEPS
