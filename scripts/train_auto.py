@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import hashlib
 import shutil
 import signal
 import subprocess
@@ -14,6 +13,7 @@ import numpy as np
 
 from mrirecon.core import storage
 from mrirecon.core.errors import DataError, MriReconError
+from mrirecon.runs.identity import digest, fingerprint
 
 _SAVING_SECONDS = 60
 
@@ -43,31 +43,22 @@ def lay_out(found: list[np.ndarray], folder: Path) -> None:
             nibabel.save(nibabel.Nifti1Image(stack, np.eye(4)), folder / split / f"{split}_{number}.nii")
 
 
-def name_of(found: list[np.ndarray], options: argparse.Namespace) -> str:
-    flags = [options.minutes, options.processes, options.learning_rate, options.channels, str(options.start)]
-    digest = hashlib.sha256(repr(flags).encode())
-    for stack in found:
-        digest.update(stack.tobytes())
-    return digest.hexdigest()[:12]
-
-
 def train(options: argparse.Namespace) -> None:
     """A training with other volumes or flags than the interrupted one is a new run, from that one's weights."""
     found, output = [stack for path in options.volumes for stack in stacks(path)], options.output
     stored = storage.load(output, "checkpoint") if output.exists() else {}
-    name = name_of(found, options)
-    goes_on = stored.get("unfinished") == name
+    flags = [options.minutes, options.processes, options.learning_rate, options.channels, str(options.start)]
+    name, folder = digest([flags, [fingerprint(path) for path in options.volumes]]), Path(f"{output}.training")
+    run, kept = folder / name, folder / f"{name}_start.pt"
+    goes_on = stored.get("unfinished") == name and run.exists()
     before = stored["began"] if goes_on else stored.get("minutes", 0.0)
     if before < options.minutes:
-        folder = Path(f"{output}.training")
         lay_out(found, folder / "images")
-        run, kept = folder / name, folder / f"{name}_start.pt"
         if not goes_on:  # what an earlier training of that name left is not this one's
             shutil.rmtree(run, ignore_errors=True)
             kept.unlink(missing_ok=True)
-        if stored and not (goes_on and run.exists()):
-            before = stored.get("minutes", 0.0)
-            shutil.copyfile(output, kept)
+            if stored:
+                shutil.copyfile(output, kept)
         start = kept if kept.exists() else options.start
         words = ["method=auto_prior", "dataset=images", f"dataset.path='{folder / 'images'}'", f"output='{run}'"]
         words += [f"training.minutes={options.minutes - before}", f"training.learning_rate={options.learning_rate}"]

@@ -71,7 +71,7 @@ class Auto:
         holdout, noise = hold_out(measured) if self.safeguard else None, image_noise(measured)
         fitted = data if holdout is None else DataTerm(holdout.kept)
         start = Estimate.first(fitted, noise if self.check_noise else self.strength * noise)
-        factor = missed_factor(start, noise) if self.check_noise else 1
+        factor = missed_factor(start) if self.check_noise else 1
         strength = factor * self.strength
         start = start if start.noise == strength * noise else Estimate.first(fitted, strength * noise)
         start = unfolded(start, strength) if self.safeguard else start

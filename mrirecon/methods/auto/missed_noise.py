@@ -11,9 +11,9 @@ _USUAL_EXCESS = 1.25  # on unfiltered scans, the fit left 0.7 to 1.2 times the n
 _MOST_FACTOR, _ITERATIONS = 6, 6
 
 
-def missed_factor(start: Estimate, noise: float) -> float:
-    """By how much `noise` is too low. It is 1 unless that is clear."""
-    measured = start.data.measured
+def missed_factor(start: Estimate) -> float:
+    """By how much the start's noise level is too low. It is 1 unless that is clear."""
+    measured, noise = start.data.measured, start.noise
     if measured.mask is None or measured.coils == 1 or not noise:
         return 1
     samples = measured.coils * int(measured.mask.sum())
