@@ -25,10 +25,10 @@ from mrirecon.core.seeding import derive_seed
 from mrirecon.corrections.sources import CorrectedSource
 from mrirecon.data.source import select, tell_findings
 from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
+from mrirecon.reconstruction.holdout import why_not_tunable
 from mrirecon.reconstruction.own_methods import OwnMethod, OwnNetwork
 from mrirecon.reconstruction.reconstructor import Reconstructor, Result
 from mrirecon.reconstruction.trained import Trained, read_checkpoint, restore
-from mrirecon.reconstruction.validation import why_not_tunable
 from mrirecon.runs.tracking import Tracker
 from mrirecon.runs.weights import Weights
 

@@ -48,7 +48,7 @@ def write_inputs(folder: Path, measured: mrirecon.Measurement, scale: float, acs
     if measured.trajectory is None:
         write_cfl(folder / "scan", kspace.transpose(1, 2, 0)[:, :, None])
     else:
-        weights = Nufft(measured.trajectory, measured.shape).density_weights().numpy()
+        weights = Nufft(measured.trajectory, measured.shape).density_compensation().numpy()
         extra = {"coord": measured.trajectory.numpy(), "weights": weights}
         write_cfl(folder / "scan", kspace.T[None, ..., 0])
         write_cfl(folder / "trajectory", np.pad(extra["coord"].T, ((0, 1), (0, 0), (0, 0))))

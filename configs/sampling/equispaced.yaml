@@ -7,4 +7,4 @@ sampling:
   _target_: mrirecon.sampling.cartesian.Equispaced
   R: ${R}
   acs: ${acs}
-  through: centre  # the comb holds the centre line, or the first
+  through: centre  # the equispaced lines include the centre line, or the first

@@ -75,7 +75,7 @@ def _operators() -> dict[str, tuple[Callable[[Tensor], Tensor], tuple[int, ...]]
         return Nufft(Radial(R=4).trajectory(shape).to(like.real), shape)
 
     def weighted_normal(images: Tensor) -> Tensor:
-        return NonCartesianFourier(plan := nufft(images), plan.density_weights()).normal(images)
+        return NonCartesianFourier(plan := nufft(images), plan.density_compensation()).normal(images)
 
     coils, spokes = (_COILS, *plane), (_COILS, *Radial(R=4).trajectory(plane).shape[:2])
     return {

@@ -5,7 +5,7 @@ import gc
 import os
 import platform
 
-from mrirecon.cli.spinning import spin_only_when_alone
+from mrirecon.cli.openmp_wait import spin_only_when_alone
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for mallopt
 

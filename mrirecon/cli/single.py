@@ -11,13 +11,13 @@ from mrirecon.runs.earlier import earlier_runs
 from mrirecon.runs.job import Job
 from mrirecon.runs.monitor import versions
 from mrirecon.runs.tracking import Tracker
-from mrirecon.training.world import World
+from mrirecon.training.distributed import ProcessGroup
 
 log = logging.getLogger(__name__)
 
 
 def run_single(config: Config) -> int:
-    job, world, device = Job(config).as_begun(), World.from_environment(), select_device(config.build("device"))
+    job, world, device = Job(config).as_begun(), ProcessGroup.from_environment(), select_device(config.build("device"))
 
     def follow(folder: Path) -> None:
         job.weights.train(folder, device, Tracker())

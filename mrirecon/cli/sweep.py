@@ -24,7 +24,7 @@ from mrirecon.runs.earlier import RENAMED, EarlierRun, earlier_runs
 from mrirecon.runs.job import Job
 from mrirecon.runs.privacy import is_private
 from mrirecon.runs.tracking import track
-from mrirecon.training.world import World
+from mrirecon.training.distributed import ProcessGroup
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
 
 
 def checked_tasks(plan: Plan, dry_run: bool = False) -> list[Task]:
-    if World.from_environment().size > 1:
+    if ProcessGroup.from_environment().size > 1:
         raise ConfigError("torchrun starts one run. For a sweep, leave it out and use hydra/launcher=joblib.")
     tasks = make_tasks(plan)
     if all(task.problem for task in tasks):

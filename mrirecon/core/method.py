@@ -14,8 +14,8 @@ class Needs:
 
     Attributes:
         maps: whether it wants coil maps.
-        layered: whether it can use a second set of them, where the object folds over.
-        comb: whether it needs every R-th line, whole.
+        soft_sense: whether it can use a second set of them, where the object folds over.
+        equispaced: whether it needs every R-th line, whole.
         field: whether it returns a coordinate network.
         weights: the settings that `holdout=tune` scales together.
         unweighted: whether those are 0 in the method as published, so that there may be nothing to tune.
@@ -23,10 +23,10 @@ class Needs:
 
     sampling: Literal["any", "radial", "cartesian"] = "any"
     maps: bool = True
-    layered: bool = False
+    soft_sense: bool = False
     several_coils: bool = False
     volumes: bool = True
-    comb: bool = False
+    equispaced: bool = False
     field: bool = False
     weights: tuple[str, ...] = ()
     unweighted: bool = False

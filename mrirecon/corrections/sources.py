@@ -14,8 +14,8 @@ from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.settings import CorrectionSettings
 from mrirecon.corrections import centre
 from mrirecon.corrections.findings import Finding
+from mrirecon.corrections.fov_shift import shifted_axes
 from mrirecon.corrections.spikes import cleaned
-from mrirecon.corrections.split import split_axes
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.formats.options import override
 from mrirecon.data.source import Source, SourceInfo
@@ -66,7 +66,7 @@ class CorrectedSource(Source):
         centred = self.info.centred
         if centred is None or not self.settings.wants("centre") or (example := self._example()) is None:
             return []
-        split = split_axes(self._corrected(example[1], example[0]).acquired)
+        split = shifted_axes(self._corrected(example[1], example[0]).acquired)
         if not any(split):
             return []
         now = centred * (len(split) // len(centred))

@@ -17,7 +17,7 @@ from mrirecon.corrections.spikes import cleaned, find_spikes, without_spikes
 from mrirecon.corrections.stacks import Stack
 from mrirecon.data.formats.guards import sizes
 from mrirecon.physics.coils.maps import with_mixed_coils
-from mrirecon.physics.coils.whitening import whitening_matrix
+from mrirecon.physics.coils.prewhitening import whitening_matrix
 from mrirecon.physics.preparation import checked
 
 Change = Callable[[Measurement], Measurement]

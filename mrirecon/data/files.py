@@ -8,6 +8,7 @@ from pathlib import Path
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.kinds import Count, Index, Slices
 from mrirecon.data.as_volume import StackedSource
+from mrirecon.data.axis_choice import AxisChoice
 from mrirecon.data.formats.arrays.variables import companion_file
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.guards import reading
@@ -18,13 +19,12 @@ from mrirecon.data.formats.options import ReadOptions
 from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
 from mrirecon.data.formats.raw.fastmri import open_fastmri
 from mrirecon.data.formats.raw.skm_tea import open_skm_tea
-from mrirecon.data.series import SeriesChoice
 from mrirecon.data.source import Source, select_slices
 from mrirecon.data.subsets import choose_subset
 
 
 @dataclass(frozen=True)
-class Files(ReadOptions, SeriesChoice):
+class Files(ReadOptions, AxisChoice):
     """Scans in any supported format, which is told from each file's content. Every chosen slice is checked first."""
 
     path: str | None = None

@@ -51,9 +51,9 @@ def save_comparison(
     sampling: tuple[str, Image.Image],
     images: Mapping[str, np.ndarray],
     reference: np.ndarray | None,
-    doubts: Mapping[str, np.ndarray | None],
+    uncertainty: Mapping[str, np.ndarray | None],
 ) -> None:
-    """The sampling, the titled `images`, the reference, and the last image's error and `doubts`, all in one window."""
+    """The sampling, the titled `images`, the reference, and the last image's error and `uncertainty` maps."""
     result = list(images.values())[-1]
     white = white_level(result if reference is None else reference)
     shown = dict(images) if reference is None else {**images, "reference": reference}
@@ -62,7 +62,7 @@ def save_comparison(
     if reference is not None:
         errors = central_planes(np.abs(result - reference))
         columns[f"error x{ERROR_GAIN}"] = [heat(plane, white / ERROR_GAIN) for plane in errors]
-    for title, values in doubts.items():
+    for title, values in uncertainty.items():
         if values is not None:
             columns[f"{title} x{ERROR_GAIN}"] = [heat(plane, white / ERROR_GAIN) for plane in central_planes(values)]
     save_panels(path, columns)

@@ -13,7 +13,7 @@ from torch import Tensor
 from mrirecon.core.progress import Progress
 from mrirecon.core.seeding import draws_on
 from mrirecon.fitting.backpropagation import backpropagate
-from mrirecon.fitting.losses import LossReports
+from mrirecon.fitting.loss_reports import LossReports
 from mrirecon.fitting.rendering import PixelGroups
 from mrirecon.networks.fields import MlpField
 from mrirecon.networks.plain_fields import PixelField

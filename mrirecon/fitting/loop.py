@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.progress import Progress
-from mrirecon.fitting.losses import LossReports
+from mrirecon.fitting.loss_reports import LossReports
 from mrirecon.optimisers.groups import Descent, Group
 
 

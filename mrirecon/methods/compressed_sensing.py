@@ -11,7 +11,7 @@ from mrirecon.core.kinds import Count, Levels, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import TotalVariationProximal, Wavelets
@@ -33,7 +33,7 @@ class CompressedSensing(ABC):
         data = DataTerm(measured)
         weight = regularisation_weight(measured, self.weight, self.noise_weight)
         image = solve(fista(data, self.proximal(), weight), self.iterations, progress)
-        return replace(finish(data, image, self.keep_measured), details={"weight": weight})
+        return replace(data_consistency(data, image, self.keep_measured), details={"weight": weight})
 
     @abstractmethod
     def proximal(self) -> Callable[[Tensor, float], Tensor]: ...

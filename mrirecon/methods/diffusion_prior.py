@@ -15,7 +15,7 @@ from mrirecon.networks.diffusion import Denoiser
 from mrirecon.networks.diffusion_unet import DiffusionUNet
 from mrirecon.networks.image_layers import to_channels, to_complex
 from mrirecon.networks.small_denoiser import SmallDenoiser
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import iterate, least_squares_near
@@ -81,4 +81,4 @@ class DiffusionPrior(Trainable):
         for level in (last * (_FIRST_LEVEL / last) ** torch.linspace(1, 0, _LEVELS)).tolist():
             consistent = iterate(least_squares_near(data, image, _LAST_DAMPING * (last / level) ** 2), _ITERATIONS)
             image = to_complex(network(to_channels(consistent[None]), level))[0]
-        return finish(data, image, self.keep_measured)
+        return data_consistency(data, image, self.keep_measured)

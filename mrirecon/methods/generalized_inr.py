@@ -11,13 +11,13 @@ from mrirecon.core.kinds import Count, Index
 from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.generalized_inr import GeneralizedINR
-from mrirecon.physics.finishing import finish, from_coil_images
+from mrirecon.physics.data_consistency import data_consistency, from_coil_images
 from mrirecon.physics.fourier import fft
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import first_estimate
 from mrirecon.training.trainable import Example, Trainable, alike
 
-_MOST_GAP_RATIO = 3  # a gap of this many times the achieved R is not that of a comb; chosen by trial
+_MOST_GAP_RATIO = 3  # a gap of this many times the achieved R is not that of equispaced lines; chosen by trial
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class GeneralizedInr(Trainable):
         magnitudes, phases = self._render(network, [data])
         images = magnitudes[0] * torch.exp(1j * phases[0])
         if self.inputs == "combined":
-            return finish(data, images[0], self.keep_measured)
+            return data_consistency(data, images[0], self.keep_measured)
         return from_coil_images(data.keep_measured(images) if self.keep_measured else images)
 
     def _group_loss(self, network: nn.Module, group: Sequence[Example]) -> Tensor:

@@ -13,8 +13,8 @@ from mrirecon.core.kinds import Count, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.physics.comb import Comb, find_comb
-from mrirecon.physics.finishing import from_coil_images
+from mrirecon.physics.data_consistency import from_coil_images
+from mrirecon.physics.equispaced import EquispacedLines, find_equispaced
 from mrirecon.physics.noise import noise_level
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ class Grappa:
         maps=False,
         several_coils=True,
         volumes=False,
-        comb=True,
+        equispaced=True,
         weights=("weight", "noise_weight"),
     )
 
@@ -47,26 +47,26 @@ class Grappa:
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         if self.readout_points % 2 == 0 or (self.window or 1) % 2 == 0:
             raise ConfigError("method.readout_points and method.window must be odd, so that the kernel has a centre.")
-        comb = find_comb(measured, "grappa")
+        pattern = find_equispaced(measured, "grappa")
         variance = (self.noise_weight * noise_level(measured)) ** 2
-        if self.window is not None and self.window < comb.step:
+        if self.window is not None and self.window < pattern.step:
             log.warning(
-                f"method.window={self.window} leaves some lines of R={comb.step} without a source, and so empty."
+                f"method.window={self.window} leaves some lines of R={pattern.step} without a source, and so empty."
             )
-        filled = torch.zeros_like(comb.kspace)
-        padded = torch.nn.functional.pad(comb.kspace, (0, 0, self.readout_points // 2, self.readout_points // 2))
-        for offsets, lines in self._patterns(comb).items():
-            weights = self._calibrate(comb, offsets, variance)
+        filled = torch.zeros_like(pattern.kspace)
+        padded = torch.nn.functional.pad(pattern.kspace, (0, 0, self.readout_points // 2, self.readout_points // 2))
+        for offsets, lines in self._patterns(pattern).items():
+            weights = self._calibrate(pattern, offsets, variance)
             predicted = self._sources(padded, torch.tensor(lines), offsets) @ weights
             filled[..., lines] = predicted.T.unflatten(1, (-1, len(lines)))
-        return from_coil_images(comb.coil_images(filled))
+        return from_coil_images(pattern.coil_images(filled))
 
-    def _patterns(self, comb: Comb) -> dict[tuple[int, ...], list[int]]:
+    def _patterns(self, pattern: EquispacedLines) -> dict[tuple[int, ...], list[int]]:
         """The missing lines, grouped by where their sources lie. Without a window, those are the two nearest lines."""
-        sampled = comb.sampled.nonzero()[:, 0].tolist()
+        sampled = pattern.sampled.nonzero()[:, 0].tolist()
         patterns = defaultdict(list)
-        for line in comb.missing.nonzero()[:, 0].tolist():
-            reach = comb.step - 1 if self.window is None else self.window // 2
+        for line in pattern.missing.nonzero()[:, 0].tolist():
+            reach = pattern.step - 1 if self.window is None else self.window // 2
             offsets = [source - line for source in sampled if abs(source - line) <= reach]
             if self.window is None:
                 offsets = [offset for offset in offsets if offset < 0][-1:] + [
@@ -76,16 +76,16 @@ class Grappa:
                 patterns[tuple(offsets)].append(line)
         return patterns
 
-    def _calibrate(self, comb: Comb, offsets: tuple[int, ...], variance: float) -> Tensor:
+    def _calibrate(self, pattern: EquispacedLines, offsets: tuple[int, ...], variance: float) -> Tensor:
         before, after = max(-offsets[0], 0), max(offsets[-1], 0)
-        comb.require_calibration(max(before + after, comb.step) + 1, self.readout_points, "grappa")
-        block, half = comb.calibration.cpu().to(torch.complex128), self.readout_points // 2
+        pattern.require_calibration(max(before + after, pattern.step) + 1, self.readout_points, "grappa")
+        block, half = pattern.calibration.cpu().to(torch.complex128), self.readout_points // 2
         lines = torch.arange(before, block.shape[-1] - after)
         sources = self._sources(block, lines, offsets)
         targets = block[:, half : block.shape[1] - half, lines].flatten(1).T
         gram = sources.mH @ sources
         ridge = max(self.weight, _LEAST_WEIGHT) * torch.linalg.norm(gram) / len(gram) + variance * len(sources)
-        return torch.linalg.solve(gram + ridge * torch.eye(len(gram)), sources.mH @ targets).to(comb.kspace)
+        return torch.linalg.solve(gram + ridge * torch.eye(len(gram)), sources.mH @ targets).to(pattern.kspace)
 
     def _sources(self, kspace: Tensor, lines: Tensor, offsets: tuple[int, ...]) -> Tensor:
         """A row for each target `(readout, line)`, holding its neighbourhood in every coil."""

@@ -16,7 +16,7 @@ from mrirecon.networks.coil_polynomials import CoilPolynomials
 from mrirecon.networks.fields import Field, GridDesign, GridField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.optimisers.groups import Group, Rate
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.operators import DataTerm
 
 # The authors' code: Adam's usual decays, and a factor on each rate after each third of the steps.
@@ -59,7 +59,7 @@ class Imjense(SirenPair, FieldFit):
         self.fit_field(field, group, Objective(loss, self.step_length(data), [maps_group]), progress)
         if measured.coils > 1:  # a single coil's map is 1
             data = data.with_maps(maps())
-        return finish(data, field.draw(), self.keep_measured, field)
+        return data_consistency(data, field.draw(), self.keep_measured, field)
 
     def _field(self, shape: tuple[int, ...]) -> Field:
         if self.network == "grid":

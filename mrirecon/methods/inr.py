@@ -14,7 +14,7 @@ from mrirecon.fitting.descent import Objective
 from mrirecon.fitting.field_fit import SplitFieldFit, relaxing
 from mrirecon.networks.fields import Field, MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
@@ -59,7 +59,7 @@ class FourierFeatureFit(SplitFieldFit):
             )
 
         self.fit_from(data.zero_filled, field, Objective(loss, 1 / data.largest_eigenvalue), progress)
-        return finish(data, field.draw(), self.keep_measured, field)
+        return data_consistency(data, field.draw(), self.keep_measured, field)
 
     def _field(self, shape: tuple[int, ...]) -> Field:
         if self.network == "pixels":

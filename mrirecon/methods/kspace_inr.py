@@ -15,7 +15,7 @@ from mrirecon.fitting.field_fit import table_three_design
 from mrirecon.fitting.loop import fit
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.optimisers.groups import mlp_group
-from mrirecon.physics.finishing import from_coil_images
+from mrirecon.physics.data_consistency import from_coil_images
 from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.noise import sample_radii

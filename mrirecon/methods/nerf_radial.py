@@ -17,7 +17,7 @@ from mrirecon.fitting.rendering import PixelGroups, RayRenderer
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.optimisers.groups import Group, Rate
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
@@ -68,7 +68,7 @@ class NerfRadial(FieldFit):
         else:
             group = self._whole_group(field) if self.pixel_batch is None else self.batch_group(field)
             self.fit_field(field, group, Objective(loss, 1 / data.largest_eigenvalue), progress, pixels)
-        return finish(data, field.draw(), keep_measured=False, field=field)
+        return data_consistency(data, field.draw(), keep_measured=False, field=field)
 
     def _fit_rays(
         self,

@@ -15,8 +15,8 @@ from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.loop import fit
 from mrirecon.networks.raki import RakiNetworks
 from mrirecon.optimisers.groups import mlp_group
-from mrirecon.physics.comb import Comb, find_comb
-from mrirecon.physics.finishing import from_coil_images
+from mrirecon.physics.data_consistency import from_coil_images
+from mrirecon.physics.equispaced import EquispacedLines, find_equispaced
 from mrirecon.physics.regularisers import from_parts, to_parts
 
 _MARGIN = 3  # readout points that the networks lose on each side
@@ -30,7 +30,7 @@ class Raki:
     norms are not squared, so the scale of k-space does not matter. The control, `linear`, has no ReLUs.
     """
 
-    needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False, comb=True)
+    needs: ClassVar[Needs] = Needs(sampling="cartesian", maps=False, several_coils=True, volumes=False, equispaced=True)
 
     network: Literal["cnn", "linear"]
     residual: bool
@@ -47,19 +47,19 @@ class Raki:
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         name = "residual_raki" if self.residual else "raki"
-        comb = find_comb(measured, name)
-        step = comb.step
+        pattern = find_equispaced(measured, name)
+        step = pattern.step
         if step == 1:
-            return from_coil_images(comb.coil_images(comb.kspace))
-        comb.require_calibration(2 * step + 1, 2 * _MARGIN + 1, name)
+            return from_coil_images(pattern.coil_images(pattern.kspace))
+        pattern.require_calibration(2 * step + 1, 2 * _MARGIN + 1, name)
         sizes = (2 * measured.coils, step, self.features, self.bottleneck)
         networks = RakiNetworks(*sizes, self.residual, self.initial_spread, curved=self.network == "cnn")
         networks.to(measured.device)
-        width = comb.calibration.shape[-1] - 2 * step
-        weights = _patch_weights(comb) if self.level_patches else 1
+        width = pattern.calibration.shape[-1] - 2 * step
+        weights = _patch_weights(pattern) if self.level_patches else 1
 
         def loss(_: int) -> Tensor:
-            block = comb.calibration
+            block = pattern.calibration
             if self.turn_phase:
                 block = block * cmath.exp(2j * math.pi * float(torch.rand(())))
             parts = to_parts(block).flatten(0, 1)[None]
@@ -69,20 +69,20 @@ class Raki:
             return torch.stack([(weights * error).flatten(2).norm(dim=2).sum() for error in errors]).sum()
 
         fit([mlp_group(networks, self.learning_rate, self.final_rate, self.optimiser)], loss, self.steps, progress)
-        return from_coil_images(comb.coil_images(_interpolate(networks, comb)))
+        return from_coil_images(pattern.coil_images(_interpolate(networks, pattern)))
 
 
-def _patch_weights(comb: Comb) -> Tensor:
+def _patch_weights(pattern: EquispacedLines) -> Tensor:
     """The inverse size of each patch. Without it the few bright ones at the centre would be all that is learnt."""
-    energy = comb.calibration.abs().square().mean(0, keepdim=True)
-    patches = torch.nn.functional.avg_pool2d(energy, (2 * _MARGIN + 1, 2 * comb.step + 1), stride=1)[0]
+    energy = pattern.calibration.abs().square().mean(0, keepdim=True)
+    patches = torch.nn.functional.avg_pool2d(energy, (2 * _MARGIN + 1, 2 * pattern.step + 1), stride=1)[0]
     return (patches / patches.mean() + 1e-10).rsqrt()
 
 
-def _interpolate(networks: RakiNetworks, comb: Comb) -> Tensor:
-    """All lines between those of the comb. k-space is padded with zeros, so that its edges are filled too."""
-    lines = to_parts(comb.kspace[..., comb.first :: comb.step]).flatten(0, 1)[None]
+def _interpolate(networks: RakiNetworks, pattern: EquispacedLines) -> Tensor:
+    """All lines between the equispaced ones. k-space is padded with zeros, so that its edges are filled too."""
+    lines = to_parts(pattern.kspace[..., pattern.first :: pattern.step]).flatten(0, 1)[None]
     curved, straight = networks(torch.nn.functional.pad(lines, (1, 2, _MARGIN, _MARGIN)), 1)
     gaps = from_parts((curved + straight)[0].unflatten(0, (2, -1)))
     interleaved = torch.nn.functional.pad(gaps.movedim(1, -1), (1, 0)).flatten(-2)
-    return interleaved[..., comb.step - comb.first :][..., : comb.kspace.shape[-1]]
+    return interleaved[..., pattern.step - pattern.first :][..., : pattern.kspace.shape[-1]]

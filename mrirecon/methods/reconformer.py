@@ -11,7 +11,7 @@ from mrirecon.core.kinds import Count, Positive
 from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.reconformer import ReconFormer
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.operators import DataTerm
 from mrirecon.training.trainable import Example, Trainable, alike
 
@@ -49,7 +49,7 @@ class ReconFormerMethod(Trainable):
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         data = DataTerm(measured)
-        return finish(data, self._unroll(network, [data])[0], self.keep_measured)
+        return data_consistency(data, self._unroll(network, [data])[0], self.keep_measured)
 
     def _unroll(self, network: nn.Module, terms: Sequence[DataTerm]) -> Tensor:
         def with_samples(images: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from mrirecon.core.kinds import Count, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import least_squares_near, solve
@@ -28,4 +28,4 @@ class Sense:
         data = DataTerm(measured)
         weight = regularisation_weight(measured, self.weight, self.noise_weight)
         estimates = least_squares_near(data, None, weight)
-        return finish(data, solve(estimates, self.iterations, progress), self.keep_measured)
+        return data_consistency(data, solve(estimates, self.iterations, progress), self.keep_measured)

@@ -17,7 +17,7 @@ from mrirecon.fitting.descent import Objective
 from mrirecon.fitting.field_fit import SplitFieldFit, relaxing
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets, total_variation
@@ -126,4 +126,4 @@ class Siren(SirenPair, SplitFieldFit):
             return objective(image, data.operator.expand(image), done)
 
         self.fit_from(data.zero_filled, field, Objective(loss, self.step_length(data)), progress)
-        return finish(data, field.draw(), self.keep_measured, field)
+        return data_consistency(data, field.draw(), self.keep_measured, field)

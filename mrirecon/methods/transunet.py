@@ -12,7 +12,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.transunet import TransUNet
 from mrirecon.physics.coils.maps import combine_without_maps
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.training.trainable import Example, Trainable, alike
@@ -66,7 +66,7 @@ class TransUNetMethod(Trainable):
         data = DataTerm(measured)
         magnitude = self._correct(network, data.zero_filled_coils).clamp_min(0)
         if self.keep_measured and measured.mask is not None:
-            return finish(data, magnitude * data.zero_filled.sgn(), keep_measured=True)
+            return data_consistency(data, magnitude * data.zero_filled.sgn(), keep_measured=True)
         return Reconstruction(magnitude * combine_without_maps(data.zero_filled_coils).sgn())
 
     def _correct(self, network: nn.Module, zero_filled: Tensor) -> Tensor:

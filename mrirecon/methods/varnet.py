@@ -11,7 +11,7 @@ from mrirecon.core.kinds import Count, Index, Positive
 from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.networks.variational import VariationalNetwork
-from mrirecon.physics.finishing import finish
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import first_estimate
 from mrirecon.training.trainable import Example, Trainable, alike
@@ -49,7 +49,7 @@ class VarNet(Trainable):
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
         data = DataTerm(measured)
-        return finish(data, self._unroll(network, [data])[0], self.keep_measured)
+        return data_consistency(data, self._unroll(network, [data])[0], self.keep_measured)
 
     def projection(self, network: nn.Module) -> Callable[[], None]:
         assert isinstance(network, VariationalNetwork)

@@ -6,7 +6,7 @@ from typing import ClassVar
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.physics.finishing import from_coil_images
+from mrirecon.physics.data_consistency import from_coil_images
 from mrirecon.physics.operators import DataTerm
 
 

@@ -30,7 +30,7 @@ class RakiNetworks(nn.Module):
             nn.init.trunc_normal_(weight, std=spread, a=-2 * spread, b=2 * spread)
 
     def forward(self, kspace: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
-        """`spacing` is how far apart the sampled lines lie in `kspace`: R in the calibration region, 1 in the comb."""
+        """`spacing` is how far apart the sampled lines lie in `kspace`: R in the calibration region, 1 outside it."""
         values = kspace
         for index, layer in enumerate(self.layers):
             assert isinstance(layer, nn.Conv2d)

@@ -12,7 +12,7 @@ from torch import Tensor
 from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.coils.calibration import calibration_region
-from mrirecon.physics.comb import find_comb
+from mrirecon.physics.equispaced import find_equispaced
 from mrirecon.physics.noise import sample_radii
 from mrirecon.physics.operators import Fourier, fourier_operator, inner
 
@@ -77,14 +77,14 @@ def hold_out(measured: Measurement, seed: int = 0) -> Holdout | None:
 
 
 def hold_out_lines(measured: Measurement, method: str) -> Holdout | None:
-    """For methods that need their comb whole: the outermost calibration line on each side that is not part of it."""
+    """For methods that need all equispaced lines: the outermost calibration line on each side that is none of them."""
     assert measured.mask is not None
-    comb = find_comb(measured, method)
-    lines = comb.sampled.nonzero()[:, 0]
-    spare = lines[lines % comb.step != comb.first]
+    pattern = find_equispaced(measured, method)
+    lines = pattern.sampled.nonzero()[:, 0]
+    spare = lines[lines % pattern.step != pattern.first]
     held = torch.zeros_like(measured.mask)
     if len(spare) >= 2:
-        (held.T if comb.transposed else held)[:, spare[[0, -1]]] = True
+        (held.T if pattern.transposed else held)[:, spare[[0, -1]]] = True
     return _of_grid(measured, held & measured.mask, by_area=True)
 
 

@@ -77,7 +77,7 @@ class Nufft:
             raise ValueError(f"Nufft: expected samples of shape {tuple(wanted)}, got {tuple(samples.shape)}")
         return apply_linear(samples, self._adjoint, self._forward)
 
-    def density_weights(self, iterations: int = _DENSITY_ITERATIONS) -> Tensor:
+    def density_compensation(self, iterations: int = _DENSITY_ITERATIONS) -> Tensor:
         """The k-space area that each sample stands for, in grid cells, by Pipe and Menon's iteration.
 
         The weights level off near 1 where samples lie further apart than the Nyquist distance.

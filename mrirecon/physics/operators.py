@@ -116,7 +116,7 @@ class _Geometry:
 
     def plan(self) -> NonCartesianFourier:
         nufft = Nufft(self.trajectory, self.shape)
-        return NonCartesianFourier(nufft, nufft.density_weights() if self.density_weighted else None)
+        return NonCartesianFourier(nufft, nufft.density_compensation() if self.density_weighted else None)
 
 
 # The slices of a scan share their trajectory, and planning takes as long as a short fit. 3D plans are large.
@@ -165,7 +165,7 @@ class Operator:
         return None if self.maps is None else self.maps.conj().resolve_conj()
 
 
-class LayeredOperator(Operator):
+class SoftSenseOperator(Operator):
     """For an object that folds over: maps `(layer, coil, y, x)` and images `(layer, y, x)`, which add up."""
 
     def expand(self, image: Tensor) -> Tensor:
@@ -210,7 +210,7 @@ class DataTerm:
             )
         if maps is None or second is None:
             return Operator(self.fourier, maps)
-        return LayeredOperator(self.fourier, torch.stack([maps, second]))
+        return SoftSenseOperator(self.fourier, torch.stack([maps, second]))
 
     def with_maps(self, maps: Tensor | None) -> DataTerm:
         """The same samples with other maps, without transforming them again."""

@@ -10,13 +10,13 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.coils.calibration import mix_coils
-from mrirecon.physics.coils.lossless import signal_modes
+from mrirecon.physics.coils.compression import signal_modes
 from mrirecon.physics.coils.maps import calibrate, compress_coils, with_mixed_coils
-from mrirecon.physics.coils.whitening import whitening_matrix
+from mrirecon.physics.coils.prewhitening import whitening_matrix
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm
-from mrirecon.physics.reach import reach_problem
+from mrirecon.physics.trajectory_range import reach_problem
 
 _UNUSABLE = "The measured samples are all zero, or not all finite."
 
@@ -59,12 +59,12 @@ def prepare(
     coils: CoilSettings,
     with_maps: bool,
     device: torch.device | None = None,
-    layered: bool = False,
+    soft_sense: bool = False,
     mirrored: bool = False,
     drop_empty: bool = False,
     brightness: float | None = None,
 ) -> Prepared:
-    """`layered` and `mirrored` are those of `calibrate`. `brightness` is that of the volume around a plane."""
+    """`soft_sense` and `mirrored` are those of `calibrate`. `brightness` is that of the volume around a plane."""
     measured = checked(measured).to(device or measured.device)
     if not (peak := _peak(measured.kspace)):
         raise DataError(_UNUSABLE)
@@ -92,7 +92,7 @@ def prepare(
         )
     measured = replace(measured, second_maps=None)
     calibrated = with_maps and measured.coils > 1
-    measured = calibrate(measured, coils, layered, mirrored) if calibrated else replace(measured, maps=None)
+    measured = calibrate(measured, coils, soft_sense, mirrored) if calibrated else replace(measured, maps=None)
     zero_filled = DataTerm(measured).zero_filled_coils
     fine = max(bright_level(root_sum_of_squares(zero_filled)), (brightness or 0) / rough)
     dropped = None if dropped is None else (dropped / fine).square()

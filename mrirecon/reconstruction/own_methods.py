@@ -19,7 +19,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.physics.finishing import finish, from_coil_images
+from mrirecon.physics.data_consistency import data_consistency, from_coil_images
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.training.trainable import Example, Trainable
@@ -160,7 +160,7 @@ def _result(found: Tensor, measured: Measurement, keep_measured: bool) -> Recons
                 "method.keep_measured=true needs coil maps or coil images. Return those, or set it false."
             )
         return Reconstruction(found + 0j)
-    return finish(data, found if found.is_complex() else found * _phase(data.zero_filled), keep_measured)
+    return data_consistency(data, found if found.is_complex() else found * _phase(data.zero_filled), keep_measured)
 
 
 def _phase(image: Tensor) -> Tensor:

@@ -24,15 +24,15 @@ from mrirecon.fitting.fitted_field import FittedField
 from mrirecon.networks.fields import Field
 from mrirecon.physics.coils.calibration import mix_coils
 from mrirecon.physics.coils.maps import combine_without_maps
-from mrirecon.physics.coils.whitening import Shading
+from mrirecon.physics.coils.prewhitening import Shading
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.preparation import Prepared, prepare
 from mrirecon.reconstruction.ensemble import with_ensemble
+from mrirecon.reconstruction.holdout import Validated
 from mrirecon.reconstruction.own_methods import OwnMethod
 from mrirecon.reconstruction.priors import GivenPrior
 from mrirecon.reconstruction.trained import Trained
-from mrirecon.reconstruction.validation import Validated
 
 _FLAGS = ("air", "followed_neighbours")
 
@@ -90,7 +90,9 @@ class Reconstructor:
         return dataclasses.replace(self, method=self.method.after(neighbours)) if neighbours else self  # type: ignore[attr-defined]
 
     def stage(self, settings: CorrectionSettings) -> Stage:
-        return Stage(settings, self.method.needs.comb, self.name != "zero_filled", of_plane=self.brightness is not None)
+        return Stage(
+            settings, self.method.needs.equispaced, self.name != "zero_filled", of_plane=self.brightness is not None
+        )
 
     def of_corrected(self, corrected: Corrected, progress: Progress = silent) -> Result:
         if corrected.stack is None:
@@ -116,7 +118,9 @@ class Reconstructor:
         drops = self.coils.drop_empty and needs.maps and not isinstance(self.method, Trained | OwnMethod)
         drops = drops and self.combine == "rss"
         with_maps = needs.maps or self.combine == "sense"
-        prepared = prepare(measured, self.coils, with_maps, self.device, needs.layered, False, drops, self.brightness)
+        prepared = prepare(
+            measured, self.coils, with_maps, self.device, needs.soft_sense, False, drops, self.brightness
+        )
         needs.check(self.name, prepared.measured)  # compression may have left too few coils
         method = with_ensemble(self.method)
         if self.holdout != "none":

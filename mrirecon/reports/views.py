@@ -64,8 +64,8 @@ def _panels(line: Line, scan: tuple[str, int]) -> list[Panel]:
         with h5py.File(line.run.folder.reconstruction(scan[0]), "r") as file:
             reference = file["reference"][plane] if "reference" in file else None
             image = file["reconstruction"][plane]
-            doubts = [ERROR_GAIN * file["likely_error"][plane]] if "likely_error" in file else []
+            uncertainty = [ERROR_GAIN * file["likely_error"][plane]] if "likely_error" in file else []
     except OSError:
         return []
     own = Panel(line.place.row, "" if psnr is None else f"{psnr:.2f} dB, SSIM {ssim or 0:.3f}", image, reference)
-    return [own, *(Panel(line.place.row, f"likely error x{ERROR_GAIN}", values, None) for values in doubts)]
+    return [own, *(Panel(line.place.row, f"likely error x{ERROR_GAIN}", values, None) for values in uncertainty)]

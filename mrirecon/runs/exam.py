@@ -26,8 +26,8 @@ from mrirecon.data.layout import Layout
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import bright_level
 from mrirecon.physics.operators import DataTerm
-from mrirecon.runs.fitting_in import bytes_needed, require_room
 from mrirecon.runs.joining import joined
+from mrirecon.runs.memory_estimate import bytes_needed, require_room
 from mrirecon.runs.monitor import Bar
 from mrirecon.runs.pieces import Facts, Series, Work, store_piece
 from mrirecon.runs.processes import Workers, can_have_workers

@@ -15,7 +15,7 @@ import numpy as np
 from mrirecon.core.atomic import atomic_path, write_json
 from mrirecon.data.source import SourceInfo
 from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_curves
-from mrirecon.runs.export.planes import Planes, store_layout
+from mrirecon.runs.export.plane_layout import PlaneLayout, store_layout
 from mrirecon.runs.folder import FORMAT_VERSION, RunFolder
 from mrirecon.runs.pieces import IMAGES
 from mrirecon.runs.scoring import Scorer
@@ -84,7 +84,7 @@ class Volume:
         return facts
 
     def _score(self, file: h5py.File, scans: list[dict[str, Any]], protocol: str) -> tuple[Any, list[dict[str, Any]]]:
-        planes = Planes.of(file)
+        planes = PlaneLayout.of(file)
         depth, axes, places = planes.depth, planes.layout.axes, planes.layout.places.tolist()
         scorer = Scorer(file, protocol, square=self.info.format.startswith("fastMRI"))
         scores, by_plane = scorer(

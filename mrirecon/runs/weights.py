@@ -26,9 +26,9 @@ from mrirecon.data.source import Selection
 from mrirecon.evaluation.figures import save_curves
 from mrirecon.methods.auto.stored import TRAINERS, start_file
 from mrirecon.physics.preparation import Prepared, prepare
+from mrirecon.reconstruction.holdout import why_not_tunable
 from mrirecon.reconstruction.priors import WithPrior, load_prior, read_prior
 from mrirecon.reconstruction.trained import load_trained, read_checkpoint, require_coils
-from mrirecon.reconstruction.validation import why_not_tunable
 from mrirecon.runs.folder import locked
 from mrirecon.runs.identity import data_digest, digest, fingerprint, with_contents
 from mrirecon.runs.monitor import Bar
@@ -36,12 +36,12 @@ from mrirecon.runs.privacy import without_private
 from mrirecon.runs.tracking import Tracker
 from mrirecon.sampling.acquired import Acquired
 from mrirecon.training.coil_counts import require_count, require_one_count
+from mrirecon.training.distributed import ProcessGroup
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
 from mrirecon.training.loop import BEST, LAST, History, Training
 from mrirecon.training.splits import Splits, make_splits
 from mrirecon.training.trainable import Simulating, Trainable
-from mrirecon.training.world import World
 
 log = logging.getLogger(__name__)
 
@@ -212,7 +212,7 @@ class Weights:
         log.info(f"Training {size:,} parameters on {len(examples.scans)} slices. {self.splits.note}")
         label = {"config": without_private(config.public()), "coils": coil_count}
         training = Training(
-            Learner(method, network, settings, World.from_environment()), examples, validation, folder, label
+            Learner(method, network, settings, ProcessGroup.from_environment()), examples, validation, folder, label
         )
         with Bar("training", tracker, "training") as bar:
             return training.run(bar, tracker.log)
@@ -237,7 +237,7 @@ class Weights:
         )
 
     def _train_once(self, run_folder: Path, device: torch.device, tracker: Tracker) -> History:
-        own, world = run_folder / "checkpoints", World.from_environment()
+        own, world = run_folder / "checkpoints", ProcessGroup.from_environment()
         name = self.config.name("method").replace("/", "_")
         folder = own if self.sweep is None else self.sweep / "models" / f"{name}_{self.identity}"
         with locked(folder, wait=True):

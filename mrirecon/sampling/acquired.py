@@ -7,7 +7,7 @@ from mrirecon.core.kinds import Acceleration
 from mrirecon.core.readouts import readout_kind
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.sampling.base import add_noise, beside_truth, full_scan
-from mrirecon.sampling.thinning import evenest_spokes, keep_spokes, require_spokes
+from mrirecon.sampling.spoke_subsets import evenest_spokes, keep_spokes, require_spokes
 
 
 @dataclass(frozen=True)

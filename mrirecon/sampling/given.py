@@ -13,7 +13,7 @@ from torch import Tensor
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.scan import Sampled, Scan
-from mrirecon.physics.reach import reach_problem
+from mrirecon.physics.trajectory_range import reach_problem
 from mrirecon.sampling.base import keep_masked
 from mrirecon.sampling.radial import simulate_readouts
 

@@ -17,7 +17,7 @@ from mrirecon.core.seeding import generator
 from mrirecon.physics.fourier import crop_like_fastmri, pad_like_fastmri
 from mrirecon.physics.nufft import Nufft
 from mrirecon.sampling.base import add_noise, full_scan
-from mrirecon.sampling.thinning import keep_spokes, nearest_spokes, require_spokes
+from mrirecon.sampling.spoke_subsets import keep_spokes, nearest_spokes, require_spokes
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _GOLDEN_MEANS = (0.6823278038280193, 0.4655712318767680)  # azimuth and height (Chan et al., 2009)

@@ -18,8 +18,8 @@ from mrirecon.optimisers.groups import Rate
 from mrirecon.optimisers.iipg import IIPG
 from mrirecon.optimisers.muon import MuonAndAdam
 from mrirecon.optimisers.soap import Soap
+from mrirecon.training.distributed import ProcessGroup, unsynchronised
 from mrirecon.training.trainable import Example, Trainable
-from mrirecon.training.world import World, unsynchronised
 
 
 class _Objective(nn.Module):
@@ -36,7 +36,7 @@ class _Objective(nn.Module):
 class Learner:
     """`share` is how many examples of each batch this process takes."""
 
-    def __init__(self, method: Trainable, network: nn.Module, settings: TrainingSettings, world: World) -> None:
+    def __init__(self, method: Trainable, network: nn.Module, settings: TrainingSettings, world: ProcessGroup) -> None:
         self.method, self.network, self.settings, self.world = method, network, settings, world
         if settings.batch_size % world.size:
             raise ConfigError(

@@ -21,10 +21,10 @@ import torch
 
 from mrirecon.core.devices import cores
 from mrirecon.core.errors import MriReconError, ReconstructionError
+from mrirecon.training.distributed import ProcessGroup
 from mrirecon.training.examples import Examples
-from mrirecon.training.shelves import Shelved, Shelves
+from mrirecon.training.shared_buffers import Buffered, SharedBuffers
 from mrirecon.training.trainable import Example
-from mrirecon.training.world import World
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class Feed(Iterator[Example]):
     """
 
     def __init__(
-        self, examples: Examples, world: World, step: int, device: torch.device, like: Sequence[Example]
+        self, examples: Examples, world: ProcessGroup, step: int, device: torch.device, like: Sequence[Example]
     ) -> None:
         self.examples, self.waited = examples, 0.0
         first = step * examples.settings.batch_size + world.rank
@@ -69,7 +69,7 @@ class Feed(Iterator[Example]):
         self._scans.close()
 
 
-def choose_workers(examples: Examples, world: World, device: torch.device, size: int) -> int:
+def choose_workers(examples: Examples, world: ProcessGroup, device: torch.device, size: int) -> int:
     """`training.workers`, or else one for each spare core. No more than the shared memory holds scans of `size` for."""
     if sys.platform != "linux" and multiprocessing.get_start_method(allow_none=True) == "loky":
         return 0  # a process of joblib's can fork, but it cannot spawn
@@ -90,7 +90,7 @@ def choose_workers(examples: Examples, world: World, device: torch.device, size:
     return workers
 
 
-def _ahead(examples: Examples, world: World, workers: int) -> int:
+def _ahead(examples: Examples, world: ProcessGroup, workers: int) -> int:
     """Scans that each worker makes in advance: enough that a whole batch, or window, is ready when it is asked for."""
     at_once = max(examples.settings.batch_size // world.size, examples.window)
     return max(math.ceil(min(at_once, _MOST_AHEAD) / workers), _LEAST_AHEAD)
@@ -99,13 +99,13 @@ def _ahead(examples: Examples, world: World, workers: int) -> int:
 @dataclass(frozen=True)
 class _Maker(torch.utils.data.Dataset):
     examples: Examples
-    shelves: Shelves
+    buffers: SharedBuffers
 
-    def __getitem__(self, task: tuple[int, int]) -> Shelved | Example | MriReconError:
+    def __getitem__(self, task: tuple[int, int]) -> Buffered | Example | MriReconError:
         """An error is returned, not raised: from a worker it would arrive wrapped in a traceback."""
         turn, draw = task
         try:
-            return self.shelves.put(self.examples.drawn(draw), turn)
+            return self.buffers.put(self.examples.drawn(draw), turn)
         except MriReconError as error:
             return error
 
@@ -113,11 +113,11 @@ class _Maker(torch.utils.data.Dataset):
 def _from_workers(
     examples: Examples, draws: Iterator[int], workers: int, ahead: int, size: int, pinned: bool
 ) -> Generator[Example, None, None]:
-    shelves = Shelves(workers * ahead + 1, size)  # the loader asks for another scan just before it returns one
+    buffers = SharedBuffers(workers * ahead + 1, size)  # the loader asks for another scan just before it returns one
     with warnings.catch_warnings(action="ignore"):  # torch's advice on the number of workers
         scans = iter(
             torch.utils.data.DataLoader(
-                _Maker(examples, shelves),
+                _Maker(examples, buffers),
                 batch_size=None,
                 sampler=enumerate(draws),
                 num_workers=workers,
@@ -132,7 +132,7 @@ def _from_workers(
         for scan in scans:
             if isinstance(scan, MriReconError):
                 raise scan
-            yield shelves.take(scan, pinned) if isinstance(scan, Shelved) else scan
+            yield buffers.take(scan, pinned) if isinstance(scan, Buffered) else scan
     finally:
         scans._shutdown_workers()  # type: ignore[attr-defined]  # an error's traceback would keep them alive
 

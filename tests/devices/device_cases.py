@@ -46,9 +46,9 @@ def run_on_both(line, folder, doubles):
 
 def added_waits(method, sampling, settings, key):
     """By line, the waits that three more steps add."""
-    from mrirecon.fitting import losses
+    from mrirecon.fitting import loss_reports
 
-    losses._MOST_SECONDS = float("inf")
+    loss_reports._MOST_SECONDS = float("inf")
     coils = 1 if settings.get("renderer") == "rays" else 2
     measured = mrirecon.undersample(
         coil_scan(16, coils), sampling, R=2, acs=None if sampling == "golden" else 8

@@ -8,12 +8,12 @@ import threading
 import pytest
 import torch
 
-from mrirecon.cli import spinning
+from mrirecon.cli import openmp_wait
 from mrirecon.cli.main import main
 from mrirecon.core import devices
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.settings import DeviceSettings
-from mrirecon.training.world import World
+from mrirecon.training.distributed import ProcessGroup
 
 
 @pytest.fixture
@@ -62,13 +62,13 @@ def test_nccl_is_asked_for_only_on_gpus(card, monkeypatch, kind, built, nccl):
     asked = []
     monkeypatch.setattr(torch.distributed, "init_process_group", asked.append)
     monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: built)
-    World(0, 2).join(torch.device(kind))
+    ProcessGroup(0, 2).join(torch.device(kind))
     assert ["nccl" in backend for backend in asked] == [nccl]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere the spin is short for good.")
 def test_threads_stop_spinning_only_while_the_machine_is_busy():
-    switch, states, before = spinning.Switch(), [], set(threading.enumerate())
+    switch, states, before = openmp_wait.Switch(), [], set(threading.enumerate())
     for waited in (0, 0.1, 0.5, 0.1, 0, 0, 0, 0):
         switch.note(waited)
         states.append(switch.is_on)

@@ -15,12 +15,12 @@ from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate, _Pulls, advance
+from mrirecon.methods.auto.jsense import Jsense
 from mrirecon.methods.auto.network import RecurrentPrior
-from mrirecon.methods.auto.refinement import MapRefinement
 from mrirecon.methods.auto.stored import SHIPPED
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
 from mrirecon.physics.interpolation import grid_coordinates
-from mrirecon.physics.operators import CartesianFourier, DataTerm, LayeredOperator, inner
+from mrirecon.physics.operators import CartesianFourier, DataTerm, SoftSenseOperator, inner
 from mrirecon.physics.preparation import prepare
 
 FALLBACK = "falls back"
@@ -166,7 +166,7 @@ def test_an_object_that_folds_over_gets_two_sets_of_maps(caplog, command):
 
 
 def test_the_layered_operator_has_its_adjoint():
-    operator = LayeredOperator(CartesianFourier(random_complex(6, 7).real > 0), random_complex(2, 3, 6, 7, seed=1))
+    operator = SoftSenseOperator(CartesianFourier(random_complex(6, 7).real > 0), random_complex(2, 3, 6, 7, seed=1))
     image, kspace = random_complex(2, 6, 7, seed=2), random_complex(3, 6, 7, seed=3)
     assert relative_error(inner(operator.forward(image), kspace), inner(image, operator.adjoint(kspace))) < 1e-4
 
@@ -179,7 +179,7 @@ def test_refinement_finds_the_true_maps():
     wrong = images / image.abs().clamp_min(1e-9) + tilt
     wrong = wrong / root_sum_of_squares(wrong)
     data = DataTerm(mrirecon.undersample(as_scan(fft(images)), "equispaced", R=2, acs=8).measured)
-    refinement, before = MapRefinement(wrong, noise=0.001), relative_error(wrong * image, images)
+    refinement, before = Jsense(wrong, noise=0.001), relative_error(wrong * image, images)
     for _ in range(4):
         maps, image = refinement.refine(data, image)
     assert relative_error(maps * image, images) < before / 3
@@ -226,8 +226,7 @@ def test_going_back_to_an_earlier_estimate_takes_the_refinement_back_too():
 
     data, prior = small_problem(), RecurrentPrior([8]).requires_grad_(False)
     fits = [
-        PriorFit(prior, Estimate.first(data, 0.01), MapRefinement(data.measured.maps, 0.01), False, silent)
-        for _ in range(2)
+        PriorFit(prior, Estimate.first(data, 0.01), Jsense(data.measured.maps, 0.01), False, silent) for _ in range(2)
     ]
     fits[0].run_while_better(Worsening(), 6, then=2)
     fits[0].go_on_with(fits[0].data, 2)

@@ -154,7 +154,7 @@ def test_density_weights_are_the_area_of_a_radial_sample():
     radii = trajectory.norm(dim=-1)
     inner_ring = (radii > 4) & (radii < 24)
     area = radii * math.pi / spokes * 64 / samples
-    assert relative_error(Nufft(trajectory, (64, 64)).density_weights()[inner_ring], area[inner_ring]) < 0.02
+    assert relative_error(Nufft(trajectory, (64, 64)).density_compensation()[inner_ring], area[inner_ring]) < 0.02
 
 
 def test_unweighted_toeplitz_operator_is_the_exact_gram_matrix():

@@ -116,7 +116,7 @@ def test_a_full_volume_is_thinned_and_scored_plane_by_plane(command, volume, mon
 
 
 def test_a_volume_that_cannot_fit_is_refused_with_a_setting_that_works(command, volume, monkeypatch):
-    monkeypatch.setattr("mrirecon.runs.fitting_in.usable_bytes", lambda: 1e8)
+    monkeypatch.setattr("mrirecon.runs.memory_estimate.usable_bytes", lambda: 1e8)
     line = "dataset.volume=true dataset.slices=14:22 dataset.image_size=[8,32,28] method=sense sampling=poisson"
     assert "correct.planes=true" in command.error(f"{line} R=2 acs=8")
     assert command(f"{line} R=2 acs=8 correct.planes=true")["psnr"] > 15

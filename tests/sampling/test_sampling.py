@@ -14,7 +14,7 @@ from mrirecon.core.scan import Measurement, Scan
 from mrirecon.physics.coils.calibration import calibration_region, region_shape
 from mrirecon.sampling.cartesian import FastMriLines
 from mrirecon.sampling.radial import Radial
-from mrirecon.sampling.thinning import spoke_angles
+from mrirecon.sampling.spoke_subsets import spoke_angles
 
 
 def full_scan(shape):

@@ -20,10 +20,10 @@ from mrirecon.physics.coils import maps
 from mrirecon.physics.fourier import fft, ifft, mirror
 from mrirecon.physics.preparation import prepare
 from mrirecon.training import loading
+from mrirecon.training.distributed import ProcessGroup
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
 from mrirecon.training.trainable import Example
-from mrirecon.training.world import World
 
 CPU = torch.device("cpu")
 
@@ -41,9 +41,11 @@ def example_of(size, seed, coils=2):
     return Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), seed)
 
 
-@pytest.mark.parametrize(("world", "step", "like"), [(World(), 0, 32), (World(1, 3), 2, 32), (World(), 1, 16)])
+@pytest.mark.parametrize(
+    ("world", "step", "like"), [(ProcessGroup(), 0, 32), (ProcessGroup(1, 3), 2, 32), (ProcessGroup(), 1, 16)]
+)
 def test_workers_give_the_examples_that_their_numbers_name(world, step, like):
-    """In the last case the scans are too large for the shelves."""
+    """In the last case the scans are too large for the buffers."""
     examples = examples_of("training.workers=2 training.reuse=2 training.crop=16 training.batch_size=3")
     feed = loading.Feed(examples, world, step, CPU, [example_of(like, 0)])
     given = list(itertools.islice(feed, 24))
@@ -62,7 +64,7 @@ def test_workers_follow_the_device_the_cores_and_the_shared_memory(monkeypatch, 
     monkeypatch.setattr(torch, "get_num_threads", lambda: cores)
     monkeypatch.setattr(loading, "_SHARED_MEMORY", tmp_path)
     monkeypatch.setattr(loading.shutil, "disk_usage", lambda _: SimpleNamespace(free=free))
-    assert loading.choose_workers(examples_of(""), World(), torch.device(kind), 2**25) == workers
+    assert loading.choose_workers(examples_of(""), ProcessGroup(), torch.device(kind), 2**25) == workers
 
 
 @pytest.mark.parametrize("shape", [(3, 300, 301), (5, 255, 256), (2, 9, 8)])

@@ -16,10 +16,10 @@ import mrirecon
 from mrirecon.cli.arguments import compose_config
 from mrirecon.core.seeding import seeded
 from mrirecon.networks.batch_norm import JointBatchNorm
+from mrirecon.training.distributed import ProcessGroup
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
 from mrirecon.training.trainable import Example, Trainable
-from mrirecon.training.world import World
 
 TRANSUNET = (
     "method=transunet preset=paper method.stem_channels=4 method.units=[1,1,1] method.width=8 method.layers=1 "
@@ -80,7 +80,7 @@ def test_the_prior_has_edms_settings():
 
 def test_steps_are_adams_and_the_average_is_edms():
     line = "method=diffusion_prior preset=paper training.batch_size=1 training.warmup=0 training.average=0.8"
-    learner = Learner(Mean(), Mean().network(1), config(line).build("training"), World())
+    learner = Learner(Mean(), Mean().network(1), config(line).build("training"), ProcessGroup())
     weight = average = first = second = 0.0
     for number in range(100):
         gradient = -(1 + number % 7 * (number < 20))
@@ -96,7 +96,7 @@ def test_steps_are_adams_and_the_average_is_edms():
 @pytest.mark.parametrize("part", ["null", 1, 2, 9])
 def test_parts_of_any_size_add_up_to_the_batch(part):
     settings = config(f"method=diffusion_prior training.batch_size=5 training.batch_part={part}").build("training")
-    learner = Learner(Mean(), Mean().network(1), settings, World())
+    learner = Learner(Mean(), Mean().network(1), settings, ProcessGroup())
     learner.step([example(seed, (2, 2)) for seed in (1, 2, 3, 4, 20)], 0, 0)
     assert learner.network.weight.grad.item() == pytest.approx(-6)
 
@@ -149,7 +149,7 @@ def test_transunets_batch_norm_sees_every_pixel_of_the_batch_at_once(shapes):
     untrained.bridge[0].register_forward_hook(lambda _, __, output: features.append(output[0].flatten(1)))
     for item in batch:
         untrained(item.zero_filled.abs()[None])
-    loss = Learner(method, network, paper.build("training"), World()).step(batch, 0, 0.5)
+    loss = Learner(method, network, paper.build("training"), ProcessGroup()).step(batch, 0, 0.5)
     norm = network.bridge[1]
     assert norm.num_batches_tracked == 1
     torch.testing.assert_close(norm.running_mean, 0.1 * torch.cat(features, 1).mean(1))

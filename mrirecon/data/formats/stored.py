@@ -11,9 +11,9 @@ from typing import IO, Self
 import numpy as np
 
 from mrirecon.core.errors import DataError
+from mrirecon.data.axis_choice import key_of
 from mrirecon.data.formats.guards import check_size, sizes
 from mrirecon.data.formats.unpacking import Unpack, unpacked
-from mrirecon.data.series import key_of
 
 Selection = tuple[int | slice, ...]
 """For each axis, one index or `slice(None)`."""

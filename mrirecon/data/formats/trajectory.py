@@ -19,7 +19,7 @@ from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
 from mrirecon.data.formats.options import ANGLE_KEYS, ReadOptions, override
 from mrirecon.data.formats.outliers import without_outliers
 from mrirecon.data.formats.table import read_table
-from mrirecon.physics.reach import reach_problem
+from mrirecon.physics.trajectory_range import reach_problem
 
 GOLDEN_ANGLE = 360 / (1 + math.sqrt(5))
 EDGES = {"cycles_per_pixel": 0.5, "radians_per_pixel": math.pi}

@@ -8,9 +8,9 @@ from torch import Tensor
 from mrirecon.core.precision import mixed_precision
 from mrirecon.core.progress import Progress
 from mrirecon.methods.auto.iteration import Estimate, advance
+from mrirecon.methods.auto.jsense import Jsense
 from mrirecon.methods.auto.network import RecurrentPrior
-from mrirecon.methods.auto.refinement import MapRefinement
-from mrirecon.methods.auto.views import Looking, views_at
+from mrirecon.methods.auto.test_time_augmentation import Augmentation, views_at
 from mrirecon.physics.holdout import Holdout
 from mrirecon.physics.operators import DataTerm, inner
 
@@ -27,10 +27,10 @@ class PriorFit:
 
     prior: RecurrentPrior
     estimate: Estimate
-    refinement: MapRefinement | None
+    refinement: Jsense | None
     mixed: bool
     progress: Progress
-    looking: Looking = "one"
+    augmentation: Augmentation = "one"
     iterations: int = _ITERATIONS
     refining_steps: int = 2
     _taken: int = 0
@@ -64,7 +64,7 @@ class PriorFit:
     def corrected_image(self, share: float) -> Tensor:
         """The estimate with a `share` of the data's correction, which brings their detail and their noise."""
         estimate = self.estimate
-        if self.looking == "in turns" and estimate.steps >= _LEAST_STEPS:  # the mean of the two views' last images
+        if self.augmentation == "in turns" and estimate.steps >= _LEAST_STEPS:  # the mean of the two views' last images
             estimate = replace(estimate, image=estimate.image - estimate.move / 2)
         return estimate.image + share * estimate.correction(self.iterations)
 
@@ -77,7 +77,7 @@ class PriorFit:
         total = self._taken + steps + later
         for _ in range(steps):
             with mixed_precision(self.estimate.image.device, self.mixed):
-                views = views_at(self.estimate.steps, self.looking)
+                views = views_at(self.estimate.steps, self.augmentation)
                 (estimate,) = advance(self.prior, [self.estimate], self.iterations, views)
             if self.refinement is not None and estimate.steps % self.refining_steps == 0:
                 self.refinement = copy.copy(self.refinement)  # the earlier state may be gone back to

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mrirecon.core.devices import upload
 from mrirecon.methods.auto.network import RecurrentPrior
-from mrirecon.methods.auto.views import seen
+from mrirecon.methods.auto.test_time_augmentation import augmented
 from mrirecon.physics.operators import DataTerm, inner
 from mrirecon.physics.solvers import damped_solutions, iterate
 
@@ -25,7 +25,7 @@ _DESCENT_GAIN = 2  # on the descent direction, as the network sees it
 _LEAST_ERROR, _FADING_ERROR, _ERROR_PER_NOISE = 0.012, 0.04, 0.7
 # These bring the facts that the network is told to a size of about 1.
 _PROGRESS_SCALE, _PROGRESS_DELAY = 3, 2
-_BLINDNESS_SCALE, _BLINDNESS_OFFSET = 4, 2.5
+_NULL_SPACE_SCALE, _NULL_SPACE_OFFSET = 4, 2.5
 _LEAST_LEVEL, _USUAL_LEVEL = 5e-4, 0.005
 
 
@@ -35,29 +35,29 @@ class Estimate:
 
     Attributes:
         noise: the noise that reaches the image through AᴴW.
-        blindness: the share of a random image that the samples cannot recover.
+        null_space_fraction: the share of a random image that the samples cannot recover.
         move: what the last step added to `image`.
         memories: the network's, for each view that it has taken.
     """
 
     data: DataTerm
     noise: float
-    blindness: float
+    null_space_fraction: float
     image: Tensor
     move: Tensor
     memories: Mapping[int, Tensor]
     steps: int = 0
 
     @classmethod
-    def first(cls, data: DataTerm, noise: float, blindness: float | None = None) -> Estimate:
+    def first(cls, data: DataTerm, noise: float, null_space_fraction: float | None = None) -> Estimate:
         image = _solve(data, data.zero_filled, noise, _FIRST_ITERATIONS)
-        if blindness is None:
+        if null_space_fraction is None:
             probe = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(
                 image.device
             )
             lost = probe - _solve(data, data.operator.normal(probe), noise, _FIRST_ITERATIONS)
-            blindness = float(inner(lost, lost) / inner(probe, probe))
-        return cls(data, noise, blindness, image, torch.zeros_like(image), {})
+            null_space_fraction = float(inner(lost, lost) / inner(probe, probe))
+        return cls(data, noise, null_space_fraction, image, torch.zeros_like(image), {})
 
     def correction(self, iterations: int) -> Tensor:
         """The damped least-squares step from `image` to the data."""
@@ -90,10 +90,10 @@ def advance(
     results, memories = [], {}
     for view in views:
         memory = torch.cat([estimate.memory(prior, view) for estimate in estimates])
-        inputs = (seen(images, view), seen(pulled, view), memory, *told)
+        inputs = (augmented(images, view), augmented(pulled, view), memory, *told)
         parts = map(prior, *(item.split(max(_PIXELS_AT_ONCE // images[0].numel(), 1)) for item in inputs))
         result, memory = map(torch.cat, zip(*parts, strict=True))
-        results.append(seen(result, view))
+        results.append(augmented(result, view))
         memories[view] = memory.chunk(len(estimates))
     images = results[0] if len(views) == 1 else torch.stack(results).mean(0)
     advanced = []
@@ -128,8 +128,8 @@ def _facts(estimate: Estimate, correction: Tensor, descent: Tensor) -> Tensor:
     sizes = [torch.view_as_real(item.detach()).square().mean().sqrt() for item in (correction, descent)]
     levels = torch.stack([sizes[0].new_full((), estimate.noise), *sizes])
     progress = _PROGRESS_SCALE / (_PROGRESS_DELAY + estimate.steps)
-    blindness = _BLINDNESS_SCALE * estimate.blindness**0.5 - _BLINDNESS_OFFSET
-    kinds = _numbers([progress, measured.coils == 1, measured.mask is None, blindness], levels)
+    null_space_fraction = _NULL_SPACE_SCALE * estimate.null_space_fraction**0.5 - _NULL_SPACE_OFFSET
+    kinds = _numbers([progress, measured.coils == 1, measured.mask is None, null_space_fraction], levels)
     return torch.cat([torch.log((levels + _LEAST_LEVEL) / _USUAL_LEVEL), kinds])
 
 

@@ -13,15 +13,15 @@ from mrirecon.core.kinds import Positive, PriorSteps
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.methods.auto.doubt import likely_error
 from mrirecon.methods.auto.fallback import WINNING_SHARE, Fallback, unfolded
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
+from mrirecon.methods.auto.jsense import Jsense, can_refine
 from mrirecon.methods.auto.missed_noise import missed_factor
 from mrirecon.methods.auto.network import RecurrentPrior
-from mrirecon.methods.auto.refinement import MapRefinement, can_refine
-from mrirecon.methods.auto.views import Looking, looking_for
-from mrirecon.physics.finishing import finish
+from mrirecon.methods.auto.test_time_augmentation import Augmentation, augmentation_for
+from mrirecon.methods.auto.uncertainty import likely_error
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.holdout import Holdout, hold_out
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
@@ -44,7 +44,7 @@ class Auto:
     predicted the held-out ones best.
     """
 
-    needs: ClassVar[Needs] = Needs(layered=True, weights=("strength",))
+    needs: ClassVar[Needs] = Needs(soft_sense=True, weights=("strength",))
     prior_name: ClassVar[str] = "auto"
 
     prior: Literal["wide", "heads"]
@@ -76,17 +76,17 @@ class Auto:
         start = start if start.noise == strength * noise else Estimate.first(fitted, strength * noise)
         start = unfolded(start, strength) if self.safeguard else start
         fit = PriorFit(
-            prior, start, self.refinement(measured, noise), self.mixed_precision, progress, self.looking(measured)
+            prior, start, self.refinement(measured, noise), self.mixed_precision, progress, self.augmentation(measured)
         )
         found = self._unguarded(fit) if holdout is None else self._guarded(fit, holdout, data, strength)
         return replace(found, details=found.details | {"noise_factor": factor}) if self.check_noise else found
 
-    def looking(self, measured: Measurement) -> Looking:
-        return looking_for(measured) if self.two_views else "one"
+    def augmentation(self, measured: Measurement) -> Augmentation:
+        return augmentation_for(measured) if self.two_views else "one"
 
-    def refinement(self, measured: Measurement, noise: float) -> MapRefinement | None:
+    def refinement(self, measured: Measurement, noise: float) -> Jsense | None:
         maps = measured.maps if self.refine_maps and can_refine(measured) else None
-        return None if maps is None else MapRefinement(maps, noise)
+        return None if maps is None else Jsense(maps, noise)
 
     def _guarded(self, fit: PriorFit, holdout: Holdout, everything: DataTerm, strength: float) -> Reconstruction:
         error = fit.run_while_better(holdout, self.steps, then=_LAST_STEPS)
@@ -121,12 +121,12 @@ class Auto:
         return self.result(fit.data, image, fit, share=0)
 
     def result(self, data: DataTerm, image: Tensor, fit: PriorFit | None, share: float) -> Reconstruction:
-        layered, steps = data.measured.second_maps is not None, 0 if fit is None else fit.estimate.steps
-        details: dict[str, float | str] = {"steps": steps, "cs_share": share, "map_sets": 1 + layered}
+        soft_sense, steps = data.measured.second_maps is not None, 0 if fit is None else fit.estimate.steps
+        details: dict[str, float | str] = {"steps": steps, "cs_share": share, "map_sets": 1 + soft_sense}
         if fit is not None and self.trust_neighbours:
-            details |= {"misfit": fit.misfit(), "blindness": fit.estimate.blindness}
+            details |= {"misfit": fit.misfit(), "blindness": fit.estimate.null_space_fraction}
             details["acceleration"] = data.measured.acceleration
-        found = replace(finish(data, image, self.keep_measured), details=details)
+        found = replace(data_consistency(data, image, self.keep_measured), details=details)
         return replace(found, likely_error=likely_error(found, fit, data)) if self.error_map else found
 
 

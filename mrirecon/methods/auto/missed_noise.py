@@ -17,7 +17,7 @@ def missed_factor(start: Estimate) -> float:
     if measured.mask is None or measured.coils == 1 or not noise:
         return 1
     samples = measured.coils * int(measured.mask.sum())
-    spare = samples - (1 - start.blindness) * start.image.numel()
+    spare = samples - (1 - start.null_space_fraction) * start.image.numel()
     if spare < _LEAST_SPARE * samples:
         return 1
     fitted = start.image + start.correction(_ITERATIONS)  # which undoes the damping of the start

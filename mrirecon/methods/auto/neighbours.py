@@ -36,7 +36,7 @@ class Following:
 
     auto: Auto
     steps: float
-    blindness: float
+    null_space_fraction: float
     misfit: float
     noise_factor: float
     accelerations: tuple[float, ...]
@@ -50,12 +50,12 @@ class Following:
         alike = all(abs(measured.acceleration / other - 1) <= _MOST_UNLIKENESS for other in self.accelerations)
         if alike and not measured.fully_sampled:
             strength = self.noise_factor * auto.strength
-            start = unfolded(Estimate.first(DataTerm(measured), strength * noise, self.blindness), strength)
+            start = unfolded(Estimate.first(DataTerm(measured), strength * noise, self.null_space_fraction), strength)
             easy = self.steps <= _FEW_STEPS and self.misfit <= _WITHIN_NOISE and _is_scattered(measured)
             share, iterations = _QUICK if easy else _SLOW
-            refinement, looking = auto.refinement(measured, noise), auto.looking(measured)
+            refinement, augmentation = auto.refinement(measured, noise), auto.augmentation(measured)
             fit = PriorFit(
-                prior, start, refinement, auto.mixed_precision, progress, looking, iterations, _REFINING_STEPS
+                prior, start, refinement, auto.mixed_precision, progress, augmentation, iterations, _REFINING_STEPS
             )
             fit.go_on_with(fit.data, min(max(round(share * self.steps), _LEAST_STEPS), auto.steps))
             if fit.misfit() <= _MOST_MISFIT * self.misfit:
@@ -75,9 +75,11 @@ def following(auto: Auto, neighbours: Sequence[Mapping[str, Any]]) -> Auto | Fol
     """`neighbours` are the details of their results."""
     if not all("misfit" in item and item["steps"] > 0 and item["cs_share"] <= _MOST_SHARE for item in neighbours):
         return auto
-    steps, blindness = (
+    steps, null_space_fraction = (
         sum(details[name] for details in neighbours) / len(neighbours) for name in ("steps", "blindness")
     )
     misfit = max(details["misfit"] for details in neighbours)
     factor = sum(details.get("noise_factor", 1) for details in neighbours) / len(neighbours)
-    return Following(auto, steps, blindness, misfit, factor, tuple(item["acceleration"] for item in neighbours))
+    return Following(
+        auto, steps, null_space_fraction, misfit, factor, tuple(item["acceleration"] for item in neighbours)
+    )

@@ -28,7 +28,7 @@ _INPUT_KNEE, _MOST_OUTPUT = 8.0, 8.0
 _MOST_LOG_UNIT = 3  # bounds the logarithm of the learned factor on that unit
 _MOST_GATE = 2  # on the data's correction, so that an untrained network takes it exactly once
 _MOST_FEATURE = 8  # bounds the memory, which is fed back at every step
-_DOUBT_CHANNELS, _USUAL_LOG_ERROR = 16, -4.0
+_UNCERTAINTY_CHANNELS, _USUAL_LOG_ERROR = 16, -4.0
 _MEMORY_DIVISOR, _CONTEXT_DIVISOR = 2, 2  # scale the memory and the brightness, which enter together
 
 
@@ -50,10 +50,10 @@ class RecurrentPrior(nn.Module):
 
     The step is the data's correction and the last move, each gated patch by patch, plus a term of the network's own.
     The image's smooth phase is taken out first, so the result does not depend on it. Level l has `channels[l]`
-    channels at 1 / 2^(l + 1) of the size. With `doubts` it also tells how far off each pixel is likely to be.
+    channels at 1 / 2^(l + 1) of the size. With `uncertainty` it also tells how far off each pixel is likely to be.
     """
 
-    def __init__(self, channels: Sequence[int], doubts: bool = True) -> None:
+    def __init__(self, channels: Sequence[int], uncertainty: bool = True) -> None:
         super().__init__()
         self.channels = list(channels)
         self.embed = nn.Sequential(
@@ -67,8 +67,12 @@ class RecurrentPrior(nn.Module):
         self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2, bias=False) for fine, coarse in pairwise(channels))
         self.up = nn.ModuleList(nn.Conv2d(coarse, 4 * fine, 1, bias=False) for fine, coarse in pairwise(channels))
         self.head = zeroed(convolution(channels[0], 4 * _PATCH**2))
-        layers = convolution(channels[0], _DOUBT_CHANNELS), nn.ReLU(), zeroed(convolution(_DOUBT_CHANNELS, _PATCH**2))
-        self.doubt = nn.Sequential(*layers) if doubts else None
+        layers = (
+            convolution(channels[0], _UNCERTAINTY_CHANNELS),
+            nn.ReLU(),
+            zeroed(convolution(_UNCERTAINTY_CHANNELS, _PATCH**2)),
+        )
+        self.doubt = nn.Sequential(*layers) if uncertainty else None
         for weight in self.parameters():
             weight.data = channels_last(weight.data) if weight.ndim == 4 else weight.data
 

@@ -19,7 +19,7 @@ def prior_of(stored: dict[str, Any]) -> RecurrentPrior:
     while (block := weights.get(f"encoder.{len(channels)}.first.weight")) is not None:
         channels.append(len(block))
     try:
-        (prior := RecurrentPrior(channels, doubts="doubt.0.weight" in weights)).load_state_dict(weights)
+        (prior := RecurrentPrior(channels, uncertainty="doubt.0.weight" in weights)).load_state_dict(weights)
     except (RuntimeError, IndexError):
         raise DataError(f"{stored['path']} does not hold the weights of a prior for auto. It may be damaged.") from None
     return prior.float()

@@ -60,7 +60,7 @@ _pools: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], list[_Episode]]] = We
 class AutoPrior(Simulating):
     """It learns from images alone. Their sampling, coils, noise and most of their phase are simulated."""
 
-    needs: ClassVar[Needs] = Needs(layered=True)
+    needs: ClassVar[Needs] = Needs(soft_sense=True)
     free_settings: ClassVar[tuple[str, ...]] = ("keep_measured", "start_path")
 
     channels: list[Count]

@@ -44,12 +44,12 @@ _LEAST_TELLING_SIDE = 48  # in pixels
 
 
 def calibrate(
-    measured: Measurement, settings: CoilSettings, layered: bool = False, mirrored: bool = False
+    measured: Measurement, settings: CoilSettings, soft_sense: bool = False, mirrored: bool = False
 ) -> Measurement:
     """With finite maps of unit norm that cover the object: the scan's own if it has any, or else estimated ones.
 
     Args:
-        layered: whether the method can use a second set of maps, should the object fold over.
+        soft_sense: whether the method can use a second set of maps, should the object fold over.
         mirrored: whether the scan's mirror images will come too. They then share one entry in the cache.
     """
     if measured.maps is not None and settings.maps == "auto":
@@ -74,7 +74,7 @@ def calibrate(
     if settings.maps == "sigpy":
         maps, second = _sigpy_maps(block, measured.shape, settings), None
     else:
-        maps, second = _espirit_maps(block, region, measured, settings, layered)
+        maps, second = _espirit_maps(block, region, measured, settings, soft_sense)
     if not 0 < torch.view_as_real(maps).abs().max() < math.inf:
         raise CalibrationError(
             "The coil maps came out empty or not finite." + " Try coils.crop=0." * bool(settings.crop)
@@ -111,7 +111,7 @@ def combine_without_maps(coil_images: Tensor) -> Tensor:
 
 
 def _espirit_maps(
-    block: Tensor, region: Region, measured: Measurement, settings: CoilSettings, layered: bool
+    block: Tensor, region: Region, measured: Measurement, settings: CoilSettings, soft_sense: bool
 ) -> tuple[Tensor, Tensor | None]:
     shape, crop = measured.shape, settings.crop
     result = _cached_espirit(block, region, shape, settings)
@@ -121,7 +121,7 @@ def _espirit_maps(
     maps = result.maps(shape, crop)
     enough = len(block) >= _FOLDING_COILS and min(block.shape[1:]) >= _FOLDING_LINES and settings.threshold < MOST_NOISE
     if enough and _is_telling(measured) and result.folded() > _LEAST_FOLDED:
-        if layered and len(shape) == 2:
+        if soft_sense and len(shape) == 2:
             return two_sets(maps, result.second_support(shape), block, region, settings.kernel, settings.threshold)
         if min(block.shape[1:]) >= _SHARP_LINES or result.folded() > _SURELY_FOLDED:
             log.warning(

@@ -7,14 +7,14 @@ import h5py
 import numpy as np
 
 from mrirecon.core.atomic import atomic_path
-from mrirecon.runs.export.planes import Planes
+from mrirecon.runs.export.plane_layout import PlaneLayout
 
 _USUAL = {"echo": 5, "frame": 10, "repetition": 11, "slab": 13, "set": 15}
 _FIRST_FREE = 6
 _LEAST_LISTED = 5  # dimensions in the header
 
 
-def write_cfl(stem: Path, image: h5py.Dataset, planes: Planes, own: Mapping[str, int]) -> None:
+def write_cfl(stem: Path, image: h5py.Dataset, planes: PlaneLayout, own: Mapping[str, int]) -> None:
     """`own` holds the dimensions of a BART input. Otherwise `y`, `x` and the slices are the dimensions 0, 1 and 2."""
     grid, axes = planes.grid(), planes.layout.axes
     if grid is None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mrirecon.core.atomic import atomic_path
 from mrirecon.data.formats.guards import import_extra
-from mrirecon.runs.export.planes import Planes
+from mrirecon.runs.export.plane_layout import PlaneLayout
 
 _WARNING = "NOT FOR DIAGNOSIS"
 _WHITE = 2**15 - 1  # some viewers take every pixel for signed
@@ -34,7 +34,7 @@ _UNKNOWN_OF_MR = (
 )
 
 
-def write_dicom(folder: Path, magnitude: h5py.Dataset, planes: Planes, upright: bool) -> None:
+def write_dicom(folder: Path, magnitude: h5py.Dataset, planes: PlaneLayout, upright: bool) -> None:
     """With a position these are MR images, and without one secondary captures, which need none."""
     pydicom, layout = import_extra("pydicom", "dicom"), planes.layout
     content, peak, white = _survey(magnitude, planes)
@@ -80,7 +80,7 @@ def write_dicom(folder: Path, magnitude: h5py.Dataset, planes: Planes, upright: 
                 image.save_as(temporary, enforce_file_format=True)
 
 
-def _survey(magnitude: h5py.Dataset, planes: Planes) -> tuple[str, float, float]:
+def _survey(magnitude: h5py.Dataset, planes: PlaneLayout) -> tuple[str, float, float]:
     """A hash of the images and their places, their peak, and the level that is shown as white."""
     content, peak, white = hashlib.sha256(planes.layout.places.tobytes()), 0.0, 0.0
     content.update(b"" if planes.layout.affines is None else planes.layout.affines.tobytes())

@@ -10,7 +10,7 @@ from mrirecon.core.atomic import atomic_path
 from mrirecon.runs.export.cfl import write_cfl
 from mrirecon.runs.export.dicom import write_dicom
 from mrirecon.runs.export.nifti import write_nifti
-from mrirecon.runs.export.planes import Planes
+from mrirecon.runs.export.plane_layout import PlaneLayout
 
 
 def export(
@@ -26,7 +26,7 @@ def export(
     """
     stem = reconstruction_h5.with_suffix("")
     with h5py.File(reconstruction_h5, "r") as file:
-        planes = Planes.of(file)
+        planes = PlaneLayout.of(file)
         if "nifti" in formats:
             write_nifti(Path(f"{stem}.nii.gz"), file["reconstruction"], planes)
         if "cfl" in formats:

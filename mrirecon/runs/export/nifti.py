@@ -10,14 +10,14 @@ import numpy as np
 
 from mrirecon.core.atomic import atomic_path
 from mrirecon.data.layout import FROM_NIFTI, is_orthonormal, stacked
-from mrirecon.runs.export.planes import Planes
+from mrirecon.runs.export.plane_layout import PlaneLayout
 
 log = logging.getLogger(__name__)
 
 _SAME_PLACE = 0.01  # millimetres
 
 
-def write_nifti(path: Path, magnitude: h5py.Dataset, planes: Planes) -> None:
+def write_nifti(path: Path, magnitude: h5py.Dataset, planes: PlaneLayout) -> None:
     from nibabel import Nifti1Header, Nifti2Header
 
     grid = planes.grid()
@@ -39,7 +39,7 @@ def write_nifti(path: Path, magnitude: h5py.Dataset, planes: Planes) -> None:
             file.write(magnitude[plane].astype(np.float32).tobytes("F"))
 
 
-def _place(header: Any, planes: Planes, order: np.ndarray, name: str) -> None:
+def _place(header: Any, planes: PlaneLayout, order: np.ndarray, name: str) -> None:
     """Without an affine, the header claims no orientation."""
     affines, affine = planes.layout.affines, None
     if affines is not None and np.ptp(affines[order], axis=0).max() < _SAME_PLACE:

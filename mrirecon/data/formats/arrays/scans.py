@@ -14,7 +14,7 @@ from mrirecon.data.formats.arrays.cfl import bart_axes, bart_dimensions
 from mrirecon.data.formats.arrays.coil_axis import require_coils
 from mrirecon.data.formats.arrays.content import echo_sample, infer_centring, infer_domain, recentre
 from mrirecon.data.formats.arrays.samples import Samples
-from mrirecon.data.formats.arrays.stacks import STACK, Planes, survey_partitions
+from mrirecon.data.formats.arrays.stacks import STACK, StackPlanes, survey_partitions
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.comparing_spokes import CLEARLY, gain_of, running_on
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes, measurement_from_images
@@ -145,7 +145,7 @@ def open_stack(info: SourceInfo, array: NamedArray, options: ReadOptions, planes
     notes = [f"kz = 0 is partition {found.centre} of {size}, on a grid of {planes} planes."]
     if found.separable:
         notes.append("Every kz has the same spokes, so the stack is transformed along z, and its planes are slices.")
-        return _open_spokes(info, Planes(array, _SPOKES, found.centre, planes), stored, options, notes)
+        return _open_spokes(info, StackPlanes(array, _SPOKES, found.centre, planes), stored, options, notes)
     plane = stored or trajectories.from_angles(options, array.sizes["spoke"], array.sizes["sample"])
     repeated = replace(plane, points=np.tile(plane.points, (1, size, 1, 1)))
     offsets = np.repeat(np.arange(size) - found.centre, plane.counts[0])

@@ -22,7 +22,7 @@ _last_block: dict[tuple[uuid.UUID, int, int], Tensor] = {}
 
 
 @dataclass(frozen=True)
-class Planes(Samples):
+class StackPlanes(Samples):
     """
     Attributes:
         centre: the stored partition at kz = 0.

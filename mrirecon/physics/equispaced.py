@@ -14,7 +14,7 @@ from mrirecon.physics.fourier import ifft
 
 
 @dataclass(frozen=True)
-class Comb:
+class EquispacedLines:
     """A 2D measurement, turned so that its lines are columns. Those at `first`, `first + step`, … were sampled.
 
     Attributes:
@@ -48,7 +48,7 @@ class Comb:
         return ifft(kspace if self.extent is None else kspace * self.extent)
 
 
-def find_comb(measured: Measurement, method: str) -> Comb:
+def find_equispaced(measured: Measurement, method: str) -> EquispacedLines:
     mask = measured.mask
     assert mask is not None
     extent = torch.ones_like(mask) if measured.extent is None else measured.extent
@@ -56,26 +56,26 @@ def find_comb(measured: Measurement, method: str) -> Comb:
     for transposed in (False, True):
         plane, within = (mask.T, extent.T) if transposed else (mask, extent)
         sampled, possible = plane.any(0), within.any(0)
-        comb = _regular_step(sampled.cpu(), possible.cpu()) if (plane == (sampled & within)).all() else None
-        if comb is not None:
+        pattern = _regular_step(sampled.cpu(), possible.cpu()) if (plane == (sampled & within)).all() else None
+        if pattern is not None:
             kspace, centre = (measured.kspace.mT, calibration.mT) if transposed else (measured.kspace, calibration)
-            return Comb(kspace, sampled, possible & ~sampled, centre, *comb, transposed, measured.extent)
+            return EquispacedLines(kspace, sampled, possible & ~sampled, centre, *pattern, transposed, measured.extent)
     raise ReconstructionError(
-        f"method={method} needs a regular comb, every R-th line, and these samples are not one. "
+        f"method={method} needs equispaced lines, every R-th one, and these samples are not such. "
         "Use sampling=equispaced, or a method such as auto."
     )
 
 
 def _regular_step(sampled: Tensor, possible: Tensor) -> tuple[int, int] | None:
-    """The widest gap and its phase, if every line of that comb is sampled and all others lie in one block."""
+    """The widest gap and its phase, if every line of that spacing is sampled and all others lie in one block."""
     lines = sampled.nonzero()[:, 0]
     if len(lines) < 2:
         return None
     step, widest = (int(value) for value in lines.diff().max(0))
     first = int(lines[widest]) % step
-    on_comb = torch.arange(len(sampled)) % step == first
-    extra = (sampled & ~on_comb).nonzero()[:, 0]
+    in_pattern = torch.arange(len(sampled)) % step == first
+    extra = (sampled & ~in_pattern).nonzero()[:, 0]
     in_one_block = len(extra) == 0 or sampled[extra[0] : extra[-1]].all()
-    # Scanners may leave out the outermost line of the comb.
-    complete = (on_comb & possible & ~sampled).sum() <= (2 if step > 1 else 0)
+    # Scanners may leave out the outermost line of the pattern.
+    complete = (in_pattern & possible & ~sampled).sum() <= (2 if step > 1 else 0)
     return (step, first) if in_one_block and complete else None

@@ -19,12 +19,12 @@ _ITERATIONS = 5
 
 
 def can_refine(measured: Measurement) -> bool:
-    """Only for one set of maps, and only with a dense centre: on a bare comb the maps would take up the aliasing."""
+    """Only for one set of maps, and with a dense centre: without it the maps would take up the aliasing."""
     dense = measured.mask is None or min(region_shape(calibration_region(measured.mask, LEAST_LINES))) >= LEAST_LINES
     return dense and measured.second_maps is None
 
 
-class MapRefinement:
+class Jsense:
     """Minimises ‖W^½(F(S + Bc)x - y)‖² + λ‖c‖² over c, where S are the calibrated maps and B are damped cosines.
 
     λ follows the noise, so that a noisy scan stays near its calibration. Each call goes on from the last one.

@@ -7,7 +7,7 @@ from mrirecon.core.scan import Reconstruction
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import advance
 from mrirecon.methods.auto.network import blur
-from mrirecon.methods.auto.views import seen
+from mrirecon.methods.auto.test_time_augmentation import augmented
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
@@ -23,7 +23,9 @@ def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) ->
     # A fit that went back to its start has no opinion of the network's yet.
     estimate = fit.estimate if fit.estimate.steps else advance(fit.prior, [fit.estimate], fit.iterations)[0]
     image, memories = estimate.image, estimate.memories
-    logarithms = [seen(fit.prior.log_error(memory.float(), image.shape), view) for view, memory in memories.items()]
+    logarithms = [
+        augmented(fit.prior.log_error(memory.float(), image.shape), view) for view, memory in memories.items()
+    ]
     expected = torch.stack(logarithms).mean(0).exp().reshape(-1, *magnitude.shape)
     moved = magnitude - root_sum_of_squares(image.reshape(-1, *magnitude.shape))
     return (expected.square().sum(0) + blur(moved.square()).real.clamp_min(0)).sqrt()

@@ -17,13 +17,13 @@ Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
-class World:
+class ProcessGroup:
     rank: int = 0
     size: int = 1
 
     @staticmethod
-    def from_environment() -> World:
-        return World(int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1)))
+    def from_environment() -> ProcessGroup:
+        return ProcessGroup(int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1)))
 
     @property
     def leads(self) -> bool:

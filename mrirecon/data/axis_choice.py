@@ -11,7 +11,7 @@ from mrirecon.data.source import SourceInfo, indices_within
 
 
 @dataclass(frozen=True)
-class SeriesChoice:
+class AxisChoice:
     """Each key takes what `dataset.slices` does. `position` chooses on the slice axis alone."""
 
     echo: Slices = None
@@ -22,7 +22,7 @@ class SeriesChoice:
 
     def narrowed(self, info: SourceInfo) -> SourceInfo:
         """With the scans that these keys keep. They keep their numbers."""
-        given = {item.name: value for item in fields(SeriesChoice) if (value := getattr(self, item.name)) is not None}
+        given = {item.name: value for item in fields(AxisChoice) if (value := getattr(self, item.name)) is not None}
         if not given:
             return info
         layout, kept = info.full_layout, np.ones(info.count, bool)
@@ -43,4 +43,4 @@ class SeriesChoice:
 def key_of(axis: str) -> str | None:
     """The key that chooses on an axis, if one does."""
     key = "position" if axis == "slice" else axis_name(axis)
-    return key if key in {item.name for item in fields(SeriesChoice)} else None
+    return key if key in {item.name for item in fields(AxisChoice)} else None

@@ -9,19 +9,19 @@ from torch import Tensor
 
 from mrirecon.core.scan import Measurement
 
-Looking = Literal["one", "in turns", "both"]
+Augmentation = Literal["one", "in turns", "both"]
 
 
-def looking_for(measured: Measurement) -> Looking:
+def augmentation_for(measured: Measurement) -> Augmentation:
     """Turns cost nothing, but slow the longer fits of spokes. In 3D those would take too long with both views."""
     return "in turns" if measured.mask is not None else "both" if len(measured.shape) == 2 else "one"
 
 
-def views_at(step: int, looking: Looking) -> tuple[int, ...]:
-    return {"one": (0,), "in turns": (step % 2,), "both": (0, 1)}[looking]
+def views_at(step: int, augmentation: Augmentation) -> tuple[int, ...]:
+    return {"one": (0,), "in turns": (step % 2,), "both": (0, 1)}[augmentation]
 
 
-def seen(images: Tensor, view: int) -> Tensor:
+def augmented(images: Tensor, view: int) -> Tensor:
     """It is its own inverse."""
     shifts = [1 - side % 2 for side in images.shape[-2:]]  # the turn alone moves an odd side off the patches
     return images.conj().flip(-2, -1).roll(shifts, (-2, -1)).resolve_conj() if view else images

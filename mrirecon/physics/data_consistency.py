@@ -9,7 +9,9 @@ from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 
 
-def finish(data: DataTerm, image: Tensor, keep_measured: bool, field: nn.Module | None = None) -> Reconstruction:
+def data_consistency(
+    data: DataTerm, image: Tensor, keep_measured: bool, field: nn.Module | None = None
+) -> Reconstruction:
     """The result for `image`, with the measured Cartesian samples put back in every coil if that is wanted."""
     image, maps = image.detach(), data.measured.maps
     coil_images = data.operator.expand(image)

@@ -38,9 +38,13 @@ class Validated:
         return self.method.needs
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        holdout = hold_out_lines(measured, self.name) if self.needs.comb else hold_out(measured, _SEED)
+        holdout = hold_out_lines(measured, self.name) if self.needs.equispaced else hold_out(measured, _SEED)
         if holdout is None:
-            spare = "calibration lines between those of its comb" if self.needs.comb else "samples outside its centre"
+            spare = (
+                "calibration lines between its equispaced ones"
+                if self.needs.equispaced
+                else "samples outside its centre"
+            )
             raise ReconstructionError(f"This scan has too few {spare} to hold some out. Set holdout=none.")
 
         def fit(samples: Measurement, octaves: float) -> Reconstruction:

@@ -23,7 +23,7 @@ def store_layout(file: h5py.File, info: SourceInfo, scans: list[int]) -> None:
 
 
 @dataclass(frozen=True)
-class Planes:
+class PlaneLayout:
     """
     Attributes:
         layout: with a place for each plane.
@@ -36,7 +36,7 @@ class Planes:
     voxel_size: np.ndarray | None
 
     @classmethod
-    def of(cls, file: h5py.File) -> Planes:
+    def of(cls, file: h5py.File) -> PlaneLayout:
         """A file of the first release has only the numbers of its slices."""
         count = len(file["reconstruction"])
         scans = file["series"][()] if "series" in file else np.reshape(file.get("slices", range(count)), (-1, 1))

@@ -14,7 +14,7 @@ _LEAST_EDGE = 0.5  # of the mean energy
 _MOST_MIDDLE = 0.25  # of the edge's
 
 
-def split_axes(measured: Measurement) -> list[bool]:
+def shifted_axes(measured: Measurement) -> list[bool]:
     """For each axis, whether the object crosses the edge and leaves a gap in the middle."""
     block = calibration_data(measured, _WIDEST)[0]
     if not block.any():
