@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mrirecon.evaluation.metrics import Scores
     from mrirecon.fitting.fitted_field import FittedField, load_field
     from mrirecon.physics.operators import DataTerm
-    from mrirecon.reconstruction.reconstructor import Result
+    from mrirecon.pipeline.result import Result
 
 __all__ = [
     "ConfigError",
@@ -38,8 +38,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("devices", "precision"):  # private, but scripts that emulate a device patch them under these names
-        return importlib.import_module(f"mrirecon.core.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'mrirecon' has no attribute '{name}'")
     homes = {
@@ -49,3 +47,7 @@ def __getattr__(name: str) -> Any:
     }
     home = homes.get(name, "api")
     return getattr(importlib.import_module(f"mrirecon.{home}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

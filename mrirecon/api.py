@@ -21,29 +21,32 @@ from mrirecon.core.method import Method
 from mrirecon.core.own_code import name_of
 from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement, Sampled, Scan
-from mrirecon.core.seeding import derive_seed
-from mrirecon.corrections.sources import CorrectedSource
+from mrirecon.data.formats.guards import forget_last_scan
 from mrirecon.data.source import select, tell_findings
 from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
-from mrirecon.reconstruction.holdout import why_not_tunable
-from mrirecon.reconstruction.own_methods import OwnMethod, OwnNetwork
-from mrirecon.reconstruction.reconstructor import Reconstructor, Result
-from mrirecon.reconstruction.trained import Trained, read_checkpoint, restore
-from mrirecon.runs.tracking import Tracker
-from mrirecon.runs.weights import Weights
+from mrirecon.physics.preparation import checked
+from mrirecon.pipeline.configured import Configured, stages
+from mrirecon.pipeline.correcting import Corrector
+from mrirecon.pipeline.holdout import why_not_tunable
+from mrirecon.pipeline.own_methods import OwnMethod, OwnNetwork
+from mrirecon.pipeline.pipeline import Pipeline
+from mrirecon.pipeline.pretrained import Trained, read_checkpoint, restore
+from mrirecon.pipeline.reading import Reader
+from mrirecon.pipeline.result import Result
+from mrirecon.pipeline.store import MemoryStore
+from mrirecon.pipeline.tasks import InProcess
+from mrirecon.sampling.acquired import AsMeasured
 
 
 def load(dataset: str = "demo", *, correct: Mapping[str, Any] | None = None, **settings: Any) -> Iterator[Scan]:
     """The scans of a data set, read one at a time. `settings` are its `dataset.*` keys.
 
-    Every file is checked before this returns. Of the `correct.*` keys, those that need a whole file act here.
+    Every file is checked before this returns. The scans carry the data set's defaults, and `correct` on top of them.
     """
-    config = _config("dataset", dataset, settings, _dotted("correct", correct))
-    sources = [
-        (CorrectedSource(source, config.build("correct")), kept) for source, kept in select(config.build("dataset"))
-    ]
-    tell_findings((source.described for source, _ in sources), notes=False)
-    return (source.read(index) for source, indices in sources for index in indices)
+    config = _config({"dataset": dataset}, _dotted("dataset", settings) | _dotted("correct", correct))
+    readers = [(Reader(source, config), kept) for source, kept in select(config.build("dataset"))]
+    tell_findings((reader.described for reader, _ in readers), notes=False)
+    return (_handed_over(reader.read(index)) for reader, indices in readers for index in indices)
 
 
 def undersample(
@@ -55,14 +58,15 @@ def undersample(
     """
     device, scan = scan.acquired.device, replace(scan, acquired=scan.acquired.to("cpu"), reference=_to(scan.reference))
     given = {key: value for key, value in {"R": R, "acs": acs, "seed": seed}.items() if value is not None}
-    config = _config("sampling", sampling, settings, given)
-    noise_seed = derive_seed(config.run.seed, float(scan.acquired.kspace.abs().max()))  # another for each scan
-    sampled = config.build("sampling").apply(scan, config.run.seed, noise_seed)
+    config = _config(
+        {"sampling": sampling}, {**scan.acquired.origin.defaults, **_dotted("sampling", settings), **given}
+    )
+    sampled = Corrector(config.build("correct"), config.build("sampling"), seed=config.run.seed).sample(scan)
     return Sampled(sampled.measured.to(device), _to(sampled.reference, device), _to(sampled.coil_images, device))
 
 
 def reconstruct(
-    measured: Measurement,
+    measured: Measurement | Scan,
     method: Any = "auto",
     *,
     preset: Literal["fast", "paper", "assisted"] = "fast",
@@ -70,6 +74,7 @@ def reconstruct(
     device: str | torch.device = "auto",
     seed: int = 0,
     holdout: Literal["none", "score", "tune"] = "none",
+    combine: Literal["rss", "sense"] | None = None,
     coils: Mapping[str, Any] | None = None,
     correct: Mapping[str, Any] | None = None,
     progress: Progress = silent,
@@ -78,19 +83,22 @@ def reconstruct(
     """Reconstruct one slice or volume. `settings` are the `method.*` keys; `coils` and `correct` hold theirs.
 
     `method` is a name, or an instance of your own method or network. One that is trained on a data set needs the
-    `checkpoint` of a command-line run.
+    `checkpoint` of a command-line run. `combine` and `correct` follow the data set that the samples come from.
     """
+    measured = undersample(measured, "acquired", seed=seed).measured if isinstance(measured, Scan) else measured
     if not isinstance(measured, Measurement):
         raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
-    given = {"preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
-    given |= _dotted("coils", coils) | _dotted("correct", correct)
+    given = {**measured.origin.defaults, "preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
+    given |= _dotted("coils", coils) | _dotted("correct", correct) | ({"combine": combine} if combine else {})
     named, chosen = isinstance(method, str), _device(device, measured)
-    config = _config("method", method if named else "zero_filled", settings if named else {}, given)
+    options = {"method": method if named else "zero_filled", "sampling": "acquired"}
+    config = _config(options, given | _dotted("method", settings if named else {}))
     with torch.inference_mode(False):  # a fit needs gradients
-        ready, holdout = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
-        name = method if named else name_of(method)
-        reconstructor = Reconstructor(name, ready, config.build("coils"), "rss", chosen, config.run.seed, holdout)
-        return reconstructor.of_corrected(reconstructor.stage(config.build("correct"))(Sampled(measured)), progress)
+        ready = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
+        corrector, solver = stages(config, ready, chosen, name=None if named else name_of(method))
+        pipeline = Pipeline(replace(corrector, sampling=AsMeasured()), solver, MemoryStore(), InProcess(progress))
+        own = checked(measured).to("cpu") if len(measured.shape) == 3 else measured  # a volume is split on the CPU
+        return pipeline.reconstruct(Scan(replace(own, crop=None), own.crop, readout_axis=own.origin.readout_axis))
 
 
 def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> Scores:
@@ -115,6 +123,12 @@ def _dotted(section: str, values: Mapping[str, Any] | None) -> dict[str, Any]:
     return {f"{section}.{key}": value for key, value in (values or {}).items()}
 
 
+def _handed_over(scan: Scan) -> Scan:
+    """The caller may change it in place, so the reader must not give it again."""
+    forget_last_scan()
+    return scan
+
+
 def _to(values: Tensor | None, device: torch.device | str = "cpu") -> Tensor | None:
     return None if values is None else torch.as_tensor(values).to(device)
 
@@ -124,17 +138,17 @@ def _device(wanted: str | torch.device, measured: Measurement) -> torch.device:
     stays = wanted in ("auto", "cuda") and measured.device.type == "cuda"
     kind, _, index = str(measured.device if stays else wanted).partition(":")
     settings = {"index": int(index) if index.isdecimal() else index} if index else {}
-    return select_device(_config("device", kind, settings).build("device"))
+    return select_device(_config({"device": kind}, _dotted("device", settings)).build("device"))
 
 
-def _named(config: Config, device: torch.device) -> tuple[Method, Any]:
-    weights, name = Weights(config), config.name("method")
-    if weights.trains:
+def _named(config: Config, device: torch.device) -> Method:
+    configured, name = Configured(config), config.name("method")
+    if configured.trains:
         raise ConfigError(f"{name} needs trained weights. Pass checkpoint=, from a run of: mrirecon method={name}")
-    return weights.method(None, device, Tracker())[0], weights.holdout
+    return configured.with_weights(device)
 
 
-def _own(own: Any, settings: dict[str, Any], config: Config, coils: int, device: torch.device) -> tuple[Method, Any]:
+def _own(own: Any, settings: dict[str, Any], config: Config, coils: int, device: torch.device) -> Method:
     keep_measured, path = bool(settings.pop("keep_measured", False)), config.run.checkpoint
     is_method = callable(getattr(own, "reconstruct", None))
     if isinstance(own, type) or not (is_method or isinstance(own, torch.nn.Module)):
@@ -147,18 +161,17 @@ def _own(own: Any, settings: dict[str, Any], config: Config, coils: int, device:
     if not is_method:
         network = copy.deepcopy(own).to(device).eval()
         if path is not None:
-            network = restore(partial(copy.deepcopy, own), read_checkpoint(Path(path).expanduser(), None), device)
+            network = restore(partial(copy.deepcopy, own), read_checkpoint(Path(path).expanduser()), device)
         ready = Trained(
             OwnNetwork(type(own), {}, keep_measured), network, config.tree["coils"]["compress"] or coils, False
         )
     if config.run.holdout == "tune" and (problem := why_not_tunable(name_of(own), ready)):
         raise ConfigError(problem)
-    return ready, config.run.holdout
+    return ready
 
 
-def _config(group: str, name: str, settings: Mapping[str, Any], others: Mapping[str, Any] | None = None) -> Config:
-    overrides = {f"{group}.{key}": value for key, value in settings.items()} | dict(others or {})
-    return resolve(merge_options(**{group: name}), {key: _plain(value) for key, value in overrides.items()})
+def _config(options: Mapping[str, str], overrides: Mapping[str, Any]) -> Config:
+    return resolve(merge_options(**options), {key: _plain(value) for key, value in overrides.items()})
 
 
 def _plain(value: Any) -> Any:

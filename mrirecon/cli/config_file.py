@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from mrirecon.compat.configs import upgraded
 from mrirecon.config.options import GROUPS
-from mrirecon.config.released import upgraded
 from mrirecon.config.tree import flatten
 from mrirecon.config.yaml_files import chosen_by_defaults, load_yaml
 

@@ -111,7 +111,7 @@ def _method(method: str, sampled: Sampled, changes: dict[str, Any], slack: float
 def _gradient(name: str, sampled: Sampled, device: torch.device) -> Outcome:
     assert sampled.coil_images is not None
     method = resolve(merge_options(method=name), {}).build("method")
-    prepared = prepare(sampled.measured, CoilSettings(), method.needs.maps)
+    prepared = prepare(sampled.measured, CoilSettings(), method.needs)
     example = Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), 0)
     with seeded("weights"):
         network = method.network(_COILS)

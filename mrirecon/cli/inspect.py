@@ -1,7 +1,6 @@
 """`mrirecon inspect`: what a file holds, how it will be read, and the command that reconstructs it."""
 
 import shlex
-from dataclasses import replace
 from pathlib import Path
 
 from mrirecon.cli.arguments import compose_config, dataset_name, split_override
@@ -32,20 +31,20 @@ def _inspect(arguments: list[str]) -> int:
     folder = Path(settings.pop("output", "outputs/inspect")).expanduser()
     words = [f"dataset={settings.pop('dataset', 'file')}", *(f"{key}={text}" for key, text in settings.items())]
     config = compose_config(words)
-    from mrirecon.core.scan import Sampled
-    from mrirecon.corrections.sources import CorrectedSource
-    from mrirecon.corrections.stage import Stage
     from mrirecon.data.formats.options import override
     from mrirecon.evaluation.inspection import describe, labelled, save_preview
+    from mrirecon.pipeline.correcting import Corrector
+    from mrirecon.pipeline.reading import Reader
+    from mrirecon.sampling.acquired import AsMeasured
 
     dataset = config.build("dataset", **({} if path is None else {"path": path}))
-    for original in dataset.open():
-        source, chosen = CorrectedSource(original, config.build("correct")), original.chosen(dataset.slices)
-        scan = source.read(index := chosen[len(chosen) // 2])
-        corrected = Stage(source.settings)(Sampled(replace(scan.acquired, crop=scan.output_shape)))
-        print(describe(source.described, scan, index, [*source.findings, *corrected.findings]))
+    for source in dataset.open():
+        reader, chosen = Reader(source, config), source.chosen(dataset.slices)
+        scan = reader.read(index := chosen[len(chosen) // 2])
+        measured = Corrector(reader.settings, AsMeasured())(scan).sampled.measured
+        print(describe(reader.described, scan, index, measured.origin.findings))
         try:
-            save_preview(picture := folder / f"{source.info.name}.png", corrected.sampled.measured)
+            save_preview(picture := folder / f"{source.info.name}.png", measured)
             print(labelled("preview", str(picture)), end="\n\n")
         except DataError as error:  # the description is still of use in a read-only folder
             print(labelled("no preview", str(error)), end="\n\n")

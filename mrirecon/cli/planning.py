@@ -15,9 +15,9 @@ from typing import Any
 from mrirecon.cli.arguments import choose_options, compose_config, split_override
 from mrirecon.cli.composition import compose_groups, method_choices
 from mrirecon.cli.request import Request, as_text, sweep_values
+from mrirecon.compat.configs import is_new
 from mrirecon.config.labels import label
 from mrirecon.config.options import GROUPS
-from mrirecon.config.released import is_new
 from mrirecon.config.tree import FREE, Config, declared_types, flatten
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.cells import Cell, Plan

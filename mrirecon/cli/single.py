@@ -5,9 +5,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from mrirecon.compat.run_folders import earlier_runs
 from mrirecon.config.tree import Config
 from mrirecon.core.devices import select_device
-from mrirecon.runs.earlier import earlier_runs
 from mrirecon.runs.job import Job
 from mrirecon.runs.monitor import versions
 from mrirecon.runs.tracking import Tracker

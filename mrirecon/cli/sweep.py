@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import logging
 import re
-import shlex
-import shutil
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from mrirecon.cli.launchers import Tally, run_tasks
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.report import print_tables
+from mrirecon.compat.run_folders import spare_earlier_runs
 from mrirecon.core.atomic import writing
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.experiments.cells import Plan
@@ -20,7 +18,6 @@ from mrirecon.experiments.tasks import Task, make_tasks
 from mrirecon.reports.results import Place, Study
 from mrirecon.reports.tables import Table, build_tables
 from mrirecon.reports.writing import run_records, write_report
-from mrirecon.runs.earlier import RENAMED, EarlierRun, earlier_runs
 from mrirecon.runs.job import Job
 from mrirecon.runs.privacy import is_private
 from mrirecon.runs.tracking import track
@@ -53,40 +50,8 @@ def checked_tasks(plan: Plan, dry_run: bool = False) -> list[Task]:
     tasks = make_tasks(plan)
     if all(task.problem for task in tasks):
         raise DataError(tasks[0].problem)
-    _spare_earlier_runs(plan, tasks, dry_run)
+    spare_earlier_runs(plan.folder, [task.job for task in tasks if task.problem is None], dry_run)
     return tasks
-
-
-def _earlier_runs(plan: Plan, tasks: Sequence[Task]) -> dict[Path, tuple[EarlierRun, Job]]:
-    """Those in the plan's folder that it no longer has a cell for, each with the cell that is most like it."""
-    jobs = [task.job for task in tasks if task.problem is None]
-    planned, stems = {job.name for job in jobs}, {job.stem for job in jobs}
-    unplanned = {run.name.rpartition("_")[0] for run in plan.folder.glob("runs/*") if run.name not in planned} & stems
-    found = [
-        (run, job)
-        for job in jobs
-        if job.stem in unplanned
-        for run in earlier_runs(job.config, plan.folder / "runs", job.stem)
-        if run.folder.name not in planned
-    ]
-    return {run.folder: (run, job) for run, job in sorted(found, key=lambda pair: -len(pair[0].words))}
-
-
-def _spare_earlier_runs(plan: Plan, tasks: Sequence[Task], dry_run: bool) -> None:
-    """Their tables must not be lost, nor be replaced by those of another method under the same name."""
-    earlier, here = _earlier_runs(plan, tasks).values(), shlex.quote(f"output={plan.folder}")
-    if any(run.renamed for run, _ in earlier):
-        raise DataError(
-            f"{plan.folder} holds runs that were {RENAMED}. To go on with them, add preset=assisted {here}. "
-            "For the papers' own methods, choose another output=FOLDER."
-        )
-    for run, job in {job.config.name("method"): (run, job) for run, job in earlier}.values():
-        log.warning(run.advice(f"method={job.config.name('method')}", here))
-    report, kept = plan.folder / "report", plan.folder / "report-0.1.0"
-    if earlier and report.is_dir() and not kept.exists() and not dry_run:
-        with writing(kept):
-            shutil.copytree(report, kept)
-        log.warning(f"The earlier tables are kept in {kept}.")
 
 
 def without_repeats(tasks: Sequence[Task]) -> list[Task]:

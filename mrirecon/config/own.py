@@ -23,8 +23,8 @@ CODE = "_code_"
 # For each group: the function that a class must have, and what makes it usable.
 _ADAPTERS = {
     "method": {
-        "reconstruct": "mrirecon.reconstruction.own_methods.OwnMethod",
-        "forward": "mrirecon.reconstruction.own_methods.OwnNetwork",
+        "reconstruct": "mrirecon.pipeline.own_methods.OwnMethod",
+        "forward": "mrirecon.pipeline.own_methods.OwnNetwork",
     },
     "sampling": {"mask": "mrirecon.sampling.given.OwnMask", "trajectory": "mrirecon.sampling.given.OwnTrajectory"},
     "dataset": {"read": "mrirecon.data.own_reader.OwnDataset"},

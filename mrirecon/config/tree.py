@@ -18,10 +18,11 @@ from mrirecon.config.own import CODE, adapted, is_own, own_types
 from mrirecon.config.schema import check_fields, field_types, unknown_key
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.settings import RunSettings
+from mrirecon.core.version import FORMAT_VERSION
 
 Tree = dict[str, Any]
 
-FREE = "free"
+FREE, VERSION = "free", "format_version"
 _SECTIONS = (*GROUPS, "correct", "coils", "training")
 _RUN_SETTINGS = "mrirecon.core.settings.RunSettings"
 _NOT_FIELDS = ("name", "_target_", CODE)
@@ -126,7 +127,7 @@ class Config:
 
     def public(self) -> Tree:
         """What is stored with a result: the keys that a user can set, each group's name, and which own code it is."""
-        shown = dict(self.tree) | ({FREE: self.free} if self.free else {})
+        shown = {VERSION: FORMAT_VERSION} | self.tree | ({FREE: self.free} if self.free else {})
         for section, values in _sections(self.tree).items():
             hidden = ["_target_"] * (not is_own(values)) + ["R", "acs"] * (section == "sampling")
             shown[section] = {key: value for key, value in values.items() if key not in hidden}

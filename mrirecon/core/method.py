@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.estimators import Estimators
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 
@@ -19,6 +20,9 @@ class Needs:
         field: whether it returns a coordinate network.
         weights: the settings that `holdout=tune` scales together.
         unweighted: whether those are 0 in the method as published, so that there may be nothing to tune.
+        fills_kspace: whether it estimates missing samples at all, and so gets partial Fourier completed.
+        flags: its details that are 1 or absent. Over the planes of a volume they become a share.
+        estimators: those that its weights were trained with, if it must keep them.
     """
 
     sampling: Literal["any", "radial", "cartesian"] = "any"
@@ -30,6 +34,9 @@ class Needs:
     field: bool = False
     weights: tuple[str, ...] = ()
     unweighted: bool = False
+    fills_kspace: bool = True
+    flags: tuple[str, ...] = ()
+    estimators: Estimators | None = None
 
     def check(self, name: str, measured: Measurement) -> None:
         if self.sampling == "radial" and measured.trajectory is None:

@@ -55,10 +55,15 @@ def import_class(target: str) -> type:
 
 
 def code_digest(target: str) -> str:
-    """Of the class's source file, and of the files from the same place that it uses."""
+    """Of the class's source file, and of all the lab's files that it uses."""
     import_class(target)
     digests = sorted((module, digest) for module, (_, digest) in _imported.get(target, {}).items())
     return hashlib.sha256(repr(digests).encode()).hexdigest()[:12]
+
+
+def code_files(target: str) -> dict[str, Path]:
+    """Those files, by module."""
+    return {module: file for module, (file, _) in _imported.get(target, {}).items()}
 
 
 def build(kind: type, settings: Mapping[str, Any]) -> Any:

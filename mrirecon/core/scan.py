@@ -10,10 +10,13 @@ import dataclasses
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mrirecon.core.errors import DataError
+from mrirecon.core.estimators import Estimators
+from mrirecon.core.origin import Origin
 from mrirecon.core.precision import has_float64
 from mrirecon.core.readouts import full_readout_count
 
@@ -48,6 +51,8 @@ class Measurement:
     second_maps: Tensor | None = None
     noise_covariance: Tensor | None = None
     exact_trajectory: bool = False
+    origin: Origin = dataclasses.field(default=Origin(), kw_only=True, repr=False, compare=False)
+    estimators: Estimators = dataclasses.field(default=Estimators(), kw_only=True, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         """Arrays may come as NumPy's, in any precision. All are put on the device of `kspace`."""
@@ -103,6 +108,10 @@ class Measurement:
         """Whether this is Cartesian k-space with nothing missing."""
         return self.mask is not None and self.acceleration <= 1
 
+    def noted(self, **changes: Any) -> Measurement:
+        """With these changes to its origin."""
+        return replace(self, origin=replace(self.origin, **changes))
+
     def to(self, device: torch.device | str) -> Measurement:
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         moved: dict[str, Any] = {
@@ -138,6 +147,16 @@ class Scan:
     noise: float = 0.0
     readout_axis: int = -2
     name: str = ""
+
+    @property
+    def position(self) -> dict[str, int]:
+        """Its index on each axis of its file, such as `{"echo": 1, "slice": 4}`."""
+        return dict(self.acquired.origin.position)
+
+    @property
+    def affine(self) -> np.ndarray | None:
+        """From `(z, y, x, 1)` of its image to millimetres in DICOM's patient coordinates, if the file says."""
+        return self.acquired.origin.affine
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ import torch
 
 from mrirecon.core.atomic import atomic_path
 from mrirecon.core.errors import DataError
-
-FORMAT_VERSION = 1
+from mrirecon.core.version import FORMAT_VERSION
 
 
 def save(path: Path, kind: str, contents: dict[str, Any]) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrirecon.core.findings import Finding
 from mrirecon.core.scan import Measurement
-from mrirecon.corrections.findings import Finding
 from mrirecon.physics.coils.calibration import LEAST_LINES, calibration_region, region_shape
 
 # Chosen by trial.

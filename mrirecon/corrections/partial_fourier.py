@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrirecon.corrections.findings import Finding
+from mrirecon.core.findings import Finding
 from mrirecon.physics.fourier import fft, ifft, last_axes, mirror
 from mrirecon.physics.operators import inner
 

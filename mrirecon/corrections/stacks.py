@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from mrirecon.core.scan import Measurement, Sampled
+from mrirecon.core.scan import Measurement
 
 _SAME_PLACE = 1e-3  # cycles per field of view
 
@@ -33,7 +30,7 @@ class Stack:
     @property
     def projection(self) -> Measurement:
         """The partition nearest to kz = 0, which is the sum of the planes."""
-        return self._plane(self.partitions[min(self.partitions, key=abs)])
+        return self.plane(self.partitions[min(self.partitions, key=abs)])
 
     @property
     def separable(self) -> bool:
@@ -42,26 +39,12 @@ class Stack:
         whole = max(self.partitions) - min(self.partitions) + 1 == len(self.partitions)
         return whole and all(item.shape == first.shape and (item - first).abs().max() <= _SAME_PLACE for item in others)
 
-    def planes(self, sampled: Sampled) -> Iterator[Sampled]:
-        """Those that the crop keeps, each beside its part of the truth."""
-        measured, size = self.measured, self.measured.shape[0]
-        kept, rows = (measured.crop or measured.shape)[0], torch.stack(list(self.partitions.values()))
-        partitions, template = measured.kspace[:, rows], self._plane(rows[0])
-        for number, plane in enumerate(range((size - kept) // 2, (size - kept) // 2 + kept)):
-            turns = torch.tensor(list(self.partitions), dtype=torch.float64) * (plane - size // 2) / size
-            wave = (torch.exp(2j * math.pi * turns) / math.sqrt(size)).to(partitions)
-            maps = None if measured.maps is None else measured.maps[:, plane]
-            yield Sampled(
-                replace(template, kspace=torch.einsum("z,czps->cps", wave, partitions), maps=maps),
-                None if sampled.reference is None else sampled.reference[number],
-                None if sampled.coil_images is None else sampled.coil_images[:, plane],
-            )
-
     def _points(self, rows: Tensor) -> Tensor:
         assert self.measured.trajectory is not None
         return self.measured.trajectory[rows, :, 1:]
 
-    def _plane(self, rows: Tensor) -> Measurement:
+    def plane(self, rows: Tensor) -> Measurement:
+        """These readouts, as a 2D measurement."""
         whole = self.measured
         kspace, crop = whole.kspace[:, rows], whole.crop and whole.crop[1:]
         return replace(whole, kspace=kspace, shape=whole.shape[1:], trajectory=self._points(rows), maps=None, crop=crop)

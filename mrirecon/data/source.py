@@ -6,10 +6,12 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.files import stamp
 from mrirecon.core.kinds import Slices
 from mrirecon.core.scan import Scan
 from mrirecon.data.layout import Layout
@@ -57,7 +59,7 @@ class SourceInfo:
     projected_reference: bool = False
     bart_dimensions: tuple[tuple[str, int], ...] = ()
 
-    @property
+    @cached_property
     def full_layout(self) -> Layout:
         return self.layout or Layout.regular({"slice": self.count})
 
@@ -98,17 +100,21 @@ class Dataset(Protocol):
 Selection = list[tuple[Source, list[int]]]
 """Sources, each with the indices of its chosen scans."""
 
-_remembered: dict[tuple[str, Path], Selection] = {}
+_remembered: dict[tuple[str, Path], tuple[Selection, object]] = {}
 
 
 def select(dataset: Dataset, remember: bool = False) -> Selection:
-    """Open a data set. With `remember`, the cells of a sweep have its files checked only once."""
+    """Open a data set. With `remember`, the cells of a sweep have its files checked only once, unless they change."""
+
+    def stamps(selection: Selection) -> object:
+        return [stamp(file) for source, _ in selection for file in source.info.files]
+
     key = repr(dataset), Path.cwd()
-    if remember and key in _remembered:
-        return _remembered[key]
+    if remember and key in _remembered and stamps(_remembered[key][0]) == _remembered[key][1]:
+        return _remembered[key][0]
     selection = [(source, source.chosen(dataset.slices)) for source in dataset.open()]
     if remember:
-        _remembered[key] = selection
+        _remembered[key] = selection, stamps(selection)
     return selection
 
 

@@ -4,9 +4,9 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
+from mrirecon.core.findings import Finding
 from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Measurement, Scan
-from mrirecon.corrections.findings import Finding
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.layout import direction_names
 from mrirecon.data.source import SourceInfo

@@ -12,8 +12,7 @@ from mrirecon.config.own import CODE
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
-from mrirecon.reconstruction.priors import WithPrior
-from mrirecon.reconstruction.trained import serving
+from mrirecon.methods.with_prior import WithPrior
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import fingerprint
 from mrirecon.training.loop import BEST, LAST
@@ -44,8 +43,8 @@ class Checkpoint:
         """The settings in which its network differs from the one that `config` asks for."""
         method = config.build("method")
         if isinstance(method, WithPrior):
-            serves = self.settings["method.name"] in serving(method.prior_name)
-            return [] if serves else self._differing({"method.name": method.prior_name})
+            serves = self.settings["method.name"] in method.trainers
+            return [] if serves else self._differing({"method.name": method.trainers[0]})
         wanted = {key: value for key, value in flatten(config.public()).items() if key.startswith("method.")}
         free = {f"method.{key}" for key in (*getattr(method, "free_settings", ()), CODE)}
         named = self._differing({"method.name": config.name("method")})

@@ -13,9 +13,10 @@ from mrirecon.core.method import Method
 from mrirecon.core.progress import silent
 from mrirecon.core.scan import Measurement
 from mrirecon.core.seeding import seeded
-from mrirecon.physics.preparation import prepare
-from mrirecon.reconstruction.ensemble import with_ensemble
-from mrirecon.reconstruction.trained import Trained
+from mrirecon.pipeline.configured import stages
+from mrirecon.pipeline.ensemble import with_ensemble
+from mrirecon.pipeline.pretrained import Trained
+from mrirecon.pipeline.reading import Reader
 from mrirecon.runs.job import Job
 from mrirecon.training.trainable import Trainable
 
@@ -23,16 +24,17 @@ from mrirecon.training.trainable import Trainable
 def job_cost(job: Job) -> dict[str, float]:
     """For the job's first slice. A network that is fitted to the scan is counted without its fit."""
     config, (source, indices) = job.config, job.inputs[0]
-    method = config.build("method")
-    sampled = config.build("sampling").apply(source.read(indices[0]), config.run.seed, 0)
-    measured = prepare(sampled.measured, job.weights.coil_settings(None), method.needs.maps).measured
+    method, scan = config.build("method"), Reader(source, config).read(indices[0])
+    if isinstance(method, Trainable):
+        with seeded("unused weights"):
+            coils = min(scan.acquired.coils, config.tree["coils"]["compress"] or scan.acquired.coils)
+            method = Trained(method, method.network(coils).eval(), coils, mixed_precision=False)
+    else:
+        unfitted = {key: value for key, value in (("steps", 0), ("mixed_precision", False)) if hasattr(method, key)}
+        method = replace(method, **unfitted)
+    corrector, solver = stages(config, method, torch.device("cpu"), cache=job.cache)
     with seeded("unused weights"):
-        if isinstance(method, Trainable):
-            method = Trained(method, method.network(measured.coils).eval(), measured.coils, mixed_precision=False)
-        else:
-            unfitted = {key: value for key, value in (("steps", 0), ("mixed_precision", False)) if hasattr(method, key)}
-            method = replace(method, **unfitted)
-        return cost(with_ensemble(method), measured)
+        return cost(with_ensemble(method), solver.calibrated(corrector(scan)).measured)
 
 
 def cost(method: Method, measured: Measurement) -> dict[str, float]:

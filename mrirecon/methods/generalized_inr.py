@@ -33,6 +33,7 @@ class GeneralizedInr(Trainable):
     """
 
     free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
+    stored_settings: ClassVar[tuple[str, ...]] = ("revision",)
 
     inputs: Literal["coils", "combined"]
     sense_iterations: Index

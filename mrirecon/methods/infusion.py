@@ -1,9 +1,9 @@
 """INFusion (Arefeen et al., 2024): a coordinate network regularised by a diffusion prior."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -14,7 +14,9 @@ from mrirecon.core.method import Needs
 from mrirecon.core.precision import mixed_precision
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.methods.diffusion_prior import DiffusionPrior
 from mrirecon.methods.inr import FourierFeatureFit
+from mrirecon.methods.with_prior import ASSETS, WithPrior
 from mrirecon.networks.diffusion import Denoiser, euler, heun, resample
 from mrirecon.networks.image_layers import to_channels
 from mrirecon.networks.lpips import load_lpips
@@ -25,13 +27,13 @@ _WHOLE_STEP = 0.5  # the weight at which one visit moves a slice about as far as
 
 
 @dataclass(frozen=True)
-class Infusion(FourierFeatureFit):
+class Infusion(FourierFeatureFit, WithPrior):
     """At each step, noise is added to slices of the image, the prior samples clean ones from there, and the distance
     to those samples joins the loss. The least noise level and the weight of the distance both fall as the fit goes on.
     """
 
     needs: ClassVar[Needs] = Needs(field=True, weights=("prior_weight",))
-    prior_name: ClassVar[str] = "diffusion_prior"
+    trainers: ClassVar[tuple[str, ...]] = ("diffusion_prior",)
 
     prior: Literal["wide", "heads"]
     prior_weight: Weight
@@ -47,7 +49,19 @@ class Infusion(FourierFeatureFit):
     sampler_steps: Count
     prior_slices: Count
 
-    def reconstruct_with(self, prior: Denoiser, measured: Measurement, progress: Progress) -> Reconstruction:
+    def shipped_prior(self) -> Path:
+        return ASSETS / {"wide": "prior.pt", "heads": "prior_heads.pt"}[self.prior]
+
+    def prior_network(self, stored: dict[str, Any]) -> Denoiser:
+        trained = stored["config"]["method"]
+        return DiffusionPrior(**{item.name: trained[item.name] for item in fields(DiffusionPrior)}).network(1)
+
+    def other_weights(self) -> dict[str, Path | None]:
+        return {"backbone": Path(self.backbone).expanduser() if self.backbone else None}
+
+    def reconstruct_with(
+        self, prior: Denoiser, measured: Measurement, progress: Progress, hints: Sequence[Any] = ()
+    ) -> Reconstruction:
         distance, sampler = self._distance(measured.device), euler if self.sampler == "euler" else heun
         # A heavy weight stalls the weak directions that several coils add. An annealed fit therefore ends with less
         # weight at a higher level, which keeps the prior's strength, weight × level².

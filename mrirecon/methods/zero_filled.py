@@ -14,7 +14,7 @@ from mrirecon.physics.operators import DataTerm
 class ZeroFilled:
     """FᴴWy: the inverse FFT of Cartesian samples, and density-compensated gridding of radial ones."""
 
-    needs: ClassVar[Needs] = Needs(maps=False)
+    needs: ClassVar[Needs] = Needs(maps=False, fills_kspace=False)
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         return from_coil_images(DataTerm(measured).zero_filled_coils)

@@ -45,6 +45,15 @@ def _roll_into(target: Tensor, source: Tensor, shifts: dict[int, int]) -> None:
         _roll_into(into, piece, dict(others))
 
 
+def to_planes(planes: Tensor, frequencies: Tensor, size: int) -> Tensor:
+    """The matrix `(plane, frequency)` that is `ifft` along an axis of this size, for some planes and some samples.
+
+    Both are counted from the centre. It takes k-space to hybrid space.
+    """
+    turns = torch.outer(planes.double(), frequencies.double()) / size
+    return (torch.exp(2j * torch.pi * turns) / size**0.5).to(torch.complex64)
+
+
 def mirror(array: Tensor, axes: Sequence[int]) -> Tensor:
     """Reflect about index N // 2. Doing so to k-space does the same to its image, and changes no digit."""
     even = [axis for axis in axes if array.shape[axis] % 2 == 0]

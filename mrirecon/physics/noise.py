@@ -5,19 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from mrirecon.core.estimators import Estimators
 from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.operators import fourier_operator
 
-# Chosen by trial. They set the noise and the brightness that the shipped prior of auto was trained with, and so are
-# fixed by its weights.
-_OUTER_DIVISOR = 8  # noise is measured on the outermost eighth of the samples
 _LEAST_EIGENVALUE = 1e-6  # of the largest; smaller ones are rounding, from coils that are empty or repeated
-_EMPTY_RAYS = 0.08  # the quantile of rays that is taken to miss the object
 _LEAST_AVERAGED = 64  # samples in each ray
-_TEXTURE_FACTOR = 6  # with one coil nothing tells noise from texture, and in brain images texture is most of it
-_BRIGHT_QUANTILE = 0.99
-_MOST_PEAK_RATIO = 20  # of the peak to the brightness, for an object that fills under a hundredth of the image
 
 
 def sample_radii(measured: Measurement) -> Tensor:
@@ -36,16 +30,18 @@ def noise_level(measured: Measurement) -> float:
     leading eigenvalues, but with few coils fine image texture counts as noise. Spokes give a second bound: the rays of
     their projections that miss the object hold noise alone.
     """
-    radii, samples = sample_radii(measured).flatten(), measured.kspace.flatten(1)
+    radii, samples, constants = sample_radii(measured).flatten(), measured.kspace.flatten(1), measured.estimators
     if measured.mask is not None:
         radii, samples = radii[measured.mask.flatten()], samples[:, measured.mask.flatten()]
-    outer = samples[:, radii.argsort(descending=True, stable=True)[: max(len(radii) // _OUTER_DIVISOR, 1)]].cpu()
+    outer = samples[
+        :, radii.argsort(descending=True, stable=True)[: max(len(radii) // constants.outer_divisor, 1)]
+    ].cpu()
     eigenvalues = torch.linalg.eigvalsh(outer @ outer.mH / outer.shape[1])
     variance = float(eigenvalues[eigenvalues >= _LEAST_EIGENVALUE * eigenvalues[-1]].median())
     if measured.trajectory is not None:
-        variance = min(variance, float(_rays(measured.kspace, measured.trajectory).quantile(_EMPTY_RAYS)))
+        variance = min(variance, float(_rays(measured.kspace, measured.trajectory).quantile(constants.empty_rays)))
     elif measured.coils == 1:
-        variance /= _TEXTURE_FACTOR
+        variance /= constants.texture_factor
     return max(variance, 0) ** 0.5
 
 
@@ -71,8 +67,8 @@ def regularisation_weight(measured: Measurement, floor: float, per_noise: float)
     return math.hypot(floor, per_noise * image_noise(measured)) if per_noise else floor
 
 
-def bright_level(magnitude: Tensor) -> float:
-    """The 99th percentile of an image: its brightness, whatever a few hot pixels do."""
+def bright_level(magnitude: Tensor, constants: Estimators) -> float:
+    """A high percentile of an image: its brightness, whatever a few hot pixels do."""
     values = magnitude.flatten().cpu()
-    rank = max(round(_BRIGHT_QUANTILE * len(values)), 1)
-    return float(values.kthvalue(rank).values.clamp_min(values.max() / _MOST_PEAK_RATIO))
+    rank = max(round(constants.bright_quantile * len(values)), 1)
+    return float(values.kthvalue(rank).values.clamp_min(values.max() / constants.most_peak_ratio))

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.devices import images_at_once
+from mrirecon.core.estimators import Estimators
 from mrirecon.physics.fourier import last_axes
 
 OVERSAMPLING = 2
 _TAPS_PER_CHUNK = 2**22
 _MOST_CACHED_TAPS, _MOST_SORTED_TAPS = 2**26, 2**23
 _MANY_COLUMNS = 8  # four coils; from here on, sorting the taps pays on a CPU
-_DENSITY_ITERATIONS = 30  # chosen by trial; the shipped prior of auto was trained with these density weights
+
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -77,8 +78,8 @@ class Nufft:
             raise ValueError(f"Nufft: expected samples of shape {tuple(wanted)}, got {tuple(samples.shape)}")
         return apply_linear(samples, self._adjoint, self._forward)
 
-    def density_compensation(self, iterations: int = _DENSITY_ITERATIONS) -> Tensor:
-        """The k-space area that each sample stands for, in grid cells, by Pipe and Menon's iteration.
+    def density_compensation(self, iterations: int = Estimators.density_iterations) -> Tensor:
+        """Density compensation by Pipe and Menon's iteration: the k-space area of each sample, in grid cells.
 
         The weights level off near 1 where samples lie further apart than the Nyquist distance.
         """

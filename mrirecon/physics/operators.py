@@ -14,13 +14,11 @@ from torch import Tensor
 
 from mrirecon.core.devices import images_at_once
 from mrirecon.core.errors import DataError
+from mrirecon.core.estimators import Estimators
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, ifft, last_axes, root_sum_of_squares
 from mrirecon.physics.nufft import Nufft, apply_linear
 
-# Power iteration approaches the largest eigenvalue from below, and too low a value makes gradient steps diverge. Both
-# were chosen by trial, and enter the noise level that the shipped prior of auto was trained with.
-_POWER_ITERATIONS, _EIGENVALUE_MARGIN = 15, 1.1
 _SLAB_VALUES = 2**18
 
 
@@ -52,11 +50,13 @@ class CartesianFourier:
         return torch.fft.ifftn(spectrum, dim=self._varying)
 
 
+@dataclass(eq=False)
 class NonCartesianFourier:
-    """F for a trajectory. `weights` enter `normal` alone, never `forward` or `adjoint`."""
+    """F for a trajectory. The density compensation `weights` enter `normal` alone, never `forward` or `adjoint`."""
 
-    def __init__(self, nufft: Nufft, weights: Tensor | None = None) -> None:
-        self.nufft, self.weights = nufft, weights
+    nufft: Nufft
+    weights: Tensor | None = None
+    estimators: Estimators = field(default_factory=Estimators)
 
     def forward(self, coil_images: Tensor) -> Tensor:
         return self.nufft.forward(coil_images)
@@ -73,9 +73,9 @@ class NonCartesianFourier:
         """Of `normal`, by power iteration, with a margin for its slow convergence."""
         noise = torch.randn(self.nufft.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
         vector = noise.to(self._spectrum)
-        for _ in range(_POWER_ITERATIONS):
+        for _ in range(self.estimators.power_iterations):
             vector = self._convolve(vector / inner(vector, vector).sqrt())
-        return _EIGENVALUE_MARGIN * float(inner(vector, vector).sqrt())
+        return self.estimators.eigenvalue_margin * float(inner(vector, vector).sqrt())
 
     @cached_property
     def _spectrum(self) -> Tensor:
@@ -112,11 +112,13 @@ class _Geometry:
     shape: tuple[int, ...]
     device: torch.device
     density_weighted: bool
+    estimators: Estimators
     trajectory: Tensor = field(compare=False)
 
     def plan(self) -> NonCartesianFourier:
         nufft = Nufft(self.trajectory, self.shape)
-        return NonCartesianFourier(nufft, nufft.density_compensation() if self.density_weighted else None)
+        weights = nufft.density_compensation(self.estimators.density_iterations) if self.density_weighted else None
+        return NonCartesianFourier(nufft, weights, self.estimators)
 
 
 # The slices of a scan share their trajectory, and planning takes as long as a short fit. 3D plans are large.
@@ -130,7 +132,7 @@ def fourier_operator(measured: Measurement, density_weighted: bool = True) -> Fo
     trajectory = measured.trajectory
     assert trajectory is not None
     digest = hashlib.sha256(repr(trajectory.shape).encode() + trajectory.cpu().numpy().tobytes()).digest()
-    geometry = _Geometry(digest, measured.shape, measured.device, density_weighted, trajectory)
+    geometry = _Geometry(digest, measured.shape, measured.device, density_weighted, measured.estimators, trajectory)
     plan = _IN_USE[geometry] = _IN_USE.get(geometry) or _PLANS[len(measured.shape)](geometry)
     return plan
 

@@ -1,4 +1,4 @@
-"""What happens to every measurement before a method sees it: normalising, whitening, compressing, and coil maps."""
+"""Preprocessing before any method: normalisation, noise prewhitening, coil compression and coil sensitivity maps."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.errors import DataError
+from mrirecon.core.method import Needs
+from mrirecon.core.origin import Origin
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.coils.calibration import mix_coils
@@ -57,15 +59,15 @@ class Prepared:
 def prepare(
     measured: Measurement,
     coils: CoilSettings,
-    with_maps: bool,
+    needs: Needs,
+    *,
     device: torch.device | None = None,
-    soft_sense: bool = False,
     mirrored: bool = False,
-    drop_empty: bool = False,
-    brightness: float | None = None,
+    least_brightness: float = 0,
 ) -> Prepared:
-    """`soft_sense` and `mirrored` are those of `calibrate`. `brightness` is that of the volume around a plane."""
+    """`mirrored` is that of `calibrate`. A plane's `least_brightness` is that of the volume around it."""
     measured = checked(measured).to(device or measured.device)
+    measured = replace(measured, origin=Origin(), estimators=needs.estimators or measured.estimators)
     if not (peak := _peak(measured.kspace)):
         raise DataError(_UNUSABLE)
     # A power of two changes no digit, so equal calibration lines find their cached maps whatever else was sampled.
@@ -78,23 +80,17 @@ def prepare(
         measured, compression = compress_coils(measured, coils.compress, mirrored)
         mixing = compression if mixing is None else compression @ mixing
     dropped = None
-    if (
-        drop_empty
-        and coils.compress is None
-        and measured.maps is None
-        and (modes := signal_modes(measured)) is not None
-    ):
+    may_drop = coils.drop_empty and needs.maps and coils.compress is None and measured.maps is None
+    if may_drop and (modes := signal_modes(measured)) is not None:
         whole, measured = measured, with_mixed_coils(measured, modes)
         rest = replace(whole, kspace=whole.kspace - mix_coils(modes.mH, measured.kspace))
-        dropped, mixing = (
-            root_sum_of_squares(DataTerm(rest).zero_filled_coils),
-            modes if mixing is None else modes @ mixing,
-        )
+        dropped = root_sum_of_squares(DataTerm(rest).zero_filled_coils)
+        mixing = modes if mixing is None else modes @ mixing
     measured = replace(measured, second_maps=None)
-    calibrated = with_maps and measured.coils > 1
-    measured = calibrate(measured, coils, soft_sense, mirrored) if calibrated else replace(measured, maps=None)
+    calibrated = needs.maps and measured.coils > 1
+    measured = calibrate(measured, coils, needs.soft_sense, mirrored) if calibrated else replace(measured, maps=None)
     zero_filled = DataTerm(measured).zero_filled_coils
-    fine = max(bright_level(root_sum_of_squares(zero_filled)), (brightness or 0) / rough)
+    fine = max(bright_level(root_sum_of_squares(zero_filled), measured.estimators), least_brightness / rough)
     dropped = None if dropped is None else (dropped / fine).square()
     return Prepared(_divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing, whitening, dropped)
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import yaml
 
-from mrirecon.config.released import upgraded
+from mrirecon.compat.configs import upgraded
 from mrirecon.config.tree import flatten
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import DataError

@@ -16,12 +16,12 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from mrirecon.compat.run_folders import RENAMED, holds_renamed_run
 from mrirecon.core.atomic import remove_unfinished, write_json, write_text, writing
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
-from mrirecon.runs.earlier import RENAMED, holds_renamed_run
+from mrirecon.core.version import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 _RESULTS = ("metrics.json", "reconstructions", "unfinished", "checkpoints")
 _OURS = (*_RESULTS, "config.yaml", "metrics.csv", "figures", "fields")
 
@@ -58,6 +58,11 @@ class RunFolder:
         return (self.path / "metrics.json").is_file()
 
     @property
+    def complete(self) -> bool:
+        """Whether it is finished, and none of its reconstructions has been deleted since."""
+        return self.finished and all(self.reconstruction(name).is_file() for name in self.metrics()["volumes"])
+
+    @property
     def unfinished(self) -> Path:
         """Where finished slices wait for the rest of their scan."""
         return self.path / "unfinished"
@@ -74,9 +79,6 @@ class RunFolder:
     def metrics(self) -> dict[str, Any]:
         return self._read("metrics.json")
 
-    def config(self) -> dict[str, Any]:
-        return yaml.safe_load(read_text(self.path / "config.yaml"))
-
     def require_own(self, identity: str) -> None:
         """Refuse a folder that holds anything of another run's. One that failed before any result may be reused."""
         found = self.identity()
@@ -90,7 +92,7 @@ class RunFolder:
         self.require_own(identity)
         with locked(self.path, wait):
             self.require_own(identity)
-            if not self.finished:
+            if not self.complete:
                 write_json(self.path / "run.json", {"format_version": FORMAT_VERSION, "identity": identity})
                 write_text(self.path / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
             yield

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,30 +11,32 @@ from typing import Any
 
 import torch
 
+from mrirecon.compat.configs import for_identity
+from mrirecon.compat.run_folders import as_begun
 from mrirecon.config.departures import departures, describe_departures
-from mrirecon.config.released import for_identity
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
-from mrirecon.core.errors import CalibrationError, MriReconError
+from mrirecon.core.errors import CalibrationError
 from mrirecon.core.memory import peak_memory_mb
-from mrirecon.corrections.sources import CorrectedSource
+from mrirecon.core.text import counted
 from mrirecon.data.formats.detect import Format
 from mrirecon.data.formats.guards import import_extra
 from mrirecon.data.source import Selection, select, tell_findings
 from mrirecon.evaluation.metrics import METRICS, mean_of
-from mrirecon.reconstruction.reconstructor import Reconstructor
-from mrirecon.runs.earlier import predates_corrections, with_first_defaults
-from mrirecon.runs.exam import Exam
+from mrirecon.pipeline.configured import stages
+from mrirecon.pipeline.pipeline import Pipeline
+from mrirecon.pipeline.reading import Reader
+from mrirecon.pipeline.result import Record
 from mrirecon.runs.export.formats import export
 from mrirecon.runs.folder import RunFolder
-from mrirecon.runs.identity import data_digest, digest, with_contents
+from mrirecon.runs.folder_store import FolderStore
+from mrirecon.runs.identity import Watch, data_digest, digest, with_contents
 from mrirecon.runs.monitor import logging_to, versions
-from mrirecon.runs.pieces import Work
+from mrirecon.runs.processes import Processes
 from mrirecon.runs.tracking import Tracker, track
 from mrirecon.runs.volumes import Volume
 from mrirecon.runs.wandb_client import is_trial
 from mrirecon.runs.weights import Weights
-from mrirecon.sampling.base import Sampling
 
 log = logging.getLogger(__name__)
 
@@ -67,31 +69,35 @@ class Job:
     def identity(self) -> str:
         """Equal for two jobs exactly when they compute the same. Files count by their content, not their path."""
         tree = for_identity(self.config.public())
-        keys = ("method", "sampling", "preset", "R", "acs", "seed", "combine", "holdout", "protocol")
-        settings = {key: tree[key] for key in keys}
+        settings = {key: tree[key] for key in ("preset", "R", "acs", "seed", "combine", "holdout", "protocol")}
+        settings |= {group: with_contents(group, tree[group]) for group in ("method", "sampling", "dataset")}
         settings |= {"correct": tree["correct"]} if tree["correct"] else {}
-        settings["coils"] = tree["coils"] | {"cache": None}
-        settings["method"] = {key: value for key, value in with_contents(tree["method"]).items() if key != "backbone"}
-        settings["sampling"] = with_contents(tree["sampling"])
-        settings["dataset"] = tree["dataset"] | {"path": None}
+        settings |= {"coils": tree["coils"] | {"cache": None}, "dataset": settings["dataset"] | {"path": None}}
+        for key in self.weights.configured.other_weights:  # they count among the weights
+            del settings["method"][key]
         data = data_digest(source for source, _ in self.inputs)
+        self.watch.check()  # it holds the files to these contents from here on
+        if self.weights.trains:
+            self.weights.watch.check()
         return digest([settings, "field" in tree["export"], data, self.weights.identity])
 
+    @cached_property
+    def watch(self) -> Watch:
+        """A checkpoint is read whole before it counts, and so needs no watching."""
+        sources = [source for source, _ in self.inputs]
+        return Watch.of(self.config.tree, sources, filter(None, self.weights.configured.other_weights.values()))
+
     def as_begun(self) -> Job:
-        """This job, or the same with the first release's defaults if that began it in this place."""
-        config = self.config
-        named = self.sweep is None and config.run.output is not None
+        """This job, or the same with an earlier release's defaults if that began it in this place."""
+        named = self.sweep is None and self.config.run.output is not None
         parent = Path("outputs") if self.sweep is None else self.sweep / "runs"
-        if not any(map(predates_corrections, [self.folder.path] if named else parent.glob(f"{self.stem}_*"))):
-            return self
-        earlier = replace(self, config=with_first_defaults(config))
-        with suppress(MriReconError):  # it is raised again where it is reported
-            begun = predates_corrections(earlier.folder.path) and earlier.folder.identity() == earlier.identity
-            if begun and earlier.identity != self.identity:
-                lacks = "corrections, and with the first prior" if config.name("method") == "auto" else "corrections"
-                log.warning(f"{earlier.folder.path} was begun without {lacks}. For today's, choose a new output.")
-                return earlier
-        return self
+        folders = [self.folder.path] if named else parent.glob(f"{self.stem}_*")
+        return as_begun(self, folders, lambda config: replace(self, config=config))
+
+    @property
+    def cache(self) -> Path | None:
+        """Where coil maps are kept for other cells."""
+        return self.sweep and self.sweep / "cache"
 
     @property
     def name(self) -> str:
@@ -114,21 +120,20 @@ class Job:
 
     @property
     def finished(self) -> bool:
-        return self.folder.finished and self.folder.identity() == self.identity
+        return self.folder.complete and self.folder.identity() == self.identity
 
     def execute(self, wait: bool = False) -> dict[str, Any]:
         """Do what is left to do, and return the metrics. Raises `Busy` if another process is at it, unless `wait`."""
         device = select_device(self.config.build("device"))
-        sampling = self.config.build("sampling")
         folder = self.folder
         if "dicom" in self.config.run.export:
             import_extra("pydicom", "dicom", "export=[dicom]")
         trial = self.sweep is None and is_trial()  # its agent needs the scores, whoever computed them
         with folder.claim(self.identity, self.config.public(), wait or trial):
-            if not folder.finished:
+            if not folder.complete:
                 with logging_to(folder.path / "run.log"), self._tracked() as tracker:
                     try:
-                        self._compute(sampling, device, tracker)
+                        self._compute(device, tracker)
                     except CalibrationError as error:
                         raise CalibrationError(f"{error} {self._calibration_advice()}") from error
             elif trial:
@@ -150,30 +155,21 @@ class Job:
         settings, config = self.config.build("logger"), self.config.public()
         return track(settings, self.folder.path, self.name, config, alone=self.sweep is None, resume=True)
 
-    def _compute(self, sampling: Sampling, device: torch.device, tracker: Tracker) -> None:
+    def _compute(self, device: torch.device, tracker: Tracker) -> None:
         config, run = self.config, self.config.run
         self._introduce(device)
         self.weights.check_coils(self.inputs)
         method, trained = self.weights.method(self.folder.path, device, tracker)
-        coils = self.weights.coil_settings(None)
-        reconstructor = Reconstructor(
-            config.name("method"), method, coils, run.combine, device, run.seed, self.weights.holdout
-        )
-        corrections = config.build("correct")
-        work = Work(
-            reconstructor, sampling, corrections, self.folder.path / "fields" if "field" in run.export else None
-        )
-        inputs = [
-            (CorrectedSource(source, corrections), Volume(self.folder, source.info, kept))
-            for source, kept in self.inputs
-        ]
-        exam = Exam(work, inputs, tracker, config.build("device").processes, heavy=run.preset == "paper")
+        store = FolderStore(self.folder, "field" in run.export, self.watch.check)
+        executor = Processes(tracker, config.build("device").processes, heavy=run.preset == "paper")
+        pipeline = Pipeline(*stages(config, method, device, cache=self.cache), store, executor)
         summaries = {}
-        for volume in exam.finished_volumes():
-            summaries[volume.info.name] = volume.gather(run.protocol)
-            tracker.picture(self.folder.figure(volume.info.name))
+        for position in pipeline.run([(Reader(source, config), indices) for source, indices in self.inputs]):
+            source, indices = self.inputs[position]
+            summaries[source.info.name] = Volume(store, source.info, indices).gather(run.protocol)
+            tracker.picture(self.folder.figure(source.info.name))
         rows = [row for summary in summaries.values() for row in summary["rows"]]
-        metrics = self._metrics(summaries, rows, device) | trained | {"processes": exam.most_processes}
+        metrics = self._metrics(summaries, rows, device) | trained | {"processes": executor.most_used}
         metrics["data_wait_share"] = _waiting_share(summaries, metrics)
         self.folder.finish(metrics, rows)
         tracker.summarise(metrics)
@@ -183,7 +179,7 @@ class Job:
         scans = sum(len(indices) for _, indices in self.inputs)
         log.info(
             f"{config.name('method')} ({config.run.preset} preset), {config.name('sampling')} sampling, on {device}: "
-            f"{scans} scan{'s' * (scans > 1)} from {len(self.inputs)} input{'s' * (len(self.inputs) > 1)}."
+            f"{counted(scans, 'scan')} from {counted(len(self.inputs), 'input')}."
         )
         if departures(settings := flatten(config.public())):
             log.info(f"Departs from its paper: {describe_departures(settings)}.")
@@ -194,30 +190,31 @@ class Job:
     def _metrics(self, summaries: dict[str, Any], rows: list[dict[str, Any]], device: torch.device) -> dict[str, Any]:
         run = self.config.run
         volumes = {name: summary["scores"] for name, summary in summaries.items()}
-        scans = [scan for summary in summaries.values() for scan in summary["scans"]]
+        records = {name: [Record(**scan) for scan in summary["scans"]] for name, summary in summaries.items()}
+        scans = [record for found in records.values() for record in found]
         units = list(volumes.values()) if run.protocol != "per_slice" else rows
         return {name: mean_of(unit[name] for unit in units) for name in METRICS} | {
-            "holdout_error": mean_of(scan["details"].get("holdout_error") for scan in scans),
+            "holdout_error": mean_of(
+                float(scan.details["holdout_error"]) for scan in scans if "holdout_error" in scan.details
+            ),
             "protocol": run.protocol,
             "combine": run.combine,
             "method": self.config.name("method"),
             "preset": run.preset,
             "sampling": self.config.name("sampling"),
             "R": None if self.config.tree["sampling"].get("spokes") else run.R,
-            "achieved_R": mean_of(scan["achieved_R"] for scan in scans),
-            "cartesian": any(scan.get("cartesian", True) for scan in scans),
+            "achieved_R": mean_of(scan.achieved_R for scan in scans),
+            "cartesian": any(scan.cartesian for scan in scans),
             "simulated": any(source.info.simulated for source, _ in self.inputs),
             "data": data_digest(source for source, _ in self.inputs),
             "scans": len(scans),
-            "seconds": sum(scan["seconds"] for scan in scans),
+            "seconds": sum(scan.seconds for scan in scans),
             "peak_memory_mb": peak_memory_mb(),
             "device": str(device),
             "threads": torch.get_num_threads(),
             "versions": versions(),
             "volumes": volumes,
-            "corrections": {
-                name: found for name, summary in summaries.items() if (found := _first_findings(summary["scans"]))
-            },
+            "corrections": {name: first for name, found in records.items() if (first := _first_findings(found))},
         }
 
     def _export(self) -> None:
@@ -229,14 +226,14 @@ class Job:
             )
 
 
-def _first_findings(scans: list[dict[str, Any]]) -> list[str]:
+def _first_findings(scans: list[Record]) -> list[str]:
     """The first of each kind, by the key that ends it."""
-    texts = [text for scan in scans for text in scan.get("findings", ())]
+    texts = [text for scan in scans for text in scan.findings]
     return list({text.rpartition("(")[2]: text for text in reversed(texts)}.values())[::-1]
 
 
 def _waiting_share(summaries: dict[str, Any], metrics: dict[str, Any]) -> float:
     """Of the time for training and reconstructing, the share in which the method had no data to work on."""
-    loading = sum(scan.get("loading_seconds", 0) for summary in summaries.values() for scan in summary["scans"])
+    loading = sum(Record(**scan).loading_seconds for summary in summaries.values() for scan in summary["scans"])
     total = loading + metrics["seconds"] + metrics.get("training_seconds", 0)
     return (loading + metrics.get("training_waiting_seconds", 0)) / total

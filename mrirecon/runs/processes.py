@@ -1,4 +1,4 @@
-"""Doing a run's pieces of work side by side, each in a process with one thread."""
+"""The pipeline's executor for a run: slices side by side, each in a process with one thread, under a progress bar."""
 
 from __future__ import annotations
 
@@ -6,41 +6,91 @@ import logging
 import math
 import multiprocessing
 import os
-import signal
+import pickle
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
+from dataclasses import dataclass
 from logging.handlers import BufferingHandler
 from multiprocessing.connection import wait as wait_for_end
-from typing import Any
 
 import torch
 
 from mrirecon.core.errors import ReconstructionError
-from mrirecon.core.memory import note_workers
+from mrirecon.core.memory import note_workers, usable_bytes
+from mrirecon.core.workers import begin_worker
+from mrirecon.pipeline.tasks import Done, Task, Work
+from mrirecon.runs.monitor import Bar
+from mrirecon.runs.tracking import Tracker
 
 _SAMPLING_SECONDS = 0.5  # between two measurements of the memory, each of which takes some 20 ms
-_work: list[Callable[..., Any]] = []
+_MEMORY_SHARE = 0.7
+_work: list[Work] = []
 
 
-class Workers:
-    """Processes that each hold `work`. What it logs is logged here, once a piece is done."""
+@dataclass
+class Processes:
+    """`wanted` is the user's setting, `heavy` says that the method needs gigabytes whatever the scan."""
 
-    def __init__(self, work: Callable[..., Any], count: int, may_fork: bool) -> None:
-        context = multiprocessing.get_context("fork" if may_fork and sys.platform == "linux" else "spawn")
-        level = logging.getLogger("mrirecon").getEffectiveLevel()
-        self._pool = ProcessPoolExecutor(count, context, _begin, (work, level))
+    tracker: Tracker
+    wanted: int | None
+    heavy: bool
+    most_used: int = 1
+
+    def run(self, work: Work, rounds: Iterable[Sequence[Task]]) -> Iterator[Done]:
+        count, name = self._count(work), work.solver.name
+        self.most_used = max(self.most_used, count)
+        if count == 1:
+            for number, task in enumerate((task for tasks in rounds for task in tasks), work.done + 1):
+                with Bar(f"{name}, scan {number} of {work.total}", self.tracker) as bar:
+                    done = work(task, bar)
+                yield done
+            return
+        with closing(_Workers(work, count)) as workers, Bar(f"{name}, {count} scans at a time", Tracker()) as bar:
+            for number, done in enumerate((done for tasks in rounds for done in workers.each(tasks)), work.done + 1):
+                yield done
+                bar(number, work.total, None)
+                for step, loss in enumerate(done.losses, 1):
+                    self.tracker.log({"fit/step": step, "fit/loss": loss})
+
+    def _count(self, work: Work) -> int:
+        """One for each thread, if there are scans enough. A single scan is quicker on all threads."""
+        if work.total == 1 or multiprocessing.parent_process() is not None:  # a launcher's own workers may have none
+            return 1
+        if self.wanted is not None:
+            return min(self.wanted, work.total)
+        threads = torch.get_num_threads()
+        if work.solver.device.type != "cpu" or 2 * work.total < threads or self.heavy:
+            return 1
+        fitting = int(min(_MEMORY_SHARE * usable_bytes() / max(group.bytes_each for group in work.groups), threads))
+        return min(fitting, work.total) if 2 * fitting >= threads else 1
+
+
+class _Workers:
+    """Processes that each hold `work`. What it logs is logged here, once a task is done."""
+
+    def __init__(self, work: Work, count: int) -> None:
+        # Where an accelerator is visible, the first backward pass starts threads that autograd misses after a fork.
+        accelerated = work.solver.device.type != "cpu" or torch.cuda.is_available() or torch.accelerator.is_available()
+        forks = sys.platform == "linux" and not accelerated
+        given = work if forks else pickle.dumps(work)  # as bytes, so that its tensors need no shared memory
+        context, level = (
+            multiprocessing.get_context("fork" if forks else "spawn"),
+            logging.getLogger("mrirecon").getEffectiveLevel(),
+        )
+        self._pool = ProcessPoolExecutor(count, context, _begin, (given, level))
         self._measured = -math.inf
 
-    def each(self, tasks: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
-        """What `work` returns for each set of arguments, in the order in which they end."""
+    def each(self, tasks: Sequence[Task]) -> Iterator[Done]:
+        """In the order in which they end."""
         try:
             with warnings.catch_warnings(action="ignore"):  # of forking beside threads, which workers never touch
-                pending = {self._pool.submit(_do, *task) for task in tasks}
+                pending = {self._pool.submit(_do, task) for task in tasks}
             while pending:
                 ended, pending = wait(pending, _SAMPLING_SECONDS, FIRST_COMPLETED)
                 if time.monotonic() > self._measured + _SAMPLING_SECONDS or not pending:
@@ -62,30 +112,23 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
 
-def can_have_workers() -> bool:
-    """A launcher's own workers may not."""
-    return multiprocessing.parent_process() is None
-
-
-def _begin(work: Callable[..., Any], level: int) -> None:
-    """Signals are for the first process, which ends the others. If it is killed, they follow."""
+def _begin(work: Work | bytes, level: int) -> None:
+    """If the first process is killed, the others follow."""
 
     def follow(sentinel: int) -> None:
         wait_for_end([sentinel])
         os._exit(1)
 
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    begin_worker()
     if parent := multiprocessing.parent_process():
         threading.Thread(target=follow, args=(parent.sentinel,), daemon=True).start()
     torch.set_num_threads(1)
     logger = logging.getLogger("mrirecon")
     logger.handlers, logger.propagate = [], False
     logger.setLevel(level)
-    _work.append(work)
+    _work.append(pickle.loads(work) if isinstance(work, bytes) else work)
 
 
-def _do(*arguments: Any) -> tuple[Any, list[tuple[str, int, str]]]:
+def _do(task: Task) -> tuple[Done, list[tuple[str, int, str]]]:
     logging.getLogger("mrirecon").handlers = [kept := BufferingHandler(sys.maxsize)]
-    return _work[0](*arguments), [(record.name, record.levelno, record.getMessage()) for record in kept.buffer]
+    return _work[0](task), [(record.name, record.levelno, record.getMessage()) for record in kept.buffer]

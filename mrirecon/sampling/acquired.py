@@ -35,3 +35,10 @@ class Acquired:
         coil_images, reference = full_scan(scan)
         noisy = replace(measured, kspace=add_noise(measured.kspace, scan.noise, noise_seed))
         return beside_truth(noisy, scan, coil_images, reference)
+
+
+class AsMeasured(Acquired):
+    """For samples that are all there is to use: nothing is checked, and no reference is made."""
+
+    def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
+        return Sampled(replace(scan.acquired, crop=scan.output_shape))

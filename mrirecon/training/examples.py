@@ -4,29 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrirecon.core.errors import DataError
-from mrirecon.core.scan import Measurement, Sampled, Scan
+from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.seeding import derive_seed, generator
-from mrirecon.core.settings import CorrectionSettings, TrainingSettings
-from mrirecon.corrections.planes import is_air, plane_at, separable_axis
-from mrirecon.corrections.sources import CorrectedSource
-from mrirecon.corrections.stage import Stage
-from mrirecon.data.source import Selection, Source
+from mrirecon.core.settings import TrainingSettings
+from mrirecon.data.formats.raw.skm_tea import ScanWithMasks
+from mrirecon.data.source import Source
 from mrirecon.physics.fourier import fft, last_axes, mirror, resize, root_sum_of_squares
-from mrirecon.physics.preparation import Prepared
-from mrirecon.sampling.base import Sampling
 from mrirecon.training.trainable import Example
 
 _INTERLEAVED = 8  # prepared scans that take turns while each is reused
 
 # Chosen by trial.
-_PLANE_SPAN = 0.7  # the middle of a volume, from which planes are drawn
 _SIZE_STEP = 8  # shrunk scans have sides that are multiples of this
 _CROP_STRIDE = 8  # every eighth pixel is enough to tell the object from the background
 _BACKGROUND_WEIGHT = 0.02  # added to each place's weight as the middle of a crop, so that air is drawn too
@@ -36,28 +30,20 @@ class Examples:
     """An endless series: every scan once an epoch, in a new order and with a new mask.
 
     Args:
-        samplings: each example is undersampled with one of these.
-        prepare: checks, normalises and calibrates a measurement.
-        make: makes an example of a scan, in place of those two.
-        without_truth: whether each scan keeps one set of samples, as in an archive, and nothing else of it is used.
+        make: an example of a scan, given a number that chooses among samplings and a seed. None passes over it.
     """
 
     def __init__(
         self,
-        selection: Selection,
-        samplings: Sequence[Sampling],
-        prepare: Callable[[Measurement], Prepared],
+        selection: Sequence[tuple[Source, Sequence[int]]],
+        make: Callable[[Scan, int, int], Example | None],
         settings: TrainingSettings,
         seed: int,
-        stage: Stage | None = None,
-        make: Callable[[Scan, int], Example | None] | None = None,
-        without_truth: bool = False,
+        *,
+        augments: bool,
     ) -> None:
-        self.make, self.without_truth = make, without_truth
-        self.stage = stage or Stage(CorrectionSettings(auto=False))
-        corrected = [(CorrectedSource(source, self.stage.settings), indices) for source, indices in selection]
-        self.scans = [(source, index) for source, indices in corrected for index in indices]
-        self.samplings, self.prepare, self.settings, self.seed = samplings, prepare, settings, seed
+        self.scans = [(source, index) for source, indices in selection for index in indices]
+        self.make, self.settings, self.seed, self.augments = make, settings, seed, augments
 
     @property
     def window(self) -> int:
@@ -75,8 +61,6 @@ class Examples:
 
     def fixed(self, count: int) -> list[Example]:
         """For validation: evenly spread scans, whole and as they are."""
-        in_planes = self.without_truth and separable_axis(self.scans[0][0].read(self.scans[0][1])) is not None
-        count = count if in_planes else min(count, len(self.scans))
         chosen = [self.scans[(2 * position + 1) * len(self.scans) // (2 * count)] for position in range(count)]
         made = [
             self._example(source.read(index), position, self.seed) for position, (source, index) in enumerate(chosen)
@@ -97,46 +81,19 @@ class Examples:
         raise DataError("The training slices are all empty. Choose others with training.slices.")
 
     def _read(self, source: Source, index: int, seed: int) -> Scan:
-        if not self.settings.augment or self.without_truth:
+        if not self.augments:
             return source.read(index)
         return augment(source.read_varied(index, seed), self.settings.zoom, generator("augment", seed))
 
     def _example(self, scan: Scan, choice: int, seed: int) -> Example | None:
-        if not scan.acquired.kspace.any():
-            return None
-        if self.make is not None:
-            if not scan.acquired.fully_sampled or len(scan.acquired.shape) != 2:
-                raise DataError(
-                    f"{scan.name} is no fully sampled 2D scan. To adapt to such scans, use method=auto_adapt."
-                )
-            return self.make(scan, derive_seed(seed, choice))
-        scan = replace(scan, reference=torch.zeros(()))  # training has no use for one, so none is computed
-        sampling = self.samplings[choice % len(self.samplings)]
-        if self.without_truth:
-            return self._as_archived(scan, choice)
-        sample = partial(sampling.apply, seed=seed, noise_seed=derive_seed(seed, choice))
-        sampled = self.stage(sample(scan), scan, sample).sampled
-        if sampled.coil_images is None:
-            raise DataError(f"{scan.name} has no full scan to train towards. Train on fully sampled scans.")
-        prepared = self.prepare(sampled.measured)
-        return Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), choice)
-
-    def _as_archived(self, scan: Scan, choice: int) -> Example | None:
-        """Of a Cartesian volume, a plane across its readout."""
-        if (axis := separable_axis(scan)) is not None:
-            scan = plane_at(
-                scan, axis, _PLANE_SPAN * (float(torch.rand((), generator=generator("plane", choice))) - 0.5)
-            )
-        noise_seed = derive_seed(self.seed, float(scan.acquired.kspace.abs().max()))
-        measured = self.samplings[0].apply(scan, self.seed, noise_seed).measured
-        if axis is not None and is_air(measured):
-            return None
-        prepared = self.prepare(replace(self.stage, of_plane=axis is not None)(Sampled(measured)).sampled.measured)
-        return Example(prepared.measured, prepared.zero_filled, prepared.zero_filled, choice)
+        return self.make(scan, choice, seed) if scan.acquired.kspace.any() else None
 
 
 def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
-    """Mirror, transpose and shrink a full 2D scan before it is undersampled. Zero-padded axes are left as they are."""
+    """Data augmentation of a full 2D scan before it is undersampled: mirror, transpose and shrink.
+
+    Zero-padded axes are left as they are, and a scan that stores its masks keeps their grid.
+    """
     acquired = scan.acquired
     if not acquired.fully_sampled or len(acquired.shape) != 2:
         return scan
@@ -144,7 +101,8 @@ def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
     *coins, share = torch.rand(4, generator=random).tolist()
     free = [axis for axis in (-2, -1) if extent is None or (extent == extent.narrow(axis, 0, 1)).all()]
 
-    transposed = coins[0] < 0.5 and extent is None
+    keeps_grid = extent is not None or (isinstance(scan, ScanWithMasks) and bool(scan.masks))
+    transposed = coins[0] < 0.5 and not keeps_grid
 
     def move(array: Tensor) -> Tensor:
         flipped = mirror(array, [axis for axis in free if coins[axis] < 0.5])
@@ -153,16 +111,16 @@ def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
     kspace = move(acquired.kspace)
     maps = None if acquired.maps is None else move(acquired.maps)
     kept = (scan.output_shape or acquired.shape)[:: -1 if transposed else 1]
-    if extent is None and maps is None and zoom < 1:
+    if not keeps_grid and maps is None and zoom < 1:
         factor = zoom + (1 - zoom) * share
         sizes = [max(round(size * factor / _SIZE_STEP), 1) * _SIZE_STEP for size in kspace.shape[1:]]
         kept = tuple(max(side * new // old, 1) for side, new, old in zip(kept, sizes, kspace.shape[1:], strict=True))
         kspace = resize(kspace, sizes)
     shape = tuple(kspace.shape[1:])
     mask = torch.ones(shape, dtype=torch.bool) if extent is None else extent
-    moved = Measurement(kspace, shape, mask, maps=maps, extent=extent)
+    moved = replace(acquired, kspace=kspace, shape=shape, mask=mask, maps=maps, calibration=None)
     # Without its name, the scan gets a new fastMRI mask each time.
-    return Scan(moved, kept, noise=scan.noise, readout_axis=scan.readout_axis)
+    return replace(scan, acquired=moved, output_shape=kept, reference=None, name="")
 
 
 def crop_example(example: Example, size: int) -> Example:

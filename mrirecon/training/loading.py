@@ -8,7 +8,6 @@ import math
 import multiprocessing
 import os
 import shutil
-import signal
 import sys
 import time
 import warnings
@@ -21,6 +20,7 @@ import torch
 
 from mrirecon.core.devices import cores
 from mrirecon.core.errors import MriReconError, ReconstructionError
+from mrirecon.core.workers import begin_worker
 from mrirecon.training.distributed import ProcessGroup
 from mrirecon.training.examples import Examples
 from mrirecon.training.shared_buffers import Buffered, SharedBuffers
@@ -122,7 +122,7 @@ def _from_workers(
                 sampler=enumerate(draws),
                 num_workers=workers,
                 prefetch_factor=ahead,
-                worker_init_fn=_ignore_interrupt,
+                worker_init_fn=begin_worker,
                 generator=torch.Generator(),
                 # Within joblib the default is its own kind of process, which torch cannot use.
                 multiprocessing_context="fork" if sys.platform == "linux" else "spawn",
@@ -158,10 +158,3 @@ def _new_draws(examples: Examples, numbers: Iterator[int]) -> Iterator[int]:
         if held.get(slot) != draw:
             held[slot] = draw
             yield draw
-
-
-def _ignore_interrupt(worker: int) -> None:
-    """Terminals and schedulers signal every process, but workers must live until the last step is saved."""
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)

@@ -52,6 +52,7 @@ class Training:
     validation: list[Example]
     folder: Path
     label: Mapping[str, Any]
+    before_saving: Callable[[], None]
 
     def run(self, progress: Progress, report: Callable[[Mapping[str, float]], None]) -> History:
         learner, settings = self.learner, self.learner.settings
@@ -113,6 +114,7 @@ class Training:
             self._save(BEST, history, {"weights": self.learner.averaged.state_dict()})
 
     def _save(self, name: str, history: History, state: Mapping[str, Any]) -> None:
+        self.before_saving()
         storage.save(self.folder / name, "checkpoint", {**self.label, "history": asdict(history), **state})
 
     def _resume(self) -> History:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -79,6 +80,7 @@ class Trainable(ABC):
     on_full_scans: ClassVar[bool] = False  # it learns from images, so examples are not undersampled
     without_truth: ClassVar[bool] = False  # it improves given weights, on the measured samples alone
     free_settings: ClassVar[tuple[str, ...]] = ()  # those that may differ between training and use
+    stored_settings: ClassVar[tuple[str, ...]] = ()  # those that a checkpoint decides
 
     @abstractmethod
     def network(self, coils: int) -> nn.Module: ...
@@ -89,6 +91,14 @@ class Trainable(ABC):
 
     @abstractmethod
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction: ...
+
+    def stored_network(self, stored: dict[str, Any]) -> nn.Module:
+        """The network that this checkpoint's weights go into."""
+        return self.network(stored["coils"])
+
+    def start(self) -> Path | None:
+        """The checkpoint that training starts from, if any."""
+        return None
 
     def settings(self) -> dict[str, Any]:
         """Those that a checkpoint is compared with."""
@@ -116,6 +126,8 @@ class Trainable(ABC):
 
 class Simulating(Trainable):
     """A method that makes its examples itself, from the scans as they were acquired."""
+
+    without_full_scans: ClassVar[str]  # the advice for a scan that is not one
 
     @abstractmethod
     def example(self, scan: Scan, seed: int) -> Example | None:

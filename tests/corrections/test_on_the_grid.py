@@ -172,6 +172,9 @@ def test_a_run_from_before_the_corrections_is_still_its_commands_own(command):
     path.write_text(
         yaml.safe_dump({key: value for key, value in yaml.safe_load(path.read_text()).items() if key != "correct"})
     )
+    assert "other settings" in command.error(line)
+    record = command.folder / "out/run.json"
+    record.write_text(record.read_text().replace('"format_version": 2', '"format_version": 1'))
     assert command(line) == before and "begun without corrections" in command.printed
 
 

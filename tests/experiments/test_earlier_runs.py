@@ -8,7 +8,7 @@ import pytest
 import yaml
 from helpers import relative_error, stored
 
-from mrirecon.config.released import ASSISTED, for_identity, upgraded
+from mrirecon.compat.configs import ASSISTED, for_identity, upgraded
 from mrirecon.config.tree import flatten, merge_options, resolve
 
 TESTS = Path(__file__).parents[1]
@@ -29,6 +29,8 @@ def as_first_release(folder):
     path = Path(folder) / "config.yaml"
     tree = yaml.safe_load(path.read_text())
     path.write_text(yaml.safe_dump(for_identity(tree)))
+    record = Path(folder) / "run.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 1}))
 
 
 @pytest.mark.parametrize("method", ASSISTED)

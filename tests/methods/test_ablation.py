@@ -10,6 +10,7 @@ from helpers import coil_scan, relative_error, stored
 
 import mrirecon
 from mrirecon.cli.arguments import compose_config
+from mrirecon.core.method import Needs
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
 from mrirecon.networks.generalized_inr import GeneralizedINR
@@ -26,7 +27,7 @@ def example(sampling="equispaced", R=3, transposed=False):
     scan = coil_scan([40, 33], coils=2)
     scan = dataclasses.replace(scan, readout_axis=-1) if transposed else scan
     sampled = mrirecon.undersample(scan, sampling, R=R, acs=7)
-    prepared = prepare(sampled.measured, CoilSettings(kernel=4), True)
+    prepared = prepare(sampled.measured, CoilSettings(kernel=4), Needs())
     return Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), 0)
 
 

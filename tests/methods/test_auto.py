@@ -10,6 +10,7 @@ from scipy.stats import spearmanr
 
 import mrirecon
 from mrirecon.core import storage
+from mrirecon.core.method import Needs
 from mrirecon.core.progress import silent
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
@@ -28,7 +29,7 @@ FALLBACK = "falls back"
 
 def small_problem():
     sampled = mrirecon.undersample(coil_scan(32, coils=4), "equispaced", R=2, acs=10)
-    return DataTerm(prepare(sampled.measured, CoilSettings(crop=0), True).measured)
+    return DataTerm(prepare(sampled.measured, CoilSettings(crop=0), Needs()).measured)
 
 
 @pytest.mark.parametrize(("sampling", "coils"), [("golden", 1), ("golden", 4), ("equispaced", 6), ("poisson", 1)])

@@ -11,13 +11,13 @@ from helpers import demo_scan, relative_error, stored
 import mrirecon
 from mrirecon.core import storage
 from mrirecon.core.seeding import seeded
-from mrirecon.corrections.planes import plane_at
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.stored import SHIPPED
 from mrirecon.methods.auto.varied_images import varied_image
 from mrirecon.methods.auto.varied_scans import varied_scan
 from mrirecon.physics.fourier import ifft
 from mrirecon.physics.operators import DataTerm
+from mrirecon.pipeline.splitting import plane_at
 
 ROOT = Path(__file__).parents[2]
 

@@ -20,7 +20,7 @@ SMALL = "dataset.image_size=24 dataset.coils=2 sampling=equispaced R=2 acs=8 tra
 def predicted(name, sampling, coils, keep):
     method = compose_config([f"method={name}", f"method.keep_measured={keep}"]).build("method")
     sampled = mrirecon.undersample(coil_scan(32, coils, noise=0.02), sampling, R=2, acs=10)
-    measured = prepare(sampled.measured, CoilSettings(), method.needs.maps).measured
+    measured = prepare(sampled.measured, CoilSettings(), method.needs).measured
     with seeded("test"), torch.no_grad():
         return method.predict(method.network(coils).eval(), measured).of_coils(), measured
 

@@ -11,8 +11,8 @@ import torch
 from helpers import coil_scan, demo_scan, psnr
 
 import mrirecon
+from mrirecon.compat.configs import ASSISTED
 from mrirecon.config.options import options
-from mrirecon.config.released import ASSISTED
 from mrirecon.config.tree import merge_options, resolve
 from mrirecon.networks.lpips import LPIPS, published_channel_weights
 

@@ -7,6 +7,7 @@ import torch
 from helpers import as_scan, coil_scan, psnr, random_complex, relative_error, stored
 
 import mrirecon
+from mrirecon.core.method import Needs
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
 from mrirecon.data.simulation import coil_maps as simulated_maps
@@ -26,14 +27,14 @@ def alignment(maps, coil_images):
 )
 def test_maps_explain_the_coil_images(sampling, settings):
     sampled = mrirecon.undersample(coil_scan([95, 80]), sampling, **settings)
-    maps = prepare(sampled.measured, CoilSettings(), True).measured.maps
+    maps = prepare(sampled.measured, CoilSettings(), Needs()).measured.maps
     assert alignment(maps, sampled.coil_images) > 0.998
 
 
 def test_maps_in_3d():
     scan = coil_scan([20, 28, 24], coils=4, volume=True)
     sampled = mrirecon.undersample(scan, "equispaced", R=2, acs=12)
-    assert alignment(prepare(sampled.measured, CoilSettings(), True).measured.maps, sampled.coil_images) > 0.99
+    assert alignment(prepare(sampled.measured, CoilSettings(), Needs()).measured.maps, sampled.coil_images) > 0.99
 
 
 def test_maps_agree_with_sigpys_within_the_object():
@@ -49,11 +50,11 @@ def test_a_sweep_calibrates_once(tmp_path, monkeypatch):
     calls, espirit = [], coils.espirit
     monkeypatch.setattr(coils, "espirit", lambda *arguments: calls.append(1) or espirit(*arguments))
     scan, settings = coil_scan(96, noise=0.01), CoilSettings(width=24, cache=str(tmp_path))
-    first, second = (prepare(mrirecon.undersample(scan, "equispaced", R=R).measured, settings, True) for R in (3, 4))
+    first, second = (prepare(mrirecon.undersample(scan, "equispaced", R=R).measured, settings, Needs()) for R in (3, 4))
     assert len(calls) == 1
     assert torch.equal(first.measured.maps, second.measured.maps)
     next(tmp_path.iterdir()).write_bytes(b"damaged")
-    again = prepare(mrirecon.undersample(scan, "equispaced").measured, settings, True)
+    again = prepare(mrirecon.undersample(scan, "equispaced").measured, settings, Needs())
     assert torch.equal(again.measured.maps, first.measured.maps)
 
 

@@ -12,10 +12,10 @@ from helpers import coil_scan, relative_error, stored
 import mrirecon
 from mrirecon.data.layout import Layout
 from mrirecon.methods.auto.method import default_auto
-from mrirecon.methods.auto.neighbours import following
+from mrirecon.methods.auto.neighbours import Hint
 from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
-from mrirecon.runs import pieces
-from mrirecon.runs.exam import _adjacent
+from mrirecon.pipeline.pipeline import _adjacent
+from mrirecon.runs.folder_store import FolderStore
 
 EXAM = "method=auto dataset.coils=4 dataset.noise=0.004 dataset.phase=true dataset.slices=14:21 R=2 acs=12"
 
@@ -27,7 +27,7 @@ def rows_of(folder):
 def test_results_depend_neither_on_the_processes_nor_on_an_interruption(command, monkeypatch):
     assert command(EXAM)["processes"] == 1
     assert [row.get("followed_neighbours") for row in rows_of(command.folder / "out")] == ["", *"1111", "", ""]
-    store, calls = pieces.store_piece, []
+    store, calls = FolderStore.put, []
 
     def store_and_stop(*arguments):
         store(*arguments)
@@ -36,7 +36,7 @@ def test_results_depend_neither_on_the_processes_nor_on_an_interruption(command,
             raise mrirecon.DataError("The disk is full.")
 
     with monkeypatch.context() as patch:
-        patch.setattr(pieces, "store_piece", store_and_stop)
+        patch.setattr(FolderStore, "put", store_and_stop)
         command.error(f"{EXAM} output=divided")
     metrics = command(f"{EXAM} output=divided device.processes=2")
     assert metrics["processes"] == 2 and not multiprocessing.active_children()
@@ -68,7 +68,7 @@ def test_a_slice_that_is_sampled_otherwise_gets_its_own_trial(command):
 @pytest.mark.parametrize("change", [{"steps": 0}, {"cs_share": 0.6}])
 def test_no_slice_follows_one_that_did_better_without_the_prior(change):
     auto, suited = default_auto(True), {"steps": 12, "cs_share": 0, "misfit": 1, "blindness": 0.3, "acceleration": 3}
-    assert following(auto, [suited, suited]) is not auto and following(auto, [suited, suited | change]) is auto
+    assert auto.hint(suited) == Hint(12, 0.3, 1, 1, (3,)) and auto.hint(suited | change) is None
 
 
 def test_a_workers_error_and_warning_arrive_as_messages(command):
@@ -116,7 +116,7 @@ def test_a_full_volume_is_thinned_and_scored_plane_by_plane(command, volume, mon
 
 
 def test_a_volume_that_cannot_fit_is_refused_with_a_setting_that_works(command, volume, monkeypatch):
-    monkeypatch.setattr("mrirecon.runs.memory_estimate.usable_bytes", lambda: 1e8)
+    monkeypatch.setattr("mrirecon.pipeline.memory_estimate.usable_bytes", lambda: 1e8)
     line = "dataset.volume=true dataset.slices=14:22 dataset.image_size=[8,32,28] method=sense sampling=poisson"
     assert "correct.planes=true" in command.error(f"{line} R=2 acs=8")
     assert command(f"{line} R=2 acs=8 correct.planes=true")["psnr"] > 15

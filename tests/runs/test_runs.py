@@ -14,7 +14,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import mrirecon
 from mrirecon.cli.main import main
 from mrirecon.core.atomic import atomic_path
-from mrirecon.reconstruction.reconstructor import Reconstructor
+from mrirecon.pipeline.solving import Solver
 from mrirecon.runs.folder import locked
 
 
@@ -28,7 +28,7 @@ def write_nifti(path, volume):
 
 
 def count_reconstructions(monkeypatch, stop_at=None):
-    calls, reconstruct = [], Reconstructor.__call__
+    calls, reconstruct = [], Solver.__call__
 
     def counted(*arguments):
         calls.append(1)
@@ -36,7 +36,7 @@ def count_reconstructions(monkeypatch, stop_at=None):
             raise KeyboardInterrupt
         return reconstruct(*arguments)
 
-    monkeypatch.setattr(Reconstructor, "__call__", counted)
+    monkeypatch.setattr(Solver, "__call__", counted)
     return calls
 
 
@@ -54,7 +54,7 @@ def test_a_run_folder(command):
     assert metrics["nmse"] == pytest.approx(np.sum((image - reference) ** 2) / np.sum(reference**2), rel=1e-4)
     assert metrics["nrmse"] == pytest.approx(metrics["nmse"] ** 0.5)
     assert (metrics["preset"], metrics["R"], metrics["achieved_R"], metrics["simulated"]) == ("fast", 4, 75 / 18, True)
-    assert metrics["format_version"] == 1 and metrics["versions"]["torch"].startswith(
+    assert metrics["format_version"] == 2 and metrics["versions"]["torch"].startswith(
         torch.__version__.partition("+")[0]
     )
     assert [row["slice"] for row in csv.DictReader((out / "metrics.csv").read_text().splitlines())] == ["5", "20", "30"]
@@ -143,7 +143,7 @@ def test_a_second_process_is_kept_out(command):
 def test_a_newer_format_is_refused(command):
     command("method=zero_filled")
     path = command.folder / "out/run.json"
-    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 99'))
+    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 99'))
     assert "needs a newer mrirecon" in command.error("method=zero_filled")
 
 

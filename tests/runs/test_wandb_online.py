@@ -18,7 +18,8 @@ from wandb_server import KEY, Server
 from mrirecon.cli.flags import parse_flags
 from mrirecon.cli.main import main
 from mrirecon.core.settings import LoggerSettings
-from mrirecon.runs import pieces, wandb_client
+from mrirecon.runs import wandb_client
+from mrirecon.runs.folder_store import FolderStore
 
 QUICK = "method=zero_filled dataset=phantom dataset.image_size=24 logger=wandb"
 FIT = "method=nerf_radial method.steps=3 dataset=images dataset.path=jane_doe.nii R=2 logger=wandb output=jane_run"
@@ -163,14 +164,14 @@ def test_the_standard_variables_are_honoured_and_keys_win(command, online, monke
 
 @pytest.mark.parametrize("then", ["online", "offline", "deleted"])
 def test_a_resumed_run_goes_on_in_its_wandb_run(command, online, patient, monkeypatch, then):
-    line, store = f"{FIT} dataset.slices=[0,1]", pieces.store_piece
+    line, store = f"{FIT} dataset.slices=[0,1]", FolderStore.put
 
     def store_and_stop(*arguments):
         store(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(pieces, "store_piece", store_and_stop)
+        patch.setattr(FolderStore, "put", store_and_stop)
         assert main(line.split()) == 130
     (run,) = online.runs
     if then == "deleted":

@@ -4,7 +4,6 @@ import itertools
 import multiprocessing
 import time
 from dataclasses import replace
-from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,15 +13,18 @@ from helpers import as_scan, coil_scan, random_complex, relative_error
 
 import mrirecon
 from mrirecon.cli.arguments import compose_config
+from mrirecon.core.method import Needs
 from mrirecon.core.settings import CoilSettings
 from mrirecon.data.source import select
 from mrirecon.physics.coils import maps
 from mrirecon.physics.fourier import fft, ifft, mirror
 from mrirecon.physics.preparation import prepare
+from mrirecon.pipeline.examples import training_examples
 from mrirecon.training import loading
 from mrirecon.training.distributed import ProcessGroup
 from mrirecon.training.examples import Examples
 from mrirecon.training.learner import Learner
+from mrirecon.training.splits import Splits
 from mrirecon.training.trainable import Example
 
 CPU = torch.device("cpu")
@@ -31,13 +33,12 @@ CPU = torch.device("cpu")
 def examples_of(words):
     config = compose_config(f"method=varnet dataset.image_size=32 dataset.coils=2 R=2 acs=8 {words}".split())
     selection = select(replace(config.build("dataset"), slices="10:20"))
-    preparation = partial(prepare, coils=CoilSettings(), with_maps=True)
-    return Examples(selection, [config.build("sampling")], preparation, config.build("training"), 0)
+    return training_examples(config, Splits(selection, [(selection[0][0], [20])], [], ""))[0]
 
 
 def example_of(size, seed, coils=2):
     sampled = mrirecon.undersample(coil_scan(size, coils, slices=10 + 5 * seed), "equispaced", R=2 + seed, acs=8)
-    prepared = prepare(sampled.measured, CoilSettings(), True)
+    prepared = prepare(sampled.measured, CoilSettings(), Needs())
     return Example(prepared.measured, prepared.zero_filled, prepared.alike(sampled.coil_images), seed)
 
 
@@ -80,7 +81,9 @@ def test_mirror_images_share_one_calibration_and_get_their_own_maps(tmp_path, co
     kspace = coil_scan([48, 45], 6).acquired.kspace
     for axes in ([], [-1], [-2], [-2, -1]):
         sampled = mrirecon.undersample(as_scan(mirror(kspace, axes)), "equispaced", R=3, acs=18)
-        prepared = prepare(sampled.measured, CoilSettings(compress=compress, cache=str(tmp_path)), True, mirrored=True)
+        prepared = prepare(
+            sampled.measured, CoilSettings(compress=compress, cache=str(tmp_path)), Needs(), mirrored=True
+        )
         found, truth = prepared.measured.maps, prepared.alike(sampled.coil_images)
         assert relative_error(found * (found.conj() * truth).sum(0), truth) < 0.05
     assert len(list(tmp_path.iterdir())) == 1

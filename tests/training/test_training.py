@@ -14,6 +14,7 @@ from helpers import coil_scan, demo_scan, relative_error, stored
 import mrirecon
 from mrirecon.cli.arguments import compose_config
 from mrirecon.cli.main import main
+from mrirecon.core.method import Needs
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.fourier import ifft
 from mrirecon.physics.operators import DataTerm
@@ -81,7 +82,7 @@ def test_the_demo_says_that_it_is_one_subject_and_keeps_its_slices_apart(command
 
 def test_a_strip_is_an_exact_smaller_problem():
     scan = coil_scan([47, 40], coils=3)
-    prepared = prepare(mrirecon.undersample(scan, "equispaced", R=3, acs=10).measured, CoilSettings(), True)
+    prepared = prepare(mrirecon.undersample(scan, "equispaced", R=3, acs=10).measured, CoilSettings(), Needs())
     strip = crop_example(
         Example(prepared.measured, prepared.zero_filled, prepared.alike(ifft(scan.acquired.kspace)), 1), 15
     )
@@ -108,7 +109,7 @@ def test_training_lowers_the_validation_error(command, method):
     best = torch.load(command.folder / "out/checkpoints/best.pt", weights_only=True)
     assert best["history"]["validations"][-1] == min(history, key=lambda entry: entry[2])
     assert best["history"]["validations"][-1][2] < 0.98 * history[0][2]
-    assert best["format_version"] == 1
+    assert best["format_version"] == 2
 
 
 @pytest.mark.parametrize("switch", ["positional_encoding", "scale_embedding", "phase_prediction"])

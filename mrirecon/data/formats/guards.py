@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.errors import DataError, MriReconError
+from mrirecon.core.files import stamp
 from mrirecon.core.scan import Scan
 from mrirecon.data.source import Source
 
@@ -26,8 +27,8 @@ SCAN_LIMIT = 1_000_000
 LARGE_BYTES = 2**26
 _AT_ONCE = 2**22  # values
 
-_last_large: list[tuple[weakref.ref, int, Scan]] = []
-"""A volume takes seconds to read, and is asked for several times in a row."""
+_last_scan: list[tuple[weakref.ref, object, Scan]] = []
+"""A scan is asked for several times in a row: to check it, to plan the work, and to reconstruct it."""
 
 
 @contextmanager
@@ -103,8 +104,8 @@ def _is_finite(array: np.ndarray) -> bool:
     return all(np.isfinite(values[start : start + _AT_ONCE]).all() for start in range(0, len(values), _AT_ONCE))
 
 
-def forget_large_scan() -> None:
-    _last_large.clear()
+def forget_last_scan() -> None:
+    _last_scan.clear()
 
 
 class FileSource(Source):
@@ -113,9 +114,10 @@ class FileSource(Source):
     def read(self, index: int) -> Scan:
         path = self.info.files[0]
         index = range(self.info.count)[index]
-        if _last_large and _last_large[0][0]() is self and _last_large[0][1] == index:
-            return _last_large[0][2]
-        forget_large_scan()
+        key = index, stamp(path)
+        if _last_scan and _last_scan[0][0]() is self and _last_scan[0][1] == key:
+            return _last_scan[0][2]
+        forget_last_scan()
         with reading(path):
             scan = self.load(index)
             kspace = scan.acquired.kspace
@@ -125,8 +127,7 @@ class FileSource(Source):
                 fix = "Leave it out with dataset.slices." if self.info.count > 1 else "Export the scan again."
                 raise DataError(f"slice {index} is empty: every sample is zero. {fix}")
         scan = replace(scan, name=path.name)
-        if len(scan.acquired.shape) == 3 and kspace.nbytes >= LARGE_BYTES:
-            _last_large.append((weakref.ref(self, lambda _: forget_large_scan()), index, scan))
+        _last_scan.append((weakref.ref(self, lambda _: forget_last_scan()), key, scan))
         return scan
 
     @abstractmethod

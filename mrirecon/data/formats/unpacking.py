@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from mrirecon.core.errors import DataError
+from mrirecon.core.files import stamp
 
 Unpack = Callable[[Path, IO[bytes]], None]
 """Writes a file's decompressed content. It must be hashable and picklable."""
@@ -39,8 +40,7 @@ class Unzip:
 
 def unpacked(path: Path, unpack: Unpack) -> IO[bytes]:
     """The decompressed copy, made on first use and again if the file has changed. Do not close it."""
-    status = path.stat()
-    key = (path, unpack, status.st_ino, status.st_size, status.st_mtime_ns)
+    key = path, unpack, stamp(path)
     if key in _copies:
         _copies[key] = _copies.pop(key)
         return _copies[key]

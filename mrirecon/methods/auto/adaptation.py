@@ -17,12 +17,13 @@ from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.methods.auto.iteration import Estimate, advance
 from mrirecon.methods.auto.method import default_auto
 from mrirecon.methods.auto.network import RecurrentPrior, blur
-from mrirecon.methods.auto.stored import prior_from
+from mrirecon.methods.auto.pinned import ESTIMATORS
+from mrirecon.methods.auto.stored import TrainsPrior, prior_from
 from mrirecon.methods.auto.varied_images import whole
 from mrirecon.physics.holdout import Holdout, hold_out
 from mrirecon.physics.noise import image_noise
 from mrirecon.physics.operators import DataTerm
-from mrirecon.training.trainable import Example, Trainable
+from mrirecon.training.trainable import Example
 
 # Chosen by trial.
 # Early steps are left out of both loss and validation: hastening them lowers their error, and not that of the result.
@@ -34,9 +35,8 @@ _VALIDATION_SPLITS = 2
 
 
 @dataclass(frozen=True)
-class AutoAdapt(Trainable):
-    needs: ClassVar[Needs] = Needs(volumes=False)
-    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured", "start_path")
+class AutoAdapt(TrainsPrior):
+    needs: ClassVar[Needs] = Needs(volumes=False, estimators=ESTIMATORS)
     without_truth: ClassVar[bool] = True
 
     start_path: str

@@ -10,7 +10,6 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from mrirecon.config.tree import merge_options
 from mrirecon.methods.auto.iteration import Estimate
 from mrirecon.physics.coils.calibration import LEAST_LINES, calibration_region, region_shape
 from mrirecon.physics.holdout import Holdout, best_octaves
@@ -19,10 +18,10 @@ from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
 from mrirecon.physics.solvers import fista, iterate
 
-_CS = merge_options(method="cs_wavelet")["method"]
 WINNING_SHARE = 0.5  # above this, compressed sensing is most of the mixture
 
 # Chosen by trial, on the scans that docs/results.md names for auto.
+_WAVELET, _LEVELS, _WEIGHT, _NOISE_WEIGHT = "haar", 3, 0.002, 0.17
 _RELAXING = 24  # iterations in which the weight falls to its value, which converges far sooner
 _FIRST_FACTOR = 30  # on the weight, where that fall starts
 _LEAST_GAIN = 0.01  # in the held-out error, over a round of iterations
@@ -47,7 +46,7 @@ class Fallback:
 
     @classmethod
     def against(cls, learned: Tensor, data: DataTerm, holdout: Holdout, strength: float) -> Fallback:
-        """It starts from the learned image with the weight of `cs_wavelet`, which is tuned if it wins."""
+        """It starts from the learned image with a usual weight, which is tuned if it wins."""
         expand = data.operator.expand
         weight = _weight(data, strength)
         estimates = _estimates(data, weight, learned, _RELAXING)
@@ -85,7 +84,7 @@ def unfolded(estimate: Estimate, strength: float) -> Estimate:
 
 
 def _weight(data: DataTerm, strength: float) -> float:
-    return strength * regularisation_weight(data.measured, _CS["weight"], _CS["noise_weight"])
+    return strength * regularisation_weight(data.measured, _WEIGHT, _NOISE_WEIGHT)
 
 
 def _is_flat(magnitude: Tensor) -> bool:
@@ -108,7 +107,7 @@ def _while_better(estimates: Iterator[Tensor], image: Tensor, data: DataTerm, ho
 
 
 def _estimates(data: DataTerm, weight: float, start: Tensor, relaxing: int = 0) -> Iterator[Tensor]:
-    shrink = Wavelets(_CS["wavelet"], _CS["levels"]).shrink
+    shrink = Wavelets(_WAVELET, _LEVELS).shrink
     factors = (_FIRST_FACTOR ** (1 - step / relaxing) if step < relaxing else 1 for step in count())
 
     def proximal(image: Tensor, threshold: float) -> Tensor:

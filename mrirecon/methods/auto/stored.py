@@ -1,14 +1,15 @@
 """The stored weights of `RecurrentPrior`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.methods.auto.network import RecurrentPrior
+from mrirecon.methods.with_prior import ASSETS
+from mrirecon.training.trainable import Trainable
 
-SHIPPED = Path(__file__).parents[2] / "assets" / "auto.pt"
-OF_HEADS = SHIPPED.with_name("auto_heads.pt")
+SHIPPED, OF_HEADS = ASSETS / "auto.pt", ASSETS / "auto_heads.pt"
 TRAINERS = ("auto", "auto_prior", "auto_adapt")
 """The methods whose checkpoints hold one."""
 
@@ -36,3 +37,16 @@ def prior_from(name: str) -> RecurrentPrior:
     if (trained := stored["config"]["method"]["name"]) not in TRAINERS:
         raise ConfigError(f"method.start_path={name} holds weights for method={trained}, and no prior for auto.")
     return prior_of(stored | {"path": path})
+
+
+class TrainsPrior(Trainable):
+    """A method that trains a `RecurrentPrior`, whose size is that of the one that it starts from."""
+
+    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured", "start_path")
+    start_path: str | None
+
+    def stored_network(self, stored: dict[str, Any]) -> RecurrentPrior:
+        return prior_of(stored)
+
+    def start(self) -> Path | None:
+        return start_file(self.start_path) if self.start_path else None

@@ -21,7 +21,8 @@ from mrirecon.core.seeding import seeded
 from mrirecon.methods.auto.iteration import Estimate, advance
 from mrirecon.methods.auto.method import default_auto
 from mrirecon.methods.auto.network import RecurrentPrior
-from mrirecon.methods.auto.stored import prior_from
+from mrirecon.methods.auto.pinned import ESTIMATORS
+from mrirecon.methods.auto.stored import TrainsPrior, prior_from
 from mrirecon.methods.auto.varied_images import chance, log_uniform, varied_image, whole
 from mrirecon.methods.auto.varied_scans import varied_scan
 from mrirecon.physics.coils.maps import combine_without_maps
@@ -57,11 +58,11 @@ _pools: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], list[_Episode]]] = We
 
 
 @dataclass(frozen=True)
-class AutoPrior(Simulating):
+class AutoPrior(TrainsPrior, Simulating):
     """It learns from images alone. Their sampling, coils, noise and most of their phase are simulated."""
 
-    needs: ClassVar[Needs] = Needs(soft_sense=True)
-    free_settings: ClassVar[tuple[str, ...]] = ("keep_measured", "start_path")
+    needs: ClassVar[Needs] = Needs(soft_sense=True, estimators=ESTIMATORS)
+    without_full_scans: ClassVar[str] = "To adapt to such scans, use method=auto_adapt."
 
     channels: list[Count]
     start_path: str | None

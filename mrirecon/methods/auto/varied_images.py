@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from mrirecon.methods.auto.pinned import ESTIMATORS
 from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.noise import bright_level
 
@@ -53,7 +54,7 @@ def random_field(shape: Sequence[int], spacing: float, count: int = 1) -> Tensor
 
 def varied_image(plane: Tensor, shape: Shape) -> Tensor | None:
     """A complex image whose brightness is near 1, from a slice. None if the slice is nearly empty."""
-    plane = plane / max(bright_level(plane[::2, ::2].abs()), 1e-30)
+    plane = plane / max(bright_level(plane[::2, ::2].abs(), ESTIMATORS), 1e-30)
     if (plane[::4, ::4].abs() > _OBJECT_LEVEL).float().mean() < _LEAST_FILLED:
         return None
     measured = bool(plane.imag.abs().max() > 0.01) and chance(_OWN_PHASE_CHANCE)
@@ -74,14 +75,14 @@ def varied_image(plane: Tensor, shape: Shape) -> Tensor | None:
         else:
             image = _with_phase(magnitude, zoom)
     image = ifft(resize(fft(image), shape) * (_uneven_echo(shape) if kind > 0.7 else 1)) * zoom
-    return image * (log_uniform(0.6, 1.9) / max(bright_level(image.abs()), 0.5))
+    return image * (log_uniform(0.6, 1.9) / max(bright_level(image.abs(), ESTIMATORS), 0.5))
 
 
 def _anatomy(plane: Tensor, shape: Shape, zoom: float) -> Tensor:
     if chance(_EVENED_CHANCE):  # the rim under a surface coil is far brighter than the depth
         coarse = functional.adaptive_avg_pool2d(plane[None, None], 8)
         plane = plane / (functional.interpolate(coarse, plane.shape, mode="bicubic")[0, 0].clamp_min(0) + 0.1)
-        plane = plane / bright_level(plane[::2, ::2])
+        plane = plane / bright_level(plane[::2, ::2], ESTIMATORS)
     image = _view(plane, shape, turned=zoom < 1)
     if zoom < 1 and chance(0.7):  # a magnitude's noise floor is no part of the object
         image = (image.square() - uniform(0.01, 0.06) ** 2).clamp_min(0).sqrt()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mrirecon.core.readouts import full_spoke_count
 from mrirecon.core.scan import Measurement
+from mrirecon.methods.auto.pinned import ESTIMATORS
 from mrirecon.methods.auto.varied_images import Shape, chance, log_uniform, random_field, uniform, whole
 from mrirecon.physics.fourier import fft, root_sum_of_squares
 from mrirecon.physics.interpolation import grid_coordinates
@@ -42,11 +43,11 @@ def varied_scan(image: Tensor) -> tuple[Measurement, Tensor]:
         trajectory = Spiral(uniform(1.5, 3 + coils), whole(2, 8)).trajectory(shape) if spiral else _spokes(shape[0])
         flawed = not spiral and chance(_FLAWED_SPOKES_CHANCE)
         kspace = _flawed_spokes(coil_images, trajectory) if flawed else Nufft(trajectory, shape).forward(coil_images)
-        measured = Measurement(kspace + _noise(kspace, single), shape, trajectory=trajectory)
+        measured = Measurement(kspace + _noise(kspace, single), shape, trajectory=trajectory, estimators=ESTIMATORS)
     else:
         mask = _scattered(shape, coils) if shape[0] == shape[1] else _lines(shape, coils)
         kspace = fft(coil_images)
-        measured = Measurement((kspace + _noise(kspace, single)) * mask, shape, mask=mask)
+        measured = Measurement((kspace + _noise(kspace, single)) * mask, shape, mask=mask, estimators=ESTIMATORS)
     if single:
         return measured, image
     if chance(_MAP_ERROR_CHANCE):

@@ -85,7 +85,7 @@ def _regridded_centre(measured: Measurement, widest: int) -> tuple[Tensor, Regio
     shape = tuple(min(2 * width, size) for size in measured.shape)
     central = (measured.trajectory.abs() < measured.trajectory.new_tensor(shape) / 2).all(-1)
     nufft = Nufft(measured.trajectory[central], shape)
-    weights = nufft.density_compensation()
+    weights = nufft.density_compensation(measured.estimators.density_iterations)
     fourier = NonCartesianFourier(nufft, weights)
     gridded = fourier.adjoint(measured.kspace[:, central] * weights)
     estimates = conjugate_gradient(lambda images: fourier.normal(images) + _DAMPING * images, gridded)

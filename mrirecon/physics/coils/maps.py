@@ -34,6 +34,7 @@ _COMPRESSION_WIDTH = 24  # the calibration width of BART and SigPy
 _ROUNDING = 1e-6  # of the largest norm: some ten times the precision of float32
 
 # Chosen by trial.
+_DEAD_COIL = 1e-3  # of the largest weight
 _WIDEST_IN_3D = 16
 _LEAST_SAMPLES_PER_COIL = 4  # in the centre, or else coils are compressed on all samples
 _MOST_UNCOVERED = 0.01  # the share of the object's energy that cropped maps may miss
@@ -106,8 +107,15 @@ def combine_without_maps(coil_images: Tensor) -> Tensor:
     """The root sum of squares, with the phase of the strongest virtual coil."""
     if len(coil_images) == 1:
         return coil_images[0]
-    strongest = mix_coils(principal_coils(coil_images, 1), coil_images)[0]
+    weights = principal_coils(coil_images, 1)
+    strongest = mix_coils(weights / leading_phase(weights[0]), coil_images)[0]
     return root_sum_of_squares(coil_images) * strongest.sgn()
+
+
+def leading_phase(weights: Tensor) -> Tensor:
+    """That of the first live coil in a virtual coil. An eigenvector's own is arbitrary, and flips between slices."""
+    sizes = weights.abs()
+    return torch.exp(1j * weights[(sizes >= _DEAD_COIL * sizes.max()).int().argmax()].angle())
 
 
 def _espirit_maps(

@@ -21,6 +21,7 @@ from scan_files import (
     write_twix,
 )
 
+from mrirecon.core.method import Needs
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.preparation import prepare
 
@@ -102,7 +103,7 @@ def correlated_noise():
 def assert_white(measurement, noise):
     """It is read as it is, and whitened on its way to a method."""
     assert_close(measurement.kspace.reshape(4, -1), noise)
-    samples = prepare(measurement, CoilSettings(), with_maps=False).measured.kspace.numpy().reshape(4, -1)
+    samples = prepare(measurement, CoilSettings(), Needs(maps=False)).measured.kspace.numpy().reshape(4, -1)
     assert_close(samples @ samples.conj().T, np.eye(4) * np.linalg.norm(samples) ** 2 / 4, 1e-4)
 
 

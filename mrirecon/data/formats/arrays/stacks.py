@@ -13,6 +13,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.data.formats.arrays.samples import Samples
 from mrirecon.data.formats.guards import to_tensor
 from mrirecon.data.formats.stored import NamedArray, position_of
+from mrirecon.physics.fourier import to_planes
 
 STACK = ("coil", "z", "spoke", "sample")
 _HELD_BYTES = 2**28  # of planes that one pass through the file gives
@@ -45,9 +46,8 @@ class StackPlanes(Samples):
         key = self.key, stack, (first := plane - plane % at_once)
         if key not in _last_block:
             _last_block.clear()
-            heights = torch.arange(first, min(first + at_once, self.planes)).double() - self.planes // 2
-            turns = torch.outer(heights, torch.arange(sizes["z"]).double() - self.centre) / self.planes
-            waves = (torch.exp(2j * math.pi * turns) / math.sqrt(self.planes)).to(torch.complex64)
+            heights = torch.arange(first, min(first + at_once, self.planes)) - self.planes // 2
+            waves = to_planes(heights, torch.arange(sizes["z"]) - self.centre, self.planes)
             block = waves.new_empty(len(waves), *(sizes.get(name, 1) for name in self.wanted))
             for spoke, values in enumerate(_spokes(self.array, position_of(stack, self.array.others(STACK)))):
                 block[:, :, spoke] = torch.einsum("pz,czs->pcs", waves, values)

@@ -1,9 +1,9 @@
-"""A trained method, ready to use: its settings joined to the weights of a checkpoint."""
+"""Pretrained weights joined to their method: a trained network, or the learned prior of a scan-specific method."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from mrirecon.compat.configs import upgraded_checkpoint
 from mrirecon.config.labels import show
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
@@ -19,7 +20,7 @@ from mrirecon.core.precision import mixed_precision
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
-from mrirecon.methods.auto.stored import TRAINERS, prior_of
+from mrirecon.methods.with_prior import WithPrior
 from mrirecon.training.trainable import Trainable
 
 log = logging.getLogger(__name__)
@@ -50,29 +51,35 @@ def require_coils(method: Trainable, coils: int, measured: Measurement) -> None:
         raise ConfigError(f"This network is for {coils} coils, and a scan has {measured.coils}. {fix}.")
 
 
-def serving(name: str) -> tuple[str, ...]:
-    """The methods whose checkpoints hold weights for this one."""
-    return TRAINERS if name == "auto" else (name,)
+@dataclass(frozen=True)
+class GivenPrior:
+    method: WithPrior
+    prior: nn.Module
+    hints: Sequence[object] = ()
+
+    @property
+    def needs(self) -> Needs:
+        return self.method.needs
+
+    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+        return self.method.reconstruct_with(self.prior, measured, progress, self.hints)
 
 
-def read_checkpoint(path: Path, name: str | None) -> dict[str, Any]:
-    """The contents of a checkpoint of the method `name`, or of any. `path` may also be a run's folder."""
+def read_checkpoint(path: Path, names: Sequence[str] = ()) -> dict[str, Any]:
+    """The contents of a checkpoint of one of these methods, or of any. `path` may also be a run's folder."""
     found = storage.checkpoint_in(path)
-    stored = storage.load(found, "checkpoint")
-    if name is not None and (trained := stored["config"]["method"]["name"]) not in serving(name):
-        raise ConfigError(f"{found} holds weights for method={trained}, but weights for {name} are needed.")
+    stored = upgraded_checkpoint(storage.load(found, "checkpoint"))
+    if names and (trained := stored["config"]["method"]["name"]) not in names:
+        raise ConfigError(f"{found} holds weights for method={trained}, but weights for {names[0]} are needed.")
     return stored | {"path": found}
 
 
 def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> Trained:
-    """Refuses weights of another size, and names the settings that would match them.
-
-    A method that has revisions takes the checkpoint's, and a checkpoint that names none is of the first.
-    """
+    """Refuses weights of another size, and names the settings that would match them."""
     trained = stored["config"]["method"]
-    if hasattr(method, "revision") and (revision := trained.get("revision", 1)) != method.revision:
-        log.info(f"The checkpoint holds a network of method.revision={revision}, and is used as such.")
-        method = replace(method, revision=revision)
+    for key in (key for key in method.stored_settings if trained[key] != getattr(method, key)):
+        log.info(f"The checkpoint holds a network of method.{key}={trained[key]}, and is used as such.")
+        method = replace(method, **{key: trained[key]})
     differing = [
         key
         for key, value in method.settings().items()
@@ -84,8 +91,7 @@ def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> T
             f"{stored['path']} holds a network of another size, from preset={stored['config']['preset']}. "
             f"To use it, add: {overrides}"
         )
-    is_prior = trained["name"] in TRAINERS  # whose size is that of the prior that it started from
-    network = restore(lambda: prior_of(stored) if is_prior else method.network(stored["coils"]), stored, device)
+    network = restore(lambda: method.stored_network(stored), stored, device)
     return Trained(method, network, stored["coils"], stored["config"]["training"]["mixed_precision"])
 
 

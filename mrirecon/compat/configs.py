@@ -1,4 +1,4 @@
-"""What an earlier release stored, in today's terms. Nothing here needs torch.
+"""Configs of format version 1, which releases 0.1.0 and 0.2.0 stored, in today's terms. Nothing here needs torch.
 
 A key that is added after a release has a value with which everything computes as it did then. A stored config is read
 with that value, and a run's identity leaves the key out while it has it. So the run still finds its folder.
@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from mrirecon.config.options import shipped_options
-from mrirecon.config.tree import Tree, method_keys
+from mrirecon.config.tree import VERSION, Tree, method_keys
+from mrirecon.core.errors import ConfigError
 from mrirecon.core.settings import CorrectionSettings
+from mrirecon.core.version import FORMAT_VERSION
 
 ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 """The methods whose preset=assisted was their preset=fast in release 0.1.0."""
@@ -57,9 +59,27 @@ _ADDED: dict[str, dict[str, Any]] = {
 
 
 def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Dotted settings with the keys that were added since they were stored. A config written by hand is left alone."""
+    """Stored dotted settings in today's terms, without their version. Version 1 did not write its number."""
+    settings = dict(settings)
+    version = settings.pop(VERSION, 1)
+    if type(version) is not int or version > FORMAT_VERSION:
+        raise ConfigError(f"The config has {VERSION}: {version}, which needs a newer mrirecon.")
+    return _from_version_1(settings) if version == 1 else settings
+
+
+def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
+    if stored[VERSION] > 1:
+        return stored
+    method = (
+        {"keep_measured": False} | as_first_released(stored["config"]["method"]["name"]) | stored["config"]["method"]
+    )
+    return stored | {"config": stored["config"] | {"method": method}}
+
+
+def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
+    """With the keys that were added since they were stored. A config written by hand is left alone."""
     if not _lists_its_method(settings):
-        return dict(settings)
+        return settings
     missing = {key: value for key, value in _added(settings).items() if key not in settings}
     renamed = {"preset": "assisted"} if was_called_fast(settings) else {}
     split = {"training.split_by": "name"} if _split_by_name(settings) else {}
@@ -67,6 +87,7 @@ def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def is_of_first_release(settings: Mapping[str, Any]) -> bool:
+    """Of settings of version 1. Both of its releases wrote that number, so only their keys tell them apart."""
     return _lists_its_method(settings) and "preset" in settings and "training.beta2" not in settings
 
 
@@ -94,7 +115,11 @@ def for_identity(tree: Tree) -> Tree:
         for group, values in tree.items()
         if isinstance(values, dict)
     }
-    return tree | spelled | {"preset": "paper" if tree["preset"] == "paper" else "fast"}
+    return (
+        {key: value for key, value in tree.items() if key != VERSION}
+        | spelled
+        | {"preset": "paper" if tree["preset"] == "paper" else "fast"}
+    )
 
 
 def _split_by_name(settings: Mapping[str, Any]) -> bool:

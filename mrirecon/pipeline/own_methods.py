@@ -38,6 +38,12 @@ class OwnMethod:
         """A class that has the setting `keep_measured` sees to it itself."""
         return cls(build(kind, settings), keep_measured and "keep_measured" not in settings, settings)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process makes its own instance if it can, since this one may hold what cannot be sent."""
+        if self.arguments is None:
+            return OwnMethod, (self.own, self.keep_measured)
+        return OwnMethod.of, (type(self.own), self.arguments, self.keep_measured)
+
     @property
     def needs(self) -> Needs:
         tunable = getattr(self.own, "tunable", ())

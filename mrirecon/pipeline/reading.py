@@ -1,4 +1,7 @@
-"""The corrections that are decided once for a file: they change its grid, or need its other frames."""
+"""Reading: a source's scans with their origin, after the corrections that are decided once for a file.
+
+Those change its grid, or need its other frames.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrirecon.config.tree import Config, flatten
 from mrirecon.core.errors import DataError
+from mrirecon.core.findings import Finding
+from mrirecon.core.origin import Origin
 from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.settings import CorrectionSettings
 from mrirecon.corrections import centre
-from mrirecon.corrections.findings import Finding
 from mrirecon.corrections.fov_shift import shifted_axes
 from mrirecon.corrections.spikes import cleaned
 from mrirecon.data.formats.guards import sizes
@@ -21,28 +26,44 @@ from mrirecon.data.formats.options import override
 from mrirecon.data.source import Source, SourceInfo
 from mrirecon.physics.fourier import resize
 
+_CARRIED = ("correct.", "combine")  # the settings that a scan takes along as its defaults
 _IN_TIME = ("frame", "repetition")
 _WIDEST = 48  # of the merged centre
 _MOST_TRIED = 8  # scans, in search of one that is not empty
 _OTHER_CENTRING = {"both": "kspace", "kspace": "both", "image": "neither", "neither": "image"}
 
 
-class CorrectedSource(Source):
-    def __init__(self, source: Source, settings: CorrectionSettings) -> None:
-        self.source, self.settings, self.info = source, settings, source.info
+class Reader(Source):
+    def __init__(self, source: Source, config: Config) -> None:
+        self.source, self.info = source, source.info
+        self.settings: CorrectionSettings = config.build("correct")
+        self.defaults = {key: value for key, value in flatten(config.public()).items() if key.startswith(_CARRIED)}
         self._merged: dict[tuple[int, ...], Tensor] = {}
 
     def read(self, index: int) -> Scan:
-        return self._corrected(self.source.read(index), index)
+        return self.read_varied(index, None)
 
     def read_varied(self, index: int, seed: int | None) -> Scan:
-        return self._corrected(self.source.read_varied(index, seed), index)
+        findings, layout = self.findings, self.info.full_layout
+        scan = self._corrected(self.source.read(index) if seed is None else self.source.read_varied(index, seed), index)
+        origin = Origin(
+            key=(self.info.name, index),
+            defaults=self.defaults,
+            position=dict(zip(layout.axes, layout.places[index].tolist(), strict=True)),
+            affine=None if layout.affines is None else layout.affines[index],
+            readout_axis=scan.readout_axis,
+            findings=findings,
+        )
+        comparable = not self.info.projected_reference or self.defaults["combine"] == "sense"
+        return replace(
+            scan, acquired=replace(scan.acquired, origin=origin), reference=scan.reference if comparable else None
+        )
 
     def coils(self, index: int) -> int:
         return self.source.coils(index)
 
-    @property
-    def findings(self) -> list[Finding]:
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
         found = []
         if any(offsets := self._centring[0]) and (shape := self._centring[1]):
             text = (
@@ -55,13 +76,13 @@ class CorrectedSource(Source):
         if self._shares_calibration:
             text = "Its frames have no calibration lines of their own, so they share those of their merged k-space."
             found.append(Finding("shared_calibration", text))
-        return found
+        return tuple(found)
 
     @property
     def described(self) -> SourceInfo:
         return replace(self.info, warnings=(*self.info.warnings, *self.warnings))
 
-    @property
+    @cached_property
     def warnings(self) -> list[str]:
         centred = self.info.centred
         if centred is None or not self.settings.wants("centre") or (example := self._example()) is None:
@@ -78,10 +99,8 @@ class CorrectedSource(Source):
         """A Cartesian scan from the middle of the file, whichever slices were chosen."""
         if self.info.simulated:
             return None
-        places = self.info.full_layout.places
-        for index in np.argsort(np.abs(places[:, -1] - (places[:, -1].max() + 1) // 2), kind="stable")[
-            :_MOST_TRIED
-        ].tolist():
+        slices = self.info.full_layout.places[:, -1]
+        for index in np.argsort(np.abs(slices - (slices.max() + 1) // 2), kind="stable")[:_MOST_TRIED].tolist():
             try:
                 scan = self.source.read(index)
             except DataError:

@@ -9,8 +9,9 @@ from helpers import coil_scan, relative_error
 
 import mrirecon
 from mrirecon.core.settings import CorrectionSettings
-from mrirecon.corrections.stage import Stage
 from mrirecon.physics.fourier import ifft, resize, root_sum_of_squares
+from mrirecon.pipeline.correcting import Corrector
+from mrirecon.sampling.acquired import AsMeasured
 
 GOLDEN = math.pi * (5**0.5 - 1) / 2
 
@@ -57,7 +58,8 @@ def comb(size, step=2, acs=16):
 
 
 def findings(measured):
-    return {item.key: item for item in Stage(CorrectionSettings())(mrirecon.Sampled(measured)).findings}
+    corrected = Corrector(CorrectionSettings(), AsMeasured())(mrirecon.Scan(measured, measured.crop)).sampled.measured
+    return {item.key: item for item in corrected.origin.findings}
 
 
 def errors(measured, images, key, method="sense", **settings):

@@ -11,9 +11,9 @@ from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
-from mrirecon.reconstruction.ensemble import Ensemble
-from mrirecon.reconstruction.own_methods import OwnMethod
-from mrirecon.reconstruction.priors import GivenPrior
+from mrirecon.pipeline.ensemble import Ensemble
+from mrirecon.pipeline.own_methods import OwnMethod
+from mrirecon.pipeline.pretrained import GivenPrior
 
 log = logging.getLogger(__name__)
 

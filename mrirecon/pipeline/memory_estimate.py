@@ -1,4 +1,4 @@
-"""Whether a scan will fit into memory, told before the work starts."""
+"""An estimate of the memory that a scan needs, made before the work starts."""
 
 import logging
 import math
@@ -32,7 +32,7 @@ def bytes_needed(scan: Scan, sampling: Sampling) -> float:
 def require_room(scan: Scan, name: str, sampling: Sampling, separable: bool, device: torch.device) -> None:
     """Warn if it is likely not to fit, and refuse if it cannot."""
     room = torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else usable_bytes()
-    if (needed := bytes_needed(scan, sampling)) <= room or len(scan.acquired.shape) < 3:
+    if (needed := bytes_needed(scan, sampling)) <= room:
         return
     fixes = ["correct.planes=true, to solve it plane by plane"] * separable
     fixes += ["coils.compress=4"] * (scan.acquired.coils > 4) + ["device=cpu"] * (device.type == "cuda")

@@ -12,7 +12,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import silent
 from mrirecon.core.scan import Reconstruction
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
-from mrirecon.reconstruction.holdout import Validated
+from mrirecon.pipeline.holdout import Validated
 
 SCAN_SPECIFIC = (
     "auto sense cs_tv cs_wavelet siren imjense inr infusion grappa raki residual_raki nerf_radial kspace_inr"

@@ -1,0 +1,134 @@
+"""Runs of release 0.1.0 whose command now means something else, and the words that would go on with them.
+
+Its preset=fast is today's preset=assisted, and some defaults of other methods and of experiments have changed.
+"""
+
+import json
+import logging
+import shlex
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mrirecon.compat.configs import ASSISTED, as_first_released, is_of_first_release, upgraded, was_called_fast
+from mrirecon.config.labels import show
+from mrirecon.config.tree import VERSION, Config, flatten, merge_options
+from mrirecon.core.atomic import writing
+from mrirecon.core.errors import DataError, MriReconError
+from mrirecon.core.text import read_text
+
+log = logging.getLogger(__name__)
+
+Job = Any  # that of `mrirecon.runs`, which imports this module
+RENAMED = "made when preset=fast meant what is now preset=assisted"
+_WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count", "correct.", "coils.drop")
+_OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "preset", "notes", "tags")
+
+
+@dataclass(frozen=True)
+class EarlierRun:
+    """`words` are what must be added to today's command to go on with it."""
+
+    folder: Path
+    words: tuple[str, ...]
+
+    @property
+    def renamed(self) -> bool:
+        return self.words == ("preset=assisted",)
+
+    def advice(self, *more: str) -> str:
+        made = RENAMED if self.renamed else "made by mrirecon 0.1.0 with other settings"
+        return f"{self.folder} was {made}, and stays as it is. To go on with it, add: {' '.join([*self.words, *more])}"
+
+
+def holds_renamed_run(folder: Path) -> bool:
+    return was_called_fast(_stored(folder))
+
+
+def _predates_corrections(folder: Path) -> bool:
+    return bool(stored := _stored(folder)) and "correct.auto" not in stored
+
+
+def as_begun(job: Job, folders: Iterable[Path], with_config: Callable[[Config], Job]) -> Job:
+    """This job, or the same with the first release's defaults if that began it in one of these folders."""
+    if not any(map(_predates_corrections, folders)):
+        return job
+    earlier = with_config(_with_first_defaults(job.config))
+    with suppress(MriReconError):  # it is raised again where it is reported
+        begun = _predates_corrections(earlier.folder.path) and earlier.folder.identity() == earlier.identity
+        if begun and earlier.identity != job.identity:
+            lacks = "corrections, and with the first prior" if job.config.name("method") == "auto" else "corrections"
+            log.warning(f"{earlier.folder.path} was begun without {lacks}. For today's, choose a new output.")
+            return earlier
+    return job
+
+
+def spare_earlier_runs(folder: Path, jobs: Sequence[Job], dry_run: bool) -> None:
+    """A sweep's earlier tables must not be lost, nor be replaced by those of another method under the same name."""
+    planned, stems = {job.name for job in jobs}, {job.stem for job in jobs}
+    unplanned = {run.name.rpartition("_")[0] for run in folder.glob("runs/*") if run.name not in planned} & stems
+    found = [
+        (run, job.config.name("method"))
+        for job in jobs
+        if job.stem in unplanned
+        for run in earlier_runs(job.config, folder / "runs", job.stem)
+        if run.folder.name not in planned
+    ]
+    # Each goes with the cell that is most like it.
+    earlier = {
+        run.folder: (run, method) for run, method in sorted(found, key=lambda pair: -len(pair[0].words))
+    }.values()
+    here = shlex.quote(f"output={folder}")
+    if any(run.renamed for run, _ in earlier):
+        raise DataError(
+            f"{folder} holds runs that were {RENAMED}. To go on with them, add preset=assisted {here}. "
+            "For the papers' own methods, choose another output=FOLDER."
+        )
+    for method, run in {method: run for run, method in earlier}.items():
+        log.warning(run.advice(f"method={method}", here))
+    report, kept = folder / "report", folder / "report-0.1.0"
+    if earlier and report.is_dir() and not kept.exists() and not dry_run:
+        with writing(kept):
+            shutil.copytree(report, kept)
+        log.warning(f"The earlier tables are kept in {kept}.")
+
+
+def _with_first_defaults(config: Config) -> Config:
+    """Without corrections, and with what auto then did, unless one of its new keys was changed."""
+    tree, method = config.tree, config.tree["method"]
+    if config.name("method") == "auto":
+        defaults, then = merge_options(method="auto")["method"], as_first_released("auto")
+        method = method | then if all(method[key] == defaults[key] for key in then) else method
+    return config.changed(
+        correct=tree["correct"] | {"auto": False}, coils=tree["coils"] | {"drop_empty": False}, method=method
+    )
+
+
+def earlier_runs(config: Config, parent: Path, prefix: str) -> Iterator[EarlierRun]:
+    """The folders in `parent`, with names that begin alike, which the command for `config` may have made then."""
+    now = flatten(config.public())
+    for folder in sorted(parent.glob(f"{prefix}_*")):
+        stored = _stored(folder)
+        if not is_of_first_release(stored) or (stored["preset"] == "paper") != (now["preset"] == "paper"):
+            continue
+        then = upgraded(stored)
+        differing = [key for key in then if then[key] != now.get(key) and not key.startswith(_OF_THE_PLACE)]
+        if now["preset"] == "fast" and now["method.name"] in ASSISTED:
+            yield EarlierRun(folder, ("preset=assisted",))
+        elif differing and all(key.startswith(_WITH_NEW_DEFAULTS) for key in differing):
+            yield EarlierRun(folder, tuple(f"{key}={show(then[key])}" for key in differing))
+
+
+def _stored(folder: Path) -> dict[str, Any]:
+    """The settings of a run folder of format version 1. For any other there are none."""
+    with suppress(DataError, yaml.YAMLError, ValueError, LookupError, TypeError):
+        if json.loads(read_text(folder / "run.json"))[VERSION] != 1:
+            return {}
+        stored = yaml.safe_load(read_text(folder / "config.yaml"))
+        return flatten(stored) if isinstance(stored, dict) else {}
+    return {}

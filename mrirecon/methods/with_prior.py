@@ -1,0 +1,48 @@
+"""The interface of a scan-specific method that leans on a learned prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+from torch import nn
+
+from mrirecon.core.method import Needs
+from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Measurement, Reconstruction
+
+ASSETS = Path(__file__).parents[1] / "assets"
+
+
+class WithPrior(ABC):
+    """`trainers` are the methods whose checkpoints hold its prior."""
+
+    needs: ClassVar[Needs]
+    trainers: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def shipped_prior(self) -> Path:
+        """The checkpoint that serves if the user gives none."""
+
+    @abstractmethod
+    def prior_network(self, stored: dict[str, Any]) -> nn.Module:
+        """Of the size that this checkpoint has."""
+
+    @abstractmethod
+    def reconstruct_with(
+        self, prior: Any, measured: Measurement, progress: Progress, hints: Sequence[Any] = ()
+    ) -> Reconstruction:
+        """`hints` are those of the slices on both sides, if both gave one."""
+
+    def other_weights(self) -> dict[str, Path | None]:
+        """The files of weights that it loads besides, by the key that names each."""
+        return {}
+
+    @property
+    def takes_hints(self) -> bool:
+        """Whether a slice is quicker once those around it are done."""
+        return False
+
+    def hint(self, details: Mapping[str, Any]) -> object | None:
+        """What the slices next to one with these details may take over from it."""
+        return None

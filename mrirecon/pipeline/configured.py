@@ -1,0 +1,86 @@
+"""The pipeline that a config describes: its method, that method's given weights, and the stages around it."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mrirecon.config.own import CODE
+from mrirecon.config.tree import Config
+from mrirecon.core.errors import ConfigError
+from mrirecon.core.method import Method
+from mrirecon.methods.with_prior import WithPrior
+from mrirecon.pipeline.correcting import Corrector
+from mrirecon.pipeline.holdout import why_not_tunable
+from mrirecon.pipeline.pretrained import GivenPrior, load_trained, read_checkpoint, restore
+from mrirecon.pipeline.solving import Solver
+from mrirecon.training.trainable import Trainable
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Configured:
+    """`in_sweep` lets a `checkpoint` or `holdout=tune` pass that is meant for other cells."""
+
+    config: Config
+    in_sweep: bool = False
+
+    @cached_property
+    def method(self) -> Any:
+        """Without its weights."""
+        name, method, run = self.config.name("method"), self.config.build("method"), self.config.run
+        if run.checkpoint is not None and not isinstance(method, Trainable | WithPrior) and not self.in_sweep:
+            raise ConfigError(f"method={name} has no trained weights. Leave checkpoint out.")
+        if "field" in run.export and not method.needs.field:
+            raise ConfigError(f"method={name} fits no coordinate network that can be stored. Take field out of export.")
+        if run.holdout == "tune" and not self.in_sweep and (problem := why_not_tunable(name, method)):
+            if not method.needs.unweighted:
+                raise ConfigError(problem)
+            log.warning(f"{problem} Until then the held-out samples are only scored.")
+        return method
+
+    @property
+    def trains(self) -> bool:
+        return isinstance(self.method, Trainable) and self.config.run.checkpoint is None
+
+    @cached_property
+    def checkpoint(self) -> dict[str, Any] | None:
+        """The user's, or else a shipped prior."""
+        path = None if (given := self.config.run.checkpoint) is None else Path(given).expanduser()
+        if isinstance(self.method, WithPrior):
+            return read_checkpoint(path or self.method.shipped_prior(), self.method.trainers)
+        usable = path is not None and isinstance(self.method, Trainable)
+        return read_checkpoint(path, [self.config.name("method")]) if path and usable else None
+
+    @property
+    def other_weights(self) -> dict[str, Path | None]:
+        return self.method.other_weights() if isinstance(self.method, WithPrior) else {}
+
+    def with_weights(self, device: torch.device) -> Method:
+        """For a method that does not train here."""
+        method, stored = self.method, self.checkpoint
+        if stored is None:
+            return method
+        if isinstance(method, WithPrior):
+            return GivenPrior(method, restore(lambda: method.prior_network(stored), stored, device))
+        if stored["config"]["method"].get(CODE) != self.config.tree["method"].get(CODE):
+            log.warning(f"The network's source has changed since {stored['path']} was trained.")
+        return load_trained(method, stored, device)
+
+
+def stages(
+    config: Config, method: Method, device: torch.device, *, name: str | None = None, cache: Path | None = None
+) -> tuple[Corrector, Solver]:
+    """Those around a method that has its weights. `cache` keeps its coil maps, unless the config names a place."""
+    run, coils, name = config.run, config.build("coils"), name or config.name("method")
+    coils = replace(coils, cache=str(cache)) if coils.cache is None and cache else coils
+    settings = getattr(method, "method", method)  # of one that is joined to its weights
+    holdout = "score" if run.holdout == "tune" and why_not_tunable(name, settings) else run.holdout
+    corrector = Corrector(config.build("correct"), config.build("sampling"), method.needs, run.seed)
+    return corrector, Solver(name, method, coils, run.combine, device, run.seed, holdout)

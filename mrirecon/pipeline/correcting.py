@@ -1,0 +1,228 @@
+"""Retrospective undersampling and corrections: from a scan as it was read to the problem that a method solves."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields, replace
+
+import torch
+from torch import Tensor
+
+from mrirecon.core.findings import Finding
+from mrirecon.core.method import Needs
+from mrirecon.core.origin import Origin
+from mrirecon.core.scan import Measurement, Sampled, Scan
+from mrirecon.core.seeding import derive_seed
+from mrirecon.core.settings import CorrectionSettings
+from mrirecon.core.text import counted
+from mrirecon.corrections import centre
+from mrirecon.corrections.coil_noise import estimate_coil_noise
+from mrirecon.corrections.delays import estimate_delays
+from mrirecon.corrections.field_of_view import needed_width, widened
+from mrirecon.corrections.partial_fourier import MissingSide
+from mrirecon.corrections.spikes import cleaned, find_spikes, without_spikes
+from mrirecon.corrections.stacks import Stack
+from mrirecon.data.formats.guards import sizes
+from mrirecon.physics.coils.maps import with_mixed_coils
+from mrirecon.physics.coils.prewhitening import whitening_matrix
+from mrirecon.physics.preparation import checked
+from mrirecon.sampling.base import Sampling
+
+Change = Callable[[Measurement], Measurement]
+_ONE_COIL = 0.8  # of a mixture's energy
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Corrected samples, beside the truth if there is one.
+
+    Attributes:
+        acceleration, grid: those of the samples as they were taken.
+        missing_side: what partial Fourier left out, to be recovered from the method's result.
+        least_brightness: for a plane, that of its volume, so that faint planes are not blown up.
+        seconds: what the corrections took.
+    """
+
+    sampled: Sampled
+    acceleration: float
+    grid: tuple[int, ...]
+    missing_side: MissingSide | None = None
+    least_brightness: float = 0
+    seconds: float = 0
+
+    @property
+    def trajectory(self) -> Tensor | None:
+        """The corrected one, in cycles per field of view of `grid`, which a correction may have widened."""
+        measured = self.sampled.measured
+        if measured.trajectory is None:
+            return None
+        return measured.trajectory * (torch.tensor(self.grid) / torch.tensor(measured.shape)).to(measured.trajectory)
+
+
+@dataclass(frozen=True)
+class Corrector:
+    """Every correction is estimated from the samples that the method gets.
+
+    Attributes:
+        seed: draws the pattern. With a scan's key it also draws a simulated scan's noise, unless `noise_seed` does.
+    """
+
+    settings: CorrectionSettings
+    sampling: Sampling
+    needs: Needs = field(default_factory=Needs)
+    seed: int = 0
+    noise_seed: int | None = None
+
+    def __call__(self, scan: Scan) -> Problem:
+        sampled = self.sample(scan)
+        measured, wants, start = sampled.measured, self.settings.wants, time.perf_counter()
+        if self.settings.noise is False:
+            measured = replace(measured, noise_covariance=None)
+        problem = Problem(replace(sampled, measured=measured), measured.acceleration, measured.shape)
+        if not any(wants(item.name) for item in fields(self.settings) if item.name != "auto"):
+            return problem
+        work, origin = _Work(checked(measured).to("cpu")), measured.origin
+        if not work.measured.kspace.any():
+            return problem
+        # A plane's spikes and its peak show only in the k-space of its volume.
+        has_faults = not is_simulated(measured)
+        spikes = wants("spikes") and has_faults and not origin.is_plane
+        if wants("centre") and measured.mask is not None:
+            work.centre(peak=not origin.is_plane)
+        if spikes:
+            work.spikes(self.needs.equispaced)
+        if wants("noise") and measured.noise_covariance is None:
+            work.noise()
+        if measured.trajectory is not None and has_faults:
+            if wants("delays") and not measured.exact_trajectory:
+                work.delays()
+            if wants("field_of_view") and measured.maps is None:
+                work.field_of_view()
+        if sampled.reference is not None:  # it is made again, in the corrected geometry
+            if spikes and (found := find_spikes(scan.acquired)).any():
+                work.geometry.insert(0, lambda full: without_spikes(full, found, whole_lines=True))
+            sampled = self.sample(work.alike(scan)) if work.geometry else sampled
+        missing_side = work.missing_side() if self.completes(measured.origin) else None
+        measured = with_findings(work.measured, work.findings) if work.findings else measured
+        sampled = replace(sampled, measured=measured)
+        return replace(problem, sampled=sampled, missing_side=missing_side, seconds=time.perf_counter() - start)
+
+    def sample(self, scan: Scan) -> Sampled:
+        """Readouts that are simulated through a Cartesian scan would all feel its spikes, so those go first."""
+        origin, noise_seed = scan.acquired.origin, self.noise_seed
+        if noise_seed is None:
+            noise_seed = derive_seed(self.seed, *(origin.key or [float(scan.acquired.kspace.abs().max())]))
+        sampled = self.sampling.apply(scan, self.seed, noise_seed)
+        if scan.acquired.mask is not None and sampled.measured.mask is None:
+            cleaned_scan = self.before_transform(scan)
+            if cleaned_scan is not scan:
+                origin, sampled = cleaned_scan.acquired.origin, self.sampling.apply(cleaned_scan, self.seed, noise_seed)
+        if sampled.reference is not None:
+            origin = replace(origin, undersampled_from="non_cartesian" if scan.acquired.mask is None else "cartesian")
+        return replace(sampled, measured=replace(sampled.measured, origin=origin))
+
+    def before_transform(self, scan: Scan, in_place: bool = False) -> Scan:
+        """A Cartesian scan without its RF spikes, which a Fourier transform would spread."""
+        work = _Work(scan.acquired)
+        if self.settings.wants("spikes"):
+            work.spikes(whole_lines=True, in_place=in_place)
+        return replace(scan, acquired=with_findings(work.measured, work.findings)) if work.findings else scan
+
+    def completes(self, origin: Origin) -> bool:
+        """Whether partial Fourier is made up for. A reference lacks that side too, so then it is not."""
+        return self.settings.wants("partial_fourier") and self.needs.fills_kspace and origin.undersampled_from is None
+
+
+def is_simulated(measured: Measurement) -> bool:
+    """Whether these readouts were computed from a Cartesian scan, and so have no faults of their own."""
+    return measured.mask is None and measured.origin.undersampled_from == "cartesian"
+
+
+def with_findings(measured: Measurement, findings: Iterable[Finding]) -> Measurement:
+    return measured.noted(findings=(*measured.origin.findings, *findings))
+
+
+@dataclass
+class _Work:
+    """`geometry` holds the changes that the full scan behind a reference needs too."""
+
+    measured: Measurement
+    findings: list[Finding] = field(default_factory=list)
+    geometry: list[Change] = field(default_factory=list)
+
+    def alike(self, scan: Scan) -> Scan:
+        acquired = replace(scan.acquired, crop=scan.output_shape)
+        for change in self.geometry:
+            acquired = change(acquired)
+        return replace(scan, acquired=replace(acquired, crop=None), output_shape=acquired.crop)
+
+    def centre(self, peak: bool) -> None:
+        if peak and any(offsets := centre.peak_offsets(self.measured)):
+            self._change(lambda measured: centre.rolled(measured, offsets))
+            self.findings.append(centre.moved_peak(offsets))
+        if centre.lacks_calibration(self.measured) and (block := centre.block_elsewhere(self.measured)):
+            self.measured = replace(self.measured, calibration=centre.rolled(self.measured, block).kspace)
+            text = f"Its calibration lines lie {centre.described(block)} off the centre, and are used from there."
+            self.findings.append(Finding("centre", text))
+
+    def spikes(self, whole_lines: bool, in_place: bool = False) -> None:
+        spikes = find_spikes(self.measured)
+        if count := int(spikes.sum()):
+            self.measured = without_spikes(self.measured, spikes, whole_lines, in_place)
+        if self.measured.calibration is not None:
+            calibration, more = cleaned(self.measured.calibration)
+            self.measured, count = replace(self.measured, calibration=calibration), count + more
+        if count:
+            text = f"Left out {counted(count, 'sample')} with an RF spike."
+            self.findings.append(Finding("spikes", text, {"spikes": count}))
+
+    def noise(self) -> None:
+        if found := estimate_coil_noise(self.measured):
+            self.measured = replace(self.measured, noise_covariance=found.covariance)
+            which = f"Coil {found.coil}" if found.share > _ONE_COIL else "A mixture of the coils"
+            text = f"{which} has {found.excess**0.5:.1f} times the usual noise, so the coils are whitened."
+            self.findings.append(Finding("noise", text, {"noise_excess": found.excess**0.5}))
+
+    def delays(self) -> None:
+        found = estimate_delays(self._in_plane())
+        if found and found.beyond_reach:
+            text = "Its echoes lie too far from the trajectory's centre for a gradient delay, and were left there."
+            self.findings.append(Finding("delays", f"{text} Check the trajectory, or state dataset.delay."))
+        elif found and found.evident:
+            self._change(found)
+            names, rows = "zyx"[-len(found.matrix) :], found.matrix.tolist()
+            values = {f"delay_{a}{b}": rows[i][j] for i, a in enumerate(names) for j, b in enumerate(names)}
+            matrix = "; ".join(" ".join(f"{round(value, 2) + 0:.2f}" for value in row) for row in rows)
+            text = f"Corrected gradient delays of [{matrix}] samples, along ({', '.join(names)})"
+            phases = ", ".join(f"{round(value, 2) + 0:.2f}" for value in found.phases.tolist())
+            text += f", and phases of ({phases}) radians from eddy currents."
+            values |= {f"eddy_phase_{name}": value for name, value in zip(names, found.phases.tolist(), strict=True)}
+            self.findings.append(Finding("delays", text, values))
+
+    def field_of_view(self) -> None:
+        plane = self._in_plane()
+        if (width := needed_width(plane)) > 1:
+            self._change(lambda measured: widened(measured, width, len(plane.shape)))
+            text = f"The object reaches beyond the field of view, so a grid of {sizes(self.measured.shape)} is cropped."
+            self.findings.append(
+                Finding("field_of_view", text, {"grid_factor": self.measured.shape[-1] / plane.shape[-1]})
+            )
+
+    def missing_side(self) -> MissingSide | None:
+        if found := MissingSide.of(self.measured.extent):
+            self.findings.append(found.finding)
+        return found
+
+    def _change(self, change: Change) -> None:
+        self.geometry.append(change)
+        self.measured = change(self.measured)
+
+    def _in_plane(self) -> Measurement:
+        stack = Stack.of(self.measured)
+        plane = self.measured if stack is None else stack.projection
+        return (
+            plane
+            if plane.noise_covariance is None
+            else with_mixed_coils(plane, whitening_matrix(plane.noise_covariance))
+        )

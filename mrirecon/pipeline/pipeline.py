@@ -1,0 +1,187 @@
+"""The pipeline: which scans are solved whole and which by planes, in what order, and with which hints.
+
+What a scan's result depends on is settled by the settings alone, so it is the same for every store and executor, and
+wherever the work was interrupted.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import torch
+
+from mrirecon.core.errors import MriReconError
+from mrirecon.core.origin import Key
+from mrirecon.core.scan import Scan
+from mrirecon.corrections.air import AIR
+from mrirecon.corrections.stacks import Stack
+from mrirecon.data.formats.guards import LARGE_BYTES, forget_last_scan
+from mrirecon.data.layout import Layout
+from mrirecon.pipeline.correcting import Corrector, Problem, is_simulated
+from mrirecon.pipeline.joining import joined
+from mrirecon.pipeline.memory_estimate import bytes_needed, require_room
+from mrirecon.pipeline.reading import Reader
+from mrirecon.pipeline.result import Details, Record, Result
+from mrirecon.pipeline.solving import Solver
+from mrirecon.pipeline.splitting import CartesianSplit, StackSplit, separable_axis
+from mrirecon.pipeline.store import Store
+from mrirecon.pipeline.tasks import Executor, Group, Task, Work
+from mrirecon.sampling.acquired import Acquired
+from mrirecon.sampling.cartesian import Cartesian
+from mrirecon.sampling.stored import Stored
+
+log = logging.getLogger(__name__)
+
+_LEAST_SPLIT_BYTES = 2**25  # of k-space; a smaller volume is solved whole
+_SLICES_APART, _PLANES_APART = 5, 12  # the scans that go first, and give hints to those between them
+_WAVE = 16  # scans for each thread, after which the finished inputs are handed back
+
+
+@dataclass
+class Pipeline:
+    corrector: Corrector
+    solver: Solver
+    store: Store
+    executor: Executor
+    _told: set[tuple[str, str]] = field(default_factory=set)
+
+    def reconstruct(self, scan: Scan) -> Result:
+        """One scan, which it may change in place."""
+        key = (scan.acquired.origin.key or ("scan",))[0], 0
+        if not self._solved_by_planes(lambda: scan, key):
+            self._solve([self._group(key[:1], lambda _: self.corrector(scan), [[0]], scan)], _SLICES_APART)
+        return self.store.get(key).result
+
+    def run(self, inputs: Sequence[tuple[Reader, Sequence[int]]]) -> Iterator[int]:
+        """Solve the chosen scans that the store lacks. Yields each input's position as soon as all of its are there."""
+        counts = [len(indices) for _, indices in inputs]
+        wave: list[tuple[int, list[Group]]] = []
+        for position, (reader, indices) in enumerate(inputs):
+            wave.append((position, groups := self._whole_scans(reader, indices)))
+            full = sum(counts[number] for number, _ in wave) >= _WAVE * torch.get_num_threads()
+            if full or position + 1 == len(inputs) or not groups:
+                if len(wave) > 1:
+                    together = [group for _, groups in wave for group in groups]
+                    with suppress(MriReconError):  # it comes again below, once the inputs before it are handed back
+                        self._solve(together, _SLICES_APART, sum(counts[: wave[0][0]]), sum(counts))
+                for number, groups in wave:
+                    self._solve(groups, _SLICES_APART, sum(counts[:number]), sum(counts))
+                    yield number
+                wave = []
+
+    def _whole_scans(self, reader: Reader, indices: Sequence[int]) -> list[Group]:
+        """The group, if any, that is left once the volumes that can be split have been solved."""
+        name = reader.info.name
+        if not (missing := [index for index in indices if not self.store.has((name, index))]):
+            return []
+        for warning in reader.warnings:
+            log.warning(f"{name}: {warning}")
+        while missing:
+            read = partial(reader.read, missing.pop(len(missing) // 2))  # the one that was just read, if it can be
+            if not self._solved_by_planes(read, (name, *read.args)):
+                problem = partial(_problem, self.corrector, reader)
+                return [self._group((name,), problem, _adjacent(reader.info.full_layout, indices), read())]
+        return []
+
+    def _solved_by_planes(self, read: Callable[[], Scan], key: Key) -> bool:
+        """The scan is read here, so that it is let go before its planes are solved."""
+        if (split := self._split(read(), key)) is None:
+            return False
+        forget_last_scan()
+        planes = range(len(split.kept))
+        # Held-out spokes are too few for one plane of a stack to speak for the next.
+        adjacent = [planes] if isinstance(split, CartesianSplit) else [[plane] for plane in planes]
+        group = self._group(key, split.problem, adjacent, split.like)
+        self._solve([group], _PLANES_APART)
+        solved = joined(
+            split, lambda plane: self.store.get(group.key_of(plane)), (AIR, *self.solver.method.needs.flags)
+        )
+        self.store.put(key, solved)
+        self._tell(key[0], key[0], solved.record)
+        return True
+
+    def _split(self, scan: Scan, key: Key) -> CartesianSplit | StackSplit | None:
+        corrector, whole, scratch = self.corrector, scan.acquired, partial(self.store.scratch, key)
+        if len(whole.shape) < 3:
+            return None
+        settings, needs = corrector.settings, corrector.needs
+        axis = separable_axis(scan) if isinstance(corrector.sampling, Acquired | Cartesian | Stored) else None
+        axis = axis if whole.maps is None or whole.maps.numpy().any() else None
+        # A network of coordinates is meant to span the whole volume.
+        pays = not needs.volumes or (whole.kspace.nbytes >= _LEAST_SPLIT_BYTES and not needs.field)
+        if axis is not None and (settings.planes or (pays and settings.wants("planes"))):
+            scan = corrector.before_transform(scan, in_place=whole.kspace.nbytes >= LARGE_BYTES)
+            return CartesianSplit.of(scan, axis, corrector, scratch)
+        if settings.wants("planes") and not is_simulated(whole) and Stack.of(whole):
+            problem = corrector(scan)
+            if (stack := Stack.of(problem.sampled.measured)) and stack.separable:
+                return StackSplit.of(problem, stack, scratch)
+        require_room(scan, key[0], corrector.sampling, axis is not None, self.solver.device)
+        return None
+
+    def _group(
+        self, key: Key, problem: Callable[[int], Problem], adjacent: Sequence[Sequence[int]], like: Scan
+    ) -> Group:
+        return Group(key, problem, adjacent, bytes_needed(like, self.corrector.sampling))
+
+    def _solve(self, groups: Sequence[Group], apart: int, before: int = 0, total: int | None = None) -> None:
+        """First the scans that go alone, and then those that take hints from the two around them."""
+        leading, following = self._rounds(groups, apart if self.solver.takes_hints else 1)
+        if not leading and not following:
+            return
+        count, details = sum(map(len, groups)), dict[Key, Details]()
+
+        def with_hints(task: Task, neighbours: Sequence[int]) -> Task:
+            keys = map(groups[task.group].key_of, neighbours)
+            found = [details[key] if key in details else self.store.record(key).details for key in keys]
+            return Task(task.group, task.index, self.solver.hints(found))
+
+        def rounds() -> Iterator[list[Task]]:
+            yield leading
+            yield [with_hints(*pair) for pair in following]
+
+        work = Work(self.solver, self.store, groups, before + count - len(leading) - len(following), total or count)
+        for done in self.executor.run(work, rounds()):
+            group, index = groups[done.task.group], done.task.index
+            details[group.key_of(index)] = done.record.details
+            self._tell(group.key[0], group.named(index), done.record)
+
+    def _rounds(self, groups: Sequence[Group], apart: int) -> tuple[list[Task], list[tuple[Task, tuple[int, int]]]]:
+        leading, following = [], []
+        for number, scans in ((number, scans) for number, group in enumerate(groups) for scans in group.adjacent):
+            for position, index in enumerate(scans):
+                before = position - position % apart
+                if self.store.has(groups[number].key_of(index)):
+                    continue
+                if position in (before, len(scans) - 1):
+                    leading.append(Task(number, index))
+                else:
+                    following.append((Task(number, index), (scans[before], scans[min(before + apart, len(scans) - 1)])))
+        return leading, following
+
+    def _tell(self, name: str, where: str, record: Record) -> None:
+        """Each kind of finding is logged once for an input. All are recorded."""
+        for text in record.findings:
+            if (kind := (name, text.rpartition("(")[2])) not in self._told:
+                self._told.add(kind)
+                log.info(f"{where}: {text}")
+
+
+def _problem(corrector: Corrector, reader: Reader, index: int) -> Problem:
+    return corrector(reader.read(index))
+
+
+def _adjacent(layout: Layout, indices: Sequence[int]) -> list[list[int]]:
+    """Runs of consecutive slices of one echo, frame and so on."""
+    runs: list[list[int]] = []
+    last = None
+    for *others, position, index in sorted([*layout.places[index].tolist(), index] for index in indices):
+        if last != (others, position - 1):
+            runs.append([])
+        runs[-1].append(index)
+        last = others, position
+    return runs

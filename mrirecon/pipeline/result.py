@@ -1,0 +1,74 @@
+"""What the pipeline gives for one scan: its images, and the record of how they came about."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from mrirecon.fitting.fitted_field import FittedField
+
+Details = dict[str, float | str]
+IMAGES = ("magnitude", "image", "zero_filled", "reference", "spread", "likely_error")
+"""The arrays of a `Result` that have the image's shape."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """A reconstruction on the CPU, cropped, in the input's own scale.
+
+    Attributes:
+        magnitude: the image that is stored and scored, `([z,] y, x)`.
+        image: the complex image. With maps, its phase is that of the first coil.
+        zero_filled: the magnitude without reconstruction.
+        reference: the full scan's magnitude with the same coil combination, if there is one.
+        maps: the coil maps `(coil, [z,] y, x)`, if any were used.
+        field: the fitted coordinate network, for methods that have one.
+        details: values that the method chose for this scan.
+        spread: with `ensemble` above 1, the standard deviation of the magnitude between the fits.
+        likely_error: with `error_map`, the expected error of the magnitude.
+    """
+
+    magnitude: Tensor
+    image: Tensor
+    zero_filled: Tensor
+    reference: Tensor | None = None
+    maps: Tensor | None = None
+    field: FittedField | None = None
+    details: Details = dataclasses.field(default_factory=dict)
+    spread: Tensor | None = None
+    likely_error: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Record:
+    """The plain facts of one reconstruction.
+
+    Attributes:
+        seconds: for corrections, calibration and the method.
+        loading_seconds: for reading and undersampling.
+        axis, planes: of a volume that was split, the axis across its planes and the details of each.
+    """
+
+    method: str
+    seconds: float
+    achieved_R: float
+    grid: Sequence[int]
+    scored: bool
+    details: Details
+    loading_seconds: float = 0
+    cartesian: bool = True
+    findings: Sequence[str] = ()
+    axis: int | None = None
+    planes: Sequence[Details] = ()
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`mask` and `trajectory` are the corrected ones, the latter in cycles per field of view of `record.grid`."""
+
+    result: Result
+    record: Record
+    mask: Tensor | None = None
+    trajectory: Tensor | None = None
+    losses: Sequence[float] = ()

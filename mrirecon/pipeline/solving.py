@@ -1,0 +1,165 @@
+"""Calibrating and solving one problem: normalise, find coil maps, run the method, combine the coils and crop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.findings import as_details
+from mrirecon.core.method import Method
+from mrirecon.core.progress import Progress, silent
+from mrirecon.core.scan import Reconstruction, Sampled
+from mrirecon.core.seeding import seeded
+from mrirecon.core.settings import CoilSettings
+from mrirecon.corrections.air import AIR, is_air
+from mrirecon.corrections.partial_fourier import MissingSide
+from mrirecon.fitting.fitted_field import FittedField
+from mrirecon.networks.fields import Field
+from mrirecon.physics.coils.calibration import mix_coils
+from mrirecon.physics.coils.maps import combine_without_maps, leading_phase
+from mrirecon.physics.coils.prewhitening import Shading
+from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
+from mrirecon.physics.operators import DataTerm
+from mrirecon.physics.preparation import Prepared, prepare
+from mrirecon.pipeline.correcting import Problem
+from mrirecon.pipeline.ensemble import with_ensemble
+from mrirecon.pipeline.holdout import Validated
+from mrirecon.pipeline.own_methods import OwnMethod
+from mrirecon.pipeline.pretrained import GivenPrior, Trained
+from mrirecon.pipeline.result import Details, Result
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A method with everything around it that is the same for all methods.
+
+    `combine` is how coil images become a magnitude, for the result and the reference alike: `rss` is their root sum of
+    squares, and `sense` their projection on the calibrated maps.
+    """
+
+    name: str
+    method: Method
+    coils: CoilSettings
+    combine: Literal["rss", "sense"]
+    device: torch.device
+    seed: int
+    holdout: Literal["none", "score", "tune"] = "none"
+
+    @property
+    def takes_hints(self) -> bool:
+        return self.holdout == "none" and isinstance(self.method, GivenPrior) and self.method.method.takes_hints
+
+    def hints(self, neighbours: Sequence[Details]) -> tuple[object, ...]:
+        """For a scan between those with these details. There are none unless each of them gives one."""
+        assert isinstance(self.method, GivenPrior)
+        hints = tuple(map(self.method.method.hint, neighbours))
+        return () if None in hints else hints
+
+    def __call__(self, problem: Problem, progress: Progress = silent, hints: Sequence[object] = ()) -> Result:
+        result, findings = self._solved(problem, progress, hints), problem.sampled.measured.origin.findings
+        return replace(result, details=as_details(findings) | result.details)
+
+    def calibrated(self, problem: Problem) -> Prepared:
+        needs = replace(self.method.needs, maps=self.method.needs.maps or self.combine == "sense")
+        # A trained network, or a lab's own method, may count on the coils as they are. So does a projected reference.
+        keeps_coils = isinstance(self.method, Trained | OwnMethod) or self.combine == "sense"
+        coils = replace(self.coils, drop_empty=False) if keeps_coils else self.coils
+        measured = problem.sampled.measured
+        return prepare(measured, coils, needs, device=self.device, least_brightness=problem.least_brightness)
+
+    def _solved(self, problem: Problem, progress: Progress, hints: Sequence[object]) -> Result:
+        sampled, measured, method = problem.sampled, problem.sampled.measured, self.method
+        method.needs.check(self.name, measured)
+        kept = measured.crop or measured.shape
+        if not measured.kspace.any():  # an empty slice at the end of a stack of images
+            blank = torch.zeros(kept)
+            return Result(blank, blank + 0j, blank, sampled.reference)
+        if is_air(measured):
+            image = crop_like_fastmri(combine_without_maps(DataTerm(measured).zero_filled_coils), kept)
+            return Result(image.abs(), image, image.abs(), sampled.reference, details={AIR: 1})
+        prepared = self.calibrated(problem)
+        method.needs.check(self.name, prepared.measured)  # compression may have left too few coils
+        method = with_ensemble(replace(method, hints=hints) if isinstance(method, GivenPrior) else method)
+        if self.holdout != "none":
+            method = Validated(self.name, method, self.holdout == "tune", self.seed)
+        with seeded("method", self.seed), torch.no_grad():
+            found = method.reconstruct(prepared.measured, progress)
+        if not found.of_coils().isfinite().all():
+            raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
+        found = found if problem.missing_side is None else _completed(found, problem.missing_side)
+        return self._finished(found, prepared, sampled, kept)
+
+    def _finished(self, found: Reconstruction, prepared: Prepared, sampled: Sampled, kept: tuple[int, ...]) -> Result:
+        sets = [prepared.measured.maps, prepared.measured.second_maps] if self.combine == "sense" else []
+        common_maps, coil_images = [maps for maps in sets if maps is not None], found.of_coils()
+        unmixing = prepared.unmixing
+
+        def shading(coil_images: Tensor, unmixing: Tensor | None = unmixing) -> Shading | None:
+            return None if prepared.whitening is None or unmixing is None else Shading.of(coil_images, unmixing)
+
+        def restore(array: Tensor, shade: Shading | None) -> Tensor:
+            shaded = array if shade is None else array * shade.everywhere
+            return (crop_like_fastmri(shaded, kept) * prepared.scale).cpu()
+
+        def magnitude(coil_images: Tensor, shade: Shading | None, more: Tensor | None = None) -> Tensor:
+            layers = [(maps.conj() * coil_images).sum(0) for maps in common_maps]
+            combined = root_sum_of_squares(torch.stack(layers) if layers else coil_images)
+            return restore(combined if more is None or layers else (combined.square() + more).sqrt(), shade)
+
+        reference, shade, maps = sampled.reference, shading(coil_images), found.maps
+        if (self.combine == "sense" or shade) and reference is not None and sampled.coil_images is not None:
+            every = prepared if prepared.dropped is None else replace(prepared, mixing=prepared.whitening)
+            full = every.alike(sampled.coil_images)
+            reference = magnitude(full, shading(full, every.unmixing))
+        turn = torch.ones(
+            ()
+        )  # the phase becomes that of the first coil, whatever signs the virtual coils happen to have
+        if maps is not None and unmixing is not None and (prepared.dropped is not None or len(unmixing) == len(maps)):
+            maps = mix_coils(unmixing, maps)
+            maps = maps / root_sum_of_squares(maps).clamp_min(1e-30)
+        elif unmixing is not None and maps is None and len(coil_images) == unmixing.shape[1]:
+            turn = torch.exp(1j * (combine_without_maps(mix_coils(unmixing, coil_images)) * found.image.conj()).angle())
+        elif unmixing is not None and maps is not None:
+            turn = leading_phase(unmixing[:, 0])
+        # A method that puts the measured samples back gets those of the dropped coils too.
+        dropped = prepared.dropped if prepared.dropped is not None and _keeps_measured(coil_images, prepared) else None
+        turn = turn if maps is None else turn * torch.exp(1j * maps[0].angle())
+        field = found.field.for_keeping() if isinstance(found.field, Field) else None
+        spread, likely_error = (
+            None if item is None else restore(item, shade) for item in (found.spread, found.likely_error)
+        )
+        return Result(
+            magnitude=magnitude(coil_images, shade, dropped),
+            image=restore(found.image * turn, shade),
+            zero_filled=magnitude(prepared.zero_filled, shade, prepared.dropped),
+            reference=reference,
+            maps=None if maps is None else crop_like_fastmri(maps / turn, kept).cpu(),
+            field=None if field is None else FittedField(field, prepared.scale * (shade.overall if shade else 1), kept),
+            details=found.details | ({} if prepared.dropped is None else {"virtual_coils": prepared.measured.coils}),
+            spread=spread,
+            likely_error=likely_error,
+        )
+
+
+def _keeps_measured(coil_images: Tensor, prepared: Prepared) -> bool:
+    measured = prepared.measured
+    if measured.mask is None:
+        return False
+    last = replace(measured, kspace=measured.kspace[-1:], maps=None, second_maps=None)
+    return bool(DataTerm(last).residual(coil_images[-1:]).norm() < 0.01 * last.kspace.norm())
+
+
+def _completed(found: Reconstruction, missing: MissingSide) -> Reconstruction:
+    before = found.of_coils()
+    after, trust = missing.recovered(before)
+    image = (
+        combine_without_maps(after)
+        if found.maps is None
+        else found.image + (found.maps.conj() * (after - before)).sum(0)
+    )
+    return replace(found, image=image, coil_images=after, details=found.details | {"recovered_gain": trust})

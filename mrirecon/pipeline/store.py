@@ -1,0 +1,49 @@
+"""Where the pipeline keeps finished scans, and the planes of a volume until they are solved."""
+
+import io
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import BinaryIO, Protocol
+
+from mrirecon.core.origin import Key
+from mrirecon.pipeline.result import Record, Solved
+
+Scratch = Callable[[], AbstractContextManager[BinaryIO]]
+"""Opens some bytes for reading and writing, in any process that the store serves."""
+
+
+class Store(Protocol):
+    def has(self, key: Key) -> bool: ...
+
+    def put(self, key: Key, solved: Solved) -> None: ...
+
+    def get(self, key: Key) -> Solved:
+        """A store may leave out the maps. Those of a split volume, as large as k-space, then stay with its planes."""
+        ...
+
+    def record(self, key: Key) -> Record: ...
+
+    def scratch(self, key: Key, name: str) -> Scratch:
+        """It lasts until the scan `key` is put."""
+        ...
+
+
+class MemoryStore:
+    def __init__(self) -> None:
+        self._solved: dict[Key, Solved] = {}
+
+    def has(self, key: Key) -> bool:
+        return key in self._solved
+
+    def put(self, key: Key, solved: Solved) -> None:
+        self._solved[key] = solved
+
+    def get(self, key: Key) -> Solved:
+        return self._solved[key]
+
+    def record(self, key: Key) -> Record:
+        return self._solved[key].record
+
+    def scratch(self, key: Key, name: str) -> Scratch:
+        held = io.BytesIO()
+        return lambda: nullcontext(held)
