@@ -107,7 +107,7 @@ def _for_method(rows: list[_Part], method: str, sizes: list[str]) -> list[_Part]
     for row in rows:
         name = row.fixed.get("method", method).strip("'\"")
         if row.fixed.get(_NETWORK) in _CONTROLS:
-            kept += [row] * (row.fixed[_NETWORK] in (method_choices(name, _NETWORK) or ()))
+            kept += [row] if row.fixed[_NETWORK] in (method_choices(name, _NETWORK) or ()) else []
         else:
             kept.append(row)
             for size in (size for size in sizes if size != "1" and method_choices(name, _ENSEMBLE) is not None):

@@ -66,7 +66,7 @@ def help_text(typed: Mapping[str, str], everything: bool = False) -> str:
             "# ${preset:A,B,C} is A with preset=fast, B with preset=paper, and C, or else A, with preset=assisted.\n"
             "# Set a key as in method.steps=100.\n"
         )
-        return "\n".join([legend, *map(_without_header, [root_text()] * everything + chosen)])
+        return "\n".join([legend, *map(_without_header, [root_text(), *chosen] if everything else chosen)])
     lines = [_INTRODUCTION]
     for group in WITH_EXPERIMENT:
         lines.append(f"{group}=")

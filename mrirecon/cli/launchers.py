@@ -22,6 +22,7 @@ from mrirecon.cli.sharing import Sharing
 from mrirecon.cli.single import describe_scores
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import Stopped
+from mrirecon.core.text import counted
 from mrirecon.experiments.tasks import Task
 from mrirecon.runs.folder import Busy
 
@@ -131,7 +132,7 @@ class _Worker:
 def _launch(tasks: Sequence[Task], plugins: HydraPlugins, sharing: Sharing | None, folder: Path, tally: Tally) -> None:
     own = folder / "launches" / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}"
     worker, left, crash = _Worker(own, plugins.launcher, sharing), dict(enumerate(tasks)), "It left no result"
-    log.info(f"Launching {len(tasks)} cell{'s' * (len(tasks) > 1)} with {plugins.launcher}.")
+    log.info(f"Launching {counted(len(tasks), 'cell')} with {plugins.launcher}.")
     with plugins.built("launcher", own, worker) as (launcher, settings), _watching(worker, left, tally):
         threads = settings.get("cpus_per_task") or (sharing.threads(len(tasks)) if sharing else None)
         worker.tasks += [task.portable(threads) for task in tasks]

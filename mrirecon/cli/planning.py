@@ -80,7 +80,7 @@ def sweep_name(stem: str, request: Request, varied: Sequence[str], shown: Sequen
         if key not in varied and key.partition(".")[0] not in _NOT_OF_THE_RESULT
     }
     digest = hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()[:8]
-    return "_".join([stem, *(key.rpartition(".")[2] for key in shown[:4]), *[digest] * bool(fixed)])
+    return "_".join([stem, *(key.rpartition(".")[2] for key in shown[:4]), *([digest] if fixed else [])])
 
 
 def sweep_folder(config: Config, name: str) -> Path:
@@ -100,7 +100,7 @@ def _meant_for_others(given: Mapping[str, Any]) -> set[str]:
 def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:
     """What decides a cell's keys: its groups, and whether a file is undersampled or used as it was acquired."""
     undersampled = given.get("R") is not None or given.get("acs") is not None
-    return (*(f"{group}={given[group]}" for group in GROUPS if group in given), *["R=2"] * undersampled)
+    return (*(f"{group}={given[group]}" for group in GROUPS if group in given), *(["R=2"] if undersampled else []))
 
 
 def _keys(choices: tuple[str, ...]) -> frozenset[str]:

@@ -15,6 +15,7 @@ from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.report import print_tables
 from mrirecon.core.atomic import writing
 from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.text import counted
 from mrirecon.experiments.cells import Plan
 from mrirecon.experiments.tasks import Task, make_tasks
 from mrirecon.reports.results import Place, Study
@@ -169,10 +170,11 @@ def _list_cells(plan: Plan, tasks: Sequence[Task]) -> None:
     width = max(len(task.cell.label) for task in tasks)
     for task in tasks:
         state = "fails" if task.problem else "done" if task.finished else "to do"
-        weights = f"  weights: {task.checkpoint.path}" if task.checkpoint else "  trains" * task.job.weights.trains
+        trains = "  trains" if task.job.weights.trains else ""
+        weights = f"  weights: {task.checkpoint.path}" if task.checkpoint else trains
         print(f"{state:5}  {task.cell.label:{width}}  {task.problem or task.job.name}{weights}")
     print(f"{_count(tasks)}. Folder: {plan.folder}")
 
 
 def _count(tasks: Sequence[Task]) -> str:
-    return f"{len(tasks)} cell{'s' * (len(tasks) > 1)}, {sum(task.finished for task in tasks)} done"
+    return f"{counted(len(tasks), 'cell')}, {sum(task.finished for task in tasks)} done"

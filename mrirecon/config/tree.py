@@ -128,7 +128,8 @@ class Config:
         """What is stored with a result: the keys that a user can set, each group's name, and which own code it is."""
         shown = dict(self.tree) | ({FREE: self.free} if self.free else {})
         for section, values in _sections(self.tree).items():
-            hidden = ["_target_"] * (not is_own(values)) + ["R", "acs"] * (section == "sampling")
+            hidden = [] if is_own(values) else ["_target_"]
+            hidden += ["R", "acs"] if section == "sampling" else []
             shown[section] = {key: value for key, value in values.items() if key not in hidden}
         return shown
 

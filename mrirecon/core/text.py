@@ -43,3 +43,8 @@ def _encoding(raw: bytes) -> str:
     if max(even, odd) > len(raw) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
+
+
+def counted(count: int, noun: str) -> str:
+    """A count and its noun, as in `1 slice` and `3 slices`."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

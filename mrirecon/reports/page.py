@@ -56,7 +56,9 @@ def page(tables: Sequence[Table], plots: Sequence[Path]) -> str:
 
 def _section(table: Table, plot: Path, slices: int) -> str:
     headings, *rows = grid(table, with_time=True)
-    kinds = ["label"] * LABEL_COLUMNS + ["prose" * (head.text == DEPARTURES) for head in headings[LABEL_COLUMNS:]]
+    kinds = ["label"] * LABEL_COLUMNS + [
+        "prose" if head.text == DEPARTURES else "" for head in headings[LABEL_COLUMNS:]
+    ]
     return "\n".join(
         [
             f'<section>\n<h1>{escape(table.study.title)}</h1>\n<div class="wide"><table>\n<thead><tr>',

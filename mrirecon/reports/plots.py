@@ -28,7 +28,7 @@ def save_plot(stem: Path, table: Table) -> None:
         figure = _lines(table.lines, keys)
     else:
         figure = _boxes(table.lines, keys)
-    simulated = " (simulated k-space)" * bool(table.lines[0].run.metrics["simulated"])
+    simulated = " (simulated k-space)" if table.lines[0].run.metrics["simulated"] else ""
     figure.suptitle(
         f"{table.study.title}\nMeasured on dataset={table.lines[0].run.settings['dataset.name']}{simulated}"
     )

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from mrirecon.core.text import counted
+
 SLICE_COUNTS = {"seconds_for_1": 1, "seconds_for_50": 50, "seconds_for_500": 500}
 
 
@@ -22,4 +24,4 @@ QUANTITIES = {
     "training_seconds": Quantity("Training (s)", ".1f"),
     "giga_multiply_adds": Quantity("Multiply-adds (G)", ".3f"),
     "tensor_memory_mb": Quantity("Memory (MB)", ".1f"),
-} | {key: Quantity(f"{count} slice{'s' * (count > 1)} (s)", ".2f") for key, count in SLICE_COUNTS.items()}
+} | {key: Quantity(f"{counted(count, 'slice')} (s)", ".2f") for key, count in SLICE_COUNTS.items()}

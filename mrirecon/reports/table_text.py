@@ -43,7 +43,7 @@ class Entry:
 def grid(table: Table, with_time: bool = False) -> list[list[Entry]]:
     """The headings, then a list for each line. Time differs from run to run, so only some tables show it."""
     lines = table.lines
-    keys = list(dict.fromkeys(table.quantities + ["seconds"] * with_time))
+    keys = list(dict.fromkeys([*table.quantities, "seconds"] if with_time else table.quantities))
     columns = {
         "Setting": [Entry(line.column) for line in lines],
         "Method": [Entry(line.place.row) for line in lines],
@@ -123,7 +123,7 @@ def _latex_table(caption: str, rows: list[list[Entry]], notes: str) -> str:
             rf"\begin{{tabular}}{{{alignment}}}",
             *(r"\hline", headings, r"\hline", *body, r"\hline"),
             r"\end{tabular}}",
-            *[rf"\par\smallskip{{\footnotesize {_latex(notes)}\par}}"] * bool(notes),
+            *([rf"\par\smallskip{{\footnotesize {_latex(notes)}\par}}"] if notes else []),
             "\\end{table}\n",
         ]
     )
@@ -153,7 +153,7 @@ def _mean(line: Line, key: str) -> Entry:
     if value is None:
         return Entry("–")
     spread = "" if value.sd is None else f" ± {value.sd:{style}}"
-    return Entry(f"{value.mean:{style}}{spread}{' †' * value.extrapolated}", value.mean, key in line.best)
+    return Entry(f"{value.mean:{style}}{spread}{' †' if value.extrapolated else ''}", value.mean, key in line.best)
 
 
 def _difference(line: Line, key: str) -> Entry:

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from mrirecon.config.departures import describe_departures
 from mrirecon.config.labels import is_condition, label
+from mrirecon.core.text import counted
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
@@ -136,10 +137,12 @@ def _describe_data(lines: Sequence[Line]) -> str:
 
     run = lines[0].run
     names, count = list(run.metrics["volumes"]), len(run.slices)
-    listed = ", ".join(names[:_MOST_NAMES]) + (f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES))
-    simulated = ", with k-space simulated from images" * bool(run.metrics["simulated"])
+    listed = ", ".join(names[:_MOST_NAMES]) + (
+        f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    )
+    simulated = ", with k-space simulated from images" if run.metrics["simulated"] else ""
     return (
-        f"Measured on dataset={used('dataset.name')}{simulated}: {count} slice{'s' * (count > 1)} of {listed}. "
+        f"Measured on dataset={used('dataset.name')}{simulated}: {counted(count, 'slice')} of {listed}. "
         f"sampling={used('sampling.name')}, preset={used('preset')}, protocol={used('protocol')}, "
         f"combine={used('combine')}."
     )

@@ -55,7 +55,7 @@ class StoredArray(ABC):
 
 def is_numeric(dtype: np.dtype, flags: bool = False) -> bool:
     """With `flags`, true and false count as numbers, as they do in a mask."""
-    return dtype.kind in "iufc" + "b" * flags or _complex_fields(dtype) is not None
+    return dtype.kind in ("iufcb" if flags else "iufc") or _complex_fields(dtype) is not None
 
 
 def join_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
@@ -166,4 +166,4 @@ def flattening_notes(counts: Mapping[str, int]) -> list[str]:
     axes = " × ".join(f"{name} ({size})" for name, size in counts.items())
     order = ", the last axis fastest." if len(counts) > 1 else "."
     keys = [f"dataset.{key}" for name in counts if (key := key_of(name))]
-    return [f"Numbered {axes} as consecutive slices{order}" + f" Choose with {' or '.join(keys)}." * bool(keys)]
+    return [f"Numbered {axes} as consecutive slices{order}" + (f" Choose with {' or '.join(keys)}." if keys else "")]

@@ -70,7 +70,7 @@ def own_trajectory(
     partitions = size_holding(partitions, offsets) if depth == "partition" else partitions
     if depth == "component" and isinstance(options.image_size, int):
         partitions = options.image_size
-    options = replace(options, image_size=[partitions] * (depth == "component") + stated[-2:])
+    options = replace(options, image_size=[partitions, *stated[-2:]] if depth == "component" else stated[-2:])
     units, scale, notes = options.trajectory_units, 1.0, []
     reach = float(np.abs(points[..., :2]).max())
     for name in ("cycles_per_pixel", "radians_per_pixel", "cycles_per_fov") if units is None else ():

@@ -217,7 +217,7 @@ def _grid(values: np.ndarray, field_of_view: float, scale: float) -> tuple[np.nd
     gaps = gaps[gaps > _OFF_GRID * (1 / field_of_view if field_of_view else scale)]
     if not len(gaps):
         return np.zeros(len(values), int), 0.0
-    for rough in [1 / field_of_view] * bool(field_of_view) + [gaps.min()]:
+    for rough in [1 / field_of_view, gaps.min()] if field_of_view else [gaps.min()]:
         step = gaps.sum() / max(np.round(gaps / rough).sum(), 1)
         numbers = (values - values.min()) / step
         if abs(step / rough - 1) < _OFF_GRID and np.abs(numbers - numbers.round()).max() < _OFF_GRID * 2:
