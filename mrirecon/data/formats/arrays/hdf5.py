@@ -8,7 +8,11 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mrirecon.core.errors import DataError
+from mrirecon.data.formats.guards import LARGE_BYTES, sizes
 from mrirecon.data.formats.stored import Selection, StoredArray, is_numeric
+
+_MOST_PACKED = 2000  # gzip reaches half of this
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,23 @@ class Hdf5Array(StoredArray):
 
     def fetch(self, selection: Selection) -> np.ndarray:
         with open_hdf5(self.path) as file:
-            return np.asarray(file[self.key][selection[::-1]]).T if self.reverse else file[self.key][selection]
+            item = written(file[self.key])
+            return np.asarray(item[selection[::-1]]).T if self.reverse else item[selection]
 
 
 def open_hdf5(path: Path) -> h5py.File:
     # Locks fail on many network drives, and reading needs none.
     return h5py.File(path, "r", locking=False)
+
+
+def written(item: h5py.Dataset, most_packed: int = _MOST_PACKED) -> h5py.Dataset:
+    """HDF5 makes up the values that were never written, so a small file can declare any number of them."""
+    length = item.file.id.get_filesize()
+    if item.nbytes > most_packed * length + LARGE_BYTES and not (item.is_virtual or item.external):
+        raise DataError(
+            f"its {item.name} declares {sizes(item.shape)} values, which its {length} bytes cannot hold. Save it again."
+        )
+    return item
 
 
 def hdf5_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
@@ -47,7 +62,7 @@ def hdf5_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
 
 def text_of(item: h5py.Dataset) -> bytes:
     """A string data set, whether it is a scalar, a list of one, or an array of bytes."""
-    return _as_bytes(item[()])
+    return _as_bytes(written(item)[()])
 
 
 def attribute_text(file: h5py.File, name: str) -> str | None:

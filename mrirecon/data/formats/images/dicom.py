@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrirecon.core.errors import DataError
+from mrirecon.core.text import counted
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, import_extra, reading, voxel_size
 from mrirecon.data.formats.images.stack import ImageStack
@@ -71,6 +72,8 @@ def read_frames(path: Path) -> list[Frame]:
             return []
         check_size((header.Rows, header.Columns))
         check_count(count := int(header.get("NumberOfFrames") or 1))
+        if count > (held := _most_frames(path, header)):
+            raise DataError(f"it declares {counted(count, 'frame')}, but has pixels for {held}. Export it again.")
         return [_frame(path, header, index) for index in range(count)]
 
 
@@ -79,6 +82,17 @@ def _is_cut_short(header: Any, file_size: int) -> bool:
         return "SOPClassUID" not in header or "Image Storage" in header.SOPClassUID.name
     pixels, syntax = header.get_item("PixelData", keep_deferred=True), header.file_meta.TransferSyntaxUID
     return not (syntax.is_compressed or syntax.is_deflated) and pixels.value_tell + pixels.length > file_size
+
+
+def _most_frames(path: Path, header: Any) -> int:
+    """Every compressed frame has a fragment of its own, and one more holds their offsets."""
+    pixels, syntax = header.get_item("PixelData", keep_deferred=True), header.file_meta.TransferSyntaxUID
+    if not syntax.is_compressed:
+        length = len(header.PixelData) if syntax.is_deflated else pixels.length
+        return 8 * length // (header.Rows * header.Columns * header.BitsAllocated)
+    with path.open("rb") as file:
+        file.seek(pixels.value_tell)
+        return import_extra("pydicom.encaps", "dicom").parse_fragments(file)[0] - 1
 
 
 def _frame(path: Path, header: Any, index: int) -> Frame:

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from mrirecon.core.errors import DataError
-from mrirecon.data.formats.arrays.hdf5 import open_hdf5
+from mrirecon.data.formats.arrays.hdf5 import open_hdf5, written
 from mrirecon.data.formats.guards import check_size, to_tensor
 from mrirecon.data.formats.raw.ismrmrd_header import Header
 from mrirecon.data.formats.raw.readouts import COUNTERS, READOUT, Findings, Readouts, Role, groups_of, trimmed
@@ -25,6 +25,7 @@ _NOT_IMAGING = _bits(23, 26, 27, 28) | _PHASE_CORRECTION  # navigators, feedback
 _COMPRESSED = _bits(53, 54, 55, 56)
 _CENTRE_LINE, _CENTRE_PARTITION = 5, 6  # the user counters in which siemens_to_ismrmrd keeps them
 _LEAST_REPEATED = 0.5  # the share of lines that a user counter must repeat to mean other images
+_MOST_PACKED = 20  # HDF5 compresses the headers alone, and never the samples
 BLOCK = 256  # acquisitions read at a time
 _OTHERS = np.dtype(
     [("user", "u2", (8,)), ("flags", "u8"), ("channels", "u8"), ("dwell", "f4"), ("table", "f4", (3,)), ("space", "u2")]
@@ -65,7 +66,7 @@ class Acquisitions(Readouts):
 
 
 def read_acquisitions(path: Path, group: str, data: h5py.Dataset, header: Header, findings: Findings) -> Acquisitions:
-    check_size(data.shape, data.dtype.itemsize)
+    check_size(written(data, _MOST_PACKED).shape, data.dtype.itemsize)
     # Whole records are read, because HDF5 leaks the samples when it is asked for the headers alone.
     parts = [_rows(data[start : start + BLOCK]["head"], start, header) for start in range(0, len(data), BLOCK)]
     table, others = map(np.concatenate, zip(*parts, strict=True))

@@ -77,7 +77,8 @@ def open_by_sequence(
 ) -> FileSource:
     """`own` are the rows that the measurement itself made. `signature` is that of the sequence that ran."""
     options.refuse([key for key in RADIAL_KEYS if key not in ("image_size", "delay")], "a scan with a sequence")
-    sequence, table = read_sequence(path), readouts.table
+    table = readouts.table
+    sequence = read_sequence(path, int(table["samples"][own].sum()))
     advice = f"Name its own with dataset.sequence, or read it without one: {override('sequence', NO_SEQUENCE)}"
     if signature and sequence.signature and signature != sequence.signature:
         raise DataError(f"it was not acquired with {path}: their signatures differ. {advice}")

@@ -15,6 +15,9 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
 from mrirecon.data.formats.guards import import_extra, reading
 
+# Shapes are stored as runs of equal steps. A real sequence's unpack to far fewer samples than this, for each letter.
+_MOST_UNPACKED, _ALWAYS_UNPACKED = 10, 10**7
+
 
 @dataclass(frozen=True)
 class Sequence:
@@ -39,11 +42,15 @@ class Sequence:
         return self.labels.get(name, np.zeros(len(self.lengths), int))
 
 
-def read_sequence(path: Path) -> Sequence:
+def read_sequence(path: Path, acquired: int) -> Sequence:
+    """`acquired` is how many samples the scan has. A sequence with more is refused before they are placed."""
     with reading(path):
         pypulseq, text = import_extra("pypulseq", "pulseq"), read_text(path)
         if "[BLOCKS]" not in text:
             raise DataError("it is no Pulseq sequence: it has no [BLOCKS] section.")
+        unpacked = sum(map(int, re.findall(r"(?mi)^\s*num_samples\s+(\d+)", text)))
+        if unpacked > _MOST_UNPACKED * len(text) + _ALWAYS_UNPACKED:
+            raise DataError(f"its shapes declare {unpacked} samples, far more than it can hold. Copy it again.")
         with (
             tempfile.TemporaryDirectory() as folder,
             warnings.catch_warnings(action="ignore"),
@@ -54,19 +61,24 @@ def read_sequence(path: Path) -> Sequence:
             plain.write_bytes("\n".join([*lines, "", ""]).encode("ascii", "replace"))
             try:
                 (sequence := pypulseq.Sequence()).read(str(plain), detect_rf_use=True)
-                return _described(sequence, re.search(r"(?m)^Hash\s+([0-9a-fA-F]{32})", text))
+                readouts = (events[5] for events in sequence.block_events.values() if events[5])
+                lengths = np.array([sequence.adc_library.data[number][0] for number in readouts], int)
+                if (declared := sum(map(abs, lengths.tolist()))) <= acquired:
+                    return _described(sequence, lengths, re.search(r"(?m)^Hash\s+([0-9a-fA-F]{32})", text))
             except Exception as error:
                 cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
                 raise DataError(
                     f"pypulseq {pypulseq.__version__} cannot read it ({cause}). Copy it again, update pypulseq, or "
                     "give its k-space positions with dataset.trajectory=FILE."
                 ) from error
+        raise DataError(
+            f"it has {len(lengths)} readouts of {declared} samples in all, but the scan has only {acquired}. Name the "
+            "scan's own with dataset.sequence, or read it without one: dataset.sequence=none"
+        )
 
 
-def _described(sequence: Any, signature: re.Match[str] | None) -> Sequence:
+def _described(sequence: Any, lengths: np.ndarray, signature: re.Match[str] | None) -> Sequence:
     points, _, _, _, times = sequence.calculate_kspace()
-    events = (sequence.get_block(number).adc for number in sequence.block_events)
-    lengths = np.array([int(event.num_samples) for event in events if event is not None], int)
     pulses, offsets = sequence.rf_times()[:2]
     gradients = np.array([np.zeros(len(pulses)) if wave is None else wave(pulses) for wave in sequence.get_gradients()])
     strongest = np.take_along_axis(np.nan_to_num(gradients), np.abs(np.nan_to_num(gradients)).argmax(0)[None], 0)[0]
