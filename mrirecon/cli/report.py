@@ -34,6 +34,9 @@ def report(arguments: list[str]) -> int:
     tables = [table for study in find_studies(folders) for table in build_tables(study)]
     if not tables:
         raise DataError(f"There is no finished run in {', '.join(map(str, folders))}. A finished run has metrics.json.")
+    for folder in folders:
+        if not any(RunFolder(record.parent).finished for record in folder.rglob("run.json")):
+            log.warning(f"{folder} holds no finished run, so it adds nothing to the report.")
     default = folders[0] / "report" if len(folders) == 1 else Path("outputs/report")
     target = Path(outputs[-1]).expanduser() if outputs else default
     write_report(target, tables)

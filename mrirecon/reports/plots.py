@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from mrirecon.core.atomic import atomic_path
@@ -18,6 +19,7 @@ _MOST_IN_LEGEND = 12
 _LONGEST_LABEL = 48
 
 
+@rc_context({"text.usetex": False, "text.parse_math": True})  # whatever the user's matplotlibrc says
 def save_plot(stem: Path, table: Table) -> None:
     """As `stem.png` and `stem.pdf`."""
     keys = [key for key in table.quantities if key in BY_SLICE]
@@ -29,9 +31,8 @@ def save_plot(stem: Path, table: Table) -> None:
     else:
         figure = _boxes(table.lines, keys)
     simulated = " (simulated k-space)" if table.lines[0].run.metrics["simulated"] else ""
-    figure.suptitle(
-        f"{table.study.title}\nMeasured on dataset={table.lines[0].run.settings['dataset.name']}{simulated}"
-    )
+    dataset = table.lines[0].run.settings["dataset.name"]
+    figure.suptitle(f"{_plain(table.study.title)}\nMeasured on dataset={_plain(dataset)}{simulated}")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for suffix in (".png", ".pdf"):
@@ -66,11 +67,11 @@ def _lines(lines: Sequence[Line], keys: Sequence[str]) -> Figure:
                 marker="o",
                 markersize=4,
                 capsize=2,
-                label=_text(", ".join([row, *other])),
             )
         axes.set(xlabel=lines[0].place.column[-1].partition("=")[0], ylabel=QUANTITIES[key].title)
         axes.grid(alpha=0.3)
-    _add_legend(figure, len(curves))
+    names = [_label(curve[0].place.row, *curve[0].place.column[:-1]) for curve in curves]
+    _add_legend(figure, axes.containers, names)
     return figure
 
 
@@ -87,33 +88,36 @@ def _boxes(lines: Sequence[Line], keys: Sequence[str]) -> Figure:
         axes.scatter([value for value, _ in dots], [position for _, position in dots], s=14, alpha=0.7)
         axes.set(xlabel=QUANTITIES[key].title, ylim=(len(lines) - 0.5, -0.5))
         axes.grid(alpha=0.3)
-    panels[0].set_yticks(range(len(lines)), [_text(", ".join([line.place.row, *line.place.column])) for line in lines])
+    panels[0].set_yticks(range(len(lines)), [_label(line.place.row, *line.place.column) for line in lines])
     return figure
 
 
 def _time(lines: Sequence[Line]) -> Figure:
     figure = Figure(figsize=(7.5, 5), layout="constrained")
-    axes = figure.subplots()
+    axes, curves = figure.subplots(), []
     for index, line in enumerate(lines):
         points = [(count, value) for key, count in SLICE_COUNTS.items() if (value := line.values[key])]
         counts, colour = [count for count, _ in points], f"C{index % 10}"
-        name = _text(", ".join([line.place.row, *line.place.column]))
-        axes.plot(counts, [value.mean for _, value in points], ":", color=colour, label=name)
+        curves += axes.plot(counts, [value.mean for _, value in points], ":", color=colour)
         for count, value in points:
             axes.plot(count, value.mean, "o", color=colour, markerfacecolor="white" if value.extrapolated else colour)
     axes.set(xlabel="Slices (hollow: extrapolated)", ylabel="Seconds, with training", xscale="log", yscale="log")
     axes.grid(alpha=0.3)
-    _add_legend(figure, len(lines))
+    _add_legend(figure, curves, [_label(line.place.row, *line.place.column) for line in lines])
     return figure
 
 
-def _add_legend(figure: Any, entries: int) -> None:
-    if entries <= _MOST_IN_LEGEND:
-        handles, names = figure.axes[0].get_legend_handles_labels()
-        figure.legend(handles, names, loc="outside lower center", ncols=3, fontsize="small", frameon=False)
+def _add_legend(figure: Figure, curves: Sequence[Any], names: Sequence[str]) -> None:
+    """Left to find the names itself, Matplotlib would drop those that begin with an underscore."""
+    if len(names) <= _MOST_IN_LEGEND:
+        figure.legend(curves, names, loc="outside lower center", ncols=3, fontsize="small", frameon=False)
 
 
-def _text(label: str) -> str:
+def _label(*parts: str) -> str:
+    label = ", ".join(parts)
+    return _plain(label if len(label) <= _LONGEST_LABEL else f"{label[:20]}…{label[21 - _LONGEST_LABEL :]}")
+
+
+def _plain(text: str) -> str:
     """Matplotlib would take what stands between dollar signs for a formula."""
-    short = label if len(label) <= _LONGEST_LABEL else f"{label[:20]}…{label[21 - _LONGEST_LABEL :]}"
-    return one_line(short).replace("$", r"\$")
+    return one_line(text).replace("$", r"\$")

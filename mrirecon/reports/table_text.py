@@ -72,7 +72,7 @@ def as_plain_text(table: Table) -> str:
     cells = _aligned(_part(table), one_line, "{} *")
     notes = [note for note in table.notes if note is table.notes[0] or note.startswith("Post-processing")]
     rows = ("  ".join(row).rstrip() for row in cells)
-    return "\n".join([table.study.title, *rows, *map(one_line, [*notes, *_departures(table)])])
+    return "\n".join([one_line(table.study.title), *rows, *map(one_line, [*notes, *_departures(table)])])
 
 
 def as_markdown(table: Table) -> str:
