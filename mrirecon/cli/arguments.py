@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from mrirecon.cli.composition import compose_groups
@@ -16,6 +18,7 @@ from mrirecon.config.options import GROUPS, check_option, options, shipped_optio
 from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
 from mrirecon.config.tree import FREE, Config, declared_types, flatten, resolve
+from mrirecon.config.yaml_files import DEEPEST, bracket_depth
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.settings import BUDGET
 
@@ -33,7 +36,18 @@ def split_override(word: str) -> tuple[str, str]:
             f"'{word}' is not of the form key=value. Put no spaces around =, and quote a value that has spaces, as in "
             "'dataset.path=my scans/a.h5'. mrirecon --help lists the keys."
         )
+    if bracket_depth(text) > DEEPEST:
+        raise ConfigError(f"The value of {key} has brackets more than {DEEPEST} deep. Write it flatter.")
     return key.lstrip("+"), text
+
+
+@lru_cache(maxsize=256)
+def parse_override(text: str) -> Override | None:
+    """None if Hydra's grammar cannot read the value. The cells of a sweep have most of their values in common."""
+    try:
+        return OverridesParser.create().parse_override(f"key={text}")
+    except (HydraException, ValueError, RecursionError):
+        return None
 
 
 def compose_config(words: Sequence[str], base: dict[str, Any] | None = None) -> Config:
@@ -157,10 +171,8 @@ def _parse_value(key: str, text: str, is_text: bool) -> Any:
     if is_text:
         quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
         return text[1:-1] if quoted else None if text in ("null", "") else text
-    try:
-        override = OverridesParser.create().parse_overrides([f"key={text}"])[0]
-    except HydraException:
-        raise ConfigError(f"The value in {key}={text} cannot be read. A list is written [1,2,3].") from None
+    if (override := parse_override(text)) is None:
+        raise ConfigError(f"The value in {key}={text} cannot be read. A list is written [1,2,3].")
     if override.is_sweep_override():
         raise ConfigError(f"{key}={text} gives several values. Add -m to sweep over them, or write a list as [{text}].")
     return override.value()

@@ -42,7 +42,9 @@ def method_choices(method: str, key: str) -> tuple[Any, ...] | None:
 @lru_cache(maxsize=256)
 def _composed(choices: Choices, folders: tuple[Path, ...], stamps: object) -> Tree:
     """Composing takes a fifth of a second, so the cells of a sweep share it for as long as the files stay the same."""
-    own = {group: option_files(group, name)[0] for group, name in choices if name not in shipped_options(group)}
+    files = ", ".join(
+        str(option_files(group, name)[0]) for group, name in choices if name not in shipped_options(group)
+    )
     for group, name in choices:
         for hidden in option_files(group, name)[1:]:
             log.warning(f"{hidden} is not used, since {group}={name} is found earlier. Give it another name.")
@@ -52,11 +54,10 @@ def _composed(choices: Choices, folders: tuple[Path, ...], stamps: object) -> Tr
                 "config", [f"{group}='{name}'" for group, name in choices], RunMode.RUN, from_shell=False
             )
         except (HydraException, OmegaConfBaseException, ValueError) as error:
-            raise ConfigError(
-                f"{', '.join(map(str, own.values()))} cannot be composed: {hydra_reason(error)}"
-            ) from None
+            raise ConfigError(f"{files} cannot be composed: {hydra_reason(error)}") from None
+        except RecursionError:
+            raise ConfigError(f"{files} extends itself, through its defaults. Take that entry out of them.") from None
         if any(composed.hydra.runtime.choices[group] != "basic" for group in ("hydra/launcher", "hydra/sweeper")):
-            files = ", ".join(map(str, own.values()))
             raise ConfigError(f"{files} cannot choose a launcher or a sweeper. Type it, or put it in an experiment.")
         names = {group: str(composed.hydra.runtime.choices[group]) for group in GROUPS}
     plain = OmegaConf.to_container(composed)

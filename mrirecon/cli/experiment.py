@@ -7,7 +7,7 @@ from typing import Any
 
 from mrirecon.cli.arguments import choose_options, dataset_name
 from mrirecon.cli.composition import compose_groups, method_choices
-from mrirecon.cli.planning import Draft, combinations, compose_drafts, sweep_folder, sweep_name
+from mrirecon.cli.planning import Draft, combinations, compose_drafts, require_few_cells, sweep_folder, sweep_name
 from mrirecon.cli.request import Request, as_text, sweep_values
 from mrirecon.config.labels import is_condition, show
 from mrirecon.config.options import GROUPS, shipped_options
@@ -45,6 +45,7 @@ def plan_experiment(request: Request) -> Plan:
     rows, columns = _rows(experiment, axes, values, request.added), _columns(experiment, values, request.added)
     axes += ["R"] if experiment.cases else experiment.columns
     others = {key: texts for key, texts in values.items() if key not in axes}
+    require_few_cells({"rows": rows, "columns": columns, _ENSEMBLE: sizes, **others})
     drafts, labels = [], []
     for point in combinations(others):
         settings = experiment.settings | experiment.by_dataset.get(

@@ -6,7 +6,7 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import Any
 
 from mrirecon.cli.arguments import choose_options, compose_config, split_override
 from mrirecon.cli.composition import compose_groups, method_choices
-from mrirecon.cli.request import Request, as_text, sweep_values
+from mrirecon.cli.request import MOST_CELLS, Request, as_text, sweep_values
 from mrirecon.config.labels import label
 from mrirecon.config.options import GROUPS
 from mrirecon.config.released import is_new
@@ -22,7 +22,6 @@ from mrirecon.config.tree import FREE, Config, declared_types, flatten
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.cells import Cell, Plan
 
-MOST_CELLS = 100_000
 _NETWORK = "method.network"
 _NOT_OF_THE_RESULT = ("output", "logger", "device", "export", "notes", "tags", FREE)
 
@@ -51,9 +50,14 @@ def plan_points(request: Request, points: Sequence[dict[str, str]], name: str) -
 
 
 def combinations(values: Mapping[str, Sequence[str]]) -> list[dict[str, str]]:
-    if (count := math.prod(map(len, values.values()))) > MOST_CELLS:
-        raise ConfigError(f"These values give {count:,} cells, and a sweep takes {MOST_CELLS:,}. List fewer.")
+    require_few_cells(values)
     return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
+
+
+def require_few_cells(axes: Mapping[str, Sized]) -> None:
+    if (count := math.prod(map(len, axes.values()))) > MOST_CELLS:
+        names = " × ".join(name for name, values in axes.items() if len(values) > 1)
+        raise ConfigError(f"{names} gives {count:,} cells, and a sweep takes {MOST_CELLS:,}. List fewer.")
 
 
 def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Config]:

@@ -5,18 +5,18 @@ from __future__ import annotations
 import difflib
 import glob
 import json
+import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, Override
-from hydra.errors import HydraException
+from hydra.core.override_parser.types import Glob, Override, RangeSweep
 
 from mrirecon.cli import search_path
-from mrirecon.cli.arguments import split_override
+from mrirecon.cli.arguments import parse_override, split_override
 from mrirecon.cli.config_file import read_settings
 from mrirecon.config.options import GROUPS, WITH_EXPERIMENT, options
 from mrirecon.config.tree import FREE, merge_options
@@ -24,6 +24,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.definition import experiment_files, is_table
 from mrirecon.runs.privacy import is_private
 
+MOST_CELLS = 100_000
 _OUTPUT_ALIASES = ("hydra.sweep.dir", "hydra.run.dir")
 _LIKE_OURS = ("note", "tag", "comment")
 _SEARCH_SPACE = "hydra.sweeper.params."
@@ -108,11 +109,23 @@ def parse_sweep(key: str, text: str) -> Override | None:
     """The override, if Hydra's grammar takes it for a sweep. A text that it cannot read is left to the config check."""
     if _is_one_text(key) or not set(text) & set(",(") or (is_private(key) and _names_files(text)):
         return None
-    try:
-        override = OverridesParser.create().parse_overrides([f"key={text}"])[0]
-    except HydraException:
-        return None
-    return override if override.is_sweep_override() else None
+    override = parse_override(text)
+    return override if override is not None and override.is_sweep_override() else None
+
+
+def range_steps(key: str, text: str, sweep: RangeSweep) -> tuple[Decimal, Decimal, int]:
+    """Its start, its step and how many values it has. In decimals, or else range(0,0.9,0.3) would reach its stop."""
+    start, stop, step = (Decimal(str(number)) for number in (sweep.start, sweep.stop, sweep.step))
+    if not (step and all(number.is_finite() for number in (start, stop, step))):
+        raise ConfigError(f"{key}={text} has no end of values. Give it finite numbers, and a step that is not 0.")
+    count = math.ceil((stop - start) / step)
+    if count < 1:
+        raise ConfigError(f"{key}={text} gives no values. The stop of a range is left out.")
+    if count > MOST_CELLS:
+        raise ConfigError(
+            f"{key}={text} gives over {MOST_CELLS:,} values. List fewer, or search an interval(…) with Optuna."
+        )
+    return start, step, count
 
 
 def sweep_values(key: str, text: str) -> list[str]:
@@ -125,6 +138,10 @@ def sweep_values(key: str, text: str) -> list[str]:
     if override.is_interval_sweep():
         raise ConfigError(f"{key}={text} has no end of values. List some, or search with hydra/sweeper=optuna.")
     pattern = override.value()
+    if isinstance(pattern, RangeSweep):
+        start, step, count = range_steps(key, text, pattern)
+        if not isinstance(pattern.range(), range):
+            override = replace(override, _value=replace(pattern, stop=float(start + count * step - step / 2)))
     if isinstance(pattern, Glob):
         values = pattern.filter(options(key)) if key in GROUPS else []
     else:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 import difflib
 import importlib.util
-import math
+import sys
 import types
 from collections.abc import Iterable, Mapping
 from functools import cache
@@ -120,7 +120,7 @@ def _convert(value: Any, kind: Any) -> Any:
         if isinstance(value, list | tuple):
             return [_convert(item, arguments[0]) for item in value]
     elif kind in (int, float):
-        numeric = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+        numeric = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= sys.float_info.max
         if numeric and kind(value) == value:
             return kind(value)
     elif isinstance(value, kind):

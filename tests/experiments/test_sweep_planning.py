@@ -29,6 +29,8 @@ def labels(line):
     [
         ("R", "4,5,4", ["4", "5"]),
         ("R", "range(2,8,2)", ["2", "4", "6"]),
+        ("dataset.noise", "range(0,0.9,0.3)", ["0.0", "0.3", "0.6"]),
+        ("R", "range(3,2,-0.5)", ["3.0", "2.5"]),
         ("method", "glob(cs_*)", ["cs_tv", "cs_wavelet"]),
         ("dataset.slices", "[1,2]", ["[1,2]"]),
         ("dataset.slices", "[1,2],3:5", ["[1,2]", "3:5"]),
@@ -119,7 +121,7 @@ def test_an_experiment_and_its_launcher_from_a_file(command):
         ("-m method=cs_tv,zero_filled method.wieght=1", "Did you mean method.weight"),
         ("-m R=interval(2,4)", "hydra/sweeper=optuna"),
         ("-m R=range(4,4)", "gives no values"),
-        ("-m seed=range(400) R=range(2,400)", "List fewer"),
+        ("-m seed=range(400) R=range(2,400)", "seed × R gives 159,200 cells"),
         ("-m R=2,4 objective=psnr", "hydra/sweeper=optuna"),
         ("-m R=2,4 hydra/launcher=slurm", "submitit_slurm"),
         ("-m R=2,4 hydra.launcher.n_jobs=2", "hydra.launcher.n_jobs"),
