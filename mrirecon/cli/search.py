@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from hydra.core.override_parser.types import IntervalSweep
+from hydra.core.override_parser.types import IntervalSweep, RangeSweep
 from hydra.core.utils import JobReturn, JobStatus
 
 from mrirecon.cli.planning import combinations, plan_points, sweep_name
 from mrirecon.cli.plugins import HydraPlugins
-from mrirecon.cli.request import Request, parse_sweep, sweep_values
+from mrirecon.cli.request import Request, parse_sweep, range_steps, sweep_values
 from mrirecon.config.schema import did_you_mean
 from mrirecon.core.errors import ConfigError
 from mrirecon.evaluation.metrics import METRICS
@@ -43,8 +43,8 @@ def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
     objective, corners = request.objective or "psnr", checked_tasks(plan)
     higher = objective in QUANTITIES and QUANTITIES[objective].higher_is_better
     defaults = (f"hydra.sweeper.direction={'maximize' if higher else 'minimize'}", "++hydra.sweeper.sampler.seed=0")
-    # The grid sampler is the only one without a seed.
-    plugins = HydraPlugins(request, defaults[: 1 if request.hydra_value("hydra/sweeper/sampler", "") == "grid" else 2])
+    is_grid = request.hydra_value("hydra/sweeper/sampler", "") == "grid"
+    plugins = HydraPlugins(request, defaults[:1] if is_grid else defaults)  # no other sampler lacks a seed
     with warnings.catch_warnings(), plugins.built("sweeper", plan.folder, print) as (sweeper, settings):
         if dry_run:
             print(f"Optuna will choose {settings.n_trials} cells as it goes. Folder: {plan.folder}")
@@ -56,7 +56,7 @@ def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
         test_split = any(task.job.test_split for task in corners)
         trials = sweeper.sweeper.launcher = _Trials(plan, request, objective, test_split, Tally(settings.n_trials))
         try:
-            sweeper.sweep([f"{key}={text}" for key, text in _space(request).items()])
+            sweeper.sweep([f"{key}={_for_optuna(key, text, is_grid)}" for key, text in _space(request).items()])
         except ValueError as error:
             if not trials.tally.failures:  # with failures, it is that Optuna has no best trial
                 raise ConfigError(f"Optuna cannot search these values: {error}") from None
@@ -141,6 +141,18 @@ def _space(request: Request) -> dict[str, str]:
     return {key: text for key, text in request.typed.items() if parse_sweep(key, text)}
 
 
+def _for_optuna(key: str, text: str, is_grid: bool) -> str:
+    """Hydra's sweeper takes a range to rise and to hold its stop, and loses the last value of a grid's."""
+    override = parse_sweep(key, text)
+    if override is None or not isinstance(sweep := override.value(), RangeSweep):
+        return text
+    start, step, count = range_steps(key, text, sweep)
+    if is_grid or sweep.shuffle:
+        return f"choice({','.join(str(start + index * step) for index in range(count))})"
+    low, high = sorted([start, start + (count - 1) * step])
+    return f"range({low},{high},{abs(step)})"
+
+
 def _ends(key: str, text: str) -> list[str]:
     override = parse_sweep(key, text)
     if override is None:
@@ -148,4 +160,4 @@ def _ends(key: str, text: str) -> list[str]:
     if isinstance(interval := override.value(), IntervalSweep):
         return [str(interval.start), str(interval.end)]
     values = sweep_values(key, text)
-    return [values[0], values[-1]] if override.is_range_sweep() else values
+    return [min(values, key=float), max(values, key=float)] if override.is_range_sweep() else values

@@ -1,6 +1,6 @@
 """Row and column labels for any set of runs, from the fewest settings that tell them apart."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 Settings = Mapping[str, Any]
@@ -15,16 +15,22 @@ def is_condition(key: str) -> bool:
     return key in ("R", "seed") or (key.startswith("dataset.") and key not in _WHICH_SCANS)
 
 
-def label(runs: Sequence[Settings]) -> list[tuple[str, tuple[str, ...]]]:
-    """The row and the parts of the column of each run, from its dotted settings."""
+def label(runs: Sequence[Settings], searched: Collection[str] = ()) -> list[tuple[str, tuple[str, ...]]]:
+    """The row and the parts of the column of each run, from its dotted settings.
+
+    `searched` keys are always shown: a search varies them together, so that any one of them tells its runs apart.
+    """
     keys = [key for key in dict.fromkeys(key for run in runs for key in run) if not key.startswith(_NO_EFFECT)]
-    columns = ["R", *_telling(filter(is_condition, keys), runs, ["R"])]
+    shown = [key for key in keys if key.removesuffix(".name") in searched]
+    columns = ["R", *(key for key in shown if is_condition(key) and key != "R")]
+    columns += _telling(filter(is_condition, keys), runs, columns)
     # Each sampling has its own default for acs, which is no reason to keep them apart.
     columns += _telling(["acs"], runs, [*columns, "sampling.name"])
     columns.sort(key=lambda key: key in ("R", "acs") and _kinds(runs, [key]) > 1)  # a plot's axis comes last
     rows = ["method.name", *(key for key in ("sampling.name", "preset") if _kinds(runs, [key]) > 1)]
+    rows += [key for key in shown if key not in rows + columns]
     rows += _telling(sorted(keys, key=lambda key: not key.startswith("method.")), runs, rows + columns)
-    return [(", ".join(_words(run, rows)), _words(run, columns)) for run in runs]
+    return [(", ".join(_words(run, rows, shown)), _words(run, columns, shown)) for run in runs]
 
 
 def show(value: Any) -> str:
@@ -52,11 +58,11 @@ def _kinds(runs: Sequence[Settings], keys: Sequence[str]) -> int:
     return len({tuple(repr(run.get(key)) for key in keys) for run in runs})
 
 
-def _words(run: Settings, keys: Sequence[str]) -> tuple[str, ...]:
+def _words(run: Settings, keys: Sequence[str], even_if_null: Sequence[str]) -> tuple[str, ...]:
     return tuple(
         run[key]
         if key in _GROUP_NAMES
         else f"{key.removeprefix('method.').removesuffix('.name').strip('_')}={show(run[key])}"
         for key in keys
-        if run.get(key) is not None
+        if run.get(key) is not None or (key in run and key in even_if_null)
     )

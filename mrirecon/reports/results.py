@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -16,6 +16,7 @@ import yaml
 
 from mrirecon.config.released import upgraded
 from mrirecon.config.tree import flatten
+from mrirecon.config.yaml_files import load_yaml
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
@@ -70,6 +71,12 @@ def read_run(path: Path) -> Run:
         if len(slices) < metrics["scans"] or not run.protocol:
             raise ValueError("slices are missing")
     return run
+
+
+def searched_keys(runs: Iterable[Run]) -> set[str]:
+    """Those of the searches that these runs are trials of, from the record that Hydra's sweeper leaves."""
+    records = {run.folder.path.parent.parent / "optimization_results.yaml" for run in runs}
+    return {key for path in records if path.is_file() for key in load_yaml(path).get("best_params") or ()}
 
 
 @dataclass(frozen=True)
@@ -132,5 +139,5 @@ def _read_versioned(path: Path) -> dict[str, Any]:
 def _parsing(path: Path) -> Iterator[None]:
     try:
         yield
-    except (ValueError, KeyError, TypeError, AttributeError, csv.Error, yaml.YAMLError):
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, csv.Error, yaml.YAMLError):
         raise DataError(f"{path} is damaged or not mrirecon's. Delete it, and run its command again.") from None

@@ -14,7 +14,7 @@ from mrirecon.core.text import counted
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
-from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run
+from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run, searched_keys
 from mrirecon.runs.folder import RunFolder
 
 Item = TypeVar("Item")
@@ -89,7 +89,7 @@ def _labelled(group: list[tuple[Place, Run]]) -> list[tuple[Place, Run]]:
     """Runs with the very same settings are told apart by their folders."""
     if all(place.row for place, _ in group):
         return group
-    labels = label([run.settings for _, run in group])
+    labels = label([run.settings for _, run in group], searched_keys(run for _, run in group))
     counts = Counter(labels)
     return [
         (replace(place, row=row if counts[row, column] == 1 else f"{row} ({place.run})", column=column), run)
