@@ -80,14 +80,14 @@ class Job:
     def as_begun(self) -> Job:
         """This job, or the same with the first release's defaults if that began it in this place."""
         config = self.config
-        named = self.sweep is None and config.run.output is not None
-        parent = Path("outputs") if self.sweep is None else self.sweep / "runs"
-        if not any(map(predates_corrections, [self.folder.path] if named else parent.glob(f"{self.stem}_*"))):
-            return self
+        if self.sweep is None:  # a sweep's cells have their data open, and would each read the configs of all
+            folders = Path("outputs").glob(f"{self.stem}_*") if config.run.output is None else [self.folder.path]
+            if not any(map(predates_corrections, folders)):
+                return self
         earlier = replace(self, config=with_first_defaults(config))
         with suppress(MriReconError):  # it is raised again where it is reported
-            begun = predates_corrections(earlier.folder.path) and earlier.folder.identity() == earlier.identity
-            if begun and earlier.identity != self.identity:
+            other = earlier.identity != self.identity and predates_corrections(earlier.folder.path)
+            if other and earlier.folder.identity() == earlier.identity:
                 lacks = "corrections, and with the first prior" if config.name("method") == "auto" else "corrections"
                 log.warning(f"{earlier.folder.path} was begun without {lacks}. For today's, choose a new output.")
                 return earlier
