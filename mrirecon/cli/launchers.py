@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import logging
 import os
@@ -16,6 +17,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from mrirecon.cli.lifeline import end_with, hold_lifeline
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.process import tune_process
 from mrirecon.cli.sharing import Sharing
@@ -23,6 +25,7 @@ from mrirecon.cli.single import describe_scores
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import Stopped
 from mrirecon.core.text import counted
+from mrirecon.experiments.exports import add_exports
 from mrirecon.experiments.tasks import Task
 from mrirecon.runs.folder import Busy
 
@@ -57,7 +60,7 @@ def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally:
     left = []
     for task in tasks:
         if task.problem is not None or task.finished:
-            tally.record(task, task.problem, computed=False)
+            tally.record(task, task.problem or add_exports(task), computed=False)
         else:
             left.append(task)
     if plugins.launcher == "basic":
@@ -84,7 +87,7 @@ def _run_here(tasks: Sequence[Task], tally: Tally) -> None:
     queue = [(task, False) for task in tasks]
     for task, wait in queue:
         if task.finished:
-            tally.record(task, None, computed=False)
+            tally.record(task, add_exports(task), computed=False)
             continue
         if wait:
             log.info(f"Waiting for another process to end {task.cell.label}.")
@@ -101,6 +104,7 @@ class _Worker:
     folder: Path
     launcher: str
     sharing: Sharing | None = None
+    lifeline: Path | None = None
     tasks: list[Task] = field(default_factory=list)
     parent: int = field(default_factory=os.getpid)
 
@@ -108,6 +112,8 @@ class _Worker:
         logging.getLogger("mrirecon").setLevel(logging.INFO)
         if os.getpid() != self.parent:
             tune_process()
+            if self.lifeline is not None:
+                end_with(self.lifeline)
             if self.sharing is not None:
                 self.sharing.take_seat(self.folder.parent / f"seats_{self.parent}")
         with ExitStack() as stack:
@@ -131,13 +137,18 @@ class _Worker:
 
 def _launch(tasks: Sequence[Task], plugins: HydraPlugins, sharing: Sharing | None, folder: Path, tally: Tally) -> None:
     own = folder / "launches" / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}"
-    worker, left, crash = _Worker(own, plugins.launcher, sharing), dict(enumerate(tasks)), "It left no result"
+    lifeline = None if sharing is None else hold_lifeline(own.parent)  # a cluster's jobs go on without their sweep
+    worker, left, crash = _Worker(own, plugins.launcher, sharing, lifeline), dict(enumerate(tasks)), "It left no result"
     log.info(f"Launching {counted(len(tasks), 'cell')} with {plugins.launcher}.")
     with plugins.built("launcher", own, worker) as (launcher, settings), _watching(worker, left, tally):
         threads = settings.get("cpus_per_task") or (sharing.threads(len(tasks)) if sharing else None)
         worker.tasks += [task.portable(threads) for task in tasks]
         if sharing is not None and plugins.launcher == "joblib":
+            from joblib import Parallel
+
             launcher.joblib["n_jobs"] = sharing.processes
+            if "backend_kwargs" in inspect.signature(Parallel).parameters:  # since 1.5; for workers that get no cell
+                launcher.joblib.update(initializer=end_with, initargs=(lifeline,))
         try:
             for result in launcher.launch([[f"+cell={index}"] for index in left], initial_job_idx=0):
                 log.debug(result.return_value)  # this raises what the worker raised

@@ -5,8 +5,10 @@ import os
 import shutil
 import signal
 import sqlite3
+import subprocess
 import sys
-from contextlib import closing
+import time
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -150,6 +152,7 @@ def test_cancelled_jobs_end_a_sweep_without_accounting(command, monkeypatch, sac
     monkeypatch.setattr("submitit.core.core.Job._results_timeout_s", 0)
     result = command(f"{SWEEP} R=2,3 hydra/launcher=submitit_slurm", expect=1)
     assert "2 failed" in result.out and len(Path("asked").read_text()) >= 3
+    assert not list(Path("out").rglob("*.alive"))  # by which they would end with the command
 
 
 def test_slurm_jobs_are_requeued_and_outlast_a_warning_signal():
@@ -229,3 +232,67 @@ def test_optuna_keeps_its_trials_in_a_database(command, monkeypatch):
     assert "in a folder that exists" in command(f"{line}sqlite:///absent/search.db", expect=2).err
     monkeypatch.setattr("sqlalchemy.__version__", "2.0.0")
     assert "SQLAlchemy<2" in command(f"{line}sqlite:///search.db", expect=2).err
+
+
+@pytest.mark.parametrize(
+    ("words", "rates"),
+    [
+        ("R=range(2,4,2)", [2]),
+        ("R=range(2,3,0.5)", [2, 2.5]),
+        ("R=range(4,2,-1)", [3, 4]),
+        ("R=range(1.1,1.7,0.3)", [1.1, 1.4]),
+        ("R=shuffle(range(2,4))", [2, 3]),
+        ("R=range(2,5) hydra/sweeper/sampler=grid", [2, 3, 4]),
+        ("R=range(1.3,1.0,-0.1) hydra/sweeper/sampler=grid", [1.1, 1.2, 1.3]),
+    ],
+)
+def test_a_search_takes_the_values_of_a_range_as_a_sweep_does(command, words, rates):
+    needs("optuna_sweeper")
+    command(f"-m method=zero_filled {TINY} hydra/sweeper=optuna hydra.sweeper.n_trials=9 {words} output=out")
+    assert sorted(float(line["R"]) for line in table_of("out", "runs.csv")) == pytest.approx(rates)
+
+
+def test_the_rows_of_a_search_show_every_searched_key(command):
+    needs("optuna_sweeper")
+    keys = (
+        "method.weight=interval(0,0.1) method.noise_weight=interval(0,1) seed=range(99) dataset.noise=interval(0,0.1)"
+    )
+    for line in (f"{SEARCH} {keys} coils.compress=null,null", "report out"):
+        command(line)
+        for row in table_of("out"):
+            shown = {word.partition("=")[0] for word in f"{row['method']}, {row['setting']}".split(", ")}
+            assert shown == {"cs_tv", "weight", "noise_weight", "coils.compress", "seed", "dataset.noise", "R"}
+
+
+WAITING = """
+    import time
+    from pathlib import Path
+
+    class Waiting:
+        def reconstruct(self, measured, progress):
+            Path("begun").touch()
+            time.sleep(100)
+            Path("outlived").touch()
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="The processes that are left are ended by their group.")
+@pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+def test_a_killed_sweep_takes_its_processes_along(launcher):
+    """Each of them holds the sweep's output open, and so does joblib's worker that gets no cell."""
+    needs(f"{launcher.split()[0].partition('_')[0]}_launcher")
+    write({"waiting.py": WAITING, "conf/method/waiting.yaml": "_target_: waiting.Waiting"})
+    words = f"--config-dir conf {SWEEP.replace('zero_filled', 'waiting')} logger=none hydra/launcher={launcher}"
+    with subprocess.Popen(
+        [sys.executable, "-m", "mrirecon", *words.split()], stdout=subprocess.PIPE, start_new_session=True
+    ) as sweep:
+        try:
+            while not Path("begun").exists():
+                assert sweep.poll() is None
+                time.sleep(0.1)
+            sweep.kill()
+            sweep.communicate(timeout=200)
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(sweep.pid, signal.SIGKILL)
+    assert not Path("outlived").exists()

@@ -1,0 +1,32 @@
+"""The exports that a finished cell lacks. They are no part of its identity, so a later command may ask for more."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+
+from mrirecon.experiments.tasks import Task
+
+_FILES = {"nifti": (".nii.gz",), "cfl": (".cfl", ".hdr")}  # the other formats have a folder, with a file for each plane
+
+
+def add_exports(task: Task) -> str | None:
+    """Write them in this process, which may have no GPU. Returns why that failed, if it did."""
+    config = task.job.config
+    stored = [task.job.folder.reconstruction(source.info.name) for source, _ in task.job.inputs]
+    left = [name for name in config.run.export if name == "field" or not all(_has(path, name) for path in stored)]
+    if set(left) <= {"field"}:
+        return None
+    config = config.changed(export=left, device=config.tree["device"] | {"kind": "cpu", "index": None})
+    return replace(task, job=replace(task.job, config=config)).attempt(wait=True)
+
+
+def _has(reconstruction: Path, export: str) -> bool:
+    stem = reconstruction.with_suffix("")
+    if export in _FILES:
+        return all(Path(f"{stem}{suffix}").is_file() for suffix in _FILES[export])
+    try:
+        with h5py.File(reconstruction, "r") as file:
+            return len(list(Path(f"{stem}_{export}").glob("[0-9]*"))) >= len(file["reconstruction"])
+    except OSError:  # the export says what is wrong with it
+        return False
