@@ -14,6 +14,7 @@ from hydra.errors import HydraException
 
 from mrirecon.cli.composition import compose_groups
 from mrirecon.cli.config_file import read_settings
+from mrirecon.cli.search_path import is_stored
 from mrirecon.config.options import GROUPS, check_option, options, shipped_options
 from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
@@ -84,9 +85,7 @@ def _without_unused(config: Config) -> Config:
     """A fixed pattern must not be labelled with an R that it does not have."""
     sampling = config.tree["sampling"]
     fixed = is_own(sampling) or "path" in sampling
-    unused = [key for key in ("R", "acs") if fixed and key not in sampling and config.tree[key] is not None]
-    if unused:
-        log.warning(f"sampling={sampling['name']} has no {' or '.join(unused)}, which is therefore left out.")
+    unused = [key for key in ("R", "acs") if fixed and key not in sampling]
     return config.changed(**dict.fromkeys(unused))
 
 
@@ -123,7 +122,7 @@ def read_config_file(path: Path, words: Sequence[str] = ()) -> dict[str, Any]:
         if f"{group}.{CODE}" in settings and typed.get(group, settings.get(group)) != settings.get(group):
             settings = {key: value for key, value in settings.items() if key.partition(".")[0] != group}
         _check_stored_class(path, group, settings)
-    return _as_typed(settings) if path.with_name("run.json").is_file() else settings
+    return _as_typed(settings) if is_stored(path) else settings
 
 
 def _check_stored_class(path: Path, group: str, settings: dict[str, Any]) -> None:

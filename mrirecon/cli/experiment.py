@@ -58,7 +58,8 @@ def plan_experiment(request: Request) -> Plan:
         for column in columns:
             for row in _for_method(rows, method, sizes):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
-                labels.append((", ".join(row.label + in_row), in_column + column.label))
+                chosen = settings | column.defaults | column.fixed | row.fixed | point
+                labels.append((", ".join(row.label + in_row), in_column + column.label, [chosen]))
     configs = compose_drafts(drafts, {key: value for key, value in request.base.items() if key != _ENSEMBLE})
     _check_keys(experiment, configs)
     name = sweep_name(experiment.name.replace("/", "_"), request, [*axes, "checkpoint", _ENSEMBLE])

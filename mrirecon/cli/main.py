@@ -87,8 +87,10 @@ def _answer(flags: argparse.Namespace) -> int:
         return 0
     from mrirecon.cli.arguments import read_config_file
     from mrirecon.cli.request import read_request
+    from mrirecon.cli.search_path import is_stored
 
-    request = read_request(flags.words, {} if flags.config is None else read_config_file(flags.config, flags.words))
+    base = {} if flags.config is None else read_config_file(flags.config, flags.words)
+    request = read_request(flags.words, base, flags.config is not None and is_stored(flags.config))
     if flags.info:
         from mrirecon.cli.info import print_info
 
@@ -111,9 +113,13 @@ def _run_one(request: Request, flags: argparse.Namespace) -> int:
         HydraPlugins(request).check()
     if flags.cfg:
         return _print_configs([config])
+    from mrirecon.cli.idle_keys import warn_of_idle_keys
     from mrirecon.cli.single import run_single
     from mrirecon.runs.job import Job
+    from mrirecon.training.distributed import ProcessGroup
 
+    if ProcessGroup.from_environment().leads:
+        warn_of_idle_keys(request, [Job(config)])
     if flags.dry_run:
         job = Job(config).as_begun()
         print(f"{'done' if job.finished else 'to do':5}  {job.folder.path}")

@@ -21,6 +21,7 @@ from mrirecon.config.released import is_new
 from mrirecon.config.tree import FREE, Config, declared_types, flatten
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.cells import Cell, Plan
+from mrirecon.reports.tables import grouped
 
 _NETWORK = "method.network"
 _NOT_OF_THE_RESULT = ("output", "logger", "device", "export", "notes", "tags", FREE)
@@ -43,10 +44,13 @@ def plan_sweep(request: Request) -> Plan:
 def plan_points(request: Request, points: Sequence[dict[str, str]], name: str) -> Plan:
     """A cell for each distinct set of typed values."""
     composed = compose_drafts([Draft(point) for point in points], request.base)
-    configs = list({json.dumps(config.tree, sort_keys=True): config for config in composed}.values())
-    labels = label([flatten(config.public()) for config in configs])
-    cells = [Cell(config, *labelled) for config, labelled in zip(configs, labels, strict=True)]
-    return Plan(name, sweep_folder(configs[0], name), cells)
+    groups = grouped(range(len(points)), lambda index: json.dumps(composed[index].tree, sort_keys=True))
+    labels = label([flatten(composed[group[-1]].public()) for group in groups])
+    cells = [
+        Cell(composed[group[-1]], *labelled, [points[index] for index in group])
+        for group, labelled in zip(groups, labels, strict=True)
+    ]
+    return Plan(name, sweep_folder(composed[0], name), cells)
 
 
 def combinations(values: Mapping[str, Sequence[str]]) -> list[dict[str, str]]:

@@ -40,6 +40,7 @@ class Request:
         base: the run's keys from `--config`.
         hydra: the words for Hydra's launcher and sweeper, by key.
         added: the keys that were typed with `+` in front.
+        from_files: the keys of `base` that the user wrote, as opposed to a run.
     """
 
     typed: dict[str, str]
@@ -48,6 +49,7 @@ class Request:
     added: frozenset[str]
     experiment: str | None
     objective: str | None
+    from_files: tuple[str, ...]
 
     @property
     def words(self) -> list[str]:
@@ -57,8 +59,9 @@ class Request:
         return self.hydra[key].partition("=")[2] if key in self.hydra else default
 
 
-def read_request(words: Sequence[str], base: dict[str, Any]) -> Request:
-    """An experiment that is no table is a set of settings, which win over the file's."""
+def read_request(words: Sequence[str], base: dict[str, Any], stored: bool = False) -> Request:
+    """An experiment that is no table is a set of settings, which win over the file's. A run wrote a `stored` file."""
+    inherited = base if stored else {}
     words = [_as_free(word) for word in words]
     experiment = dict(map(split_override, words)).get("experiment", base.get("experiment"))
     if "," in str(experiment):
@@ -85,7 +88,8 @@ def read_request(words: Sequence[str], base: dict[str, Any]) -> Request:
         raise ConfigError("objective=holdout_error needs held-out samples. Set holdout=score.")
     added = frozenset(split_override(word)[0] for word in words if word.startswith("+"))
     base = {key: value for key, value in base.items() if key not in from_file}
-    return Request(typed, base, hydra, added, experiment, objective)
+    from_files = tuple(key for key, value in base.items() if inherited.get(key, ...) != value)
+    return Request(typed, base, hydra, added, experiment, objective, from_files)
 
 
 def _as_free(word: str) -> str:

@@ -37,10 +37,12 @@ def plan_search(request: Request) -> Plan:
 
 
 def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
+    from mrirecon.cli.idle_keys import check_plan
     from mrirecon.cli.launchers import Tally
     from mrirecon.cli.sweep import checked_tasks, make_study, publish, summarise, without_repeats
 
     objective, corners = request.objective or "psnr", checked_tasks(plan)
+    check_plan(request, plan, corners)
     higher = objective in QUANTITIES and QUANTITIES[objective].higher_is_better
     defaults = (f"hydra.sweeper.direction={'maximize' if higher else 'minimize'}", "++hydra.sweeper.sampler.seed=0")
     is_grid = request.hydra_value("hydra/sweeper/sampler", "") == "grid"

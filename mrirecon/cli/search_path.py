@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 KEY = "hydra.searchpath"
 
 
+def is_stored(config: Path) -> bool:
+    """Whether a run wrote this file."""
+    return config.with_name("run.json").is_file()
+
+
 def search_folders(flags: argparse.Namespace) -> list[Path]:
     """As in Hydra, a typed search path replaces that of the file. A run's stored config has no say."""
     folders = [find_folder(str(folder), "--config-dir") for folder in flags.config_dir]
@@ -26,7 +31,7 @@ def search_folders(flags: argparse.Namespace) -> list[Path]:
         if not any((folder / group).is_dir() for group in (*WITH_EXPERIMENT, "hydra")):
             raise ConfigError(f"{folder} holds neither a config.yaml nor a folder such as method/. Check --config-dir.")
     entries: object = []
-    if flags.config is not None and not flags.config.with_name("run.json").is_file():
+    if flags.config is not None and not is_stored(flags.config):
         entries = flatten(load_yaml(flags.config)).get(KEY) or []
     for key, _, text in (word.lstrip("+").partition("=") for word in flags.words):
         if key == KEY:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mrirecon.cli.idle_keys import check_plan, check_results
 from mrirecon.cli.launchers import Tally, run_tasks
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.report import print_tables
@@ -32,7 +33,7 @@ log = logging.getLogger(__name__)
 
 def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
     tasks = checked_tasks(plan, dry_run)
-    distinct = without_repeats(tasks)
+    distinct, in_use = without_repeats(tasks), check_plan(plugins.request, plan, tasks)
     if dry_run:
         _list_cells(plan, distinct)
         return 0
@@ -45,6 +46,7 @@ def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
     tally = Tally(len(distinct))
     run_tasks(distinct, plugins, plan.folder, tally)
     publish(study, tasks[0].job)
+    check_results(in_use, tasks)
     return summarise(tally)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from mrirecon.config.tree import Config
 from mrirecon.experiments.definition import Experiment
@@ -9,11 +10,12 @@ from mrirecon.experiments.definition import Experiment
 
 @dataclass(frozen=True)
 class Cell:
-    """One run, with the label of its row and the parts of its column's."""
+    """One run, with the label of its row, the parts of its column's, and each choice of values that leads to it."""
 
     config: Config
     row: str
     column: tuple[str, ...]
+    points: list[dict[str, Any]]
 
     @property
     def label(self) -> str:
