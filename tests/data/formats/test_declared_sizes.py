@@ -10,6 +10,8 @@ from pydicom.uid import DeflatedExplicitVRLittleEndian, RLELossless
 from scan_files import header_xml, open_one, refusal, write_dicom, write_ismrmrd
 from test_pulseq import KSPACE, write_scan, write_sequence
 
+from mrirecon.core.errors import DataError
+
 
 @pytest.mark.parametrize("packing", ["plain", "deflated", "compressed"])
 def test_a_dicom_file_has_no_more_frames_than_pixels(tmp_path, packing):
@@ -45,9 +47,11 @@ def test_a_sequence_is_not_traced_if_it_is_too_long(tmp_path, monkeypatch, patte
 def test_hdf5_values_that_were_never_written_are_not_made_up(tmp_path, names):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         for name in names:
-            file.create_dataset(name, (2, 4, 2048, 2048), np.complex64, chunks=True)
+            shape = (2, 4, 2048, 2048) if name == "kspace" else (2, 32, 32)
+            file.create_dataset(name, shape, np.complex64, chunks=True)
     axes = {} if len(names) > 1 else {"axes": ["slice", "coil", "y", "x"]}
-    assert "declares 2 × 4 × 2048 × 2048 values" in refusal(path, **axes)
+    with pytest.raises(DataError, match=r"a\.h5.*declares 2 × 4 × 2048 × 2048 values"):
+        open_one(path, **axes).read(0)
 
 
 def test_nor_are_ismrmrd_acquisitions(tmp_path):

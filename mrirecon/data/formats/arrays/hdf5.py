@@ -26,7 +26,7 @@ class Hdf5Array(StoredArray):
 
     def fetch(self, selection: Selection) -> np.ndarray:
         with open_hdf5(self.path) as file:
-            item = written(file[self.key])
+            item = written(file[self.key]) if slice(None) in selection else file[self.key]
             return np.asarray(item[selection[::-1]]).T if self.reverse else item[selection]
 
 
