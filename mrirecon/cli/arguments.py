@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from mrirecon.cli.composition import compose_groups
 from mrirecon.cli.config_file import read_settings
+from mrirecon.cli.search_path import is_stored
 from mrirecon.config.options import GROUPS, check_option, options, shipped_options
 from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
 from mrirecon.config.tree import FREE, Config, declared_types, flatten, resolve
+from mrirecon.config.yaml_files import DEEPEST, bracket_depth
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.settings import BUDGET
 
@@ -33,7 +37,18 @@ def split_override(word: str) -> tuple[str, str]:
             f"'{word}' is not of the form key=value. Put no spaces around =, and quote a value that has spaces, as in "
             "'dataset.path=my scans/a.h5'. mrirecon --help lists the keys."
         )
+    if bracket_depth(text) > DEEPEST:
+        raise ConfigError(f"The value of {key} has brackets more than {DEEPEST} deep. Write it flatter.")
     return key.lstrip("+"), text
+
+
+@lru_cache(maxsize=256)
+def parse_override(text: str) -> Override | None:
+    """None if Hydra's grammar cannot read the value. The cells of a sweep have most of their values in common."""
+    try:
+        return OverridesParser.create().parse_override(f"key={text}")
+    except (HydraException, ValueError, RecursionError):
+        return None
 
 
 def compose_config(words: Sequence[str], base: dict[str, Any] | None = None) -> Config:
@@ -70,9 +85,7 @@ def _without_unused(config: Config) -> Config:
     """A fixed pattern must not be labelled with an R that it does not have."""
     sampling = config.tree["sampling"]
     fixed = is_own(sampling) or "path" in sampling
-    unused = [key for key in ("R", "acs") if fixed and key not in sampling and config.tree[key] is not None]
-    if unused:
-        log.warning(f"sampling={sampling['name']} has no {' or '.join(unused)}, which is therefore left out.")
+    unused = [key for key in ("R", "acs") if fixed and key not in sampling]
     return config.changed(**dict.fromkeys(unused))
 
 
@@ -109,7 +122,7 @@ def read_config_file(path: Path, words: Sequence[str] = ()) -> dict[str, Any]:
         if f"{group}.{CODE}" in settings and typed.get(group, settings.get(group)) != settings.get(group):
             settings = {key: value for key, value in settings.items() if key.partition(".")[0] != group}
         _check_stored_class(path, group, settings)
-    return _as_typed(settings) if path.with_name("run.json").is_file() else settings
+    return _as_typed(settings) if is_stored(path) else settings
 
 
 def _check_stored_class(path: Path, group: str, settings: dict[str, Any]) -> None:
@@ -157,10 +170,8 @@ def _parse_value(key: str, text: str, is_text: bool) -> Any:
     if is_text:
         quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
         return text[1:-1] if quoted else None if text in ("null", "") else text
-    try:
-        override = OverridesParser.create().parse_overrides([f"key={text}"])[0]
-    except HydraException:
-        raise ConfigError(f"The value in {key}={text} cannot be read. A list is written [1,2,3].") from None
+    if (override := parse_override(text)) is None:
+        raise ConfigError(f"The value in {key}={text} cannot be read. A list is written [1,2,3].")
     if override.is_sweep_override():
         raise ConfigError(f"{key}={text} gives several values. Add -m to sweep over them, or write a list as [{text}].")
     return override.value()

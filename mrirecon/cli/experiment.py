@@ -7,7 +7,7 @@ from typing import Any
 
 from mrirecon.cli.arguments import choose_options, dataset_name
 from mrirecon.cli.composition import compose_groups, method_choices
-from mrirecon.cli.planning import Draft, combinations, compose_drafts, sweep_folder, sweep_name
+from mrirecon.cli.planning import Draft, combinations, compose_drafts, require_few_cells, sweep_folder, sweep_name
 from mrirecon.cli.request import Request, as_text, sweep_values
 from mrirecon.config.labels import is_condition, show
 from mrirecon.config.options import GROUPS, shipped_options
@@ -45,6 +45,7 @@ def plan_experiment(request: Request) -> Plan:
     rows, columns = _rows(experiment, axes, values, request.added), _columns(experiment, values, request.added)
     axes += ["R"] if experiment.cases else experiment.columns
     others = {key: texts for key, texts in values.items() if key not in axes}
+    require_few_cells({"rows": rows, "columns": columns, _ENSEMBLE: sizes, **others})
     drafts, labels = [], []
     for point in combinations(others):
         settings = experiment.settings | experiment.by_dataset.get(
@@ -57,7 +58,8 @@ def plan_experiment(request: Request) -> Plan:
         for column in columns:
             for row in _for_method(rows, method, sizes):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
-                labels.append((", ".join(row.label + in_row), in_column + column.label))
+                chosen = settings | column.defaults | column.fixed | row.fixed | point
+                labels.append((", ".join(row.label + in_row), in_column + column.label, [chosen]))
     configs = compose_drafts(drafts, {key: value for key, value in request.base.items() if key != _ENSEMBLE})
     _check_keys(experiment, configs)
     name = sweep_name(experiment.name.replace("/", "_"), request, [*axes, "checkpoint", _ENSEMBLE])
@@ -107,7 +109,7 @@ def _for_method(rows: list[_Part], method: str, sizes: list[str]) -> list[_Part]
     for row in rows:
         name = row.fixed.get("method", method).strip("'\"")
         if row.fixed.get(_NETWORK) in _CONTROLS:
-            kept += [row] * (row.fixed[_NETWORK] in (method_choices(name, _NETWORK) or ()))
+            kept += [row] if row.fixed[_NETWORK] in (method_choices(name, _NETWORK) or ()) else []
         else:
             kept.append(row)
             for size in (size for size in sizes if size != "1" and method_choices(name, _ENSEMBLE) is not None):

@@ -6,7 +6,7 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -14,15 +14,15 @@ from typing import Any
 
 from mrirecon.cli.arguments import choose_options, compose_config, split_override
 from mrirecon.cli.composition import compose_groups, method_choices
-from mrirecon.cli.request import Request, as_text, sweep_values
+from mrirecon.cli.request import MOST_CELLS, Request, as_text, sweep_values
 from mrirecon.compat.configs import is_new
 from mrirecon.config.labels import label
 from mrirecon.config.options import GROUPS
 from mrirecon.config.tree import FREE, Config, declared_types, flatten
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.cells import Cell, Plan
+from mrirecon.reports.tables import grouped
 
-MOST_CELLS = 100_000
 _NETWORK = "method.network"
 _NOT_OF_THE_RESULT = ("output", "logger", "device", "export", "notes", "tags", FREE)
 
@@ -44,16 +44,24 @@ def plan_sweep(request: Request) -> Plan:
 def plan_points(request: Request, points: Sequence[dict[str, str]], name: str) -> Plan:
     """A cell for each distinct set of typed values."""
     composed = compose_drafts([Draft(point) for point in points], request.base)
-    configs = list({json.dumps(config.tree, sort_keys=True): config for config in composed}.values())
-    labels = label([flatten(config.public()) for config in configs])
-    cells = [Cell(config, *labelled) for config, labelled in zip(configs, labels, strict=True)]
-    return Plan(name, sweep_folder(configs[0], name), cells)
+    groups = grouped(range(len(points)), lambda index: json.dumps(composed[index].tree, sort_keys=True))
+    labels = label([flatten(composed[group[-1]].public()) for group in groups])
+    cells = [
+        Cell(composed[group[-1]], *labelled, [points[index] for index in group])
+        for group, labelled in zip(groups, labels, strict=True)
+    ]
+    return Plan(name, sweep_folder(composed[0], name), cells)
 
 
 def combinations(values: Mapping[str, Sequence[str]]) -> list[dict[str, str]]:
-    if (count := math.prod(map(len, values.values()))) > MOST_CELLS:
-        raise ConfigError(f"These values give {count:,} cells, and a sweep takes {MOST_CELLS:,}. List fewer.")
+    require_few_cells(values)
     return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
+
+
+def require_few_cells(axes: Mapping[str, Sized]) -> None:
+    if (count := math.prod(map(len, axes.values()))) > MOST_CELLS:
+        names = " × ".join(name for name, values in axes.items() if len(values) > 1)
+        raise ConfigError(f"{names} gives {count:,} cells, and a sweep takes {MOST_CELLS:,}. List fewer.")
 
 
 def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Config]:
@@ -80,7 +88,7 @@ def sweep_name(stem: str, request: Request, varied: Sequence[str], shown: Sequen
         if key not in varied and key.partition(".")[0] not in _NOT_OF_THE_RESULT
     }
     digest = hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()[:8]
-    return "_".join([stem, *(key.rpartition(".")[2] for key in shown[:4]), *[digest] * bool(fixed)])
+    return "_".join([stem, *(key.rpartition(".")[2] for key in shown[:4]), *([digest] if fixed else [])])
 
 
 def sweep_folder(config: Config, name: str) -> Path:
@@ -100,7 +108,7 @@ def _meant_for_others(given: Mapping[str, Any]) -> set[str]:
 def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:
     """What decides a cell's keys: its groups, and whether a file is undersampled or used as it was acquired."""
     undersampled = given.get("R") is not None or given.get("acs") is not None
-    return (*(f"{group}={given[group]}" for group in GROUPS if group in given), *["R=2"] * undersampled)
+    return (*(f"{group}={given[group]}" for group in GROUPS if group in given), *(["R=2"] if undersampled else []))
 
 
 def _keys(choices: tuple[str, ...]) -> frozenset[str]:

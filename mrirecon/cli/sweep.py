@@ -7,12 +7,14 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from mrirecon.cli.idle_keys import check_plan, check_results
 from mrirecon.cli.launchers import Tally, run_tasks
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.report import print_tables
 from mrirecon.compat.run_folders import spare_earlier_runs
 from mrirecon.core.atomic import writing
 from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.text import counted
 from mrirecon.experiments.cells import Plan
 from mrirecon.experiments.tasks import Task, make_tasks
 from mrirecon.reports.results import Place, Study
@@ -28,7 +30,7 @@ log = logging.getLogger(__name__)
 
 def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
     tasks = checked_tasks(plan, dry_run)
-    distinct = without_repeats(tasks)
+    distinct, in_use = without_repeats(tasks), check_plan(plugins.request, plan, tasks)
     if dry_run:
         _list_cells(plan, distinct)
         return 0
@@ -41,6 +43,7 @@ def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
     tally = Tally(len(distinct))
     run_tasks(distinct, plugins, plan.folder, tally)
     publish(study, tasks[0].job)
+    check_results(in_use, tasks)
     return summarise(tally)
 
 
@@ -134,10 +137,11 @@ def _list_cells(plan: Plan, tasks: Sequence[Task]) -> None:
     width = max(len(task.cell.label) for task in tasks)
     for task in tasks:
         state = "fails" if task.problem else "done" if task.finished else "to do"
-        weights = f"  weights: {task.checkpoint.path}" if task.checkpoint else "  trains" * task.job.weights.trains
+        trains = "  trains" if task.job.weights.trains else ""
+        weights = f"  weights: {task.checkpoint.path}" if task.checkpoint else trains
         print(f"{state:5}  {task.cell.label:{width}}  {task.problem or task.job.name}{weights}")
     print(f"{_count(tasks)}. Folder: {plan.folder}")
 
 
 def _count(tasks: Sequence[Task]) -> str:
-    return f"{len(tasks)} cell{'s' * (len(tasks) > 1)}, {sum(task.finished for task in tasks)} done"
+    return f"{counted(len(tasks), 'cell')}, {sum(task.finished for task in tasks)} done"

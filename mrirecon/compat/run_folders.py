@@ -7,9 +7,9 @@ import json
 import logging
 import shlex
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -50,18 +50,16 @@ def holds_renamed_run(folder: Path) -> bool:
     return was_called_fast(_stored(folder))
 
 
-def _predates_corrections(folder: Path) -> bool:
+def predates_corrections(folder: Path) -> bool:
     return bool(stored := _stored(folder)) and "correct.auto" not in stored
 
 
-def as_begun(job: Job, folders: Iterable[Path], with_config: Callable[[Config], Job]) -> Job:
-    """This job, or the same with the first release's defaults if that began it in one of these folders."""
-    if not any(map(_predates_corrections, folders)):
-        return job
-    earlier = with_config(_with_first_defaults(job.config))
+def as_begun(job: Job) -> Job:
+    """This job, or the same with the first release's defaults if that began it."""
+    earlier = replace(job, config=_with_first_defaults(job.config))
     with suppress(MriReconError):  # it is raised again where it is reported
-        begun = _predates_corrections(earlier.folder.path) and earlier.folder.identity() == earlier.identity
-        if begun and earlier.identity != job.identity:
+        other = earlier.identity != job.identity and predates_corrections(earlier.folder.path)
+        if other and earlier.folder.identity() == earlier.identity:
             lacks = "corrections, and with the first prior" if job.config.name("method") == "auto" else "corrections"
             log.warning(f"{earlier.folder.path} was begun without {lacks}. For today's, choose a new output.")
             return earlier

@@ -10,10 +10,11 @@ from typing import TypeVar
 
 from mrirecon.config.departures import describe_departures
 from mrirecon.config.labels import is_condition, label
+from mrirecon.core.text import counted
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
-from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run
+from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run, searched_keys
 from mrirecon.runs.folder import RunFolder
 
 Item = TypeVar("Item")
@@ -88,7 +89,7 @@ def _labelled(group: list[tuple[Place, Run]]) -> list[tuple[Place, Run]]:
     """Runs with the very same settings are told apart by their folders."""
     if all(place.row for place, _ in group):
         return group
-    labels = label([run.settings for _, run in group])
+    labels = label([run.settings for _, run in group], searched_keys(run for _, run in group))
     counts = Counter(labels)
     return [
         (replace(place, row=row if counts[row, column] == 1 else f"{row} ({place.run})", column=column), run)
@@ -136,10 +137,12 @@ def _describe_data(lines: Sequence[Line]) -> str:
 
     run = lines[0].run
     names, count = list(run.metrics["volumes"]), len(run.slices)
-    listed = ", ".join(names[:_MOST_NAMES]) + (f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES))
-    simulated = ", with k-space simulated from images" * bool(run.metrics["simulated"])
+    listed = ", ".join(names[:_MOST_NAMES]) + (
+        f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    )
+    simulated = ", with k-space simulated from images" if run.metrics["simulated"] else ""
     return (
-        f"Measured on dataset={used('dataset.name')}{simulated}: {count} slice{'s' * (count > 1)} of {listed}. "
+        f"Measured on dataset={used('dataset.name')}{simulated}: {counted(count, 'slice')} of {listed}. "
         f"sampling={used('sampling.name')}, preset={used('preset')}, protocol={used('protocol')}, "
         f"combine={used('combine')}."
     )

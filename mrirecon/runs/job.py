@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from mrirecon.compat.configs import for_identity
-from mrirecon.compat.run_folders import as_begun
+from mrirecon.compat.run_folders import as_begun, predates_corrections
 from mrirecon.config.departures import departures, describe_departures
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
@@ -89,10 +89,11 @@ class Job:
 
     def as_begun(self) -> Job:
         """This job, or the same with an earlier release's defaults if that began it in this place."""
-        named = self.sweep is None and self.config.run.output is not None
-        parent = Path("outputs") if self.sweep is None else self.sweep / "runs"
-        folders = [self.folder.path] if named else parent.glob(f"{self.stem}_*")
-        return as_begun(self, folders, lambda config: replace(self, config=config))
+        if self.sweep is None:  # a sweep's cells have their data open, and would each look into the folders of all
+            folders = Path("outputs").glob(f"{self.stem}_*") if self.config.run.output is None else [self.folder.path]
+            if not any(map(predates_corrections, folders)):
+                return self
+        return as_begun(self)
 
     @property
     def cache(self) -> Path | None:

@@ -77,7 +77,8 @@ def open_by_sequence(
 ) -> FileSource:
     """`own` are the rows that the measurement itself made. `signature` is that of the sequence that ran."""
     options.refuse([key for key in RADIAL_KEYS if key not in ("image_size", "delay")], "a scan with a sequence")
-    sequence, table = read_sequence(path), readouts.table
+    table = readouts.table
+    sequence = read_sequence(path, int(table["samples"][own].sum()))
     advice = f"Name its own with dataset.sequence, or read it without one: {override('sequence', NO_SEQUENCE)}"
     if signature and sequence.signature and signature != sequence.signature:
         raise DataError(f"it was not acquired with {path}: their signatures differ. {advice}")
@@ -217,7 +218,7 @@ def _grid(values: np.ndarray, field_of_view: float, scale: float) -> tuple[np.nd
     gaps = gaps[gaps > _OFF_GRID * (1 / field_of_view if field_of_view else scale)]
     if not len(gaps):
         return np.zeros(len(values), int), 0.0
-    for rough in [1 / field_of_view] * bool(field_of_view) + [gaps.min()]:
+    for rough in [1 / field_of_view, gaps.min()] if field_of_view else [gaps.min()]:
         step = gaps.sum() / max(np.round(gaps / rough).sum(), 1)
         numbers = (values - values.min()) / step
         if abs(step / rough - 1) < _OFF_GRID and np.abs(numbers - numbers.round()).max() < _OFF_GRID * 2:
