@@ -86,6 +86,11 @@ def pad_like_fastmri(array: Tensor, shape: Sequence[int]) -> Tensor:
 
 def root_sum_of_squares(coil_images: Tensor) -> Tensor:
     """Combine the first axis into a magnitude. Safe for values whose square does not fit the float type."""
+    if coil_images.is_complex() and not coil_images.requires_grad:  # a complex abs() takes five times as long
+        parts = torch.view_as_real(coil_images.resolve_conj())
+        peak = torch.stack(parts.aminmax()).abs().max().clamp_min(torch.finfo(parts.dtype).tiny)
+        real, imaginary = (parts / peak).square_().sum(0).unbind(-1)
+        return (real + imaginary).sqrt_() * peak
     magnitude = coil_images.abs()
     peak = magnitude.detach().max().clamp_min(torch.finfo(magnitude.dtype).tiny)
     return (magnitude / peak).square().sum(0).sqrt() * peak

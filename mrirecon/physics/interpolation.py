@@ -8,12 +8,16 @@ from torch import Tensor
 
 def along_axes(array: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Multiply each of the last axes of `array` by its own matrix `(new size, old size)`."""
-    for axis, matrix in enumerate(matrices, start=array.ndim - len(matrices)):
-        matrix = matrix.to(array)
+    steps = list(enumerate(matrices, start=array.ndim - len(matrices)))
+    grows = matrices[-1].shape[0] > matrices[-1].shape[1]
+    for axis, matrix in reversed(steps) if grows else steps:  # the last axis is taken while the array is small
         if axis == array.ndim - 1:
-            array = array @ matrix.T
+            array = array @ matrix.to(array).T
+        elif array.is_complex() and not matrix.is_complex():  # half the work of a complex product
+            parts = torch.view_as_real(array.resolve_conj())
+            array = torch.view_as_complex((matrix.to(parts) @ parts.flatten(axis + 1)).unflatten(-1, parts.shape[axis + 1 :]))
         else:
-            array = (matrix @ array.flatten(axis + 1)).unflatten(-1, array.shape[axis + 1 :])
+            array = (matrix.to(array) @ array.flatten(axis + 1)).unflatten(-1, array.shape[axis + 1 :])
     return array
 
 

@@ -37,7 +37,7 @@ class _Linear(torch.autograd.Function):
 
 def apply_linear(values: Tensor, forward: LinearMap, adjoint: LinearMap) -> Tensor:
     """Apply a linear map whose gradient is its adjoint, so that autograd stores nothing for it."""
-    return _Linear.apply(values, forward, adjoint)
+    return _Linear.apply(values, forward, adjoint) if values.requires_grad else forward(values)
 
 
 class Nufft:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -33,7 +34,8 @@ class CartesianFourier:
         self.axes = last_axes(mask.ndim)
         # FᴴF is a convolution, so it needs no centring, and no transform along a fully sampled axis.
         self._varying = tuple(axis for axis in self.axes if (mask != mask.narrow(axis, 0, 1)).any()) or (-1,)
-        self._spectrum = torch.fft.ifftshift(mask).to(torch.complex64)
+        size = math.prod(mask.shape[axis] for axis in self._varying)
+        self._spectrum = (torch.fft.ifftshift(mask) / size).to(torch.complex64)  # which spares a pass for scaling
 
     def forward(self, coil_images: Tensor) -> Tensor:
         return fft(coil_images, self.axes) * self.mask
@@ -47,7 +49,7 @@ class CartesianFourier:
 
     def _convolve(self, coil_images: Tensor) -> Tensor:
         spectrum = torch.fft.fftn(coil_images, dim=self._varying).mul_(self._spectrum)
-        return torch.fft.ifftn(spectrum, dim=self._varying)
+        return torch.fft.ifftn(spectrum, dim=self._varying, norm="forward")
 
 
 @dataclass(eq=False)

@@ -85,14 +85,14 @@ def advance(
         facts.append(_facts(estimate, correction, descent).expand(len(pulls[-1]), -1))
         unit = _LEAST_ERROR + _FADING_ERROR / (1 + estimate.steps) + _ERROR_PER_NOISE * estimate.noise
         units += [unit] * len(pulls[-1])
-    images = torch.cat([_planes(estimate.image) for estimate in estimates])
-    pulled, told = torch.cat(pulls), (torch.cat(facts), _numbers(units, facts[0]))
+    images = _joined([_planes(estimate.image) for estimate in estimates])
+    pulled, told = _joined(pulls), (_joined(facts), _numbers(units, facts[0]))
     results, memories = [], {}
     for view in views:
-        memory = torch.cat([estimate.memory(prior, view) for estimate in estimates])
+        memory = _joined([estimate.memory(prior, view) for estimate in estimates])
         inputs = (augmented(images, view), augmented(pulled, view), memory, *told)
         parts = map(prior, *(item.split(max(_PIXELS_AT_ONCE // images[0].numel(), 1)) for item in inputs))
-        result, memory = map(torch.cat, zip(*parts, strict=True))
+        result, memory = map(_joined, zip(*parts, strict=True))
         results.append(augmented(result, view))
         memories[view] = memory.chunk(len(estimates))
     images = results[0] if len(views) == 1 else torch.stack(results).mean(0)
@@ -130,7 +130,12 @@ def _facts(estimate: Estimate, correction: Tensor, descent: Tensor) -> Tensor:
     progress = _PROGRESS_SCALE / (_PROGRESS_DELAY + estimate.steps)
     null_space_fraction = _NULL_SPACE_SCALE * estimate.null_space_fraction**0.5 - _NULL_SPACE_OFFSET
     kinds = _numbers([progress, measured.coils == 1, measured.mask is None, null_space_fraction], levels)
-    return torch.cat([torch.log((levels + _LEAST_LEVEL) / _USUAL_LEVEL), kinds])
+    return _joined([torch.log((levels + _LEAST_LEVEL) / _USUAL_LEVEL), kinds])
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """One scan alone is not copied."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
 def _numbers(values: list[float], like: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
-"""Coil maps refined against all measured samples, given an estimate of the image (Ying and Sheng, 2007)."""
+"""JSENSE: coil maps refined against all measured samples, given an estimate of the image (Ying and Sheng, 2007)."""
 
+from mrirecon.physics.fourier import root_sum_of_squares
 import math
 
 import torch
@@ -33,7 +34,7 @@ class Jsense:
     def __init__(self, maps: Tensor, noise: float) -> None:
         shape = maps.shape[1:]
         self._calibrated, self._covered = maps, (maps != 0).any(0)
-        self._waves = [_cosines(size).to(maps) for size in shape]
+        self._waves = [_cosines(size).to(maps.real) for size in shape]
         orders = torch.meshgrid(*(torch.arange(wave.shape[1]) for wave in self._waves), indexing="ij")
         spread = 1 / (1 + torch.stack(orders).square().sum(0) / _KNEE**2)
         self._spread = spread.to(maps.real)
@@ -48,13 +49,14 @@ class Jsense:
 
         def normal(coefficients: Tensor) -> Tensor:
             mapped = data.fourier.normal(self._draw(coefficients).mul_(image))
-            return self._analyse(mapped * conjugate) + self._damping * coefficients
+            return self._analyse(mapped.mul_(conjugate)) + self._damping * coefficients
 
-        right = self._analyse((data.zero_filled_coils - data.fourier.normal(self._calibrated * image)) * conjugate)
-        self._coefficients = iterate(conjugate_gradient(normal, right, self._coefficients), _ITERATIONS)
+        misfit = data.zero_filled_coils - data.fourier.normal((self._calibrated + self._draw(self._coefficients)).mul_(image))
+        descent = self._analyse(misfit.mul_(conjugate)) - self._damping * self._coefficients
+        self._coefficients = self._coefficients + iterate(conjugate_gradient(normal, descent), _ITERATIONS)
         maps = (self._calibrated + self._draw(self._coefficients)) * self._covered
-        self._norm = torch.view_as_real(maps).square().sum(0).sum(-1).sqrt().where(self._covered, 1).clamp_min(1e-6)
-        return maps / self._norm, image * self._norm
+        self._norm = root_sum_of_squares(maps).where(self._covered, 1).clamp_min(1e-6)
+        return maps.mul_(self._norm.reciprocal() + 0j), image * self._norm
 
     def _draw(self, coefficients: Tensor) -> Tensor:
         return along_axes(self._spread * coefficients, self._waves)

@@ -42,7 +42,12 @@ class _Block(nn.Module):
         self.shift = zeroed(nn.Linear(_EMBEDDING, channels))
 
     def forward(self, features: Tensor, embedding: Tensor) -> Tensor:
-        return self.second(self.first(features).add_(self.shift(embedding)[..., None, None]).relu_()).add_(features)
+        shift = self.shift(embedding)
+        if len(shift) == 1:  # as the convolution's bias it costs nothing
+            hidden = functional.conv2d(features, self.first.weight, shift[0], padding=1)
+        else:
+            hidden = self.first(features).add_(shift[..., None, None])
+        return self.second(hidden.relu_()).add_(features)
 
 
 class RecurrentPrior(nn.Module):
@@ -94,14 +99,16 @@ class RecurrentPrior(nn.Module):
             unit = (unit * self.log_unit(embedding)[:, 0].clamp(-_MOST_LOG_UNIT, _MOST_LOG_UNIT).exp())[:, None, None]
         corrected = image + pulls[:, 0]
         smooth = blur(corrected)
-        brightness, turn = smooth.detach().abs(), torch.exp(1j * smooth.detach().angle())
+        turn = torch.where(smooth.detach() == 0, 1, smooth.detach().sgn())
+        brightness = (smooth.detach() * turn.conj()).real
         # Only differences enter, as bfloat16 would round faint errors away from the image itself.
-        inputs = torch.cat([(corrected - smooth)[:, None], pulls], 1) * (turn.conj() / unit)[:, None]
-        inputs = to_channels(inputs.flatten(0, 1)).reshape(len(image), -1, height, width)
-        folded = self._fold(inputs * (1 + inputs.square() / _INPUT_KNEE**2).rsqrt().sqrt())
+        inputs = torch.cat([(corrected - smooth)[:, None], pulls], 1) * (turn.conj() * unit.reciprocal())[:, None]
+        parts = torch.view_as_real(inputs)
+        folded = self._fold(parts * (1 + parts.square() / _INPUT_KNEE**2).rsqrt().sqrt())
         context = functional.avg_pool2d(self._pad(torch.asinh(brightness / unit)[:, None] / _CONTEXT_DIVISOR), _PATCH)
         features = self.stem(folded)
-        features = features + self.recall(channels_last(torch.cat([memory, context], 1).to(features.dtype)))
+        recalled = torch.cat([item.to(features.dtype).permute(0, 2, 3, 1) for item in (memory, context)], -1)
+        features = features + self.recall(recalled.permute(0, 3, 1, 2))
         features = self._u_net(features, embedding)
         output = full_precision(functional.pixel_shuffle(self.head(features), _PATCH)[..., :height, :width])
         own = to_complex((output[:, :2] / _MOST_OUTPUT).tanh()) * (turn * (_MOST_OUTPUT * unit))
@@ -130,8 +137,11 @@ class RecurrentPrior(nn.Module):
     def _pad(self, images: Tensor) -> Tensor:
         return pad_to_multiple(images, _PATCH * 2 ** len(self.down))
 
-    def _fold(self, images: Tensor) -> Tensor:
-        return channels_last(functional.pixel_unshuffle(self._pad(images), _PATCH))
+    def _fold(self, parts: Tensor) -> Tensor:
+        """`pixel_unshuffle` of `(batch, input, y, x, real and imaginary)`, straight into the layout of convolutions."""
+        padded = self._pad(parts.permute(0, 1, 4, 2, 3).flatten(0, 1)).unflatten(0, parts.shape[:2])
+        patches = padded.unflatten(-1, (-1, _PATCH)).unflatten(-3, (-1, _PATCH))
+        return patches.permute(0, 3, 5, 1, 2, 4, 6).flatten(3).permute(0, 3, 1, 2)
 
 
 def _unfold(features: Tensor) -> Tensor:
