@@ -3,6 +3,7 @@ import textwrap
 from pathlib import Path
 
 import h5py
+import pytest
 import torch
 
 import mrirecon
@@ -52,3 +53,10 @@ def write(files):
     for name, text in files.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(textwrap.dedent(text))
+
+
+@pytest.fixture(autouse=True)
+def blank_pictures(monkeypatch):
+    """For the tests of whichever file imports it. At their sizes, drawing takes half of a run."""
+    monkeypatch.setattr("mrirecon.evaluation.figures.save_panels", lambda *_: None)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch())

@@ -1,0 +1,3 @@
+from helpers import blank_pictures
+
+__all__ = ["blank_pictures"]
