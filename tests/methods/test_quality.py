@@ -14,6 +14,8 @@ import mrirecon
 from mrirecon.config.options import options
 from mrirecon.config.released import ASSISTED
 from mrirecon.config.tree import merge_options, resolve
+from mrirecon.core import storage
+from mrirecon.methods.auto.stored import SHIPPED
 from mrirecon.networks.lpips import LPIPS, published_channel_weights
 
 SCANS = {
@@ -59,40 +61,75 @@ FITTED = {
 }
 LINES = "sampling=equispaced R=2 acs=8 dataset.coils=3"
 SPOKES = "sampling=golden R=8"
-# method, preset: the sampling, the dB over zero filling, and its settings
+ONE_COIL = "sampling=equispaced R=3 acs=4 dataset.coils=1 dataset.phase=false"  # physics adds nothing to zero filling
+BRIEF = "training.minutes=null training.epochs=null training.validations=2 training.validation_slices=1"
+UNTRAINED = "training.steps=1 training.optimiser=adam training.learning_rate=1e-30"
+SMALL_PRIOR = "method.blocks=1 training.batch_size=2"
+# method, preset: the sampling, the dB over zero filling, the dB over the same network untrained, and its settings
 TRAINED = {
-    ("varnet", "fast"): (LINES, 6, "training.steps=20 method.sense_iterations=0"),
-    ("varnet", "paper"): (LINES, 7, "training.steps=30 method.filters=8 method.kernel_size=5 training.batch_size=1"),
-    ("generalized_inr", "fast"): (LINES, 7, "training.steps=40 training.accelerations=null"),
-    ("generalized_inr", "paper"): (
+    ("varnet", "fast"): (LINES, 6, 1.1, "training.steps=10 method.sense_iterations=0"),
+    ("varnet", "paper"): (
         LINES,
-        1.5,
-        "training.steps=600 training.accelerations=null method.encoder_channels=16 method.encoder_blocks=1 "
-        "method.features=32 method.frequencies=4 method.width=48 method.layers=3 method.skips=[2] "
-        "training.learning_rate=5e-3 training.batch_size=1 dataset.coils=1 dataset.phase=false R=3 acs=4",
+        7,
+        1.9,
+        "training.steps=15 method.filters=8 method.kernel_size=5 training.batch_size=1",
     ),
-    ("reconformer", "fast"): (LINES, 5, "training.steps=40"),
+    ("generalized_inr", "fast"): (
+        LINES,
+        1.2,
+        1.1,
+        "training.steps=100 training.accelerations=null method.sense_iterations=0 training.learning_rate=4e-3",
+    ),
+    ("generalized_inr", "paper"): (
+        ONE_COIL,
+        1.5,
+        8,
+        "training.steps=300 training.accelerations=null method.encoder_channels=16 method.encoder_blocks=1 "
+        "method.features=32 method.frequencies=4 method.width=48 method.layers=3 method.skips=[2] "
+        "training.learning_rate=5e-3 training.batch_size=1",
+    ),
+    ("reconformer", "fast"): (ONE_COIL, 0.6, 0.6, "training.steps=30 method.iterations=2 training.learning_rate=2e-3"),
     ("reconformer", "paper"): (
         LINES,
         4,
-        "training.steps=60 method.channels=[12,12,12] method.depths=[1,1,1] method.iterations=2 method.heads=3 "
-        "method.recompute=false training.learning_rate=2e-3",
+        4,
+        "training.steps=40 method.channels=[12,12,12] method.depths=[1,1,1] method.iterations=2 method.heads=3 "
+        "method.recompute=false training.learning_rate=3e-3",
     ),
-    ("transunet", "fast"): (SPOKES, 0.2, "training.steps=250"),
+    ("transunet", "fast"): (SPOKES, 0.2, 0.2, "training.steps=250"),
     ("transunet", "paper"): (
         SPOKES,
+        1,
         1,
         "training.steps=150 method.stem_channels=16 method.units=[1,1,1] method.width=32 method.layers=1 "
         "method.heads=2 method.mlp_width=32 method.decoder_channels=[32,32,16,16,16] training.learning_rate=5e-3",
     ),
-    ("auto_prior", "fast"): (LINES, 5, "training.steps=2 method.channels=[24] training.validation_slices=1"),
-    ("auto_adapt", "fast"): (LINES, 5, "training.steps=2 training.validation_slices=1"),
-    ("diffusion_prior", "fast"): (LINES, 5, "training.steps=20"),
-    ("diffusion_prior", "paper"): (
-        LINES,
-        5,
-        "training.steps=20 method.channels=[32,32] method.blocks=1 training.batch_size=2",
+    ("diffusion_prior", "fast"): (
+        ONE_COIL,
+        0.35,
+        0.35,
+        f"training.steps=150 method.channels=[32] {SMALL_PRIOR} training.learning_rate=2e-3 training.zoom=1",
     ),
+    ("diffusion_prior", "paper"): (
+        ONE_COIL,
+        0.35,
+        0.35,
+        f"training.steps=60 method.channels=[32,32] {SMALL_PRIOR} training.learning_rate=3e-3",
+    ),
+}
+# method, preset: the dB over the worn prior that it starts from, and its settings
+PRIORS = {
+    ("auto_prior", "fast"): (0.4, "training.steps=12 training.learning_rate=3e-3"),
+    ("auto_adapt", "fast"): (0.8, "training.steps=8 training.learning_rate=1e-3 training.average=0"),
+}
+# method, preset: the dB over zero filling that several coils give it with hardly any training, and its settings
+BY_PHYSICS = {
+    ("generalized_inr", "fast"): (7, "training.accelerations=null"),
+    ("reconformer", "fast"): (5, ""),
+    ("auto_prior", "fast"): (5, "method.channels=[24]"),
+    ("auto_adapt", "fast"): (5, ""),
+    ("diffusion_prior", "fast"): (5, ""),
+    ("diffusion_prior", "paper"): (5, f"method.channels=[32,32] {SMALL_PRIOR}"),
 }
 
 
@@ -126,7 +163,7 @@ def test_every_preset_that_differs_is_listed():
 
     for method in set(options("method")) - {"zero_filled"}:
         differing = {preset for preset in ("paper", "assisted") if settings(method, preset) != settings(method, "fast")}
-        assert {preset for name, preset in FITTED | TRAINED if name == method} == {"fast", *differing}, method
+        assert {preset for name, preset in FITTED | TRAINED | PRIORS if name == method} == {"fast", *differing}, method
         assert ("assisted" in differing) == (method in ASSISTED)
 
 
@@ -137,11 +174,40 @@ def test_a_fitted_method_beats_zero_filling(method, preset, narrow_lpips):
     assert psnr(sampled, method, preset=preset, **settings) - baseline > margin
 
 
+@pytest.fixture
+def scored(command):
+    """The PSNR of a run on a small scan. Of two values for a key, the later one counts."""
+
+    def run(line):
+        settings = dict(word.split("=", 1) for word in f"dataset.image_size=32 {line}".split())
+        return command(" ".join(f"{key}={value}" for key, value in settings.items()))["psnr"]
+
+    return run
+
+
 @pytest.mark.parametrize(("method", "preset"), TRAINED)
-def test_a_trained_method_beats_zero_filling(method, preset, command, monkeypatch):
-    monkeypatch.setattr("mrirecon.runs.weights.save_curves", lambda *_: None)
-    sampling, margin, settings = TRAINED[method, preset]
-    scan = f"dataset.image_size=32 {sampling}"
-    budget = "training.minutes=null training.epochs=null training.validations=2 training.validation_slices=1"
-    found = command(f"method={method} preset={preset} {scan} {budget} {settings}")["psnr"]
-    assert found - command(f"method=zero_filled {scan} output=plain")["psnr"] > margin
+def test_a_trained_method_beats_zero_filling_and_its_untrained_start(method, preset, scored):
+    sampling, margin, gain, settings = TRAINED[method, preset]
+    line = f"method={method} preset={preset} {sampling} {BRIEF} {settings}"
+    found = scored(line)
+    assert found - scored(f"{line} {UNTRAINED} output=start") > gain
+    assert found - scored(f"method=zero_filled {sampling} output=plain") > margin
+
+
+@pytest.mark.parametrize(("method", "preset"), PRIORS)
+def test_training_mends_a_worn_prior_of_auto(method, preset, scored, monkeypatch):
+    """A few steps cannot better the shipped one. The safeguard is off, since it would hide a poor prior."""
+    monkeypatch.setattr("mrirecon.methods.auto.training._SHAPES", [(32, 32)])
+    gain, settings = PRIORS[method, preset]
+    worn = storage.load(SHIPPED, "checkpoint")
+    torch.save(worn | {"weights": {name: 0.6 * weight for name, weight in worn["weights"].items()}}, "worn.pt")
+    scored(f"method={method} method.start_path=worn.pt {LINES} {BRIEF} {settings}")
+    line = f"method=auto method.safeguard=false method.steps=8 {LINES}"
+    assert scored(f"{line} checkpoint=out output=after") - scored(f"{line} checkpoint=worn.pt output=before") > gain
+
+
+@pytest.mark.parametrize(("method", "preset"), BY_PHYSICS)
+def test_the_physics_around_a_network_beats_zero_filling(method, preset, scored):
+    margin, settings = BY_PHYSICS[method, preset]
+    found = scored(f"method={method} preset={preset} {LINES} {BRIEF} {settings} {UNTRAINED}")
+    assert found - scored(f"method=zero_filled {LINES} output=plain") > margin
