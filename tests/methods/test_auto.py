@@ -186,6 +186,15 @@ def test_refinement_finds_the_true_maps():
     assert torch.allclose(root_sum_of_squares(maps), torch.ones(()), atol=1e-5)
 
 
+def test_auto_refines_wrong_maps():
+    sampled = mrirecon.undersample(coil_scan([48, 48], coils=4, noise=0.002), "equispaced", R=2, acs=8)
+    true = sampled.coil_images / root_sum_of_squares(sampled.coil_images).clamp_min(1e-9)
+    wrong = true + grid_coordinates((48, 48))[..., 1].float() * torch.tensor([0.2, -0.2, 0.1, -0.1])[:, None, None]
+    measured = dataclasses.replace(sampled.measured, maps=wrong / root_sum_of_squares(wrong))
+    sampled, settings = dataclasses.replace(sampled, measured=measured), {"safeguard": False, "steps": 10}
+    assert psnr(sampled, "auto", **settings) > psnr(sampled, "auto", refine_maps=False, **settings) + 7
+
+
 def test_the_gradient_through_the_physics_is_that_of_the_exact_solve():
     data = small_problem()
     estimate = Estimate.first(data, 0.02)

@@ -40,6 +40,7 @@ def test_a_trained_prior_improves_serves_auto_and_gives_a_map_of_errors(command,
     ]
     assert errors[-1] < 0.99 * errors[0]
     command("method=auto acs=12 checkpoint=out method.error_map=true output=used")
+    assert relative_error(stored(command.folder / "out"), stored(command.folder / "used")) < 1e-4
     expected, image = (stored(command.folder / "used", key=key) for key in ("likely_error", "reconstruction"))
     assert expected.shape == image.shape and 0 < expected.min() < expected.max() < image.max()
 
@@ -68,6 +69,9 @@ def test_adapting_needs_no_reference_and_keeps_only_better_weights(command):
     for name, words in (("shipped", ""), ("kept", "checkpoint=worse"), ("adapted", "checkpoint=out")):
         command(f"dataset=file dataset.path=archive/subject0.npy {words} output={name}")
     shipped, kept, adapted = (stored(command.folder / name, "subject0") for name in ("shipped", "kept", "adapted"))
+    (tested,) = metrics["volumes"]
+    command(f"dataset=file dataset.path=archive/{tested}.npy checkpoint=out output=again")
+    assert relative_error(stored(command.folder / "out", tested), stored(command.folder / "again", tested)) < 1e-4
     assert np.array_equal(shipped, kept) and not np.array_equal(shipped, adapted)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import coil_scan, demo_scan, psnr, relative_error, stored
+from skimage.metrics import normalized_root_mse, peak_signal_noise_ratio, structural_similarity
 
 import mrirecon
 from mrirecon.cli.main import main
@@ -12,6 +13,7 @@ from mrirecon.config.options import options
 from mrirecon.config.tree import merge_options, resolve
 from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import RayRenderer
+from mrirecon.networks.diffusion import Denoiser
 from mrirecon.networks.encodings import PositionalEncoding
 from mrirecon.networks.fields import Field, GridDesign, GridField
 from mrirecon.optimisers.groups import Group, Rate
@@ -29,6 +31,8 @@ COLUMNS = [
     "sampling=golden R=4 dataset.volume=true dataset.image_size=[14,14,14]",
     "sampling=poisson R=2 acs=8 dataset.volume=true dataset.image_size=[18,18,18]",
 ]
+ZERO_FILLED = [0.135, 0.148, 0.257, 0.228, 0.143, 0.153, 0.149, 0.131]  # its NRMSE in each column
+FROM_BLACK = ("siren", "imjense", "inr", "infusion", "nerf_radial", "kspace_inr")
 
 
 def documented_matrix():
@@ -51,7 +55,7 @@ def test_the_matrix_lists_every_method():
 
 @pytest.mark.parametrize("method", options("method"))
 def test_every_cell_of_the_matrix(command, method, monkeypatch):
-    """After a few steps an image only has to be better than a black one, whose NRMSE is 1. See test_quality.py."""
+    """After a few steps an image is no worse than its start: zero filling, or black at NRMSE 1. See test_quality.py."""
     monkeypatch.setattr("mrirecon.runs.volumes.save_curves", lambda *_: None)
     monkeypatch.setattr("mrirecon.runs.weights.save_curves", lambda *_: None)
     keys = merge_options(method=method)["method"]
@@ -65,9 +69,20 @@ def test_every_cell_of_the_matrix(command, method, monkeypatch):
     for index, (column, works) in enumerate(zip(COLUMNS, documented_matrix()[method], strict=True)):
         line = f"method={method} dataset.coils=3 dataset.image_size=32 {column} {' '.join(brief)} output=run{index}"
         if works:
-            assert command(line)["nrmse"] < 0.95, column
+            limit = 0.85 if method in FROM_BLACK else ZERO_FILLED[index] * (0.9 if method == "auto" else 1.05)
+            assert command(line)["nrmse"] < limit, column
         else:
             assert f"method={method}" in command.error(line)
+
+
+def test_a_score_takes_its_peak_from_the_reference():
+    reference = 4 * torch.rand(2, 16, 16, generator=torch.Generator().manual_seed(0))
+    image = 0.7j * reference.roll(1, 2) + 0.5j * reference
+    first, second, peak = reference.numpy(), image.abs().numpy(), float(reference.max())
+    scores, nrmse = mrirecon.score(image, reference), normalized_root_mse(first, second)
+    ssim = structural_similarity(first, second, data_range=peak, channel_axis=0)
+    expected = (peak_signal_noise_ratio(first, second, data_range=peak), ssim, nrmse, nrmse**2)
+    assert (scores.psnr, scores.ssim, scores.nrmse, scores.nmse) == pytest.approx(expected, rel=1e-4)
 
 
 def test_nerf_reconstructs_a_volume():
@@ -80,10 +95,16 @@ def test_the_prior_is_the_cause_of_infusions_gain():
     assert psnr(sampled, "infusion", steps=60) > psnr(sampled, "infusion", steps=60, prior_weight=0) + 1
 
 
-def test_infusion_takes_either_sampler():
+def test_infusion_takes_either_sampler(monkeypatch):
+    calls, forward = [], Denoiser.forward
+    monkeypatch.setattr(Denoiser, "forward", lambda *given: calls.append(1) or forward(*given))
     measured = mrirecon.undersample(demo_scan(32), "poisson", R=2, acs=8).measured
     settings = {"steps": 3, "sampler_steps": 2}
-    images = [mrirecon.reconstruct(measured, "infusion", sampler=name, **settings).image for name in ("euler", "heun")]
+    images = []
+    for name, calls_a_step in (("euler", 2), ("heun", 3)):  # Heun's last step, to no noise, is Euler's
+        calls.clear()
+        images.append(mrirecon.reconstruct(measured, "infusion", sampler=name, **settings).image)
+        assert len(calls) == 3 * calls_a_step
     assert 0 < relative_error(*images) < 0.2
 
 
