@@ -53,6 +53,19 @@ def test_the_written_out_gradient_is_autograds(design):
         assert relative_error(parameter.grad, gradient) < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("rate", "expected"),
+    [
+        (Rate(2, 0.25), [2, 1.78033, 1.25, 0.71967]),
+        (Rate(2, 1 / 16, "exponential"), [2, 1, 0.5, 0.25]),
+        (Rate(2, 0.25, "stairs"), [2, 2, 1, 0.5]),
+        (Rate(2, warmup=0.5), [0.04, 1.04, 2, 2]),
+    ],
+)
+def test_learning_rates_worked_by_hand(rate, expected):
+    assert [rate.at(quarter / 4) for quarter in range(4)] == pytest.approx(expected, rel=1e-5)
+
+
 def test_batches_and_free_pixels_both_reach_a_known_minimum():
     torch.manual_seed(0)
     line = torch.linspace(-1, 1, 16)
@@ -112,6 +125,11 @@ def test_an_ensemble_beats_its_first_member_and_spreads_where_it_errs():
     assert relative_error(four.magnitude, sampled.reference) < 0.98 * relative_error(one.magnitude, sampled.reference)
     error = (four.magnitude - sampled.reference).abs()
     assert error[four.spread > four.spread.median()].mean() > 1.5 * error[four.spread <= four.spread.median()].mean()
+
+
+def test_an_ensembles_complex_image_has_its_magnitude_with_several_coils():
+    result = mrirecon.reconstruct(small("inr").measured, "inr", steps=3, width=16, ensemble=2)
+    assert relative_error(result.image.abs(), result.magnitude) < 1e-4
 
 
 @pytest.mark.parametrize("method", [*PAPERS, "kspace_inr", "raki", "residual_raki"])

@@ -1,6 +1,7 @@
 """What `preset=paper` asks of training: real batches, batches in parts, and the published schedules."""
 
 import copy
+import dataclasses
 import os
 import socket
 import subprocess
@@ -91,6 +92,19 @@ def test_steps_are_adams_and_the_average_is_edms():
         average += (weight - average) * (1 - 0.5 ** (1 / half_life) if number else 1)
         assert learner.network.weight.item() == pytest.approx(weight, rel=1e-4)
         assert learner.averaged.weight.item() == pytest.approx(average, rel=1e-4)
+
+
+@pytest.mark.parametrize(("name", "share"), [("adam", 1), ("amsgrad", 1), ("soap", 1), ("muon", 0.4)])
+def test_each_optimiser_moves_a_lone_weight_as_torchs_adam_does(name, share):
+    line = f"method=transunet training.optimiser={name} training.beta2=0.9 training.warmup=0 training.learning_rate=0.1"
+    learner = Learner(Mean(), Mean().network(1), config(line).build("training"), ProcessGroup())
+    weight = torch.zeros((), requires_grad=True)
+    reference = torch.optim.Adam([weight], share * 0.1, (0.9, 0.9), amsgrad=name == "amsgrad")
+    for number, size in enumerate([0.9, 0.8, *[0.1] * 8]):
+        learner.step([dataclasses.replace(example(0, (2, 2)), seed=size)], number, 0)
+        weight.grad = torch.tensor(-size)
+        reference.step()
+    assert learner.network.weight.item() == pytest.approx(weight.item(), rel=1e-4)
 
 
 @pytest.mark.parametrize("part", ["null", 1, 2, 9])
