@@ -5,7 +5,7 @@ import dataclasses
 
 import pytest
 import torch
-from helpers import coil_scan, demo_scan, psnr, stored
+from helpers import blank_pictures, coil_scan, demo_scan, psnr, relative_error, stored  # noqa: F401
 
 import mrirecon
 from mrirecon.core.method import Needs
@@ -101,6 +101,33 @@ def test_every_scan_specific_method_is_scored_and_if_it_has_a_weight_tuned(comma
         assert command(f"{line} holdout=tune")["holdout_error"] > 0
         (row,) = csv.DictReader((command.folder / "out/metrics.csv").read_text().splitlines())
         assert 0.5 <= float(row["weight_factor"]) <= 2
+
+
+@pytest.mark.parametrize(("method", "sampling"), [("zero_filled", "golden"), ("cs_tv", "poisson")])
+def test_the_score_is_the_error_of_a_fit_to_the_other_samples(method, sampling):
+    measured = mrirecon.undersample(demo_scan([48, 48]), sampling, R=2).measured
+    holdout = hold_out(measured, seed=1)
+    expected = holdout.error(mrirecon.reconstruct(holdout.kept, method).image[None])
+    found = mrirecon.reconstruct(measured, method, holdout="score").details["holdout_error"]
+    assert found == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("method", "weights", "settings"),
+    [
+        ("cs_tv", {"weight": 0.1, "noise_weight": 5}, {"iterations": 10}),
+        ("infusion", {"prior_weight": 0.01}, {"network": "pixels", "steps": 6}),
+        ("inr", {"wavelet_weight": 0.3}, {"wavelet_noise_weight": 0, "network": "pixels", "steps": 20, "ensemble": 2}),
+    ],
+)
+def test_a_tuned_result_is_that_of_the_weights_times_the_reported_factor(method, weights, settings, monkeypatch):
+    monkeypatch.setattr("mrirecon.physics.holdout._MOST_OCTAVES", 1)
+    measured = mrirecon.undersample(demo_scan([32, 32], noise=0.01), "poisson", R=2, acs=8).measured
+    tuned = mrirecon.reconstruct(measured, method, holdout="tune", **weights, **settings)
+    factor = tuned.details["weight_factor"]
+    scaled = {key: factor * weight for key, weight in weights.items()}
+    assert factor in (0.5, 2)
+    assert relative_error(tuned.image, mrirecon.reconstruct(measured, method, **scaled, **settings).image) < 1e-5
 
 
 def test_scoring_leaves_the_image_as_it_is(command):
