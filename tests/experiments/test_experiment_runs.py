@@ -6,9 +6,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import yaml
+from skimage.metrics import normalized_root_mse, peak_signal_noise_ratio, structural_similarity
 from sweep_support import TINY, table_of, write_images
 
 from mrirecon.config.options import options
+from mrirecon.config.tree import flatten
 from mrirecon.experiments.definition import load_experiment
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -36,6 +39,24 @@ NARROWED = {
 VARNET = f"{TRAIN} method.stages=1 method.filters=2 acs=8 dataset.coils=1"
 
 
+def figures_of(run):
+    """What a run of one scan has stored, with its scores taken anew from its images."""
+    (path,) = run.glob("reconstructions/*.h5")
+    with h5py.File(path) as file:
+        reference, image = (file[key][()].astype(float) for key in ("reference", "reconstruction"))
+    peak, figures = reference.max(), {}
+    for record in (*run.glob("cost.json"), run / "metrics.json"):
+        figures |= json.loads(record.read_text())
+    times = {f"seconds_for_{n}": (figures.get("training_seconds") or 0) + n * figures["seconds"] for n in (1, 50, 500)}
+    similarities = [structural_similarity(*pair, data_range=peak) for pair in zip(reference, image, strict=True)]
+    scores = {
+        "psnr": peak_signal_noise_ratio(reference, image, data_range=peak),
+        "ssim": np.mean(similarities),
+        "nrmse": normalized_root_mse(reference, image),
+    }
+    return figures | times | scores
+
+
 @pytest.mark.parametrize("name", options("experiment"))
 def test_every_experiment_runs(command, name):
     experiment = load_experiment(name)
@@ -45,6 +66,12 @@ def test_every_experiment_runs(command, name):
     assert {line["method"] for line in lines if line["base"] == "True"} == {experiment.base}
     for quantity in set(experiment.quantities) - {"training_seconds"}:
         assert all(float(line[quantity]) > 0 for line in lines), quantity
+    for line in lines:
+        run, row = Path("out") / line["run"], experiment.rows[line["method"]]
+        figures, settings = figures_of(run), flatten(yaml.safe_load((run / "config.yaml").read_text("utf-8")))
+        assert {key: settings.get(f"{key}.name", settings.get(key)) for key in row} == row
+        for quantity in set(experiment.quantities) - {"training_seconds"}:
+            assert float(line[quantity]) == pytest.approx(figures[quantity], rel=1e-4), (line["method"], quantity)
     text = Path("out/report/table.md").read_text("utf-8")
     assert "k-space simulated" in text and "Against the paper" in text
 
@@ -73,7 +100,8 @@ def test_rows_see_the_same_masks_and_noise(command):
     first, second = (h5py.File(path) for path in Path("out").rglob("phantom.h5"))
     with first, second:
         assert all(np.array_equal(first[key], second[key]) for key in ("mask", "zero_filled", "reference"))
-        assert not np.array_equal(first["reconstruction"], second["reconstruction"])
+        unchanged = [np.allclose(file["reconstruction"], file["zero_filled"], atol=1e-5) for file in (first, second)]
+        assert sorted(unchanged) == [False, True]
 
 
 def test_times_are_measured_up_to_the_slices_there_are_and_marked_beyond(command):
