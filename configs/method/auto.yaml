@@ -15,6 +15,7 @@ method:
   keep_measured: true  # put Cartesian samples back in every coil
   mixed_precision: true  # bfloat16, where the hardware has it
   trust_neighbours: true  # check every few slices, and spare those between two that the prior suited
+  trials: few  # check one slice in 8 or plane in 24; many: one in 5 or 12, and more work on the rest, as release 0.2.0
   error_map: false  # also give each pixel's likely error
 coils:
   crop: 0  # the prior finds the background itself

@@ -37,6 +37,7 @@ _ADDED: dict[str, dict[str, Any]] = {
         "method.two_views": False,
         "method.trust_neighbours": False,
         "method.error_map": False,
+        "method.trials": "many",
     },
     "method=nerf_radial": _FIELD | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False},
     "method=siren": _FIELD | {"method.network": "siren"} | _ROUNDED,
@@ -56,6 +57,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "method=raki": _RAKI,
     "method=residual_raki": _RAKI,
 }
+_SINCE_SECOND = ("trials",)  # those of a method's keys that release 0.2.0 did not have either
 
 
 def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,6 +101,10 @@ def was_called_fast(settings: Mapping[str, Any]) -> bool:
 def as_first_released(method: str) -> dict[str, Any]:
     """The settings that this method got after 0.1.0, with the values that they had then."""
     return {key.partition(".")[2]: value for key, value in _ADDED.get(f"method={method}", {}).items()}
+
+
+def as_second_released(method: str) -> dict[str, Any]:
+    return {key: value for key, value in as_first_released(method).items() if key in _SINCE_SECOND}
 
 
 def is_new(method: str, key: str) -> bool:

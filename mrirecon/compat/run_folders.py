@@ -15,7 +15,14 @@ from typing import Any
 
 import yaml
 
-from mrirecon.compat.configs import ASSISTED, as_first_released, is_of_first_release, upgraded, was_called_fast
+from mrirecon.compat.configs import (
+    ASSISTED,
+    as_first_released,
+    as_second_released,
+    is_of_first_release,
+    upgraded,
+    was_called_fast,
+)
 from mrirecon.config.labels import show
 from mrirecon.config.tree import VERSION, Config, flatten, merge_options
 from mrirecon.core.atomic import writing
@@ -50,19 +57,33 @@ def holds_renamed_run(folder: Path) -> bool:
     return was_called_fast(_stored(folder))
 
 
-def predates_corrections(folder: Path) -> bool:
-    return bool(stored := _stored(folder)) and "correct.auto" not in stored
+def is_earlier(folder: Path) -> bool:
+    """Whether it holds a run of format version 1."""
+    with suppress(DataError, ValueError, LookupError, TypeError):
+        return json.loads(read_text(folder / "run.json"))[VERSION] == 1
+    return False
 
 
 def as_begun(job: Job) -> Job:
-    """This job, or the same with the first release's defaults if that began it."""
-    earlier = replace(job, config=_with_first_defaults(job.config))
-    with suppress(MriReconError):  # it is raised again where it is reported
-        other = earlier.identity != job.identity and predates_corrections(earlier.folder.path)
-        if other and earlier.folder.identity() == earlier.identity:
-            lacks = "corrections, and with the first prior" if job.config.name("method") == "auto" else "corrections"
-            log.warning(f"{earlier.folder.path} was begun without {lacks}. For today's, choose a new output.")
-            return earlier
+    """This job, or the same with an earlier release's defaults if that began it."""
+    config, name = job.config, job.config.name("method")
+    second = _with_method_defaults(config, as_second_released(name))
+    first = _with_method_defaults(config, as_first_released(name) if name == "auto" else {})
+    first = first.changed(
+        correct=config.tree["correct"] | {"auto": False}, coils=config.tree["coils"] | {"drop_empty": False}
+    )
+    lacks = "without corrections, and with the first prior" if name == "auto" else "without corrections"
+    for then, how in ((second, "by release 0.2.0, and keeps its defaults"), (first, lacks)):
+        earlier = replace(job, config=then)
+        with suppress(MriReconError):  # it is raised again where it is reported
+            other = then != config and earlier.identity != job.identity and is_earlier(path := earlier.folder.path)
+            if (
+                other
+                and earlier.folder.identity() == earlier.identity
+                and (then is second or "correct.auto" not in _stored(path))
+            ):
+                log.warning(f"{path} was begun {how}. For today's, choose a new output.")
+                return earlier
     return job
 
 
@@ -96,15 +117,11 @@ def spare_earlier_runs(folder: Path, jobs: Sequence[Job], dry_run: bool) -> None
         log.warning(f"The earlier tables are kept in {kept}.")
 
 
-def _with_first_defaults(config: Config) -> Config:
-    """Without corrections, and with what auto then did, unless one of its new keys was changed."""
-    tree, method = config.tree, config.tree["method"]
-    if config.name("method") == "auto":
-        defaults, then = merge_options(method="auto")["method"], as_first_released("auto")
-        method = method | then if all(method[key] == defaults[key] for key in then) else method
-    return config.changed(
-        correct=tree["correct"] | {"auto": False}, coils=tree["coils"] | {"drop_empty": False}, method=method
-    )
+def _with_method_defaults(config: Config, then: dict[str, Any]) -> Config:
+    """Unless the user changed one of these keys, which no command of that time can have done."""
+    method = config.tree["method"]
+    defaults = merge_options(method=config.name("method"))["method"] if then else {}
+    return config.changed(method=method | then) if all(method[key] == defaults[key] for key in then) else config
 
 
 def earlier_runs(config: Config, parent: Path, prefix: str) -> Iterator[EarlierRun]:
@@ -124,9 +141,7 @@ def earlier_runs(config: Config, parent: Path, prefix: str) -> Iterator[EarlierR
 
 def _stored(folder: Path) -> dict[str, Any]:
     """The settings of a run folder of format version 1. For any other there are none."""
-    with suppress(DataError, yaml.YAMLError, ValueError, LookupError, TypeError):
-        if json.loads(read_text(folder / "run.json"))[VERSION] != 1:
-            return {}
-        stored = yaml.safe_load(read_text(folder / "config.yaml"))
+    with suppress(DataError, yaml.YAMLError):
+        stored = yaml.safe_load(read_text(folder / "config.yaml")) if is_earlier(folder) else None
         return flatten(stored) if isinstance(stored, dict) else {}
     return {}

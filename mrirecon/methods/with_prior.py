@@ -32,16 +32,15 @@ class WithPrior(ABC):
     def reconstruct_with(
         self, prior: Any, measured: Measurement, progress: Progress, hints: Sequence[Any] = ()
     ) -> Reconstruction:
-        """`hints` are those of the slices on both sides, if both gave one."""
+        """`hints` are those of the nearest leaders on each side, if all of them gave one."""
 
     def other_weights(self) -> dict[str, Path | None]:
         """The files of weights that it loads besides, by the key that names each."""
         return {}
 
-    @property
-    def takes_hints(self) -> bool:
-        """Whether a slice is quicker once those around it are done."""
-        return False
+    def leaders(self, count: int, *, of_planes: bool) -> Sequence[int]:
+        """Of so many adjacent slices, or planes of a volume, those that go first. The others get their hints."""
+        return range(count)
 
     def hint(self, details: Mapping[str, Any]) -> object | None:
         """What the slices next to one with these details may take over from it."""

@@ -15,7 +15,9 @@ def along_axes(array: Tensor, matrices: Sequence[Tensor]) -> Tensor:
             array = array @ matrix.to(array).T
         elif array.is_complex() and not matrix.is_complex():  # half the work of a complex product
             parts = torch.view_as_real(array.resolve_conj())
-            array = torch.view_as_complex((matrix.to(parts) @ parts.flatten(axis + 1)).unflatten(-1, parts.shape[axis + 1 :]))
+            array = torch.view_as_complex(
+                (matrix.to(parts) @ parts.flatten(axis + 1)).unflatten(-1, parts.shape[axis + 1 :])
+            )
         else:
             array = (matrix.to(array) @ array.flatten(axis + 1)).unflatten(-1, array.shape[axis + 1 :])
     return array

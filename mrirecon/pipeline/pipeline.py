@@ -6,6 +6,7 @@ wherever the work was interrupted.
 
 from __future__ import annotations
 
+import bisect
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -37,7 +38,6 @@ from mrirecon.sampling.stored import Stored
 log = logging.getLogger(__name__)
 
 _LEAST_SPLIT_BYTES = 2**25  # of k-space; a smaller volume is solved whole
-_SLICES_APART, _PLANES_APART = 5, 12  # the scans that go first, and give hints to those between them
 _WAVE = 16  # scans for each thread, after which the finished inputs are handed back
 
 
@@ -53,7 +53,7 @@ class Pipeline:
         """One scan, which it may change in place."""
         key = (scan.acquired.origin.key or ("scan",))[0], 0
         if not self._solved_by_planes(lambda: scan, key):
-            self._solve([self._group(key[:1], lambda _: self.corrector(scan), [[0]], scan)], _SLICES_APART)
+            self._solve([self._group(key[:1], lambda _: self.corrector(scan), [[0]], scan)])
         return self.store.get(key).result
 
     def run(self, inputs: Sequence[tuple[Reader, Sequence[int]]]) -> Iterator[int]:
@@ -67,9 +67,9 @@ class Pipeline:
                 if len(wave) > 1:
                     together = [group for _, groups in wave for group in groups]
                     with suppress(MriReconError):  # it comes again below, once the inputs before it are handed back
-                        self._solve(together, _SLICES_APART, sum(counts[: wave[0][0]]), sum(counts))
+                        self._solve(together, sum(counts[: wave[0][0]]), sum(counts))
                 for number, groups in wave:
-                    self._solve(groups, _SLICES_APART, sum(counts[:number]), sum(counts))
+                    self._solve(groups, sum(counts[:number]), sum(counts))
                     yield number
                 wave = []
 
@@ -96,7 +96,7 @@ class Pipeline:
         # Held-out spokes are too few for one plane of a stack to speak for the next.
         adjacent = [planes] if isinstance(split, CartesianSplit) else [[plane] for plane in planes]
         group = self._group(key, split.problem, adjacent, split.like)
-        self._solve([group], _PLANES_APART)
+        self._solve([group])
         solved = joined(
             split, lambda plane: self.store.get(group.key_of(plane)), (AIR, *self.solver.method.needs.flags)
         )
@@ -128,9 +128,9 @@ class Pipeline:
     ) -> Group:
         return Group(key, problem, adjacent, bytes_needed(like, self.corrector.sampling))
 
-    def _solve(self, groups: Sequence[Group], apart: int, before: int = 0, total: int | None = None) -> None:
-        """First the scans that go alone, and then those that take hints from the two around them."""
-        leading, following = self._rounds(groups, apart if self.solver.takes_hints else 1)
+    def _solve(self, groups: Sequence[Group], before: int = 0, total: int | None = None) -> None:
+        """First the scans that go alone, and then those that take hints from the nearest of them."""
+        leading, following = self._rounds(groups)
         if not leading and not following:
             return
         count, details = sum(map(len, groups)), dict[Key, Details]()
@@ -150,17 +150,20 @@ class Pipeline:
             details[group.key_of(index)] = done.record.details
             self._tell(group.key[0], group.named(index), done.record)
 
-    def _rounds(self, groups: Sequence[Group], apart: int) -> tuple[list[Task], list[tuple[Task, tuple[int, int]]]]:
+    def _rounds(self, groups: Sequence[Group]) -> tuple[list[Task], list[tuple[Task, list[int]]]]:
         leading, following = [], []
-        for number, scans in ((number, scans) for number, group in enumerate(groups) for scans in group.adjacent):
+        for number, group, scans in ((*pair, scans) for pair in enumerate(groups) for scans in pair[1].adjacent):
+            leaders = self.solver.leaders(len(scans), of_planes=group.of_planes)
             for position, index in enumerate(scans):
-                before = position - position % apart
-                if self.store.has(groups[number].key_of(index)):
+                if self.store.has(group.key_of(index)):
                     continue
-                if position in (before, len(scans) - 1):
+                if position in leaders:
                     leading.append(Task(number, index))
                 else:
-                    following.append((Task(number, index), (scans[before], scans[min(before + apart, len(scans) - 1)])))
+                    after = bisect.bisect(leaders, position)
+                    following.append(
+                        (Task(number, index), [scans[at] for at in leaders[max(after - 1, 0) : after + 1]])
+                    )
         return leading, following
 
     def _tell(self, name: str, where: str, record: Record) -> None:

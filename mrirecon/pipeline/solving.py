@@ -50,9 +50,11 @@ class Solver:
     seed: int
     holdout: Literal["none", "score", "tune"] = "none"
 
-    @property
-    def takes_hints(self) -> bool:
-        return self.holdout == "none" and isinstance(self.method, GivenPrior) and self.method.method.takes_hints
+    def leaders(self, count: int, *, of_planes: bool) -> Sequence[int]:
+        """Of so many adjacent scans, those that need no hints."""
+        if self.holdout == "none" and isinstance(self.method, GivenPrior):
+            return self.method.method.leaders(count, of_planes=of_planes)
+        return range(count)
 
     def hints(self, neighbours: Sequence[Details]) -> tuple[object, ...]:
         """For a scan between those with these details. There are none unless each of them gives one."""

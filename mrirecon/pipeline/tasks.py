@@ -34,11 +34,15 @@ class Group:
     def __len__(self) -> int:
         return sum(map(len, self.adjacent))
 
+    @property
+    def of_planes(self) -> bool:
+        return len(self.key) > 1
+
     def key_of(self, index: int) -> Key:
         return (*self.key, index)
 
     def named(self, index: int) -> str:
-        kind = "plane" if len(self.key) > 1 else "slice"
+        kind = "plane" if self.of_planes else "slice"
         return f"{self.key[0]}, {kind} {index}" if len(self) > 1 else self.key[0]
 
 

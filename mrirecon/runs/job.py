@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from mrirecon.compat.configs import for_identity
-from mrirecon.compat.run_folders import as_begun, predates_corrections
+from mrirecon.compat.run_folders import as_begun, is_earlier
 from mrirecon.config.departures import departures, describe_departures
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
@@ -91,7 +91,7 @@ class Job:
         """This job, or the same with an earlier release's defaults if that began it in this place."""
         if self.sweep is None:  # a sweep's cells have their data open, and would each look into the folders of all
             folders = Path("outputs").glob(f"{self.stem}_*") if self.config.run.output is None else [self.folder.path]
-            if not any(map(predates_corrections, folders)):
+            if not any(map(is_earlier, folders)):
                 return self
         return as_begun(self)
 

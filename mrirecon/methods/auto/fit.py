@@ -61,9 +61,12 @@ class PriorFit:
         if not steps:
             self.progress(self._taken + 1, self._taken + 1, None)
 
-    def corrected_image(self, share: float) -> Tensor:
-        """The estimate with a `share` of the data's correction, which brings their detail and their noise."""
-        estimate = self.estimate
+    def corrected_image(self, share: float, overshoot: float = 0) -> Tensor:
+        """The estimate with a `share` of the data's correction, which brings their detail and their noise.
+
+        A fit that was cut short is first moved on by `overshoot` times its last move.
+        """
+        estimate = replace(self.estimate, image=self.estimate.image + overshoot * self.estimate.move)
         if self.augmentation == "in turns" and estimate.steps >= _LEAST_STEPS:  # the mean of the two views' last images
             estimate = replace(estimate, image=estimate.image - estimate.move / 2)
         return estimate.image + share * estimate.correction(self.iterations)

@@ -49,8 +49,10 @@ class Estimate:
     steps: int = 0
 
     @classmethod
-    def first(cls, data: DataTerm, noise: float, null_space_fraction: float | None = None) -> Estimate:
-        image = _solve(data, data.zero_filled, noise, _FIRST_ITERATIONS)
+    def first(
+        cls, data: DataTerm, noise: float, null_space_fraction: float | None = None, iterations: int = _FIRST_ITERATIONS
+    ) -> Estimate:
+        image = _solve(data, data.zero_filled, noise, iterations)
         if null_space_fraction is None:
             probe = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(
                 image.device

@@ -1,6 +1,5 @@
 """JSENSE: coil maps refined against all measured samples, given an estimate of the image (Ying and Sheng, 2007)."""
 
-from mrirecon.physics.fourier import root_sum_of_squares
 import math
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.coils.calibration import LEAST_LINES, calibration_region, region_shape
+from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.interpolation import along_axes
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import conjugate_gradient, iterate
@@ -51,7 +51,9 @@ class Jsense:
             mapped = data.fourier.normal(self._draw(coefficients).mul_(image))
             return self._analyse(mapped.mul_(conjugate)) + self._damping * coefficients
 
-        misfit = data.zero_filled_coils - data.fourier.normal((self._calibrated + self._draw(self._coefficients)).mul_(image))
+        misfit = data.zero_filled_coils - data.fourier.normal(
+            (self._calibrated + self._draw(self._coefficients)).mul_(image)
+        )
         descent = self._analyse(misfit.mul_(conjugate)) - self._damping * self._coefficients
         self._coefficients = self._coefficients + iterate(conjugate_gradient(normal, descent), _ITERATIONS)
         maps = (self._calibrated + self._draw(self._coefficients)) * self._covered

@@ -20,10 +20,11 @@ from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
 from mrirecon.methods.auto.jsense import Jsense, can_refine
 from mrirecon.methods.auto.missed_noise import missed_factor
-from mrirecon.methods.auto.neighbours import REFINING_STEPS, Hint
+from mrirecon.methods.auto.neighbours import REFINING_STEPS, Hint, leaders
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.pinned import ESTIMATORS
 from mrirecon.methods.auto.stored import OF_HEADS, SHIPPED, TRAINERS, prior_of
+from mrirecon.methods.auto.strip import Strip
 from mrirecon.methods.auto.test_time_augmentation import augmentation_for
 from mrirecon.methods.auto.uncertainty import likely_error
 from mrirecon.methods.with_prior import WithPrior
@@ -65,6 +66,7 @@ class Auto(WithPrior):
     keep_measured: bool
     mixed_precision: bool
     trust_neighbours: bool
+    trials: Literal["few", "many"]
     error_map: bool
 
     def shipped_prior(self) -> Path:
@@ -73,9 +75,8 @@ class Auto(WithPrior):
     def prior_network(self, stored: dict[str, Any]) -> RecurrentPrior:
         return prior_of(stored)
 
-    @property
-    def takes_hints(self) -> bool:
-        return self.trust_neighbours and self.safeguard
+    def leaders(self, count: int, *, of_planes: bool) -> Sequence[int]:
+        return leaders(count, self.trials, of_planes) if self.trust_neighbours and self.safeguard else range(count)
 
     def hint(self, details: Mapping[str, Any]) -> Hint | None:
         return Hint.of(details)
@@ -119,13 +120,17 @@ class Auto(WithPrior):
         measured, strength = data.measured, hint.noise_factor * self.strength
         if measured.fully_sampled or not hint.suits(measured):
             return None
-        start = unfolded(Estimate.first(data, strength * noise, hint.null_space_fraction), strength)
-        steps, iterations = hint.budget(measured)
-        fit = replace(self._fit(prior, start, noise, progress), iterations=iterations, refining_steps=REFINING_STEPS)
-        fit.go_on_with(data, min(steps, self.steps))
-        if not hint.accepts(fit.misfit()):
+        budget, strip = hint.budget(measured, self.trials), Strip.of(data, noise) if self.trials == "few" else None
+        data = data if strip is None else DataTerm(strip.measured)
+        start = Estimate.first(data, strength * noise, hint.null_space_fraction, budget.first_iterations)
+        fit = self._fit(prior, unfolded(start, strength), noise, progress)
+        fit = replace(fit, iterations=budget.iterations, refining_steps=REFINING_STEPS)
+        fit = replace(fit, augmentation="one") if budget.one_view else fit
+        fit.go_on_with(data, min(int(budget.steps), self.steps))
+        if not hint.accepts(misfit := fit.misfit()):
             return None
-        found = self._result(fit.data, fit.corrected_image(_CORRECTION), fit, share=0)
+        found = self._result(fit.data, fit.corrected_image(_CORRECTION, budget.overshoot), fit, share=0, misfit=misfit)
+        found = found if strip is None else strip.embedded(found, self.keep_measured)
         taken = {"noise_factor": hint.noise_factor} if self.check_noise else {}
         return replace(found, details=found.details | taken | {"followed_neighbours": 1})
 
@@ -163,11 +168,13 @@ class Auto(WithPrior):
             raise ReconstructionError(f"method=auto diverged without its safeguard. {fix}")
         return self._result(fit.data, image, fit, share=0)
 
-    def _result(self, data: DataTerm, image: Tensor, fit: PriorFit | None, share: float) -> Reconstruction:
+    def _result(
+        self, data: DataTerm, image: Tensor, fit: PriorFit | None, share: float, misfit: float | None = None
+    ) -> Reconstruction:
         soft_sense, steps = data.measured.second_maps is not None, 0 if fit is None else fit.estimate.steps
         details: dict[str, float | str] = {"steps": steps, "cs_share": share, "map_sets": 1 + soft_sense}
         if fit is not None and self.trust_neighbours:
-            details |= {"misfit": fit.misfit(), "blindness": fit.estimate.null_space_fraction}
+            details |= {"misfit": misfit or fit.misfit(), "blindness": fit.estimate.null_space_fraction}
             details["acceleration"] = data.measured.acceleration
         found = replace(data_consistency(data, image, self.keep_measured), details=details)
         return replace(found, likely_error=likely_error(found, fit, data)) if self.error_map else found

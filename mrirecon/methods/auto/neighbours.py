@@ -1,9 +1,10 @@
-"""Hints between slices: one between two that the learned prior suited needs no trial of its own."""
+"""Hints between slices: one next to those that the learned prior suited needs no trial of its own."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any
 
@@ -14,11 +15,35 @@ _MOST_SHARE = 0.2  # of compressed sensing in a neighbour. What mixing gains goe
 _MOST_MISFIT = 2  # over that of the worse neighbour, which took more steps
 _MOST_UNLIKENESS = 0.1  # between its acceleration and a neighbour's
 _LEAST_STEPS, REFINING_STEPS = 5, 4
-# The share of the neighbours' steps, and the iterations in each. Only gaps between scattered points close quickly,
-# and only where the neighbours soon came within the noise.
-_SLOW, _QUICK = (0.72, 4), (0.5, 2)
+_APART = {"few": (8, 24), "many": (5, 12)}  # slices, and planes, from one trial to the next
 _FEW_STEPS, _WITHIN_NOISE = 15, 0.7
 _UNBROKEN = 0.9  # the share of the samples on a line that have a neighbour there
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The work for a slice that takes hints: its steps, and the conjugate gradient iterations in each and at first."""
+
+    steps: float
+    iterations: int
+    first_iterations: int = 8
+    one_view: bool = False
+    overshoot: float = 0
+
+
+# With the steps as a share of the neighbours'. Only gaps between scattered points close quickly, and only where the
+# neighbours soon came within the noise. So few steps gain more from one view's memory than from a second view.
+_SLOW = {"few": Budget(0.72, 4), "many": Budget(0.72, 4)}
+_QUICK = {"few": Budget(0.45, 2, first_iterations=4, one_view=True, overshoot=0.3), "many": Budget(0.5, 2)}
+
+
+def leaders(count: int, trials: str, of_planes: bool) -> list[int]:
+    """Of so many adjacent slices, those that get a trial: the middles of equal parts, or every few and the last."""
+    apart = _APART[trials][of_planes]
+    if trials == "many":
+        return sorted({*range(0, count, apart), count - 1})
+    parts = min(max(math.ceil(count / apart), 2), count)
+    return [(2 * part + 1) * count // (2 * parts) for part in range(parts)]
 
 
 @dataclass(frozen=True)
@@ -53,11 +78,10 @@ class Hint:
         """Whether this slice is sampled as they were."""
         return all(abs(measured.acceleration / other - 1) <= _MOST_UNLIKENESS for other in self.accelerations)
 
-    def budget(self, measured: Measurement) -> tuple[int, int]:
-        """The steps to take, and the iterations of conjugate gradients in each."""
+    def budget(self, measured: Measurement, trials: str) -> Budget:
         easy = self.steps <= _FEW_STEPS and self.misfit <= _WITHIN_NOISE and _is_scattered(measured)
-        share, iterations = _QUICK if easy else _SLOW
-        return max(round(share * self.steps), _LEAST_STEPS), iterations
+        budget = (_QUICK if easy else _SLOW)[trials]
+        return replace(budget, steps=max(round(budget.steps * self.steps), _LEAST_STEPS))
 
     def accepts(self, misfit: float) -> bool:
         return misfit <= _MOST_MISFIT * self.misfit

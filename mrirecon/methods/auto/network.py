@@ -12,7 +12,6 @@ from mrirecon.networks.image_layers import (
     convolution,
     full_precision,
     pad_to_multiple,
-    to_channels,
     to_complex,
     without_autocast,
     zeroed,
