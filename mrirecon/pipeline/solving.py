@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -32,6 +34,10 @@ from mrirecon.pipeline.holdout import Validated
 from mrirecon.pipeline.own_methods import OwnMethod
 from mrirecon.pipeline.pretrained import GivenPrior, Trained
 from mrirecon.pipeline.result import Details, Result
+
+log = logging.getLogger(__name__)
+
+_BLOWN_UP = 10  # the mean of an image whose zero-filled brightness is 1
 
 
 @dataclass(frozen=True)
@@ -91,8 +97,10 @@ class Solver:
             method = Validated(self.name, method, self.holdout == "tune", self.seed)
         with seeded("method", self.seed), torch.no_grad():
             found = method.reconstruct(prepared.measured, progress)
-        if not found.of_coils().isfinite().all():
+        if not math.isfinite(brightness := float(root_sum_of_squares(found.of_coils()).mean())):
             raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
+        if brightness > _BLOWN_UP:
+            log.warning(f"method={self.name} gave an image far brighter than its samples, so it probably diverged.")
         found = found if problem.missing_side is None else _completed(found, problem.missing_side)
         return self._finished(found, prepared, sampled, kept)
 

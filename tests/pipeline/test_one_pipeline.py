@@ -203,3 +203,13 @@ def test_auto_keeps_the_constants_that_it_was_trained_with(sampling):
 
 def test_dir_lists_the_api():
     assert [name for name in dir(mrirecon) if not name.startswith("__")] == sorted(mrirecon.__all__)
+
+
+@pytest.mark.parametrize("gain", [1, 1000])
+def test_an_image_that_blew_up_draws_a_warning(caplog, gain):
+    class Scaled:
+        def reconstruct(self, measured, progress):
+            return gain * mrirecon.DataTerm(measured).zero_filled
+
+    mrirecon.reconstruct(on_grid(fft(coil_images(0, 32, 4)), comb(32)), Scaled())
+    assert ("diverged" in caplog.text) == (gain > 1)

@@ -2,17 +2,20 @@
 
 import csv
 import multiprocessing
+from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
 import torch
-from helpers import coil_scan, relative_error, stored
+from helpers import coil_scan, random_complex, relative_error, stored
 
 import mrirecon
 from mrirecon.data.layout import Layout
 from mrirecon.methods.auto.method import default_auto
-from mrirecon.methods.auto.neighbours import Hint
+from mrirecon.methods.auto.neighbours import Hint, leaders
+from mrirecon.methods.auto.strip import Strip
+from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
 from mrirecon.pipeline.pipeline import _adjacent
 from mrirecon.runs.folder_store import FolderStore
@@ -26,7 +29,7 @@ def rows_of(folder):
 
 def test_results_depend_neither_on_the_processes_nor_on_an_interruption(command, monkeypatch):
     assert command(EXAM)["processes"] == 1
-    assert [row.get("followed_neighbours") for row in rows_of(command.folder / "out")] == ["", *"1111", "", ""]
+    assert [row.get("followed_neighbours") for row in rows_of(command.folder / "out")] == ["1", "", *"111", "", "1"]
     store, calls = FolderStore.put, []
 
     def store_and_stop(*arguments):
@@ -60,7 +63,7 @@ def test_following_does_not_cut_a_slow_fit_short(command):
 def test_a_slice_that_is_sampled_otherwise_gets_its_own_trial(command):
     scan = coil_scan([48, 48], 6, noise=0.002)
     dense, sparse = (mrirecon.undersample(scan, "equispaced", R=rate, acs=12).measured.kspace for rate in (2, 4))
-    np.save("mixed.npy", torch.stack([dense, sparse, dense, dense]))
+    np.save("mixed.npy", torch.stack([sparse, dense, dense, dense]))
     command("dataset=file dataset.path=mixed.npy dataset.axes=[slice,coil,y,x]")
     assert [row["followed_neighbours"] for row in rows_of(command.folder / "out")] == ["", "", "1", ""]
 
@@ -203,3 +206,37 @@ def test_a_bad_input_is_named_and_those_before_it_are_finished(command):
     np.save("in/b.npy", kspace * (torch.arange(26) % 2 == 1))
     assert "b, slice 0: Coil maps" in command.error("dataset=file dataset.path=in dataset.axes=[slice,coil,y,x]")
     assert stored(command.folder / "out", "a").shape == (2, 32, 26)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 9, 16, 57])
+def test_no_slice_lies_far_from_a_trial(count):
+    chosen = leaders(count, "few", of_planes=False)
+    assert len(chosen) == min(max(-(-count // 8), 2), count) == len(set(chosen))
+    assert max(min(abs(position - other) for other in chosen) for position in range(count)) <= 4
+
+
+def test_many_trials_lie_where_they_did_in_the_second_release(command):
+    command(f"{EXAM} method.trials=many")
+    assert [row.get("followed_neighbours") for row in rows_of(command.folder / "out")] == ["", *"1111", "", ""]
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("spot", [0, 0.15])
+def test_the_strip_is_the_same_problem_and_holds_a_faint_spot_far_from_the_rest(transposed, spot):
+    images = resize(ifft(coil_scan(32, 4).acquired.kspace), (96, 32))
+    images[:, 12, 9] += spot * images.abs().max()
+    images, lines = images / root_sum_of_squares(images).max(), (torch.arange(32) % 2 == 0).expand(96, 32)
+    images, lines = (images.mT, lines.T) if transposed else (images, lines)
+    kspace = (fft(images) + 0.004 * random_complex(*images.shape)) * lines
+    data = mrirecon.DataTerm(mrirecon.Measurement(kspace, lines.shape, lines, maps=torch.ones_like(kspace) / 2))
+    strip = Strip.of(data, 0.004)
+    assert (
+        (strip.start <= 12) == bool(spot) and strip.start + strip.length >= 62 and strip.length <= 40 + 24 * bool(spot)
+    )
+    part = mrirecon.DataTerm(strip.measured)
+    found = strip.embedded(data_consistency(part, part.zero_filled, True), True)
+    assert relative_error(found.coil_images, data_consistency(data, data.zero_filled, True).coil_images) < 0.02
+    assert (
+        Strip.of(mrirecon.DataTerm(replace(data.measured, mask=lines & lines.flip(0, 1).roll(1, 0).triu())), 0.004)
+        is None
+    )

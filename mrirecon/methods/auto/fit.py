@@ -1,6 +1,7 @@
 """The fit of one scan under `RecurrentPrior`, with its coil maps refined along the way."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -23,7 +24,12 @@ _LEAST_GAIN = 0.015  # in the held-out error, over two steps
 
 @dataclass
 class PriorFit:
-    """`refinement` changes the maps after every `refining_steps` steps, and a step takes so many `iterations`."""
+    """An unrolled reconstruction under way.
+
+    Attributes:
+        refinement: it changes the maps after every `refining_steps` steps.
+        iterations: of conjugate gradients, in each step. The last count serves all later ones.
+    """
 
     prior: RecurrentPrior
     estimate: Estimate
@@ -31,7 +37,7 @@ class PriorFit:
     mixed: bool
     progress: Progress
     augmentation: Augmentation = "one"
-    iterations: int = _ITERATIONS
+    iterations: Sequence[int] = (_ITERATIONS,)
     refining_steps: int = 2
     _taken: int = 0
 
@@ -69,7 +75,7 @@ class PriorFit:
         estimate = replace(self.estimate, image=self.estimate.image + overshoot * self.estimate.move)
         if self.augmentation == "in turns" and estimate.steps >= _LEAST_STEPS:  # the mean of the two views' last images
             estimate = replace(estimate, image=estimate.image - estimate.move / 2)
-        return estimate.image + share * estimate.correction(self.iterations)
+        return estimate.image + share * estimate.correction(self.iterations[-1])
 
     def misfit(self) -> float:
         """The root mean square of what the data still ask of the estimate, over the noise."""
@@ -81,7 +87,8 @@ class PriorFit:
         for _ in range(steps):
             with mixed_precision(self.estimate.image.device, self.mixed):
                 views = views_at(self.estimate.steps, self.augmentation)
-                (estimate,) = advance(self.prior, [self.estimate], self.iterations, views)
+                iterations = self.iterations[min(self.estimate.steps, len(self.iterations) - 1)]
+                (estimate,) = advance(self.prior, [self.estimate], iterations, views)
             if self.refinement is not None and estimate.steps % self.refining_steps == 0:
                 self.refinement = copy.copy(self.refinement)  # the earlier state may be gone back to
                 maps, image = self.refinement.refine(estimate.data, estimate.image)

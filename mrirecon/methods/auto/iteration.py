@@ -18,7 +18,7 @@ from mrirecon.physics.solvers import damped_solutions, iterate
 _PIXELS_AT_ONCE = 2**18
 
 # Chosen by trial, and now fixed by the weights of the shipped prior, which was trained with them.
-_FIRST_ITERATIONS = 8
+FIRST_ITERATIONS = 8
 _LEAST_DAMPING, _DAMPING_PER_NOISE = 0.005, 4  # μ of the least-squares steps
 _DESCENT_GAIN = 2  # on the descent direction, as the network sees it
 # The expected error of an estimate: a floor, a part that fades with the steps, and a part that follows the noise.
@@ -50,14 +50,14 @@ class Estimate:
 
     @classmethod
     def first(
-        cls, data: DataTerm, noise: float, null_space_fraction: float | None = None, iterations: int = _FIRST_ITERATIONS
+        cls, data: DataTerm, noise: float, null_space_fraction: float | None = None, iterations: int = FIRST_ITERATIONS
     ) -> Estimate:
         image = _solve(data, data.zero_filled, noise, iterations)
         if null_space_fraction is None:
             probe = torch.randn(image.shape, dtype=image.dtype, generator=torch.Generator().manual_seed(0)).to(
                 image.device
             )
-            lost = probe - _solve(data, data.operator.normal(probe), noise, _FIRST_ITERATIONS)
+            lost = probe - _solve(data, data.operator.normal(probe), noise, FIRST_ITERATIONS)
             null_space_fraction = float(inner(lost, lost) / inner(probe, probe))
         return cls(data, noise, null_space_fraction, image, torch.zeros_like(image), {})
 

@@ -126,7 +126,7 @@ class Auto(WithPrior):
         fit = self._fit(prior, unfolded(start, strength), noise, progress)
         fit = replace(fit, iterations=budget.iterations, refining_steps=REFINING_STEPS)
         fit = replace(fit, augmentation="one") if budget.one_view else fit
-        fit.go_on_with(data, min(int(budget.steps), self.steps))
+        fit.go_on_with(data, min(budget.steps(hint), self.steps))
         if not hint.accepts(misfit := fit.misfit()):
             return None
         found = self._result(fit.data, fit.corrected_image(_CORRECTION, budget.overshoot), fit, share=0, misfit=misfit)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
 from mrirecon.core.scan import Measurement
+from mrirecon.methods.auto.iteration import FIRST_ITERATIONS
 
 # Chosen by trial.
 _MOST_SHARE = 0.2  # of compressed sensing in a neighbour. What mixing gains goes with the square of that
@@ -22,19 +23,28 @@ _UNBROKEN = 0.9  # the share of the samples on a line that have a neighbour ther
 
 @dataclass(frozen=True)
 class Budget:
-    """The work for a slice that takes hints: its steps, and the conjugate gradient iterations in each and at first."""
+    """The work for a slice that takes hints.
 
-    steps: float
-    iterations: int
-    first_iterations: int = 8
+    Attributes:
+        share: of its neighbours' steps.
+        iterations: of conjugate gradients in each step, as `PriorFit` takes them. Early ones unfold the aliasing, and
+            late ones mostly bring noise.
+        one_view: whether to go without test-time augmentation. A few steps gain more from one view's memory.
+    """
+
+    share: float
+    iterations: tuple[int, ...]
+    first_iterations: int = FIRST_ITERATIONS
     one_view: bool = False
     overshoot: float = 0
 
+    def steps(self, hint: Hint) -> int:
+        return max(round(self.share * hint.steps), _LEAST_STEPS)
 
-# With the steps as a share of the neighbours'. Only gaps between scattered points close quickly, and only where the
-# neighbours soon came within the noise. So few steps gain more from one view's memory than from a second view.
-_SLOW = {"few": Budget(0.72, 4), "many": Budget(0.72, 4)}
-_QUICK = {"few": Budget(0.45, 2, first_iterations=4, one_view=True, overshoot=0.3), "many": Budget(0.5, 2)}
+
+# Only gaps between scattered points close quickly, and only where the neighbours soon came within the noise.
+_SLOW = {"few": Budget(0.72, (4, 4, 4, 4, 4, 4, 4, 3), overshoot=0.3), "many": Budget(0.72, (4,))}
+_QUICK = {"few": Budget(0.45, (3, 3, 2), first_iterations=4, one_view=True, overshoot=0.3), "many": Budget(0.5, (2,))}
 
 
 def leaders(count: int, trials: str, of_planes: bool) -> list[int]:
@@ -80,8 +90,7 @@ class Hint:
 
     def budget(self, measured: Measurement, trials: str) -> Budget:
         easy = self.steps <= _FEW_STEPS and self.misfit <= _WITHIN_NOISE and _is_scattered(measured)
-        budget = (_QUICK if easy else _SLOW)[trials]
-        return replace(budget, steps=max(round(budget.steps * self.steps), _LEAST_STEPS))
+        return (_QUICK if easy else _SLOW)[trials]
 
     def accepts(self, misfit: float) -> bool:
         return misfit <= _MOST_MISFIT * self.misfit

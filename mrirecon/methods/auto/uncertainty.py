@@ -21,7 +21,7 @@ def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) ->
     if fit is None:  # a full scan has only its noise
         return torch.full_like(magnitude, _MEAN_OF_NOISE * image_noise(data.measured))
     # A fit that went back to its start has no opinion of the network's yet.
-    estimate = fit.estimate if fit.estimate.steps else advance(fit.prior, [fit.estimate], fit.iterations)[0]
+    estimate = fit.estimate if fit.estimate.steps else advance(fit.prior, [fit.estimate], fit.iterations[0])[0]
     image, memories = estimate.image, estimate.memories
     logarithms = [
         augmented(fit.prior.log_error(memory.float(), image.shape), view) for view, memory in memories.items()
