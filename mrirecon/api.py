@@ -91,7 +91,7 @@ def reconstruct(
     given = {**measured.origin.defaults, "preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
     given |= _dotted("coils", coils) | _dotted("correct", correct) | ({"combine": combine} if combine else {})
     named, chosen = isinstance(method, str), _device(device, measured)
-    options = {"method": method if named else "zero_filled", "sampling": "acquired"}
+    options = ({"method": method} if named else {}) | {"sampling": "acquired"}
     config = _config(options, given | _dotted("method", settings if named else {}))
     with torch.inference_mode(False):  # a fit needs gradients
         ready = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)

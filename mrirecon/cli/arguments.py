@@ -18,6 +18,7 @@ from mrirecon.cli.search_path import is_stored
 from mrirecon.config.options import GROUPS, check_option, options, shipped_options
 from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
+from mrirecon.config.traits import all_traits
 from mrirecon.config.tree import FREE, Config, declared_types, flatten, resolve
 from mrirecon.config.yaml_files import DEEPEST, bracket_depth
 from mrirecon.core.errors import ConfigError
@@ -26,7 +27,6 @@ from mrirecon.core.settings import BUDGET
 log = logging.getLogger(__name__)
 
 _FILE_DATASETS = ("file", "fastmri", "skm_tea")
-_DEFAULT_FILE_METHOD = "auto"
 
 
 def split_override(word: str) -> tuple[str, str]:
@@ -90,12 +90,12 @@ def _without_unused(config: Config) -> Config:
 
 
 def choose_options(given: Mapping[str, Any]) -> dict[str, str]:
-    """The options that are named, and those that follow: a file goes to `auto`, as it was acquired."""
+    """The options that are named, and those that follow: a file goes to the method for files, as it was acquired."""
     choices = {group: check_option(group, str(given[group]).strip("'\"")) for group in GROUPS if group in given}
     dataset = dataset_name(choices.get("dataset", "demo"))
     is_read = dataset == "file" or dataset not in shipped_options("dataset")
     if is_read or dataset in _FILE_DATASETS:
-        choices.setdefault("method", _DEFAULT_FILE_METHOD)
+        choices.setdefault("method", all_traits()["default_for_files"])
     undersamples = given.get("R") is not None or given.get("acs") is not None
     if is_read and not undersamples and "sampling" not in choices and not _has_its_sampling(choices, given):
         choices["sampling"] = "acquired"

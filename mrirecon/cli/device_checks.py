@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from mrirecon import api
+from mrirecon.config.traits import all_traits
 from mrirecon.config.tree import merge_options, resolve
 from mrirecon.core.scan import Sampled
 from mrirecon.core.seeding import generator, seeded
@@ -32,18 +33,9 @@ _SIZE, _COILS = 48, 4
 _OPERATOR_ERROR = 1e-4  # float32 leaves about 1e-6
 _SHAKE, _TRAINING_SLACK = 0.02, 0.3
 _GRADIENT_ERROR = 0.05  # cuDNN rounds its convolutions to ten bits, and the gradient of an L1 loss is a sign
-# For each method its scan, its settings, and the dB by which two devices may differ. Fits draw other batches on a GPU.
-_METHODS: dict[str, tuple[str, dict[str, Any], float]] = {
-    "sense": ("lines", {}, 0.1),
-    "grappa": ("lines", {}, 0.1),
-    "cs_wavelet": ("spokes", {"iterations": 20}, 0.1),
-    "auto": ("lines", {}, 0.5),
-    "nerf_radial": ("spokes", {"steps": 25}, 1.5),
-    "siren": ("lines", {"steps": 25}, 1.5),
-    "infusion": ("lines", {"steps": 25}, 1.5),
-}
-_TRAINED = ("varnet", "generalized_inr", "reconformer")
-_TRAINING_OPTIONS = {"method": "varnet", "sampling": "equispaced", "dataset": "demo", "logger": "none"}
+_CHECKS = {method: traits.get("doctor", {}) for method, traits in all_traits()["methods"].items()}
+_METHODS = {method: checks["image"] for method, checks in _CHECKS.items() if "image" in checks}
+_TRAINED = [method for method, checks in _CHECKS.items() if checks.get("gradient")]
 
 
 def checks(device: torch.device, settings: DeviceSettings) -> Iterator[tuple[str, bool, str]]:
@@ -54,8 +46,8 @@ def checks(device: torch.device, settings: DeviceSettings) -> Iterator[tuple[str
     planned: dict[str, Callable[[], Outcome]] = {
         title: partial(_operator, *case, device) for title, case in _operators().items()
     }
-    for method, (kind, changes, slack) in _METHODS.items():
-        planned[f"method={method}"] = partial(_method, method, scans[kind], changes, slack, name)
+    for method, case in _METHODS.items():
+        planned[f"method={method}"] = partial(_method, method, scans[case["samples"]], case, name)
     for method in _TRAINED:
         planned[f"method={method}, gradient"] = partial(_gradient, method, scans["lines"], device)
     planned["training, with a worker"] = partial(_training, settings)
@@ -98,7 +90,8 @@ def _operator(apply: Callable[[Tensor], Tensor], shape: tuple[int, ...], device:
     return error < _OPERATOR_ERROR, f"error {error:.0e} against float64"
 
 
-def _method(method: str, sampled: Sampled, changes: dict[str, Any], slack: float, device: str) -> Outcome:
+def _method(method: str, sampled: Sampled, case: dict[str, Any], device: str) -> Outcome:
+    changes, slack = case.get("settings", {}), case["slack"]
     results = [api.reconstruct(sampled.measured, method, device=name, **changes) for name in {device: 0, "cpu": 0}]
     found, wanted, plain = (
         api.score(image, sampled.reference).psnr or 0
@@ -129,7 +122,8 @@ def _gradient(name: str, sampled: Sampled, device: torch.device) -> Outcome:
 
 def _training(settings: DeviceSettings) -> Outcome:
     """A few whole steps, with the loader's shared and pinned memory."""
-    changes = {"dataset.image_size": _SIZE, "dataset.coils": _COILS, "acs": 12, "method.stages": 2}
+    method = next(method for method, checks in _CHECKS.items() if "training" in checks)
+    changes = {"dataset.image_size": _SIZE, "dataset.coils": _COILS, "acs": 12} | _CHECKS[method]["training"]
     changes |= {f"training.{key}": count for key, count in {"steps": 3, "batch_size": 2, "workers": 1}.items()}
     changes |= {"training.validations": 1, "training.validation_slices": 1, "training.reuse": 1}
     scores, logger = [], logging.getLogger("mrirecon")
@@ -138,7 +132,9 @@ def _training(settings: DeviceSettings) -> Outcome:
     try:
         for kind, index in {"cpu": None, settings.kind: settings.index}.items():
             with tempfile.TemporaryDirectory() as folder:
-                options = merge_options(**_TRAINING_OPTIONS, device=kind)
+                options = merge_options(
+                    method=method, sampling="equispaced", dataset="demo", logger="none", device=kind
+                )
                 scores.append(
                     Job(resolve(options, changes | {"device.index": index, "output": folder})).execute()["psnr"]
                 )

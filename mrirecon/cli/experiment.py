@@ -10,8 +10,9 @@ from mrirecon.cli.composition import compose_groups, method_choices
 from mrirecon.cli.planning import Draft, combinations, compose_drafts, require_few_cells, sweep_folder, sweep_name
 from mrirecon.cli.request import Request, as_text, sweep_values
 from mrirecon.config.labels import is_condition, show
-from mrirecon.config.options import GROUPS, shipped_options
+from mrirecon.config.options import GROUPS, default_option, shipped_options
 from mrirecon.config.schema import unknown_key
+from mrirecon.config.traits import all_traits
 from mrirecon.config.tree import FREE, Config, declared_types, merge_options
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.cells import Cell, Plan
@@ -21,7 +22,7 @@ Values = dict[str, list[str]]
 
 _ROW_KEYS = ("method", "sampling")
 _NETWORK, _ENSEMBLE = "method.network", "method.ensemble"
-_CONTROLS = {"pixels": "free pixels", "linear": "linear"}
+_CONTROLS = all_traits()["controls"]
 _PLACE_KEYS = ("output", "logger", "device", "export", "checkpoint", "dataset.path", "notes", "tags", "free.")
 
 
@@ -54,7 +55,7 @@ def plan_experiment(request: Request) -> Plan:
         swept = [key for key in point if len(others[key]) > 1]
         in_row = tuple(f"{key}={point[key]}" for key in swept if not is_condition(key) and key != "acs")
         in_column = tuple(word for key in swept if (word := f"{key}={point[key]}") not in in_row)
-        method = str((settings | request.base | point).get("method", "nerf_radial"))
+        method = str((settings | request.base | point).get("method", default_option("method")))
         for column in columns:
             for row in _for_method(rows, method, sizes):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))

@@ -6,17 +6,16 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from mrirecon.cli.composition import compose_groups
 from mrirecon.cli.request import Request
-from mrirecon.config.departures import _in_use
 from mrirecon.config.labels import Settings, show
 from mrirecon.config.options import GROUPS, shipped_options
 from mrirecon.config.own import is_own
+from mrirecon.config.traits import switched_off_by
 from mrirecon.config.tree import flatten, resolve
 from mrirecon.core.errors import ConfigError
 from mrirecon.experiments.cells import Plan
@@ -27,25 +26,6 @@ from mrirecon.runs.job import Job
 log = logging.getLogger(__name__)
 
 _OF_THE_SPLIT = ("validation_path", "test_path", "split", "split_by", "subject_pattern")
-# A key, the values of it that switch other keys off, and those keys. They are of its own section, if they name none.
-_SWITCHES: tuple[tuple[str, tuple[Any, ...], str], ...] = (
-    ("method.coupling", (None,), "pixel_share batch_size"),
-    ("method.pixel_batch", (None,), "momentum"),
-    ("method.data_term", ("l2", "mean_l1"), "rounding widen_rounding"),
-    ("method.inputs", ("coils",), "sense_iterations"),
-    ("method.network", ("gaussian", "relu"), "bands"),
-    ("method.prior_weight", (0,), "prior final_weight levels first_level last_level last_level_per_noise added_noise"),
-    ("method.prior_weight", (0,), "sampler sampler_steps prior_slices"),
-    ("preset", ("fast", "assisted"), "method.anatomy"),
-    ("training.augment", (False,), "zoom"),
-    ("training.average", (0,), "average_ramp"),
-    ("training.optimiser", ("iipg",), "beta2"),
-    ("training.split_by", ("slice",), "split subject_pattern"),
-    ("dataset.name", ("demo", "phantom"), "training.split training.split_by training.subject_pattern"),
-    ("logger.mode", ("disabled",), "project entity group share_data"),
-)
-# What makes a departure from the paper is not quite what has an effect: a method or a network that still reads a key.
-_STILL_READ = {("grid", "width"), ("imjense", "maps_learning_rate"), ("infusion", "mixed_precision")}
 
 
 def warn_of_idle_keys(request: Request, jobs: Sequence[Job], own: Sequence[Sequence[str]] = ()) -> list[str]:
@@ -111,20 +91,8 @@ def _why_idle(key: str, job: Job, settings: Settings) -> str:
         return f"{method} uses no coil maps"
     if is_own(job.config.tree["method"]) and section == "method":
         return ""
-    for switch, values, keys in _SWITCHES:
-        own_section = section == switch.partition(".")[0]
-        if settings.get(switch, ...) in values and (name if own_section else key) in keys.split():
-            return f"{switch.removesuffix('.name')}={show(settings[switch])} leaves no use for it"
-    return _why_switched_off(name, settings) if section == "method" else ""
-
-
-def _why_switched_off(name: str, settings: Settings) -> str:
-    read = {(settings["method.name"], name), (settings.get("method.network"), name)} & _STILL_READ
-    if read or settings["method.name"] == "cs_wavelet" or _in_use(name, settings):
-        return ""
-    switches = ["regulariser"] if name.startswith("wavelet") else ["inputs", "network", "renderer"]
-    chosen = (f"{key}={settings[key]}" for switch in switches if (key := f"method.{switch}") in settings)
-    return f"{' with '.join(chosen)} leaves no use for it"
+    switch = switched_off_by(key, settings)
+    return f"{switch.removesuffix('.name')}={show(settings[switch])} leaves no use for it" if switch else ""
 
 
 def _warn_of_alike(

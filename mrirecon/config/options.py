@@ -9,6 +9,7 @@ from importlib import resources
 from pathlib import Path
 
 from mrirecon.config.schema import did_you_mean
+from mrirecon.config.yaml_files import chosen_by_defaults, load_yaml
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.text import read_text
 
@@ -76,6 +77,11 @@ def option_text(group: str, name: str) -> str:
 
 def root_text() -> str:
     return read_text(_SHIPPED / "config.yaml")
+
+
+@cache
+def default_option(group: str) -> str:
+    return chosen_by_defaults(load_yaml(_SHIPPED / "config.yaml"))[group]
 
 
 def _names(folder: Path) -> list[str]:

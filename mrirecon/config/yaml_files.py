@@ -10,6 +10,7 @@ import yaml
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.text import read_text
 
+FAST_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # for files that no user wrote
 DEEPEST = 32
 _MOST_VALUES = 20_000
 _TOO_DEEP = f"it nests deeper than {DEEPEST} levels, or holds an alias of itself. Write it flatter"

@@ -16,7 +16,7 @@ import yaml
 
 from mrirecon.compat.configs import upgraded
 from mrirecon.config.tree import flatten
-from mrirecon.config.yaml_files import load_yaml
+from mrirecon.config.yaml_files import FAST_LOADER, load_yaml
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
@@ -27,7 +27,6 @@ FORMAT_VERSION = 1
 BY_SLICE = (*METRICS, "holdout_error", "seconds")
 COST_FILE = "cost.json"
 STUDY_SUFFIX = ".experiment.json"
-_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def read_run(path: Path) -> Run:
             }
             for row in rows
         }
-        settings = upgraded(flatten(yaml.load(read_text(path / "config.yaml"), _LOADER)))
+        settings = upgraded(flatten(yaml.load(read_text(path / "config.yaml"), FAST_LOADER)))
         settings |= {"method.revision": metrics["revision"]} if "revision" in metrics else {}  # the checkpoint's
         run = Run(folder, settings, metrics | {"preset": settings["preset"]}, slices)
         if len(slices) < metrics["scans"] or not run.protocol:

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from mrirecon.config.departures import describe_departures
 from mrirecon.config.labels import is_condition, label
+from mrirecon.config.traits import traits
 from mrirecon.core.text import counted
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
@@ -19,7 +20,6 @@ from mrirecon.runs.folder import RunFolder
 
 Item = TypeVar("Item")
 _MOST_NAMES = 4
-_FILL_IN_KSPACE = ("grappa", "raki", "residual_raki")  # so they always keep what was measured
 
 
 @dataclass
@@ -153,7 +153,7 @@ def _describe_finish(lines: Sequence[Line]) -> list[str]:
     rows: dict[bool, dict[str, None]] = {True: {}, False: {}}
     for line in lines:
         settings = line.run.settings
-        keeps = settings.get("method.keep_measured", settings["method.name"] in _FILL_IN_KSPACE or None)
+        keeps = settings.get("method.keep_measured", traits(settings["method.name"]).get("keeps_measured"))
         if keeps is not None and _is_cartesian(line.run):
             rows[keeps][line.place.row] = None
     if rows[True] and rows[False]:
