@@ -20,25 +20,9 @@ _LEVELS = 2048  # steps from black to the white of the first window; 16 bits the
 _MOST_IMAGES = 100  # further slices are left out to stay below this, which is some 15 MB
 _MOST_SLICES = 5
 
-_VIEWER = """\
-<div class="viewer">
-<div class="controls">
-<label>Setting <select name="setting"></select></label>
-<label>Scan <select name="scan"></select></label>
-<label>Black <input name="black" type="range" min="0" max="1" step="0.01" value="0"></label>
-<label>White <input name="white" type="range" min="0.02" max="2" step="0.01" value="1"></label>
-<label>Zoom <input name="zoom" type="range" min="1" max="12" step="0.1" value="1"></label>
-<label>Error × <output></output> <input name="gain" type="range" min="1" max="40" step="1" value="5"></label>
-<button type="button">Reset</button>
-</div>
-<p class="hint">All panels share one window. Drag to move, and double-click or pinch to zoom.</p>
-<div class="panels"></div>
-<script type="application/json">{}</script>
-</div>"""
-
 
 def page(tables: Sequence[Table], plots: Sequence[Path]) -> str:
-    script, style = ((resources.files(__package__) / f"page.{kind}").read_text("utf-8") for kind in ("js", "css"))
+    script, style = _resource("page.js"), _resource("page.css")
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{allowed}'"
     slices = min(max(_MOST_IMAGES // sum(len(table.lines) for table in tables), 1), _MOST_SLICES)
@@ -52,6 +36,10 @@ def page(tables: Sequence[Table], plots: Sequence[Path]) -> str:
             f"<script>{script}</script>\n</html>\n",
         ]
     )
+
+
+def _resource(name: str) -> str:
+    return (resources.files(__package__) / name).read_text("utf-8")
 
 
 def _section(table: Table, plot: Path, slices: int) -> str:
@@ -102,7 +90,7 @@ def _viewer(table: Table, slices: int) -> str:
         ]
         shown.append({"setting": view.setting, "scan": view.scan, "panels": panels})
     contents = json.dumps({"levels": _LEVELS, "views": shown, "images": list(images)}).replace("<", r"\u003c")
-    return f"<h2>Images</h2>\n{_VIEWER.format(contents)}" if shown else ""
+    return f"<h2>Images</h2>\n{_resource('viewer.html').rstrip().format(contents)}" if shown else ""
 
 
 def _curves(table: Table) -> list[str]:
