@@ -15,6 +15,7 @@ from mrirecon.networks.image_layers import full_precision
 
 LOWEST_LEVEL = 0.002
 HIGHEST_LEVEL = 80.0
+_RHO = 7.0
 
 Denoise = Callable[[Tensor, float], Tensor]
 """D(x, σ): the expected clean image, given x with Gaussian noise of standard deviation σ."""
@@ -61,7 +62,7 @@ class Denoiser(nn.Module):
         return (weight * (self(add_noise(clean, levels, generator), levels) - clean).square()).mean()
 
 
-def noise_levels(steps: int = 18, start: float = HIGHEST_LEVEL, rho: float = 7.0) -> list[float]:
+def noise_levels(steps: int = 18, start: float = HIGHEST_LEVEL) -> list[float]:
     """`steps` levels evenly spaced in σ^(1/ρ) from `start` down to 0.002, then 0.
 
     A start at or below 0.002, where that spacing would climb, gives the single step from 0.002 to 0.
@@ -70,8 +71,8 @@ def noise_levels(steps: int = 18, start: float = HIGHEST_LEVEL, rho: float = 7.0
         raise ValueError(f"A sampler needs at least one step, not {steps}.")
     if steps == 1 or start <= LOWEST_LEVEL:
         return [max(start, LOWEST_LEVEL), 0.0]
-    first, last = start ** (1 / rho), LOWEST_LEVEL ** (1 / rho)
-    return [(first + step / (steps - 1) * (last - first)) ** rho for step in range(steps)] + [0.0]
+    first, last = start ** (1 / _RHO), LOWEST_LEVEL ** (1 / _RHO)
+    return [(first + step / (steps - 1) * (last - first)) ** _RHO for step in range(steps)] + [0.0]
 
 
 def _slope(denoise: Denoise, images: Tensor, level: float) -> Tensor:

@@ -19,6 +19,7 @@ from mrirecon.networks.image_layers import (
 )
 
 CHUNK_PIXELS, _DEVICE_CHUNK_PIXELS = 8192, 65536  # a chunk stays in a CPU's cache, or fills a GPU
+_SCALE_FREQUENCIES = 64  # of the scale embedding
 STORED_ACTIVATIONS = 2**26  # beyond this many hidden values, the backward pass computes each chunk again
 
 
@@ -111,8 +112,6 @@ class GeneralizedINR(nn.Module):
         kernel_size: int = 5,
         features: int = 128,
         frequencies: int = 128,
-        frequency_scale: float = 1.0,
-        scale_frequencies: int = 64,
         width: int = 256,
         layers: int = 7,
         skips: Sequence[int] = (3, 6),
@@ -128,11 +127,11 @@ class GeneralizedINR(nn.Module):
         if not all(0 < skip < layers for skip in skips):
             raise ValueError(f"With {layers} hidden layers, skips must lie in 1 to {layers - 1}, not {list(skips)}.")
         self.skips, self.width, self.positional_encoding = tuple(skips), width, positional_encoding
-        scale_frequencies = scale_frequencies if scale_embedding else 0
+        scale_frequencies = _SCALE_FREQUENCIES if scale_embedding else 0
         self.encoder = ScaleEmbeddedEncoder(
             in_channels, encoder_channels, features, encoder_blocks, kernel_size, scale_frequencies, patch
         )
-        self.register_buffer("frequencies", 2 * math.pi * frequency_scale * torch.randn(2, frequencies))
+        self.register_buffer("frequencies", 2 * math.pi * torch.randn(2, frequencies))
         inputs = features + (2 * frequencies if positional_encoding else 2)
         sizes = [inputs] + [width + inputs * (layer in self.skips) for layer in range(1, layers)]
         self.hidden = nn.ModuleList(nn.Linear(size, width) for size in sizes)

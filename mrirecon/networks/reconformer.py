@@ -111,9 +111,9 @@ class RecurrentAttention(nn.Module):
 class TransformerBlock(nn.Module):
     """h ← h + attention(norm(h)), then h ← h + MLP(norm(h)). Shapes: (batch, y, x, channel)."""
 
-    def __init__(self, channels: int, heads: int, window: int, mlp_ratio: float, shifted: bool) -> None:
+    def __init__(self, channels: int, heads: int, window: int, shifted: bool) -> None:
         super().__init__()
-        width = round(mlp_ratio * channels)
+        width = 2 * channels
         self.norm = nn.LayerNorm(channels)
         self.attention = RecurrentAttention(channels, heads, window, shifted)
         self.mlp = nn.Sequential(
@@ -132,12 +132,12 @@ class RecurrentTransformer(nn.Module):
     Shapes: (batch, channel, y, x) in and out, with one memory for each block.
     """
 
-    def __init__(self, channels: int, depth: int, heads: int, window: int, mlp_ratio: float, recompute: bool) -> None:
+    def __init__(self, channels: int, depth: int, heads: int, window: int, recompute: bool) -> None:
         super().__init__()
         self.depth, self.recompute = depth, recompute
         self.first_norm, self.last_norm = nn.LayerNorm(channels), nn.LayerNorm(channels)
         self.blocks = nn.ModuleList(
-            TransformerBlock(channels, heads, window, mlp_ratio, shifted=index % 2 == 1) for index in range(2 * depth)
+            TransformerBlock(channels, heads, window, shifted=index % 2 == 1) for index in range(2 * depth)
         )
         self.convolutions = nn.ModuleList(convolution(channels, channels) for _ in range(2))
 
@@ -225,7 +225,6 @@ class ReconFormer(nn.Module):
         iterations: int = 5,
         heads: int = 6,
         window: int = 8,
-        mlp_ratio: float = 2.0,
         patch: int = 1,
         residual: bool = False,
         recompute: bool = False,
@@ -240,9 +239,7 @@ class ReconFormer(nn.Module):
         self.multiple = patch * math.lcm(*((ratio / window).denominator for ratio in ratios))
         parts, width = 2 * patch**2, channels[-1]
         self.units = nn.ModuleList(
-            RecurrentUnit(
-                parts, count, ratio, RecurrentTransformer(count, depth, heads, window, mlp_ratio, recompute), residual
-            )
+            RecurrentUnit(parts, count, ratio, RecurrentTransformer(count, depth, heads, window, recompute), residual)
             for count, ratio, depth in zip(channels, ratios, depths, strict=True)
         )
         last = convolution(width, parts)

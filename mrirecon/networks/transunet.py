@@ -17,6 +17,7 @@ from mrirecon.networks.image_layers import (
     zeroed,
 )
 
+_GRID = 14  # the side of the learned positions, in tokens
 PATCH = 16  # the side of the square of pixels behind each token
 
 
@@ -87,17 +88,15 @@ class TransformerLayer(nn.Module):
 
 
 class VisionTransformer(nn.Module):
-    """A transformer over the pixels of a feature map, with learned positions resampled from a `grid`² to its size.
+    """A transformer over the pixels of a feature map, with learned positions resampled from a 14² grid to its size.
 
     Shapes: (batch, in_channels, y, x) to (batch, width, y, x).
     """
 
-    def __init__(
-        self, in_channels: int, width: int, layers: int, heads: int, mlp_width: int, dropout: float, grid: int
-    ) -> None:
+    def __init__(self, in_channels: int, width: int, layers: int, heads: int, mlp_width: int, dropout: float) -> None:
         super().__init__()
         self.embed = convolution(in_channels, width, 1)
-        self.positions = nn.Parameter(0.02 * torch.randn(1, width, grid, grid))
+        self.positions = nn.Parameter(0.02 * torch.randn(1, width, _GRID, _GRID))
         self.layers = nn.Sequential(
             nn.Dropout(dropout),
             *(TransformerLayer(width, heads, mlp_width, dropout) for _ in range(layers)),
@@ -147,7 +146,6 @@ class TransUNet(nn.Module):
         mlp_width: int = 3072,
         dropout: float = 0.1,
         decoder_channels: Sequence[int] = (512, 256, 128, 64, 16),
-        grid: int = 14,
         batch_norm: bool = True,
         input_skip: bool = False,
         zero_output: bool = False,
@@ -165,7 +163,7 @@ class TransUNet(nn.Module):
                 _resnet_stage(eighth, sixteenth, units[2], stride=2),
             ]
         )
-        self.transformer = VisionTransformer(sixteenth, width, layers, heads, mlp_width, dropout, grid)
+        self.transformer = VisionTransformer(sixteenth, width, layers, heads, mlp_width, dropout)
         self.bridge = DecoderLayer(width, decoder_channels[0], batch_norm)
         skips = (eighth, quarter, half, in_channels if input_skip else 0)
         self.decoder = nn.ModuleList(

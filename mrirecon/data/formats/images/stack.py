@@ -3,10 +3,9 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from mrirecon.data.formats.guards import check_size, reading, to_tensor
+from mrirecon.data.formats.guards import reading, to_tensor
 from mrirecon.data.source import SourceInfo
 
 
@@ -21,12 +20,6 @@ class ImageStack(ABC):
         with reading(self.info.files[0]):
             values = self.load(index)
             return to_tensor(values, f"slice {index}", np.complex64 if np.iscomplexobj(values) else np.float32)
-
-    def read_volume(self) -> Tensor:
-        """Every slice, as `(slice, y, x)`."""
-        with reading(self.info.files[0]):
-            check_size([size for _, size in self.info.axes])
-        return torch.stack([self.read(index) for index in range(self.info.count)])
 
     @abstractmethod
     def load(self, index: int) -> np.ndarray:
