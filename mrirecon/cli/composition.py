@@ -9,13 +9,12 @@ from typing import Any, get_args
 
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mrirecon.cli.search_path import hydra_with_folders
 from mrirecon.config.options import GROUPS, check_option, option_files, searched, shipped_options
 from mrirecon.config.own import completed, is_own
-from mrirecon.config.tree import Tree, declared_types, merge_options
+from mrirecon.config.tree import Tree, as_tree, declared_types, merge_options
 from mrirecon.core.errors import ConfigError
 
 log = logging.getLogger(__name__)
@@ -60,9 +59,7 @@ def _composed(choices: Choices, folders: tuple[Path, ...], stamps: object) -> Tr
         if any(composed.hydra.runtime.choices[group] != "basic" for group in ("hydra/launcher", "hydra/sweeper")):
             raise ConfigError(f"{files} cannot choose a launcher or a sweeper. Type it, or put it in an experiment.")
         names = {group: str(composed.hydra.runtime.choices[group]) for group in GROUPS}
-    plain = OmegaConf.to_container(composed)
-    assert isinstance(plain, dict)
-    tree = {str(key): value for key, value in plain.items() if key != "hydra"}
+    tree = {key: value for key, value in as_tree(composed, resolve=False).items() if key != "hydra"}
     for group, name in names.items():
         if name not in shipped_options(group):
             tree[group] = _named(group, name, tree.get(group))

@@ -18,9 +18,9 @@ from mrirecon.config.own import is_own
 from mrirecon.config.traits import switched_off_by
 from mrirecon.config.tree import flatten, resolve
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.grouping import grouped
 from mrirecon.experiments.cells import Plan
 from mrirecon.experiments.tasks import Task
-from mrirecon.reports.tables import grouped
 from mrirecon.runs.job import Job
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 import shlex
 from pathlib import Path
 
-from mrirecon.cli.arguments import compose_config, dataset_name, split_override
+from mrirecon.cli.arguments import FILE_DATASETS, compose_config, dataset_name, split_override
 from mrirecon.cli.flags import parse_flags
 from mrirecon.cli.search_path import search_folders
 from mrirecon.config.options import searched, searching, shipped_options
@@ -14,7 +14,6 @@ Usage: mrirecon inspect FILE [dataset.KEY=VALUE...] [correct.KEY=false] [output=
 FILE may be a folder or a glob. The preview picture goes to outputs/inspect, or to FOLDER.
 mrirecon dataset=file --help lists the keys."""
 _FOLDER_FLAGS = ("--config-dir", "-cd")
-_DATASETS = ("file", "fastmri", "skm_tea")
 
 
 def inspect(arguments: list[str]) -> int:
@@ -64,8 +63,8 @@ def _parse(arguments: list[str]) -> tuple[str | None, dict[str, str]]:
     if len(paths) + ("dataset.path" in settings) != 1:
         found = f", not {shlex.join(paths[:3])}. Quote a glob or a name with spaces" if paths else ""
         raise ConfigError(f"mrirecon inspect takes one file and dataset settings{found}.\n{_USAGE}")
-    if dataset_name(settings.get("dataset", "file")) in set(shipped_options("dataset")) - set(_DATASETS):
-        raise ConfigError(f"mrirecon inspect reads files, so dataset must be one of: {', '.join(_DATASETS)}.")
+    if dataset_name(settings.get("dataset", "file")) in set(shipped_options("dataset")) - set(FILE_DATASETS):
+        raise ConfigError(f"mrirecon inspect reads files, so dataset must be one of: {', '.join(FILE_DATASETS)}.")
     return (paths[0] if paths else None), settings
 
 

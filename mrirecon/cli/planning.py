@@ -20,8 +20,8 @@ from mrirecon.config.labels import label
 from mrirecon.config.options import GROUPS
 from mrirecon.config.tree import FREE, Config, declared_types, flatten
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.grouping import grouped
 from mrirecon.experiments.cells import Cell, Plan
-from mrirecon.reports.tables import grouped
 
 _NETWORK = "method.network"
 _NOT_OF_THE_RESULT = ("output", "logger", "device", "export", "notes", "tags", FREE)

@@ -14,6 +14,7 @@ from mrirecon.cli.report import print_tables
 from mrirecon.compat.run_folders import spare_earlier_runs
 from mrirecon.core.atomic import writing
 from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.grouping import grouped
 from mrirecon.core.text import counted
 from mrirecon.experiments.cells import Plan
 from mrirecon.experiments.tasks import Task, make_tasks
@@ -59,10 +60,7 @@ def checked_tasks(plan: Plan, dry_run: bool = False) -> list[Task]:
 
 def without_repeats(tasks: Sequence[Task]) -> list[Task]:
     """Cells whose settings differ only in what their method ignores are one run."""
-    first: dict[str, Task] = {}
-    for task in tasks:
-        first.setdefault(task.cell.label if task.problem else task.job.name, task)
-    return list(first.values())
+    return [alike[0] for alike in grouped(tasks, lambda task: task.cell.label if task.problem else task.job.name)]
 
 
 def make_study(plan: Plan, tasks: Sequence[Task]) -> Study:

@@ -56,7 +56,7 @@ def merge_options(**choices: str) -> Tree:
     """The root config with the named option of some groups: what Hydra composes, for callers that do without it."""
     texts = [root_text(), *(option_text(group, name) for group, name in choices.items())]
     merged = OmegaConf.merge(*map(OmegaConf.create, texts))
-    return {key: value for key, value in _plain(merged, resolve=False).items() if key != "defaults"}
+    return {key: value for key, value in as_tree(merged, resolve=False).items() if key != "defaults"}
 
 
 def declared_types(tree: Tree) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def resolve(tree: Tree, overrides: Mapping[str, Any]) -> Config:
     if tree["notes"] is not None:  # free text, in which ${ is no interpolation
         tree["notes"] = str(tree["notes"]).replace("${", r"\${")
     try:
-        tree = _plain(OmegaConf.create(tree), resolve=True)
+        tree = as_tree(OmegaConf.create(tree), resolve=True)
     except OmegaConfBaseException as error:
         raise ConfigError(f"{error.full_key} is not valid: {str(error).splitlines()[0]}") from None
     for key in (key for key, value in flatten(tree).items() if value == "???"):
@@ -160,7 +160,7 @@ def _fields(section: Tree) -> Tree:
     return {key: value for key, value in section.items() if key not in _NOT_FIELDS}
 
 
-def _plain(node: Any, resolve: bool) -> Tree:
+def as_tree(node: Any, resolve: bool) -> Tree:
     plain = OmegaConf.to_container(node, resolve=resolve)
     assert isinstance(plain, dict)
     return {str(key): value for key, value in plain.items()}

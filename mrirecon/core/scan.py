@@ -7,7 +7,8 @@ field that could carry the reference or an unsampled value: that is all a method
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -113,11 +114,12 @@ class Measurement:
         return replace(self, origin=replace(self.origin, **changes))
 
     def to(self, device: torch.device | str) -> Measurement:
-        values = {item.name: getattr(self, item.name) for item in fields(self)}
-        moved: dict[str, Any] = {
-            name: _on(value, torch.device(device)) for name, value in values.items() if isinstance(value, Tensor)
-        }
-        return replace(self, **moved)
+        return map_tensors(self, lambda tensor: _on(tensor, torch.device(device)))
+
+
+def map_tensors(measured: Measurement, change: Callable[[Tensor], Tensor]) -> Measurement:
+    changed: dict[str, Any] = {key: change(value) for key, value in vars(measured).items() if isinstance(value, Tensor)}
+    return replace(measured, **changed)
 
 
 def _on(tensor: Tensor, device: torch.device) -> Tensor:

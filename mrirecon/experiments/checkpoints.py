@@ -71,8 +71,8 @@ def find_checkpoints(text: str) -> list[Checkpoint]:
     found: dict[str, Checkpoint] = {}
     for item in text[1:-1].split(",") if listed else [text]:
         path = Path(item.strip(" '\"") if listed else item).expanduser()
-        named = [file for file in (path, path / "checkpoints" / BEST, path / BEST) if file.is_file()]
-        candidates = [Checkpoint(named[0], True)] if named else _search(path)
+        named = storage.checkpoint_in(path)
+        candidates = [Checkpoint(named, True)] if named.is_file() else _search(path)
         if not candidates:
             raise DataError(f"There is no finished checkpoint at {path}. Check the path.")
         for candidate in candidates:

@@ -8,6 +8,7 @@ import torch
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.memory import usable_bytes
 from mrirecon.core.scan import Scan
+from mrirecon.data.formats.guards import GIB
 from mrirecon.sampling.base import Sampling
 from mrirecon.sampling.radial import Radial
 from mrirecon.sampling.spiral import Spiral
@@ -19,7 +20,6 @@ log = logging.getLogger(__name__)
 _PER_COIL, _PER_VOXEL, _OFF_THE_GRID = 16, 90, 150
 _PROCESS_BYTES = 2**29
 _HOPELESS = 2  # times the memory; other methods than auto may need half as much
-_GIB = 2**30
 
 
 def bytes_needed(scan: Scan, sampling: Sampling) -> float:
@@ -38,7 +38,7 @@ def require_room(scan: Scan, name: str, sampling: Sampling, separable: bool, dev
     fixes += ["coils.compress=4"] * (scan.acquired.coils > 4) + ["device=cpu"] * (device.type == "cuda")
     fixes += ["a smaller dataset.image_size"] * (scan.acquired.mask is None)
     text = (
-        f"{name} needs about {needed / _GIB:.1f} GiB as one 3D problem, and there are {room / _GIB:.1f}. "
+        f"{name} needs about {needed / GIB:.1f} GiB as one 3D problem, and there are {room / GIB:.1f}. "
         f"Use {', or '.join([*fixes, 'a machine with more memory'])}."
     )
     if needed > _HOPELESS * room:

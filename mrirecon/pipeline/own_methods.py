@@ -18,7 +18,7 @@ from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.method import Needs
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.progress import Progress
-from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.scan import Measurement, Reconstruction, map_tensors
 from mrirecon.physics.data_consistency import data_consistency, from_coil_images
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
@@ -139,8 +139,7 @@ class OwnNetwork(Trainable):
 
 def _copy(measured: Measurement) -> Measurement:
     """So that nothing which is done to it in place reaches another fit, or the stored result."""
-    tensors: dict[str, Any] = {key: value.clone() for key, value in vars(measured).items() if isinstance(value, Tensor)}
-    return replace(measured, **tensors)
+    return map_tensors(measured, Tensor.clone)
 
 
 def _checked(found: Any, measured: Measurement, function: str) -> Tensor:

@@ -10,10 +10,11 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from mrirecon.core.atomic import atomic_path
+from mrirecon.core.grouping import grouped
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
 from mrirecon.reports.results import BY_SLICE
 from mrirecon.reports.table_text import one_line
-from mrirecon.reports.tables import Line, Table, grouped
+from mrirecon.reports.tables import Line, Table
 
 _MOST_IN_LEGEND = 12
 _LONGEST_LABEL = 48

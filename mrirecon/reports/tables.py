@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
 
 from mrirecon.config.departures import describe_departures
 from mrirecon.config.labels import is_condition, label
 from mrirecon.config.traits import traits
+from mrirecon.core.grouping import grouped
 from mrirecon.core.text import counted
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
@@ -18,7 +18,6 @@ from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
 from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run, searched_keys
 from mrirecon.runs.folder import RunFolder
 
-Item = TypeVar("Item")
 _MOST_NAMES = 4
 
 
@@ -57,14 +56,6 @@ class Table:
 
     def published(self, heading: str, line: Line) -> str:
         return self.study.published[heading].get(line.place.row, {}).get(line.column, "")
-
-
-def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
-    """In the order in which each group first appears."""
-    groups: dict[Hashable, list[Item]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
-    return list(groups.values())
 
 
 def build_tables(study: Study) -> list[Table]:

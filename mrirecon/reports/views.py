@@ -9,9 +9,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from mrirecon.core.grouping import grouped
 from mrirecon.evaluation.figures import ERROR_GAIN, grey, heat, save_panels, white_level
 from mrirecon.reports.table_text import one_line
-from mrirecon.reports.tables import Line, Table, grouped
+from mrirecon.reports.tables import Line, Table
 
 
 @dataclass(frozen=True)

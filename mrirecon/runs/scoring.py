@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 import h5py
 import numpy as np
 
+from mrirecon.core.grouping import grouped
 from mrirecon.evaluation.metrics import METRICS, mean_of, plane_errors, pooled, volume_ssim
 
 Scores = dict[str, float | None]
@@ -22,11 +23,10 @@ class Scorer:
 
     def __call__(self, scored: Sequence[bool], series: Sequence[object]) -> tuple[Scores, list[Scores]]:
         """The volume's and each plane's. `series` is equal for the planes of one echo, frame and so on."""
-        groups: dict[object, list[int]] = {}
-        for plane in np.flatnonzero(scored).tolist():
-            groups.setdefault(series[plane] if self.protocol == "skm_tea" else None, []).append(plane)
+        planes = np.flatnonzero(scored).tolist()
+        groups = grouped(planes, lambda plane: series[plane] if self.protocol == "skm_tea" else None)
         by_plane: dict[int, Scores] = {}
-        volumes = [scores for planes in groups.values() if (scores := self._volume(planes, by_plane))]
+        volumes = [scores for group in groups if (scores := self._volume(group, by_plane))]
         rows = [by_plane.get(plane, dict.fromkeys(METRICS)) for plane in range(len(scored))]
         return {name: mean_of(scores[name] for scores in volumes) for name in METRICS}, rows
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -19,40 +20,31 @@ from mrirecon.sampling.radial import simulate_readouts
 
 
 @dataclass(frozen=True)
-class OwnMask:
+class _OwnSampling:
+    own: Any
+
+    @classmethod
+    def of(cls, kind: type, settings: Mapping[str, Any]) -> Self:
+        return cls(build(kind, settings))
+
+    def _called(self, function: str, shape: tuple[int, ...], seed: int, check: Callable[..., Tensor]) -> Tensor:
+        with their_code(name_of(self.own)):
+            found = getattr(self.own, function)(shape, seed)
+        return check(found, shape, f"{name_of(self.own)}.{function}")
+
+
+class OwnMask(_OwnSampling):
     """`own.mask(shape, seed)` is true where k-space is sampled."""
 
-    own: Any
-
-    @classmethod
-    def of(cls, kind: type, settings: Mapping[str, Any]) -> OwnMask:
-        return cls(build(kind, settings))
-
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        def mask() -> Tensor:
-            with their_code(name_of(self.own)):
-                found = self.own.mask(scan.acquired.shape, seed)
-            return checked_mask(found, scan.acquired.shape, f"{name_of(self.own)}.mask")
-
-        return keep_masked(scan, mask, noise_seed)
+        return keep_masked(scan, lambda: self._called("mask", scan.acquired.shape, seed, checked_mask), noise_seed)
 
 
-@dataclass(frozen=True)
-class OwnTrajectory:
+class OwnTrajectory(_OwnSampling):
     """`own.trajectory(shape, seed)` is `(readout, sample, axis)` in cycles per field of view."""
 
-    own: Any
-
-    @classmethod
-    def of(cls, kind: type, settings: Mapping[str, Any]) -> OwnTrajectory:
-        return cls(build(kind, settings))
-
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        def trajectory(shape: tuple[int, ...]) -> Tensor:
-            with their_code(name_of(self.own)):
-                found = self.own.trajectory(shape, seed)
-            return checked_trajectory(found, shape, f"{name_of(self.own)}.trajectory")
-
+        trajectory = partial(self._called, "trajectory", seed=seed, check=checked_trajectory)
         return simulate_readouts(scan, trajectory, noise_seed)
 
 

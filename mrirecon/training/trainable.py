@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from mrirecon.core.devices import upload
-from mrirecon.core.scan import Measurement, Reconstruction, Scan
+from mrirecon.core.grouping import grouped
+from mrirecon.core.scan import Measurement, Reconstruction, Scan, map_tensors
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 
 _STACKED = 4  # examples at once on a GPU; at fastMRI's size, the published networks keep 1 to 3 GB for each
@@ -59,19 +60,13 @@ class Example:
         return [part for part in parts if isinstance(part, Tensor)]
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Example:
-        tensors: dict[str, Any] = {
-            name: change(value) for name, value in vars(self.measured).items() if isinstance(value, Tensor)
-        }
-        measured = replace(self.measured, **tensors)
+        measured = map_tensors(self.measured, change)
         return Example(measured, change(self.zero_filled), change(self.coil_images), self.seed, self.place)
 
 
 def alike(batch: Sequence[Example], key: Callable[[Example], Hashable] | None = None) -> list[list[Example]]:
     """The examples in groups that can be stacked: those of one shape, and with one `key`."""
-    groups: dict[Hashable, list[Example]] = {}
-    for example in batch:
-        groups.setdefault((example.measured.shape, key and key(example)), []).append(example)
-    return list(groups.values())
+    return grouped(batch, lambda example: (example.measured.shape, key and key(example)))
 
 
 class Trainable(ABC):

@@ -2,13 +2,13 @@
 
 import glob
 import os
-from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol, TypeVar
 
 from mrirecon.core.errors import ConfigError, DataError, MriReconError
+from mrirecon.core.grouping import grouped
 from mrirecon.data.formats.detect import extension, samples_of, sibling, sniff
 from mrirecon.data.formats.foreign import foreign_format
 from mrirecon.data.formats.options import override
@@ -115,6 +115,5 @@ def rename_uniquely(inputs: list[Input]) -> list[Input]:
 
 
 def _clashes(names: list[str]) -> list[list[int]]:
-    folded = [name.casefold() for name in names]
-    repeated = [name for name, count in Counter(folded).items() if count > 1]
-    return [[index for index, other in enumerate(folded) if other == name] for name in repeated]
+    groups = grouped(range(len(names)), lambda index: names[index].casefold())
+    return [group for group in groups if len(group) > 1]

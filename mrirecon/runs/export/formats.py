@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from mrirecon.core.atomic import atomic_path
+from mrirecon.evaluation.figures import grey
 from mrirecon.runs.export.cfl import write_cfl
 from mrirecon.runs.export.dicom import write_dicom
 from mrirecon.runs.export.nifti import write_nifti
@@ -39,11 +40,8 @@ def export(
 
 def _write_pngs(folder: Path, magnitude: h5py.Dataset) -> None:
     """8-bit pictures on one grey scale, on which the brightest slice's 99.9th percentile is white."""
-    from PIL import Image
-
     white = max(float(np.percentile(plane, 99.9)) or float(plane.max()) for plane in magnitude) or 1.0
     digits = max(len(str(len(magnitude) - 1)), 3)
     for index, plane in enumerate(magnitude):
-        grey = (np.clip(plane.astype(np.float64) / white, 0, 1) * 255).round().astype(np.uint8)
         with atomic_path(folder / f"{index:0{digits}}.png") as temporary:
-            Image.fromarray(grey).save(temporary, format="PNG")
+            grey(plane.astype(np.float64), white).save(temporary, format="PNG")

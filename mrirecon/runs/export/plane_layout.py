@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
+from mrirecon.core.grouping import grouped
 from mrirecon.data.layout import SCANNER, Layout, of_planes
 from mrirecon.data.source import SourceInfo
 
@@ -49,10 +50,8 @@ class PlaneLayout:
 
     def stacks(self) -> list[list[int]]:
         """The planes of each echo, frame and so on, in the order in which they were chosen."""
-        stacks: dict[tuple[int, ...], list[int]] = {}
-        for plane, place in enumerate(self.layout.places.tolist()):
-            stacks.setdefault(tuple(place[:-1]), []).append(plane)
-        return list(stacks.values())
+        places = self.layout.places.tolist()
+        return grouped(range(len(places)), lambda plane: tuple(places[plane][:-1]))
 
     def grid(self) -> np.ndarray | None:
         """Each plane's number on an array with the layout's axes, if every combination of them is there."""

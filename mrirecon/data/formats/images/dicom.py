@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrirecon.core.errors import DataError
+from mrirecon.core.grouping import grouped
 from mrirecon.core.text import counted
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, import_extra, reading, voxel_size
@@ -134,10 +135,7 @@ def _frame(path: Path, header: Any, index: int) -> Frame:
 
 
 def group_series(frames: Sequence[Frame]) -> list[DicomStack]:
-    series = defaultdict(list)
-    for frame in frames:
-        series[frame.series].append(frame)
-    return [_stack(members) for members in series.values()]
+    return [_stack(series) for series in grouped(frames, lambda frame: frame.series)]
 
 
 def _stack(frames: list[Frame]) -> DicomStack:
