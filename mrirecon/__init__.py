@@ -40,12 +40,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'mrirecon' has no attribute '{name}'")
-    homes = {
-        "FittedField": "fitting.fitted_field",
-        "load_field": "fitting.fitted_field",
-        "DataTerm": "physics.operators",
-    }
-    home = homes.get(name, "api")
+    fields = "fitting.fitted_field"
+    home = {"FittedField": fields, "load_field": fields, "DataTerm": "physics.operators"}.get(name, "api")
     return getattr(importlib.import_module(f"mrirecon.{home}"), name)
 
 

@@ -129,11 +129,8 @@ def _check_stored_class(path: Path, group: str, settings: dict[str, Any]) -> Non
     """A stored `_target_` is only compared with that of the user's own option, and taken out. It is never imported."""
     if f"{group}.{CODE}" not in settings:
         return
-    target, code, name = (
-        settings.pop(f"{group}._target_", None),
-        settings.pop(f"{group}.{CODE}"),
-        str(settings.get(group)),
-    )
+    target, code = settings.pop(f"{group}._target_", None), settings.pop(f"{group}.{CODE}")
+    name = str(settings.get(group))
     section = compose_groups(**{group: name})[group] if name in options(group) else {}
     if not is_own(section) or section["_target_"] != target:
         raise ConfigError(

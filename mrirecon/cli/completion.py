@@ -35,10 +35,8 @@ def complete(words: list[str]) -> int:
     if action == "query":
         line = os.environ.get("COMP_LINE", "")
         with suppress(MriReconError, ValueError):  # a line that is half typed is often wrong
-            print(
-                *suggestions(line[: int(os.environ.get("COMP_POINT") or len(line))]),
-                sep="\n" if shell == "fish" else " ",
-            )
+            found = suggestions(line[: int(os.environ.get("COMP_POINT") or len(line))])
+            print(*found, sep="\n" if shell == "fish" else " ")
     else:
         with hydra_with_folders() as hydra:
             hydra.shell_completion("config", words)
@@ -59,9 +57,8 @@ def suggestions(line: str) -> list[str]:
             values = options(key.lstrip("+"))
         else:
             typed = dict(item.lstrip("+").partition("=")[::2] for item in flags.words)
-            kinds = declared_types(
-                compose_groups(**choose_options({key: text.split(",")[0] for key, text in typed.items()}))
-            )
+            chosen = choose_options({key: text.split(",")[0] for key, text in typed.items()})
+            kinds = declared_types(compose_groups(**chosen))
             if not equals:
                 names = [*(f"{signs}{name}=" for name in (*WITH_EXPERIMENT, *kinds)), *_COMMANDS * (not before)]
                 return sorted(name for name in names if name.startswith(word))

@@ -5,6 +5,7 @@ import ast
 import json
 import re
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -65,9 +66,7 @@ def _as_words(key: str, value: Any) -> list[str]:
 
 def _with_info_value(arguments: list[str]) -> list[str]:
     """A bare --info must not take the setting after it for its value."""
-    following = [*arguments[1:], "="]
-    bare = [
-        word in ("-i", "--info") and ("=" in after or after[:1] == "-")
-        for word, after in zip(arguments, following, strict=False)
+    return [
+        "--info=all" if word in ("-i", "--info") and ("=" in after or after[:1] == "-") else word
+        for word, after in pairwise([*arguments, "="])
     ]
-    return ["--info=all" if is_bare else word for word, is_bare in zip(arguments, bare, strict=True)]

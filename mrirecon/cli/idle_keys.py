@@ -77,9 +77,8 @@ def _why_idle(key: str, job: Job, settings: Settings) -> str:
     section, _, name = key.partition(".")
     method, sampling = f"method={settings['method.name']}", job.config.tree["sampling"]
     if key in ("R", "acs") and key not in sampling:
-        return (
-            f"sampling={sampling['name']} has no {' or '.join(item for item in ('R', 'acs') if item not in sampling)}"
-        )
+        lacking = " or ".join(item for item in ("R", "acs") if item not in sampling)
+        return f"sampling={sampling['name']} has no {lacking}"
     if key == "R" and settings.get("sampling.spokes"):
         return "sampling.spokes takes its place"
     if section == "training" and not job.weights.trains and not (job.test_split and name in _OF_THE_SPLIT):

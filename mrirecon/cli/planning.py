@@ -98,11 +98,9 @@ def sweep_folder(config: Config, name: str) -> Path:
 def _meant_for_others(given: Mapping[str, Any]) -> set[str]:
     """Methods name their networks differently. One that got the key after 0.1.0 lets the others' names pass."""
     method, network = str(given.get("method")).strip("'\""), str(given.get(_NETWORK)).strip("'\"")
-    return (
-        {_NETWORK}
-        if _NETWORK in given and is_new(method, _NETWORK) and network not in (method_choices(method, _NETWORK) or ())
-        else set()
-    )
+    if _NETWORK in given and is_new(method, _NETWORK) and network not in (method_choices(method, _NETWORK) or ()):
+        return {_NETWORK}
+    return set()
 
 
 def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:

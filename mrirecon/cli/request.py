@@ -99,9 +99,8 @@ def _as_free(word: str) -> str:
         return word
     ours = [*WITH_EXPERIMENT, "objective", "hydra", FREE, *merge_options()]
     first = re.split("[./]", key)[0]
-    mistyped = first not in _LIKE_OURS and difflib.get_close_matches(
-        first.lower(), [name.lower() for name in ours], cutoff=0.8
-    )
+    similar = difflib.get_close_matches(first.lower(), [name.lower() for name in ours], cutoff=0.8)
+    mistyped = similar and first not in _LIKE_OURS
     return f"{FREE}.{key}={text}" if first not in ours and not mistyped else word
 
 

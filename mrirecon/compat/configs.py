@@ -72,9 +72,8 @@ def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
 def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
     if stored[VERSION] > 1:
         return stored
-    method = (
-        {"keep_measured": False} | as_first_released(stored["config"]["method"]["name"]) | stored["config"]["method"]
-    )
+    method = stored["config"]["method"]
+    method = {"keep_measured": False} | as_first_released(method["name"]) | method
     return stored | {"config": stored["config"] | {"method": method}}
 
 
@@ -121,11 +120,8 @@ def for_identity(tree: Tree) -> Tree:
         for group, values in tree.items()
         if isinstance(values, dict)
     }
-    return (
-        {key: value for key, value in tree.items() if key != VERSION}
-        | spelled
-        | {"preset": "paper" if tree["preset"] == "paper" else "fast"}
-    )
+    preset = "paper" if tree["preset"] == "paper" else "fast"
+    return {key: value for key, value in tree.items() if key != VERSION} | spelled | {"preset": preset}
 
 
 def _split_by_name(settings: Mapping[str, Any]) -> bool:

@@ -47,9 +47,8 @@ OmegaConf.register_new_resolver("if", lambda condition, then, otherwise: then if
 @cache
 def method_keys(name: str) -> frozenset[str]:
     """The dotted settings of a method, and its `method.name`."""
-    return frozenset(f"method.{key}" for key in yaml.safe_load(option_text("method", name))["method"]) - {
-        "method._target_"
-    }
+    section = yaml.safe_load(option_text("method", name))["method"]
+    return frozenset(f"method.{key}" for key in section if key != "_target_")
 
 
 def merge_options(**choices: str) -> Tree:

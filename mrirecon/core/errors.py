@@ -26,10 +26,8 @@ class OwnCodeError(MriReconError):
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    of_torch = isinstance(error, RuntimeError) and any(
-        text in str(error) for text in ("allocate memory", "out of memory")
-    )
-    return of_torch or isinstance(error, MemoryError)
+    by_text = any(text in str(error) for text in ("allocate memory", "out of memory"))  # torch's
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and by_text)
 
 
 class Stopped(KeyboardInterrupt):

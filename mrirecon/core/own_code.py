@@ -116,7 +116,5 @@ def _digest(file: Path) -> str:
 
 
 def _is_ours(filename: str) -> bool:
-    return filename.startswith((_PACKAGE, "<frozen ")) or filename in (
-        contextmanager.__code__.co_filename,
-        importlib.__file__,
-    )
+    in_between = (contextmanager.__code__.co_filename, importlib.__file__)
+    return filename.startswith((_PACKAGE, "<frozen ")) or filename in in_between

@@ -19,11 +19,8 @@ def source_files(module: str, file: Path) -> dict[str, Path]:
         for choices in _imports(name, found[name]):
             files = ((other, _file_of(other, root, module.partition(".")[0])) for other in choices)
             other, path = next((pair for pair in files if pair[1] is not None), ("", None))
-            if (
-                path is not None
-                and other not in found
-                and (path.stat().st_size or choices != (name.rpartition(".")[0],))
-            ):
+            is_package = choices == (name.rpartition(".")[0],)
+            if path is not None and other not in found and (path.stat().st_size or not is_package):
                 found[other] = path
                 waiting.append(other)
     return found

@@ -1,6 +1,7 @@
 """The one place that decodes text which a user typed or saved."""
 
 import codecs
+from collections.abc import Sequence
 from pathlib import Path
 
 from mrirecon.core.errors import DataError
@@ -43,6 +44,11 @@ def _encoding(raw: bytes) -> str:
     if max(even, odd) > len(raw) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
+
+
+def abridged(names: Sequence[str], most: int) -> str:
+    """A list of names that is cut short, as in `a, b and 3 more`."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def counted(count: int, noun: str) -> str:

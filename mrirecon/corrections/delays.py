@@ -140,19 +140,16 @@ class _Centre:
             fit = self.fit(found)
             by_delays = torch.einsum("psa,asc->psc", self.moves, fit.slopes())
             by_phases = as_columns(1j * self.directions[:, None] * self._turned(found))
-            residual, slopes = (
-                fit.whitened(fit.values).flatten(),
-                fit.whitened(torch.cat([by_delays, by_phases])).flatten(1),
-            )
+            residual = fit.whitened(fit.values).flatten()
+            slopes = fit.whitened(torch.cat([by_delays, by_phases])).flatten(1)
             variance = residual.square().mean()
             covariance = torch.linalg.inv(slopes @ slopes.T / variance + prior)
             change = covariance @ (slopes @ residual / variance - prior @ found)
             found = found + change / max(float(change.abs().max()) / _LONGEST_STEP, 1)
             if not change.abs().max() >= _SETTLED:
                 break
-        return found, bool(
-            (found.abs() > (_LEAST_SIGNIFICANCE * covariance.diag().sqrt()).clamp_min(_LEAST_DELAY)).any()
-        )
+        least = (_LEAST_SIGNIFICANCE * covariance.diag().sqrt()).clamp_min(_LEAST_DELAY)
+        return found, bool((found.abs() > least).any())
 
     def _turned(self, unknowns: Tensor) -> Tensor:
         return self.samples * torch.exp(-1j * (unknowns[len(self.moves) :] @ self.directions))

@@ -91,20 +91,12 @@ class _OwnSource(Source):
             raise DataError(
                 f"{self._path}: slice {index} is all zero, or not all finite. Leave it out with dataset.slices."
             )
-        kspace, mask = (
-            found.kspace.to("cpu", torch.complex64).resolve_conj(),
-            None if found.mask is None else found.mask.cpu() != 0,
-        )
+        kspace = found.kspace.to("cpu", torch.complex64).resolve_conj()
+        mask = None if found.mask is None else found.mask.cpu() != 0
         maps = None if found.maps is None else found.maps.to("cpu", torch.complex64)
         trajectory = None if found.trajectory is None else found.trajectory.cpu().float()
-        acquired = replace(
-            found,
-            kspace=kspace if mask is None else kspace * mask,
-            mask=mask,
-            maps=maps,
-            trajectory=trajectory,
-            crop=None,
-        )
+        kspace = kspace if mask is None else kspace * mask
+        acquired = replace(found, kspace=kspace, mask=mask, maps=maps, trajectory=trajectory, crop=None)
         return Scan(acquired, found.crop, name=self._path.name)
 
     def _scans(self) -> Sequence[Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -44,9 +44,7 @@ def plane_errors(image: np.ndarray, reference: np.ndarray, peak: float) -> Error
 
 def pooled(planes: Sequence[Errors]) -> Scores:
     """The scores of a volume: errors are summed over its planes before any ratio is taken."""
-    error, energy, ssim = (
-        float(np.mean([getattr(plane, name) for plane in planes])) for name in ("error", "energy", "ssim")
-    )
+    error, energy, ssim = (float(np.mean(values)) for values in zip(*map(astuple, planes), strict=True))
     nmse = error / energy if energy else math.nan
     return Scores(-10 * math.log10(max(error, _LEAST_ERROR)), ssim, math.sqrt(nmse), nmse)
 

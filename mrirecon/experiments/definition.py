@@ -54,10 +54,8 @@ def experiment_files(name: str, extending: tuple[str, ...] = ()) -> list[Path]:
         raise ConfigError(f"{file} extends itself, through its defaults. Take {name} out of them.")
     defaults = load_yaml(file).get("defaults") or []
     others = [item for item in (defaults if isinstance(defaults, list) else [defaults]) if isinstance(item, str)]
-    return [
-        *(path for other in others if other != "_self_" for path in experiment_files(other, (*extending, name))),
-        file,
-    ]
+    extended = [path for other in others if other != "_self_" for path in experiment_files(other, (*extending, name))]
+    return [*extended, file]
 
 
 def is_table(name: str) -> bool:
@@ -71,9 +69,7 @@ def load_experiment(name: str) -> Experiment:
         for key, value in _checked(file).items():
             if isinstance(value, dict):
                 value = merged.get(key, {}) | value
-                value = (
-                    value if key == "settings" else {label: item for label, item in value.items() if item is not None}
-                )
+                value = {label: item for label, item in value.items() if item is not None or key == "settings"}
             merged[key] = value
     rows = merged.get("rows")
     if not rows:
@@ -97,12 +93,10 @@ def _checked(file: Path) -> dict[str, Any]:
             )
         if key in (*_OF_MAPPINGS, "settings", "columns", "published"):
             nested = key in (*_OF_MAPPINGS, "published")
-            if not isinstance(value, dict) or (
-                nested and not all(isinstance(item, dict | None) for item in value.values())
-            ):
-                raise ConfigError(
-                    f"{file}: {key} must hold lines of the form '{'label: {key: value}' if nested else 'key: value'}'."
-                )
+            items = value.values() if nested and isinstance(value, dict) else ()
+            if not isinstance(value, dict) or not all(isinstance(item, dict | None) for item in items):
+                form = "label: {key: value}" if nested else "key: value"
+                raise ConfigError(f"{file}: {key} must hold lines of the form '{form}'.")
         if key in _OF_MAPPINGS:
             loaded[key] = {str(label): item and flatten(item) for label, item in value.items()}
         elif key == "settings":

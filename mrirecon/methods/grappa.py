@@ -1,6 +1,7 @@
 """GRAPPA (Griswold et al., 2002)."""
 
 import logging
+from bisect import bisect
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import ClassVar
@@ -69,9 +70,8 @@ class Grappa:
             reach = pattern.step - 1 if self.window is None else self.window // 2
             offsets = [source - line for source in sampled if abs(source - line) <= reach]
             if self.window is None:
-                offsets = [offset for offset in offsets if offset < 0][-1:] + [
-                    offset for offset in offsets if offset > 0
-                ][:1]
+                middle = bisect(offsets, 0)
+                offsets = offsets[max(middle - 1, 0) : middle + 1]
             if offsets:
                 patterns[tuple(offsets)].append(line)
         return patterns

@@ -205,9 +205,8 @@ class _Work:
         if (width := needed_width(plane)) > 1:
             self._change(lambda measured: widened(measured, width, len(plane.shape)))
             text = f"The object reaches beyond the field of view, so a grid of {sizes(self.measured.shape)} is cropped."
-            self.findings.append(
-                Finding("field_of_view", text, {"grid_factor": self.measured.shape[-1] / plane.shape[-1]})
-            )
+            factor = self.measured.shape[-1] / plane.shape[-1]
+            self.findings.append(Finding("field_of_view", text, {"grid_factor": factor}))
 
     def missing_side(self) -> MissingSide | None:
         if found := MissingSide.of(self.measured.extent):
@@ -221,8 +220,5 @@ class _Work:
     def _in_plane(self) -> Measurement:
         stack = Stack.of(self.measured)
         plane = self.measured if stack is None else stack.projection
-        return (
-            plane
-            if plane.noise_covariance is None
-            else with_mixed_coils(plane, whitening_matrix(plane.noise_covariance))
-        )
+        covariance = plane.noise_covariance
+        return plane if covariance is None else with_mixed_coils(plane, whitening_matrix(covariance))

@@ -40,11 +40,9 @@ class Validated:
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         holdout = hold_out_lines(measured, self.name) if self.needs.equispaced else hold_out(measured, _SEED)
         if holdout is None:
-            spare = (
-                "calibration lines between its equispaced ones"
-                if self.needs.equispaced
-                else "samples outside its centre"
-            )
+            spare = "samples outside its centre"
+            if self.needs.equispaced:
+                spare = "calibration lines between its equispaced ones"
             raise ReconstructionError(f"This scan has too few {spare} to hold some out. Set holdout=none.")
 
         def fit(samples: Measurement, octaves: float) -> Reconstruction:

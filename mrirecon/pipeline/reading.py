@@ -113,15 +113,9 @@ class Reader(Source):
         """The peak's offsets, and the padded grid. A grid that the file states, or a square one, is kept."""
         if not self.settings.wants("centre") or (example := self._example()) is None:
             return (), None
-        scan = example[1]
-        offsets, shape = centre.peak_offsets(scan.acquired), scan.acquired.shape
-        stated = (
-            self.info.voxel_size,
-            scan.output_shape,
-            scan.reference,
-            scan.acquired.maps,
-            scan.acquired.calibration,
-        )
+        scan, measured = example[1], example[1].acquired
+        offsets, shape = centre.peak_offsets(measured), measured.shape
+        stated = (self.info.voxel_size, scan.output_shape, scan.reference, measured.maps, measured.calibration)
         pads = any(offsets) and all(item is None for item in stated) and len(set(shape)) > 1
         return offsets, centre.padded_shape(shape, offsets) if pads else None
 

@@ -11,7 +11,7 @@ from mrirecon.config.departures import describe_departures
 from mrirecon.config.labels import is_condition, label
 from mrirecon.config.traits import traits
 from mrirecon.core.grouping import grouped
-from mrirecon.core.text import counted
+from mrirecon.core.text import abridged, counted
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
@@ -127,10 +127,7 @@ def _describe_data(lines: Sequence[Line]) -> str:
         return " and ".join(dict.fromkeys(str(line.run.settings[key]) for line in lines))
 
     run = lines[0].run
-    names, count = list(run.metrics["volumes"]), len(run.slices)
-    listed = ", ".join(names[:_MOST_NAMES]) + (
-        f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    )
+    listed, count = abridged(list(run.metrics["volumes"]), _MOST_NAMES), len(run.slices)
     simulated = ", with k-space simulated from images" if run.metrics["simulated"] else ""
     return (
         f"Measured on dataset={used('dataset.name')}{simulated}: {counted(count, 'slice')} of {listed}. "

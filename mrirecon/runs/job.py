@@ -109,9 +109,8 @@ class Job:
     def stem(self) -> str:
         config = self.config
         rate = [f"R{config.run.R:g}"] if config.run.R not in (None, 1) else []
-        return "_".join([config.name("method"), config.name("sampling"), *rate, config.name("dataset")]).replace(
-            "/", "_"
-        )
+        parts = [config.name("method"), config.name("sampling"), *rate, config.name("dataset")]
+        return "_".join(parts).replace("/", "_")
 
     @property
     def folder(self) -> RunFolder:
@@ -221,10 +220,8 @@ class Job:
     def _export(self) -> None:
         formats = [name for name in self.config.run.export if name != "field"]
         for source, _ in self.inputs if formats else ():
-            info = source.info
-            export(
-                self.folder.reconstruction(info.name), formats, dict(info.bart_dimensions), info.format == Format.DICOM
-            )
+            info, path = source.info, self.folder.reconstruction(source.info.name)
+            export(path, formats, dict(info.bart_dimensions), from_dicom=info.format == Format.DICOM)
 
 
 def _first_findings(scans: list[Record]) -> list[str]:

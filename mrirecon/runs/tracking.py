@@ -42,9 +42,8 @@ class Tracker:
                 import wandb
 
                 columns = list(rows[0])
-                self._run.log(
-                    {name: wandb.Table(columns=[*columns], data=[list(map(row.get, columns)) for row in rows])}
-                )
+                data = [list(map(row.get, columns)) for row in rows]
+                self._run.log({name: wandb.Table(columns=[*columns], data=data)})
 
     def picture(self, path: Path) -> None:
         with self._guarded():

@@ -35,10 +35,8 @@ class Volume:
         """Write the file and the pictures. Returns the volume's `scores`, `scans` and `rows`."""
         name, summary = self.info.name, self.store.summary(self.info.name)
         if not summary.is_file():
-            records, path = (
-                [self.store.record((name, index)) for index in self.indices],
-                self.store.folder.reconstruction(name),
-            )
+            records = [self.store.record((name, index)) for index in self.indices]
+            path = self.store.folder.reconstruction(name)
             with atomic_path(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
                 for position, record in enumerate(records):
                     self._append(file, position, record)

@@ -69,9 +69,8 @@ class Weights:
         if not self.trains:
             return digest(list(map(fingerprint, self.files)))
         tree, method = for_identity(self.config.public()), self.configured.method
-        settings = {key: tree[key] for key in ("seed", "acs")} | {
-            "sampling": with_contents("sampling", tree["sampling"])
-        }
+        settings = {key: tree[key] for key in ("seed", "acs")}
+        settings["sampling"] = with_contents("sampling", tree["sampling"])
         settings["R"] = tree["training"]["accelerations"] or tree["R"]
         unused = {
             "method": method.free_settings,
@@ -161,9 +160,8 @@ class Weights:
             last = folder / LAST
             history = History(**storage.load(last, "checkpoint")["history"]) if last.is_file() else History()
             unfinished = None if history.finished else folder
-            history = (
-                world.train_together(unfinished, device, lambda into: self.train(into, device, tracker)) or history
-            )
+            trained = world.train_together(unfinished, device, lambda into: self.train(into, device, tracker))
+            history = trained or history
         if self.config.tree["coils"]["cache"] is None:
             shutil.rmtree(folder / "cache", ignore_errors=True)
         if folder != own:

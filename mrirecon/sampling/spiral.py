@@ -14,10 +14,8 @@ from mrirecon.core.scan import Sampled, Scan
 from mrirecon.sampling.radial import simulate_readouts, stacked
 
 _STEP = 0.5  # cycles per field of view from one sample to the next
-_DENSE_RADIUS, _DENSE_SHARE = (
-    8,
-    0.25,
-)  # the centre that meets the Nyquist rate, and the most of the samples that it takes
+_DENSE_RADIUS = 8  # of the centre that meets the Nyquist rate
+_DENSE_SHARE = 0.25  # the most of the samples that this centre takes
 _RINGS = 4096  # on which an arm's path is integrated
 _WIDEST_SPACING = 1e4
 
@@ -50,12 +48,10 @@ class Spiral:
         if arm(_WIDEST_SPACING)[1][-1] >= length:
             raise ConfigError(f"{self.arms} arms are too many for R={self.R:g} at this size. Lower sampling.arms or R.")
         excess = arm(0)[1][-1] - length
-        angles, travelled = arm(
-            brentq(lambda value: arm(value)[1][-1] - length, 0, _WIDEST_SPACING) if excess > 0 else 0
-        )
+        widening = brentq(lambda value: arm(value)[1][-1] - length, 0, _WIDEST_SPACING) if excess > 0 else 0
+        angles, travelled = arm(widening)
         way = np.arange(0, travelled[-1], _STEP)
         turned = np.interp(way, travelled, angles) + 2 * math.pi * np.arange(self.arms)[:, None] / self.arms
-        arms = torch.from_numpy(
-            np.interp(way, travelled, radii)[:, None] * np.stack([np.cos(turned), np.sin(turned)], -1)
-        )
+        directions = np.stack([np.cos(turned), np.sin(turned)], -1)
+        arms = torch.from_numpy(np.interp(way, travelled, radii)[:, None] * directions)
         return (arms if len(shape) == 2 else stacked(arms, shape[0])).float()

@@ -4,6 +4,7 @@ import logging
 
 from mrirecon.config.tree import Config
 from mrirecon.core.errors import ConfigError, MriReconError
+from mrirecon.core.text import abridged
 from mrirecon.data import subsets
 from mrirecon.data.source import Selection
 from mrirecon.training.splits import Splits, make_splits
@@ -72,7 +73,4 @@ def _can_split(config: Config, count: int) -> bool:
 
 
 def _listing(names: dict[int, list[str]]) -> str:
-    def some(files: list[str]) -> str:
-        return ", ".join(files[:_MOST_NAMED]) + f" and {len(files) - _MOST_NAMED} more" * (len(files) > _MOST_NAMED)
-
-    return " or ".join(f"{count} ({some(files)})" for count, files in names.items())
+    return " or ".join(f"{count} ({abridged(files, _MOST_NAMED)})" for count, files in names.items())

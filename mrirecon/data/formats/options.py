@@ -44,9 +44,9 @@ class ReadOptions:
         """`centred`, for each axis."""
         if isinstance(self.centred, list) and len(self.centred) != axes:
             raise ConfigError(f"dataset.centred takes one value, or one for each of the scan's {axes} axes.")
-        return (
-            self.centred and ((self.centred,) * axes if isinstance(self.centred, str) else tuple(self.centred))
-        ) or None
+        if not self.centred:
+            return None
+        return (self.centred,) * axes if isinstance(self.centred, str) else tuple(self.centred)
 
     def refuse(self, keys: Sequence[str], what: str) -> None:
         """Raise if any of `keys` is set: a setting that would be ignored is a mistake."""

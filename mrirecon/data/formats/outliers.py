@@ -13,12 +13,8 @@ def capped(energy: np.ndarray) -> np.ndarray:
     """With the spikes that outshine the signal's peak cut down to what a true peak could have in their place."""
     for _ in range(_MOST_SPIKES * (energy.size > 2 * _REACH)):
         peak = np.unravel_index(energy.argmax(), energy.shape)
-        box = np.ix_(
-            *(
-                np.unique(np.arange(at - _REACH, at + _REACH + 1) % size)
-                for at, size in zip(peak, energy.shape, strict=True)
-            )
-        )
+        around = np.arange(-_REACH, _REACH + 1)
+        box = np.ix_(*(np.unique((at + around) % size) for at, size in zip(peak, energy.shape, strict=True)))
         ceiling = _STEEPEST * np.sort(energy[box], axis=None)[-3]
         if not energy[peak] > ceiling > 0:
             break

@@ -22,15 +22,8 @@ _UNKNOWN = (
     *("AccessionNumber", "Manufacturer", "Laterality"),
 )
 _UNKNOWN_OF_MR = (
-    *(
-        "PatientPosition",
-        "PositionReferenceIndicator",
-        "ScanOptions",
-        "MRAcquisitionType",
-        "RepetitionTime",
-        "EchoTime",
-    ),
-    "EchoTrainLength",
+    *("PatientPosition", "PositionReferenceIndicator", "ScanOptions", "MRAcquisitionType"),
+    *("RepetitionTime", "EchoTime", "EchoTrainLength"),
 )
 
 
@@ -44,27 +37,25 @@ def write_dicom(folder: Path, magnitude: h5py.Dataset, planes: PlaneLayout, upri
         names = [f"{axis} {index}" for axis, index in zip(layout.axes[:-1], layout.places[stack[0]], strict=False)]
         for instance, plane in enumerate(stack, 1):
             pixels = np.round(magnitude[plane].astype(np.float64) * scale).astype("<u2")
-            values: dict[str, Any] = (
-                dict.fromkeys(_UNKNOWN)
-                | {
-                    "SOPClassUID": kind,
-                    "SOPInstanceUID": _uid(content, "image", plane),
-                    "SeriesInstanceUID": _uid(content, "series", series),
-                    "StudyInstanceUID": _uid(content, "study"),
-                    "PatientID": f"mrirecon-{content[:12]}",  # viewers merge all images that have none into one patient
-                    "Modality": "MR",
-                    "ImageType": ["DERIVED", "SECONDARY", "OTHER"],
-                    "SeriesNumber": series,
-                    "InstanceNumber": instance,
-                    "SeriesDescription": " ".join([f"{_WARNING} mrirecon", *names])[:64],
-                    "ImageComments": f"{_WARNING}. A research reconstruction.",
-                    "DerivationDescription": f"Magnitude times {scale:.9g}",
-                    "ManufacturerModelName": "mrirecon",
-                    "SoftwareVersions": version("mrirecon"),
-                    "WindowCenter": round(white * scale / 2),
-                    "WindowWidth": max(round(white * scale), 1),
-                }
-            )
+            values: dict[str, Any] = {
+                **dict.fromkeys(_UNKNOWN),
+                "SOPClassUID": kind,
+                "SOPInstanceUID": _uid(content, "image", plane),
+                "SeriesInstanceUID": _uid(content, "series", series),
+                "StudyInstanceUID": _uid(content, "study"),
+                "PatientID": f"mrirecon-{content[:12]}",  # viewers merge all images that have none into one patient
+                "Modality": "MR",
+                "ImageType": ["DERIVED", "SECONDARY", "OTHER"],
+                "SeriesNumber": series,
+                "InstanceNumber": instance,
+                "SeriesDescription": " ".join([f"{_WARNING} mrirecon", *names])[:64],
+                "ImageComments": f"{_WARNING}. A research reconstruction.",
+                "DerivationDescription": f"Magnitude times {scale:.9g}",
+                "ManufacturerModelName": "mrirecon",
+                "SoftwareVersions": version("mrirecon"),
+                "WindowCenter": round(white * scale / 2),
+                "WindowWidth": max(round(white * scale), 1),
+            }
             if layout.affines is None:
                 values |= {"ConversionType": "WSD", "PatientOrientation": None}
                 if planes.voxel_size is not None:
@@ -112,17 +103,15 @@ def _of_mr_image(affine: np.ndarray) -> dict[str, Any]:
     thickness, *spacing = np.linalg.norm(affine[:3, :3], axis=0)
     row = affine[:3, 2] / spacing[1]
     column = affine[:3, 1] - (affine[:3, 1] @ row) * row
-    return (
-        dict.fromkeys(_UNKNOWN_OF_MR)
-        | {
-            "ScanningSequence": "RM",  # research mode
-            "SequenceVariant": "NONE",
-            "ImagePositionPatient": _decimals(affine[:3, 3]),
-            "ImageOrientationPatient": _decimals([*row, *column / np.linalg.norm(column)]),
-            "PixelSpacing": _decimals(spacing),
-            "SliceThickness": _decimals([thickness])[0],
-        }
-    )
+    return {
+        **dict.fromkeys(_UNKNOWN_OF_MR),
+        "ScanningSequence": "RM",  # research mode
+        "SequenceVariant": "NONE",
+        "ImagePositionPatient": _decimals(affine[:3, 3]),
+        "ImageOrientationPatient": _decimals([*row, *column / np.linalg.norm(column)]),
+        "PixelSpacing": _decimals(spacing),
+        "SliceThickness": _decimals([thickness])[0],
+    }
 
 
 def _decimals(values: Any) -> list[str]:

@@ -48,12 +48,9 @@ def infer_cartesian_axes(array: StoredArray) -> NamedArray:
     if len(shape) == 3:
         readings = [[*_insert(["y", "x"], shortest, name), *parts] for name in ("coil", "slice", "z")]
         clearly_shortest = shape[shortest] <= _MOST_COILS and shape.count(shape[shortest]) == 1
-        if (
-            clearly_shortest
-            and (parts or array.is_complex())
-            and not _is_encoded(NamedArray.on_long_axes(array, readings[0]))
-        ):
-            return NamedArray.on_long_axes(array, readings[0])
+        with_coils = NamedArray.on_long_axes(array, readings[0])
+        if clearly_shortest and (parts or array.is_complex()) and not _is_encoded(with_coils):
+            return with_coils
         if shape[0] == shape[2]:
             readings.append(["y", "x", "coil", *parts])
     else:

@@ -58,11 +58,8 @@ def open_ismrmrd(path: Path, options: ReadOptions) -> FileSource:
         return open_raw_cartesian(info, readouts, _cartesian_encoding(main), options, findings)
     check_declared(readouts, main.counts, findings)
     encoded, recon = main.encoded, main.recon
-    kept = (
-        round(recon.field_of_view[0] / encoded.pixel[0])
-        if min(encoded.pixel[0], recon.pixel[0]) > 0
-        else recon.matrix[0]
-    )
+    has_depth = min(encoded.pixel[0], recon.pixel[0]) > 0
+    kept = round(recon.field_of_view[0] / encoded.pixel[0]) if has_depth else recon.matrix[0]
     slab = Slab(encoded.matrix[0], kept, encoded.pixel[0] if encoded.matrix[0] > 2 else recon.pixel[0])
     if options.radial or not points.size:
         spokes = stated_spokes(info, readouts, options, slab, findings)

@@ -75,17 +75,14 @@ def own_trajectory(
     reach = float(np.abs(points[..., :2]).max())
     for name in ("cycles_per_pixel", "radians_per_pixel", "cycles_per_fov") if units is None else ():
         if _NEAR_EDGE[0] < reach / EDGES.get(name, plane[0] / 2) < _NEAR_EDGE[1]:
-            units, notes = (
-                name,
-                [f"Inferred {override('trajectory_units', name)}: the trajectory reaches ±{reach:.4g}."],
-            )
+            units = name
+            notes = [f"Inferred {override('trajectory_units', name)}: the trajectory reaches ±{reach:.4g}."]
     if units is None and _NEAR_EDGE[0] < reach / (encoded.matrix[1] / 2) < _NEAR_EDGE[1]:
         units, scale = "cycles_per_fov", plane[0] / encoded.matrix[1]
         notes = [f"Inferred that the trajectory, which reaches ±{reach:.4g}, counts cycles per encoded field of view."]
     y, x = (pixel * size for size in stated[-2:]) if units in EDGES else recon.field_of_view[1:]
-    return OwnTrajectory(
-        readouts, replace(options, trajectory_units=units), depth, partitions, (y, x), scale, tuple(notes)
-    )
+    options = replace(options, trajectory_units=units)
+    return OwnTrajectory(readouts, options, depth, partitions, field_of_view=(y, x), scale=scale, notes=tuple(notes))
 
 
 def _depth(points: np.ndarray, counted: bool, partitions: int) -> Literal["none", "component", "partition"]:

@@ -64,10 +64,8 @@ def require_plain_order(readouts: Readouts, most_lines: int) -> None:
     """Centre lines that are only numbered, if their signal shows one image, acquired from one side to the other."""
     table, imaging = readouts.table, readouts.has(Role.IMAGE)
     rows = example_scan(split_into_scans(readouts))
-    rows = rows[
-        (rows["partition"] == rows["partition"][readouts.energies(rows).argmax()])
-        & (rows["average"] == rows["average"][0])
-    ]
+    brightest = rows["partition"][readouts.energies(rows).argmax()]
+    rows = rows[(rows["partition"] == brightest) & (rows["average"] == rows["average"][0])]
     rows = rows[np.argsort(rows["view"], kind="stable")]
     energies, count = readouts.energies(rows), int(np.ptp(rows["view"])) + 1
     peak = int(rows["view"][energies.argmax()] - rows["view"][0])
@@ -144,16 +142,10 @@ def settle_centre(
     peak = _offset(rows[name], energies, size)
     if not peak:
         return
-    other, offsets, slack = (
-        int(rows["other_centre"][0, int(name == "line")]),
-        table[name][moved],
-        _slack(rows[name], size),
-    )
-    candidates = (
-        [other]
-        if abs(other - peak) <= slack
-        else sorted(range(peak - slack, peak + slack + 1), key=lambda shift: abs(shift - peak))
-    )
+    other = int(rows["other_centre"][0, int(name == "line")])
+    offsets, slack = table[name][moved], _slack(rows[name], size)
+    near_peak = sorted(range(peak - slack, peak + slack + 1), key=lambda shift: abs(shift - peak))
+    candidates = [other] if abs(other - peak) <= slack else near_peak
     shift = min(candidates, key=lambda shift: size_holding(size, offsets - shift))
     is_better = shift == other or size_holding(size, offsets - shift) <= size_holding(size, offsets)
     table[name][moved] -= shift * is_better

@@ -106,12 +106,9 @@ def open_by_sequence(
             findings.warnings.append(
                 "Its lines lie too far apart for the FOV that it defines. The image may be folded."
             )
-        if spacing := _place_slices(readouts, own, sequence.height[events]):
-            encoding = (
-                replace(encoding, field_of_view=(spacing, *encoding.field_of_view[1:]))
-                if encoding.matrix[0] == 1
-                else encoding
-            )
+        spacing = _place_slices(readouts, own, sequence.height[events])
+        if spacing and encoding.matrix[0] == 1:
+            encoding = replace(encoding, field_of_view=(spacing, *encoding.field_of_view[1:]))
         count_images(table, own, sequence, events, passes, groups_of(table["partition"][own], table["line"][own]), None)
         _join_references(table, own)
         return open_raw_cartesian(info, readouts, encoding, options, findings)

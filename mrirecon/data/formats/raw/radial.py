@@ -82,12 +82,9 @@ def stated_spokes(
     rows = table[imaging]
     spokes, samples, centre = int(rows["view"].max()) + 1, int(lengths(rows)[0]), -int(np.median(first_sample(rows)))
     check_size((spokes, samples))
-    if (
-        options.delay
-        and options.centre_sample is None
-        and abs(samples // 2 + options.delay - centre) < abs(options.delay)
-    ):
-        options = replace(options, delay=samples // 2 + options.delay - centre)  # it counts from the middle sample
+    if options.delay and options.centre_sample is None:
+        from_centre = samples // 2 + options.delay - centre  # if it counts from the middle sample
+        options = replace(options, delay=min(options.delay, from_centre, key=abs))
     if stack and isinstance(options.image_size, list):
         options = replace(options, image_size=options.image_size[-2:])
     trajectory = stored or from_angles(options, spokes, samples, centre)
@@ -150,9 +147,8 @@ def open_raw_radial(
     scans, locate = source.scans, source.locate
     trajectory = locate(scans[0], 0)
     if options.domain is None:
-        check_centre(
-            source.gathered(rows := example_scan(scans), next(n for n, item in enumerate(scans) if item is rows))
-        )
+        rows = example_scan(scans)
+        check_centre(source.gathered(rows, next(n for n, item in enumerate(scans) if item is rows)))
     shape = trajectory.shape
     if len(shape) == 3 and shape[0] == slab.partitions > slab.kept:
         source.kept = (slab.kept, *shape[1:])

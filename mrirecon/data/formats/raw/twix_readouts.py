@@ -20,10 +20,7 @@ _PHASE_CORRECTION = {"PHASCOR", "REFPHASESTABSCAN", "PHASESTABSCAN"}
 _MULTIBAND = {"SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR"}
 _MONITORING = {"RTFEEDBACK", "HPFEEDBACK", "RETRO_DUMMYSCAN", "CT_NORMALIZE", "B1_CONTROLLOOP", "MDH_VOP", "noname60"}
 BLADES = "it is a BLADE scan, whose rotated blocks of lines mrirecon cannot place."
-_REFUSED = {
-    "2NDHADAMARPULSE": MULTIBAND,
-    "FIRST_SCAN_IN_BLADE": BLADES,
-}
+_REFUSED = {"2NDHADAMARPULSE": MULTIBAND, "FIRST_SCAN_IN_BLADE": BLADES}
 _WARNED = {
     "SCANSCALEFACTOR": "Some of its readouts are marked for a scale factor that the file does not hold.",
     "RETRO_LASTPHASE": "It is gated retrospectively. Its frames are taken as counted, not spread over the heartbeat.",
