@@ -3,6 +3,7 @@
 The second test spares the peaks that a periodic object has, which come in pairs.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -10,7 +11,6 @@ from torch import Tensor
 
 from mrirecon.core.scan import Measurement
 from mrirecon.corrections.centre import REACH, energies, neighbours, signal_peak
-from mrirecon.corrections.ringing import ringing
 from mrirecon.physics.coils.calibration import calibration_region
 from mrirecon.physics.noise import sample_radii
 
@@ -27,6 +27,10 @@ _MOST_CANDIDATES = 256
 _MOST_SHARE = 0.01  # of the samples; more are something else
 _CALIBRATION = 32  # the side of the centre in which spikes are filled in
 _TAPS, _MOST_ROWS, _RIDGE = 3, 4096, 1e-3  # of the prediction along the readout
+# For a spike's ringing.
+_POLES = (-1, -0.25, 0, 0.25, 1)  # samples from the spike's middle. Together they stand for any place near it
+_SMOOTHING, _ROUNDS = 9, 3
+_LEAST_EXPLAINED = 0.25  # of the weighted energy on the line
 
 
 def readout_axis(measured: Measurement) -> int:
@@ -134,11 +138,33 @@ def without_spikes(measured: Measurement, spikes: Tensor, whole_lines: bool, in_
     for place in (spikes & ~spikes.roll(1, axis)).nonzero():
         line, first = _line(place, axis), int(place[axis])
         middle, good = first + (int(spikes[line][first:].cumprod(0).sum()) - 1) / 2, (measured.mask & ~spikes)[line]
-        cleared.kspace[(slice(None), *line)] -= ringing(cleared.kspace[(slice(None), *line)], good, middle)
+        cleared.kspace[(slice(None), *line)] -= _ringing(cleared.kspace[(slice(None), *line)], good, middle)
     cleared.kspace[(slice(None), *spikes.nonzero().T)] = 0
     if (needed := spikes & ~dropped).any():
         cleared.kspace[:, needed] = _predicted(cleared, spikes, needed, axis)
     return cleared
+
+
+def _ringing(line: Tensor, good: Tensor, middle: float) -> Tensor:
+    """What the good samples of `(coil, sample)` hold of a spike around `middle`, or zeros if that is not evident.
+
+    A spike rings if it lay between two samples, as when a readout's oversampling was removed after it. The ringing
+    reaches the coils in the same proportions as the spike itself.
+    """
+    size, values = line.shape[-1], line.T.to(torch.complex128)
+    spike = max(values[math.floor(middle)], values[math.ceil(middle)], key=torch.linalg.vector_norm)
+    values, alike = values * good[:, None], torch.outer(spike.conj(), spike) / spike.norm() ** 2
+    places = math.floor(middle) + 0.5 + torch.tensor(_POLES, dtype=torch.float64)
+    pixels = torch.fft.fftfreq(size, dtype=torch.float64)
+    shapes = torch.fft.fft(torch.exp(2j * math.pi * pixels[:, None] * places), dim=0) / size * good[:, None]
+    found = torch.zeros_like(values)
+    for _ in range(_ROUNDS):  # the samples count by the inverse of the signal that is left around them
+        energy = ((values - found).abs().square().sum(1) * good)[None]
+        level = torch.nn.functional.avg_pool1d(energy, _SMOOTHING, 1, _SMOOTHING // 2)[0]
+        weights = (good / (level + 1e-12 * level.max()).clamp_min(1e-300)).sqrt()[:, None]
+        found = shapes @ torch.linalg.pinv(shapes * weights, rtol=1e-6) @ (values * weights) @ alike
+    explained = (found * weights).norm() ** 2 / (values * weights).norm() ** 2
+    return (found if explained > _LEAST_EXPLAINED else 0 * found).T.to(line.dtype)
 
 
 def cleaned(kspace: Tensor) -> tuple[Tensor, int]:
