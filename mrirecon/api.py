@@ -1,7 +1,5 @@
 """The pipeline as functions, without Hydra. Settings have the names, defaults and checks of the command line's."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Iterator, Mapping

@@ -1,7 +1,5 @@
 """From the words on a command line to a checked config."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping, Sequence
 from functools import lru_cache

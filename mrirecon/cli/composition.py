@@ -1,7 +1,5 @@
 """One option of each group, composed by Hydra into a tree whose values are not yet checked."""
 
-from __future__ import annotations
-
 import logging
 from functools import cache, lru_cache
 from pathlib import Path

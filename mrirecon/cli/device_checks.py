@@ -1,7 +1,5 @@
 """Short comparisons of a device with the CPU: each operator, some methods, and the gradients of trained networks."""
 
-from __future__ import annotations
-
 import copy
 import logging
 import tempfile

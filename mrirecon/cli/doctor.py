@@ -1,7 +1,5 @@
 """`mrirecon doctor`: what is installed, where W&B would log, and whether a device computes what the CPU does."""
 
-from __future__ import annotations
-
 import platform
 import re
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """`experiment=`: a paper's rows and columns, with the user's settings on top."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Warning of the keys that a user set and that have no effect."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress

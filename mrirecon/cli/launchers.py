@@ -1,7 +1,5 @@
 """Doing a sweep's unfinished cells, in this process or through a Hydra launcher, and telling how each one ends."""
 
-from __future__ import annotations
-
 import inspect
 import json
 import logging

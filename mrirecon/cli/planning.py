@@ -1,7 +1,5 @@
 """From a request to a plan whose every config is checked, without importing torch."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import json

@@ -1,7 +1,5 @@
 """Hydra's launcher and sweeper plugins: choosing one, checking its settings and building it."""
 
-from __future__ import annotations
-
 import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

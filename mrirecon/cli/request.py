@@ -1,7 +1,5 @@
 """A command line, sorted into a run's settings and the words that say how to run many."""
 
-from __future__ import annotations
-
 import difflib
 import glob
 import json

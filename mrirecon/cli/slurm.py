@@ -1,7 +1,5 @@
 """Waiting for Slurm's jobs, also on a cluster without accounting."""
 
-from __future__ import annotations
-
 import logging
 import shutil
 import subprocess

@@ -1,7 +1,5 @@
 """Running a plan: do its cells, write its report and close with a summary."""
 
-from __future__ import annotations
-
 import logging
 import re
 from collections.abc import Sequence

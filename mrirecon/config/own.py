@@ -1,7 +1,5 @@
 """A section of the config whose `_target_` is a lab's own class: what kind of thing it is, and which keys it has."""
 
-from __future__ import annotations
-
 import dataclasses
 import importlib
 import inspect

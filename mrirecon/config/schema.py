@@ -4,8 +4,6 @@ Importing a method means importing torch, which takes seconds. So a shipped data
 text, and a mistyped key or value is answered at once. A lab's own classes are imported: see `own`.
 """
 
-from __future__ import annotations
-
 import ast
 import difflib
 import importlib.util

@@ -5,8 +5,6 @@ next (Peters et al., 2003). Eddy currents also give a spoke a phase that follows
 which would be taken for a delay. Both are fitted by Gauss-Newton steps until one object explains the central samples.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import torch

@@ -1,7 +1,5 @@
 """What a data set is made of: sources that are read one slice at a time."""
 
-from __future__ import annotations
-
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """PSNR, SSIM, NRMSE and NMSE of magnitude images, as fastMRI defines them."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """`checkpoint=` for many cells: among the files, runs and folders that are given, each finds its own weights."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path

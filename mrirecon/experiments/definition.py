@@ -1,7 +1,5 @@
 """An experiment as its file in `experiment/` describes it: a table, or as in any Hydra app a set of settings."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal

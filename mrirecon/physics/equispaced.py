@@ -1,7 +1,5 @@
 """Regularly undersampled lines with a calibration region: what GRAPPA and RAKI interpolate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

@@ -1,7 +1,5 @@
 """Measured samples that are kept from a fit, so that it can be judged without a reference (Yaman et al., 2020)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property

@@ -1,7 +1,5 @@
 """A differentiable non-uniform FFT in 2D and 3D, by Kaiser-Bessel interpolation on a twice finer grid."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator

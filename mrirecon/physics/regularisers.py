@@ -4,8 +4,6 @@ Both work on the real and imaginary parts stacked along a first axis, which is s
 arithmetic.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

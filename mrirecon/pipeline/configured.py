@@ -1,7 +1,5 @@
 """The pipeline that a config describes: its method, that method's given weights, and the stages around it."""
 
-from __future__ import annotations
-
 import logging
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Retrospective undersampling and corrections: from a scan as it was read to the problem that a method solves."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace

@@ -1,7 +1,5 @@
 """Training examples, made by the pipeline's first stages: read, undersample, correct and calibrate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Pretrained weights joined to their method: a trained network, or the learned prior of a scan-specific method."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -3,8 +3,6 @@
 Those change its grid, or need its other frames.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The pipeline's units of work, one slice or plane each, and the executor that does them."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass

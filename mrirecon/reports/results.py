@@ -1,7 +1,5 @@
 """Finished runs as a report reads them, and the study that says which row and column each one fills."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

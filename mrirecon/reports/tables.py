@@ -1,7 +1,5 @@
 """From a study to its tables: one for each set of scans and way of scoring, with a line for each run."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace

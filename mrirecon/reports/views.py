@@ -1,7 +1,5 @@
 """The images that a report shows side by side: one slice, as each run of a setting reconstructed it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A run's folder: who may write it, and what it holds. It imports no torch, so that reports start quickly."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

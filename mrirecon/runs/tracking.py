@@ -1,7 +1,5 @@
 """What a run sends to Weights & Biases. It never prompts, and its failures never stop a run."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager

@@ -1,7 +1,5 @@
 """One input's results, gathered from its finished scans into its HDF5 file, scores and pictures."""
 
-from __future__ import annotations
-
 import json
 import shutil
 from collections.abc import Sequence

@@ -3,8 +3,6 @@
 A `logger.*` key wins over wandb's variables and settings files, and those win over the defaults here.
 """
 
-from __future__ import annotations
-
 import logging
 import math
 import os

@@ -1,7 +1,5 @@
 """A run's weights: their identity, and their training into its folder or into that of its sweep."""
 
-from __future__ import annotations
-
 import logging
 import shutil
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A mask or a trajectory that a lab's own class computes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial

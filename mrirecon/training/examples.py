@@ -1,7 +1,5 @@
 """Training examples, read lazily. Example number i depends on i and the seed alone, so any process can make it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """A network under training: its optimiser, its running average, and one step of both."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Feeding a training: worker processes prepare scans ahead of the steps that need them."""
 
-from __future__ import annotations
-
 import itertools
 import logging
 import math

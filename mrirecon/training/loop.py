@@ -1,7 +1,5 @@
 """The loop that trains a network on a data set. However it is stopped, the same call continues it."""
 
-from __future__ import annotations
-
 import itertools
 import logging
 import math
