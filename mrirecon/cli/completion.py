@@ -60,7 +60,7 @@ def suggestions(line: str) -> list[str]:
             chosen = choose_options({key: text.split(",")[0] for key, text in typed.items()})
             kinds = declared_types(compose_groups(**chosen))
             if not equals:
-                names = [*(f"{signs}{name}=" for name in (*WITH_EXPERIMENT, *kinds)), *_COMMANDS * (not before)]
+                names = [*(f"{signs}{name}=" for name in (*WITH_EXPERIMENT, *kinds)), *(() if before else _COMMANDS)]
                 return sorted(name for name in names if name.startswith(word))
             values = _values(kinds.get(key.lstrip("+")))
     start = word[: len(word) - len(text.rpartition(",")[2])]

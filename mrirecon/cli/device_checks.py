@@ -95,7 +95,7 @@ def _method(method: str, sampled: Sampled, case: dict[str, Any], device: str) ->
         api.score(image, sampled.reference).psnr or 0
         for image in (results[0].magnitude, results[-1].magnitude, results[-1].zero_filled)
     )
-    compared = f"{wanted:.2f} on the CPU, and " * (len(results) > 1)
+    compared = f"{wanted:.2f} on the CPU, and " if len(results) > 1 else ""
     return abs(found - wanted) <= slack and found > plain, f"{found:.2f} dB; {compared}{plain:.2f} zero-filled"
 
 

@@ -68,7 +68,7 @@ def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally:
         from mrirecon.cli.slurm import watching_slurm
 
         with watching_slurm():
-            _launch(left, plugins, None, folder, tally)
+            _launch(left, plugins, sharing=None, folder=folder, tally=tally)
     elif left and plugins.launcher in ("joblib", "submitit_local"):
         sharing = Sharing.of(plugins, [task.job.config.build("device") for task in left])
         if sharing.gpus:
@@ -77,7 +77,7 @@ def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally:
         for start in range(0, len(left), size):
             _launch(left[start : start + size], plugins, sharing, folder, tally)
     elif left:
-        _launch(left, plugins, None, folder, tally)
+        _launch(left, plugins, sharing=None, folder=folder, tally=tally)
 
 
 def _run_here(tasks: Sequence[Task], tally: Tally) -> None:

@@ -30,7 +30,7 @@ def run_single(config: Config) -> int:
             for earlier in islice(earlier_runs(config, job.folder.path.parent, job.stem), 1):
                 log.warning(earlier.advice())
         metrics = job.execute()
-        print(f"{'This run was already finished. ' * finished}{describe_scores(metrics)}")
+        print(f"{'This run was already finished. ' if finished else ''}{describe_scores(metrics)}")
         if (share := metrics.get("data_wait_share")) is not None and not finished:
             print(f"{share:.0%} of the time went to waiting for data.")
         if (version := metrics["versions"]["mrirecon"]) != versions()["mrirecon"]:

@@ -83,8 +83,8 @@ def make_study(plan: Plan, tasks: Sequence[Task]) -> Study:
     if experiment.published:
         notes.append("Published figures are copied from the paper, and come from its own data and scoring.")
     notes += [f"Against the paper: {difference}" for difference in experiment.differences]
-    layout = (experiment.quantities, experiment.base, experiment.plot, experiment.published)
-    return Study(plan.folder, experiment.title, places, *layout, notes)
+    layout = {key: getattr(experiment, key) for key in ("quantities", "base", "plot", "published")}
+    return Study(plan.folder, experiment.title, places, notes=notes, **layout)
 
 
 def publish(study: Study, job: Job) -> None:

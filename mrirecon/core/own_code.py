@@ -90,7 +90,8 @@ def _import(module_name: str, target: str) -> ModuleType:
         sys.path.append(here)  # last, so that no file in it takes the place of a library
     # A cached .pyc is told from its source by size and whole seconds, which misses a quick edit.
     writes, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    sys.path[:0] = [here] * is_local
+    if is_local:
+        sys.path.insert(0, here)
     try:
         with their_code(f"Importing {module_name}"):
             return importlib.import_module(module_name)

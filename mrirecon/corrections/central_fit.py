@@ -38,7 +38,7 @@ class CentralFit:
         spectrum, modes = torch.linalg.eigh(gaps.sinc().prod(-1))
         variances = spectrum.clamp_min(0) + _NUGGETS.clamp_min(least_error)[:, None]
         costs = ((modes.T @ values).square().mean(1) / variances).mean(1).log() + variances.log().mean(1)
-        return cls(gaps, width, modes, variances[costs.argmin()], values, float(costs.min()) / 2)
+        return cls(gaps, width, modes, variances=variances[costs.argmin()], values=values, cost=float(costs.min()) / 2)
 
     def whitened(self, values: Tensor) -> Tensor:
         """`(..., sample, column)`, made independent and equal under the model."""

@@ -78,11 +78,11 @@ def estimate_delays(measured: Measurement) -> Delays | None:
     def around(start: Tensor) -> _Centre:
         nearest = (points + torch.tensordot(start[:-axes], moves, 1)[:, None]).norm(dim=-1).argsort(1)[:, :along]
         return _Centre(
-            points.gather(1, nearest[..., None].expand(-1, -1, axes)).flatten(0, 1),
-            kspace.gather(2, nearest.expand(len(kspace), -1, -1)).flatten(1),
-            moves.repeat_interleave(along, 1),
-            _directions(steps / pixels).T.repeat_interleave(along, 1),
-            width,
+            points=points.gather(1, nearest[..., None].expand(-1, -1, axes)).flatten(0, 1),
+            samples=kspace.gather(2, nearest.expand(len(kspace), -1, -1)).flatten(1),
+            moves=moves.repeat_interleave(along, 1),
+            directions=_directions(steps / pixels).T.repeat_interleave(along, 1),
+            width=width,
         )
 
     # A large delay is found only from the echoes, but an object's own phase can mislead those.

@@ -64,7 +64,7 @@ def find_spikes(measured: Measurement) -> Tensor:
         beside, mirrored = _elsewhere(measured, energy, place, axis, centres)
         least = _BRIGHTER_THAN_ELSEWHERE * max(beside, mirrored)
         if energy[tuple(place)] > least > 0 and (mirrored or ratio > _BRIGHTER_ALONE):
-            _mark(spikes, energy, place, axis, _TAIL * max(float(levels[index].nan_to_num()), beside / _TAIL))
+            _mark(spikes, energy, place, axis, level=_TAIL * max(float(levels[index].nan_to_num()), beside / _TAIL))
     return spikes if spikes.sum() <= _MOST_SHARE * (energy > 0).sum() else torch.zeros_like(spikes)
 
 

@@ -52,7 +52,7 @@ class SimulatedSource(Source):
         self._planes = select_slices(settings.slices, stack.info)
         middle = stack.read(stack.info.count // 2)
         self._peak = float(middle.abs().max())
-        original = (len(self._planes),) * settings.volume + tuple(middle.shape)
+        original = (len(self._planes), *middle.shape) if settings.volume else tuple(middle.shape)
         self._shape = _resized_shape(original, settings.image_size)
         voxel = stack.info.voxel_size
         if voxel is not None:

@@ -9,6 +9,7 @@ from pathlib import Path
 import h5py
 
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.text import counted
 from mrirecon.data.formats.arrays.hdf5 import attribute_text, open_hdf5
 from mrirecon.data.formats.options import override
 from mrirecon.data.formats.raw.fastmri_body import is_breast
@@ -26,7 +27,7 @@ class _Kind:
     coils: int | None
 
     def __str__(self) -> str:
-        coils = "no k-space" if self.coils is None else f"{self.coils} coil{'s' * (self.coils != 1)}"
+        coils = "no k-space" if self.coils is None else counted(self.coils, "coil")
         return f"{self.acquisition or 'unnamed'} with {coils}"
 
 
@@ -54,7 +55,7 @@ def choose_subset(
         every = " ".join(f"dataset.{key}=null" for key in given)
         raise ConfigError(
             f"No file in {where} matches {asked}. It holds {_listing(left_out)}. To take every file, add: {every}"
-            + f"\nFor the commonest kind, add: {some}" * (len(left_out) > 1 and some != every)
+            + (f"\nFor the commonest kind, add: {some}" if len(left_out) > 1 and some != every else "")
         )
     if left_out:
         log.info(f"{asked} leaves out {left_out.total()} of the {len(paths)} files in {where}: {_listing(left_out)}.")
@@ -74,4 +75,4 @@ def _kind_of(path: Path) -> _Kind | None:
 
 def _listing(kinds: Counter[_Kind]) -> str:
     listed = ", ".join(f"{count} × {kind}" for kind, count in kinds.most_common(_MOST_LISTED))
-    return listed + ", and rarer kinds" * (len(kinds) > _MOST_LISTED)
+    return f"{listed}, and rarer kinds" if len(kinds) > _MOST_LISTED else listed

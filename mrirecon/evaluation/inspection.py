@@ -24,14 +24,12 @@ def describe(info: SourceInfo, scan: Scan, index: int, findings: Sequence[Findin
     image = sizes(scan.output_shape or measured.shape)
     if scan.output_shape not in (None, measured.shape):
         image += f", cropped from {sizes(measured.shape)}"
+    count = f"{info.count} (showing {index})" if info.count > 1 else f"{info.count}"
     rows = [
         ("format", info.format),
         ("axes", ", ".join(f"{name} {size}" for name, size in info.axes)),
-        (
-            "slices" if len(measured.shape) == 2 else "volumes",
-            f"{info.count}" + f" (showing {index})" * (info.count > 1),
-        ),
-        ("coils", f"{measured.coils}" + ", with maps" * (measured.maps is not None)),
+        ("slices" if len(measured.shape) == 2 else "volumes", count),
+        ("coils", f"{measured.coils}" if measured.maps is None else f"{measured.coils}, with maps"),
         ("image", image),
         (
             "voxel",

@@ -55,7 +55,7 @@ class Checkpoint:
             return []
         wanted = {key: value for key, value in flatten(config.public()).items() if key.startswith(("sampling.", "acs"))}
         rates = self.settings["training.accelerations"] or [self.settings["R"]]
-        return self._differing(wanted) + [f"R={','.join(map(show, rates))}"] * (config.run.R not in rates)
+        return self._differing(wanted) + ([] if config.run.R in rates else [f"R={','.join(map(show, rates))}"])
 
     def _differing(self, wanted: dict[str, Any]) -> list[str]:
         own = self.settings

@@ -67,12 +67,12 @@ class FourierFeatureFit(SplitFieldFit):
         hybrid = len(shape) == 3 and self.form == "hybrid"
         design = MlpDesign(
             shape,
-            self.hybrid_width if hybrid else self.width,
-            self.layers,
-            "relu",
-            "gaussian",
-            self.features,
-            self.frequency_scale or max(shape) / self.pixels_per_cycle,
+            width=self.hybrid_width if hybrid else self.width,
+            depth=self.layers,
+            activation="relu",
+            encoding="gaussian",
+            features=self.features,
+            scale=self.frequency_scale or max(shape) / self.pixels_per_cycle,
             columns=hybrid,
             mixed_precision=self.mixed_precision,
         )
@@ -83,7 +83,8 @@ class FourierFeatureFit(SplitFieldFit):
 class Inr(FourierFeatureFit):
     @property
     def needs(self) -> Needs:
-        return Needs(field=True, weights=("wavelet_weight", "wavelet_noise_weight") * (self.regulariser == "wavelet"))
+        weights = ("wavelet_weight", "wavelet_noise_weight") if self.regulariser == "wavelet" else ()
+        return Needs(field=True, weights=weights)
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         return self.fit(measured, progress)

@@ -92,11 +92,23 @@ class KspaceInr:
         side = max(shape[1:])
         if self.network == "relu":
             design = MlpDesign(
-                shape, self.width, _RELU_LAYERS, "relu", "gaussian", _RELU_FEATURES, side / _RELU_DIVISOR
+                shape,
+                self.width,
+                _RELU_LAYERS,
+                activation="relu",
+                encoding="gaussian",
+                features=_RELU_FEATURES,
+                scale=side / _RELU_DIVISOR,
             )
         elif self.network == "gaussian":
             design = MlpDesign(
-                shape, self.width, _SINE_LAYERS, "sine", "gaussian", _SINE_FEATURES, side / _SINE_DIVISOR
+                shape,
+                self.width,
+                _SINE_LAYERS,
+                activation="sine",
+                encoding="gaussian",
+                features=_SINE_FEATURES,
+                scale=side / _SINE_DIVISOR,
             )
         else:
             design = table_three_design(shape, self.width, self.bands, self.mixed_precision)

@@ -97,17 +97,21 @@ class DiffusionUNet(nn.Module):
                 widths.append(widths[-1])
             for _ in range(blocks):
                 self.down.append(
-                    NoiseBlock(widths[-1], channels * multiplier, size, dropout, level in attention_levels)
+                    NoiseBlock(widths[-1], channels * multiplier, size, dropout, attention=level in attention_levels)
                 )
                 widths.append(channels * multiplier)
 
         width = widths[-1]
-        self.up = nn.ModuleList(NoiseBlock(width, width, size, dropout, attention) for attention in (True, False))
+        self.up = nn.ModuleList(
+            NoiseBlock(width, width, size, dropout, attention=attention) for attention in (True, False)
+        )
         self.takes_skip = [False, False]
         for level, multiplier in reversed(list(enumerate(multipliers))):
             for index in range(blocks + 1):
                 attention = index == blocks and level in attention_levels
-                self.up.append(NoiseBlock(width + widths.pop(), channels * multiplier, size, dropout, attention))
+                self.up.append(
+                    NoiseBlock(width + widths.pop(), channels * multiplier, size, dropout, attention=attention)
+                )
                 self.takes_skip.append(True)
                 width = channels * multiplier
             if level:

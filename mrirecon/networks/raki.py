@@ -34,9 +34,8 @@ class RakiNetworks(nn.Module):
         values = kspace
         for index, layer in enumerate(self.layers):
             assert isinstance(layer, nn.Conv2d)
-            values = functional.conv2d(
-                values.relu() if index and self.curved else values, layer.weight, None, 1, 0, (1, spacing), layer.groups
-            )
+            values = values.relu() if index and self.curved else values
+            values = functional.conv2d(values, layer.weight, dilation=(1, spacing), groups=layer.groups)
         straight = torch.zeros_like(values)
         if self.linear is not None:
             straight = functional.conv2d(kspace[..., 1:-1, :-spacing], self.linear.weight, dilation=(1, spacing))

@@ -186,8 +186,8 @@ class RecurrentUnit(nn.Module):
             stride = scale.denominator
             if scale.numerator != 1 or stride % 2:
                 raise ValueError(f"A scale below 1 must be one over an even number, not {float(scale):g}.")
-            inward = [nn.Conv2d(channels, channels, 2 * stride, stride, stride // 2)]
-            outward = [nn.ConvTranspose2d(channels, channels, 2 * stride, stride, stride // 2)]
+            inward = [nn.Conv2d(channels, channels, 2 * stride, stride, padding=stride // 2)]
+            outward = [nn.ConvTranspose2d(channels, channels, 2 * stride, stride, padding=stride // 2)]
         last = convolution(channels, parts)
         self.encoder = nn.Sequential(convolution(parts, channels), nn.ReLU(), *inward)
         self.transformer = transformer

@@ -25,11 +25,11 @@ class StandardisedConvolution(nn.Conv2d):
     """A convolution without bias whose every filter is shifted and scaled to mean 0 and variance 1 before use."""
 
     def __init__(self, in_channels: int, out_channels: int, kernel_size: int, stride: int = 1) -> None:
-        super().__init__(in_channels, out_channels, kernel_size, stride, kernel_size // 2, bias=False)
+        super().__init__(in_channels, out_channels, kernel_size, stride, padding=kernel_size // 2, bias=False)
 
     def forward(self, images: Tensor) -> Tensor:
         weight = functional.layer_norm(self.weight, self.weight.shape[1:], eps=1e-5)
-        return functional.conv2d(images, weight, None, self.stride, self.padding)
+        return functional.conv2d(images, weight, stride=self.stride, padding=self.padding)
 
 
 def _normalised(in_channels: int, out_channels: int, kernel_size: int, stride: int = 1) -> nn.Sequential:

@@ -77,12 +77,12 @@ class Descent:
                 state.update(mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
                 state.update(count=torch.zeros((), device=parameter.device))
         adam(
-            parameters,
-            [parameter.grad for parameter in parameters if parameter.grad is not None],
-            [state["mean"] for state in states],
-            [state["square"] for state in states],
-            [],
-            [state["count"] for state in states],
+            params=parameters,
+            grads=[parameter.grad for parameter in parameters if parameter.grad is not None],
+            exp_avgs=[state["mean"] for state in states],
+            exp_avg_sqs=[state["square"] for state in states],
+            max_exp_avg_sqs=[],
+            state_steps=[state["count"] for state in states],
             fused=True,
             amsgrad=False,
             beta1=self.group.betas[0],

@@ -120,10 +120,10 @@ class Wavelets:
         """Each band is merged back before the next is made, so only a few are ever held."""
         if axis < band.ndim:
             low, high = self._split(band, axis, 2**level)
-            low = self._shrunk(low, threshold, level, axis + 1, detail)
-            return self._merge([low, self._shrunk(high, threshold, level, axis + 1, True)], axis, 2**level)
+            low = self._shrunk(low, threshold, level, axis=axis + 1, detail=detail)
+            return self._merge([low, self._shrunk(high, threshold, level, axis=axis + 1, detail=True)], axis, 2**level)
         if not detail:
-            return band if level + 1 == self.levels else self._shrunk(band, threshold, level + 1, 1, False)
+            return band if level + 1 == self.levels else self._shrunk(band, threshold, level + 1, axis=1, detail=False)
         inverse = torch.addcmul(band[0].square(), band[1], band[1]).clamp_min_(_SMOOTHING**2).rsqrt_()
         return band.mul_(inverse.mul_(-threshold * _band_weight(band.ndim - 1, level)).add_(1).clamp_min_(0))
 

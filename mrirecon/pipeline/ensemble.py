@@ -50,11 +50,11 @@ class Ensemble:
             fields += [found.field] if isinstance(found.field, Field) else []
         coil_images = total / self.size
         return Reconstruction(
-            combine_without_maps(coil_images) if found.maps is None else (found.maps.conj() * coil_images).sum(0),
-            found.maps,
-            coil_images,
-            MeanField(fields) if fields and self.needs.field else None,
-            found.details,
+            image=combine_without_maps(coil_images) if found.maps is None else (found.maps.conj() * coil_images).sum(0),
+            maps=found.maps,
+            coil_images=coil_images,
+            field=MeanField(fields) if fields and self.needs.field else None,
+            details=found.details,
             spread=torch.stack(magnitudes).std(0),
         )
 

@@ -66,7 +66,7 @@ class Validated:
 def why_not_tunable(name: str, method: Method) -> str | None:
     keys = method.needs.weights
     if not keys:
-        own = " Or name its weights in the class, as in: tunable = ('weight',)" * isinstance(method, OwnMethod)
+        own = " Or name its weights in the class, as in: tunable = ('weight',)" if isinstance(method, OwnMethod) else ""
         return f"method={name} has no regularisation weight to tune. Use holdout=score.{own}"
     if not any(getattr(method.own if isinstance(method, OwnMethod) else method, key) for key in keys):
         return f"holdout=tune scales method.{keys[0]}, which is 0. Give it a value to start from."

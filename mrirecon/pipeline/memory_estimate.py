@@ -34,9 +34,10 @@ def require_room(scan: Scan, name: str, sampling: Sampling, separable: bool, dev
     room = torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else usable_bytes()
     if (needed := bytes_needed(scan, sampling)) <= room:
         return
-    fixes = ["correct.planes=true, to solve it plane by plane"] * separable
-    fixes += ["coils.compress=4"] * (scan.acquired.coils > 4) + ["device=cpu"] * (device.type == "cuda")
-    fixes += ["a smaller dataset.image_size"] * (scan.acquired.mask is None)
+    fixes = ["correct.planes=true, to solve it plane by plane"] if separable else []
+    fixes += ["coils.compress=4"] if scan.acquired.coils > 4 else []
+    fixes += ["device=cpu"] if device.type == "cuda" else []
+    fixes += ["a smaller dataset.image_size"] if scan.acquired.mask is None else []
     text = (
         f"{name} needs about {needed / GIB:.1f} GiB as one 3D problem, and there are {room / GIB:.1f}. "
         f"Use {', or '.join([*fixes, 'a machine with more memory'])}."

@@ -148,7 +148,7 @@ class Job:
             return "Raise acs."
         if tree["sampling"]["name"] != "acquired":
             return "Choose a sampling with a wider centre."
-        maps = ", and other methods take maps from dataset.maps=FILE" * ("maps" in tree["dataset"])
+        maps = ", and other methods take maps from dataset.maps=FILE" if "maps" in tree["dataset"] else ""
         return f"method=zero_filled needs no calibration{maps}."
 
     def _tracked(self) -> AbstractContextManager[Tracker]:

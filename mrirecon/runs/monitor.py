@@ -73,7 +73,11 @@ def logging_to(path: Path) -> Iterator[None]:
         yield
     except Exception as error:
         trace = None if isinstance(error, MriReconError) else sys.exc_info()
-        handler.handle(logging.LogRecord(logger.name, logging.ERROR, "", 0, str(error), None, trace))
+        handler.handle(
+            logging.LogRecord(
+                logger.name, logging.ERROR, pathname="", lineno=0, msg=str(error), args=None, exc_info=trace
+            )
+        )
         raise
     finally:
         logger.removeHandler(handler)

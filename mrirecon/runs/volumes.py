@@ -103,10 +103,10 @@ class Volume:
             pattern = draw_sampling(piece.get("mask"), piece.get("trajectory"), record.grid)
             save_comparison(
                 folder.figure(self.info.name),
-                (f"{label}, simulated" if self.info.simulated else label, pattern),
-                {"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
-                piece.get("reference"),
-                {"spread between fits": piece.get("spread"), "likely error": piece.get("likely_error")},
+                sampling=(f"{label}, simulated" if self.info.simulated else label, pattern),
+                images={"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
+                reference=piece.get("reference"),
+                uncertainty={"spread between fits": piece.get("spread"), "likely error": piece.get("likely_error")},
             )
             if "loss" in piece:
                 save_curves(folder.figure(f"{self.info.name}.convergence"), {"loss": list(enumerate(piece["loss"], 1))})

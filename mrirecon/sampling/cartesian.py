@@ -137,5 +137,7 @@ class Poisson(Cartesian):
         centre = np.outer(*sides)
         self.require_room(centre)
         plane, count = np.zeros_like(extent), max(round(len(found[0]) * len(found[1]) / self.R), centre.sum())
-        plane[box] = poisson_disc(centre, count, self.density == "variable", derive_seed("disc", seed), extent[box])
+        plane[box] = poisson_disc(
+            centre, count, variable=self.density == "variable", seed=derive_seed("disc", seed), allowed=extent[box]
+        )
         return torch.from_numpy(plane).reshape([size if axis in axes else 1 for axis, size in enumerate(shape)])

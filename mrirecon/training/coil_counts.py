@@ -37,11 +37,11 @@ def require_count(config: Config, inputs: Selection, wanted: int) -> None:
         fix = f"Add {compress}"
     elif enough and "coil_count" in config.tree["dataset"]:
         counts = str(enough if len(enough) > 1 else enough[0]).replace(" ", "")
-        fix = f"Add dataset.coil_count={counts}" + f" {compress}" * any(count in unfit for count in enough)
+        fix = f"Add dataset.coil_count={counts}" + (f" {compress}" if unfit.keys() & enough else "")
     else:
         fix = f"Train with coils.compress={min(names)}"
     limit = config.tree["coils"]["compress"]
-    compressed = f", compressed to at most {limit}" * (limit is not None)
+    compressed = "" if limit is None else f", compressed to at most {limit}"
     raise ConfigError(f"This network is for {wanted} coils, and a scan has {_listing(unfit)}{compressed}. {fix}.")
 
 

@@ -49,7 +49,14 @@ class Feed(Iterator[Example]):
         workers = choose_workers(examples, world, device, size)
         draws = _new_draws(examples, itertools.count(first, world.size))
         self._scans = (
-            _from_workers(examples, draws, workers, _ahead(examples, world, workers), size, device.type == "cuda")
+            _from_workers(
+                examples,
+                draws,
+                workers,
+                ahead=_ahead(examples, world, workers),
+                size=size,
+                pinned=device.type == "cuda",
+            )
             if workers
             else (examples.drawn(draw) for draw in draws)
         )

@@ -106,7 +106,7 @@ class Training:
         since = history.validations[-1][0] if history.validations else 0
         history.validations.append([history.steps, history.recent_loss / max(history.steps - since, 1), error])
         history.recent_loss = 0.0
-        log.info(f"Step {history.steps}: validation error {error:.5g}{', the best so far' * (error < best)}.")
+        log.info(f"Step {history.steps}: validation error {error:.5g}{', the best so far' if error < best else ''}.")
         report({"training/step": history.steps, "training/validation_error": error})
         if error < best:
             self._save(BEST, history, {"weights": self.learner.averaged.state_dict()})

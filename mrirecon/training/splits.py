@@ -119,7 +119,7 @@ def _split_by_subject(
     subjects = _ordered_subjects(sources, settings)
     if len(subjects) < len(shares):
         by_name = len({_named_subject(source, settings) for source in sources}) >= len(shares)
-        hint = " If files that name one patient are of different people, set training.split_by=name." * by_name
+        hint = " If files that name one patient are of different people, set training.split_by=name." if by_name else ""
         raise ConfigError(
             f"Splitting into {', '.join(shares)} needs {len(shares)} subjects, and dataset.path holds {len(subjects)}. "
             f"Add scans, or set training.split_by=slice and accept scores that flatter the method.{hint}"

@@ -119,7 +119,11 @@ def _view(plane: Tensor, shape: Shape, turned: bool) -> Tensor:
     grid = ((points + 0.5) / middle - 1).flip(-1)
     parts = torch.view_as_real(plane).movedim(-1, 0) if plane.is_complex() else plane[None]
     parts = functional.grid_sample(
-        parts[None], grid[None], "bicubic", "reflection" if chance(_FILLED_CHANCE) else "zeros", False
+        parts[None],
+        grid[None],
+        mode="bicubic",
+        padding_mode="reflection" if chance(_FILLED_CHANCE) else "zeros",
+        align_corners=False,
     )[0]
     return torch.complex(*parts) if plane.is_complex() else parts[0].clamp_min(0)
 

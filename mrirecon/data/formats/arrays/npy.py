@@ -40,4 +40,4 @@ def _describe(file: IO[bytes], path: Path, unpack: Unpack | None) -> RawArray:
     major, _ = np.lib.format.read_magic(file)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     shape, column_major, dtype = read_header(file)
-    return RawArray(path, shape, dtype, file.tell(), column_major, unpack)
+    return RawArray(path, shape, dtype, offset=file.tell(), column_major=column_major, unpack=unpack)

@@ -155,14 +155,14 @@ def _stack(frames: list[Frame]) -> DicomStack:
         notes.append(f"The slices lie {gaps.min():g} to {gaps.max():g} mm apart: some files may be missing.")
     thickness = float(np.median(gaps)) if len(gaps) else first.spacing[0]
     info = SourceInfo(
-        stem(first.path) if len(files) == 1 else f"series{first.series_number}",
-        str(Format.DICOM),
-        len(frames),
-        files,
-        (("slice", len(frames)), ("y", first.shape[0]), ("x", first.shape[1])),
-        tuple(notes),
-        voxel_size(thickness, *first.spacing[1:]),
-        first.subject,
+        name=stem(first.path) if len(files) == 1 else f"series{first.series_number}",
+        format=str(Format.DICOM),
+        count=len(frames),
+        files=files,
+        axes=(("slice", len(frames)), ("y", first.shape[0]), ("x", first.shape[1])),
+        notes=tuple(notes),
+        voxel_size=voxel_size(thickness, *first.spacing[1:]),
+        subject=first.subject,
         simulated=True,
         layout=_layout(frames, np.array([order[frame] for frame in frames])),
     )

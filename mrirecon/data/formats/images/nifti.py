@@ -54,13 +54,13 @@ def open_nifti(path: Path) -> NiftiStack:
     scale = _MILLIMETRES.get(int(header.get("xyzt_units", 0)) % 8, 1.0)
     y, x, thickness = (abs(float(size)) * scale for size in header["pixdim"][1:4])
     info = SourceInfo(
-        stem(path),
-        str(Format.NIFTI) if "sform_code" in header.keys() else "Analyze",  # noqa: SIM118
-        count,
-        (path, apart) if apart else (path,),
-        tuple(array.sizes.items()),
-        tuple(flattening_notes(others)),
-        voxel_size(thickness, y, x),
+        name=stem(path),
+        format=str(Format.NIFTI) if "sform_code" in header.keys() else "Analyze",  # noqa: SIM118
+        count=count,
+        files=(path, apart) if apart else (path,),
+        axes=tuple(array.sizes.items()),
+        notes=tuple(flattening_notes(others)),
+        voxel_size=voxel_size(thickness, y, x),
         simulated=True,
         layout=_layout(header, others, scale),
     )

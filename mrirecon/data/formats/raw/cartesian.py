@@ -121,7 +121,7 @@ def open_raw_cartesian(
     source = RawCartesian(info, readouts, scans, encoding, noise_covariance(readouts, findings))
     example = source.load(len(scans) // 2).acquired
     voxel = voxel_size(*(length / size for length, size in zip(encoding.field_of_view, encoding.output, strict=True)))
-    layout = layout_of(scans, voxel, example.shape, encoding.output[-len(example.shape) :], findings)
+    layout = layout_of(scans, voxel, grid=example.shape, kept=encoding.output[-len(example.shape) :], findings=findings)
     counts = {name: size for name, size in layout.sizes.items() if size > 1}
     findings.notes += [*flattening_notes(counts), *coverage_notes(example)]
     if encoding.output[1] < samples:
@@ -170,7 +170,7 @@ def _checked(readouts: Readouts, encoding: Encoding, options: ReadOptions, findi
         (separate, reference, readouts.energies(reference)),
     ):
         for axis, name in ((0, "partition"), (2, "line")) if len(part) else ():
-            lines.settle_centre(table, moved, part, strengths, name, encoding.matrix[axis], findings)
+            lines.settle_centre(table, moved, part, strengths, name, size=encoding.matrix[axis], findings=findings)
     echoes.settle_directions(readouts, split_into_scans(readouts), findings)
     echoes.settle_centres(readouts, split_into_scans(readouts), findings, cartesian=True)
     found = np.unique(rows["line"][kept])

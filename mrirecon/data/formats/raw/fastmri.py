@@ -86,7 +86,16 @@ def open_fastmri(path: Path) -> FileSource:
     if len(sampled) != lines:
         raise DataError(f"its mask has {len(sampled)} entries, but k-space has {lines} phase lines.")
     voxel = voxel_size(header.recon.pixel[0], *header.encoded.pixel[1:]) if header else None
-    info = SourceInfo(stem(path), "fastMRI", count, (path,), tuple(kspace.sizes.items()), tuple(notes), voxel, subject)
+    info = SourceInfo(
+        stem(path),
+        "fastMRI",
+        count,
+        (path,),
+        axes=tuple(kspace.sizes.items()),
+        notes=tuple(notes),
+        voxel_size=voxel,
+        subject=subject,
+    )
     return FastMriFile(info, kspace, reference, crop, _acquired_lines(lines, header), sampled)
 
 

@@ -69,7 +69,7 @@ def open_prostate(info: SourceInfo, arrays: dict[str, StoredArray], header: Enco
     )
     voxel = voxel_size(header.recon.pixel[0], *[header.encoded.pixel[1]] * 2) if header else None
     info = replace(info, count=count, axes=tuple(kspace.sizes.items()), notes=(note,), voxel_size=voxel)
-    return ProstateFile(info, kspace, calibration, padded, (min(height, rows), min(width, padded)))
+    return ProstateFile(info, kspace, calibration, lines=padded, crop=(min(height, rows), min(width, padded)))
 
 
 def is_breast(file: h5py.File) -> bool:

@@ -65,9 +65,11 @@ def open_ismrmrd(path: Path, options: ReadOptions) -> FileSource:
         spokes = stated_spokes(info, readouts, options, slab, findings)
         span = max(encoded.field_of_view[1] / (options.oversampling or 1), recon.field_of_view[1])
         span = recon.field_of_view[1] if options.trajectory else span
-        return open_raw_radial(info, readouts, spokes, options, slab, (span, span), findings)
+        return open_raw_radial(info, readouts, spokes, options, slab, field_of_view=(span, span), findings=findings)
     own = own_trajectory(readouts, points, main, options)
-    return open_raw_radial(info, readouts, own, options, slab, own.field_of_view, findings, turned=True)
+    return open_raw_radial(
+        info, readouts, own, options, slab, field_of_view=own.field_of_view, findings=findings, turned=True
+    )
 
 
 def _describes(header: EncodingHeader, readouts: Readouts) -> bool:

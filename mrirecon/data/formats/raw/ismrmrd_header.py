@@ -91,15 +91,15 @@ def _encoding(element: Element, numbers: dict[str, float]) -> EncodingHeader:
     is_epi = re.search(r"EPI|\bepi\b|[Ee]cho.?[Pp]lanar", _text(element, "trajectoryDescription/identifier"))
     bands = [value for name, value in numbers.items() if re.fullmatch(r"(multi_?band|mb|sms)_?factor", name)]
     return EncodingHeader(
-        encoded,
-        _space(element, "reconSpace") or encoded,
-        "epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
-        limits("kspace_encoding_step_1"),
-        limits("kspace_encoding_step_2"),
-        {ours: limits(theirs).last - limits(theirs).first + 1 for theirs, ours in _COUNTERS.items()},
-        _text(element, "parallelImaging/calibrationMode").lower() == "embedded",
-        int(_number(element, "parallelImaging/accelerationFactor/kspace_encoding_step_1")) or 1,
-        int(max(1, _number(element, "parallelImaging/multiband/multiband_factor"), *bands)),
+        encoded=encoded,
+        recon=_space(element, "reconSpace") or encoded,
+        trajectory="epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
+        lines=limits("kspace_encoding_step_1"),
+        partitions=limits("kspace_encoding_step_2"),
+        counts={ours: limits(theirs).last - limits(theirs).first + 1 for theirs, ours in _COUNTERS.items()},
+        embedded_calibration=_text(element, "parallelImaging/calibrationMode").lower() == "embedded",
+        acceleration=int(_number(element, "parallelImaging/accelerationFactor/kspace_encoding_step_1")) or 1,
+        bands=int(max(1, _number(element, "parallelImaging/multiband/multiband_factor"), *bands)),
     )
 
 

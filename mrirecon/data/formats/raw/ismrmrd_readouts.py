@@ -78,7 +78,14 @@ def read_acquisitions(path: Path, group: str, data: h5py.Dataset, header: Header
     _check_imaging(readouts, others, findings)
     _settle_calibration(table, others["space"], header, findings)
     for number in range(others["user"].shape[1]):
-        separate_by(readouts, others["user"][:, number], "set", f"idx.user[{number}]", findings, _LEAST_REPEATED)
+        separate_by(
+            readouts,
+            others["user"][:, number],
+            into="set",
+            what=f"idx.user[{number}]",
+            findings=findings,
+            least_repeated=_LEAST_REPEATED,
+        )
     separate_positions(readouts, findings)
     return readouts
 

@@ -109,7 +109,15 @@ def open_by_sequence(
         spacing = _place_slices(readouts, own, sequence.height[events])
         if spacing and encoding.matrix[0] == 1:
             encoding = replace(encoding, field_of_view=(spacing, *encoding.field_of_view[1:]))
-        count_images(table, own, sequence, events, passes, groups_of(table["partition"][own], table["line"][own]), None)
+        count_images(
+            table,
+            own,
+            sequence,
+            events,
+            passes,
+            paths=groups_of(table["partition"][own], table["line"][own]),
+            points=None,
+        )
         _join_references(table, own)
         return open_raw_cartesian(info, readouts, encoding, options, findings)
     return _off_grid(info, readouts, own, sequence, events, passes, paths, options, findings)
@@ -289,7 +297,7 @@ def _off_grid(
     depth, y, x = (1000 * field_of_view[order]).tolist()
     spacing = _place_slices(readouts, own, sequence.height[events])
     depth = spacing if spacing and len(shape) == 2 else depth
-    count_images(table, own, sequence, events, passes, views.ravel(), points)
+    count_images(table, own, sequence, events, passes, paths=views.ravel(), points=points)
     planes = shape[0] if len(shape) == 3 else 1
     locate, slab = SequenceTrajectory(points[first], shape, options.delay), Slab(planes, planes, depth / planes)
-    return open_raw_radial(info, readouts, locate, options, slab, (y, x), findings)
+    return open_raw_radial(info, readouts, locate, options, slab, field_of_view=(y, x), findings=findings)

@@ -153,7 +153,7 @@ def open_raw_radial(
     if len(shape) == 3 and shape[0] == slab.partitions > slab.kept:
         source.kept = (slab.kept, *shape[1:])
     voxel = voxel_size(slab.thickness, *(length / size for length, size in zip(field_of_view, shape[-2:], strict=True)))
-    layout = layout_of(scans, voxel, shape, source.kept or shape, findings)
+    layout = layout_of(scans, voxel, grid=shape, kept=source.kept or shape, findings=findings)
     counts = {name: size for name, size in layout.sizes.items() if size > 1}
     findings.notes += [*flattening_notes(counts), *trajectory.notes]
     axes = {**counts, "spoke": len(scans[0]), "coil": int(scans[0]["coils"][0]), "sample": int(found[0])}

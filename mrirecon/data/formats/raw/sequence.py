@@ -88,11 +88,11 @@ def _described(sequence: Any, lengths: np.ndarray, signature: re.Match[str] | No
     stated = np.ravel(sequence.definitions.get("FOV", [])).astype(float)[:3]
     stated = np.pad(stated / 1000 if stated.max(initial=0) > 2 else stated, (0, 3 - len(stated)))  # once millimetres
     return Sequence(
-        np.nan_to_num(points.T).astype(np.float32),
-        stated,
-        lengths,
-        excitation,
-        np.append(0, heights)[excitation],
-        {name: np.broadcast_to(values, lengths.shape).astype(int) for name, values in labels.items()},
-        signature[1].lower() if signature else None,
+        points=np.nan_to_num(points.T).astype(np.float32),
+        field_of_view=stated,
+        lengths=lengths,
+        excitation=excitation,
+        height=np.append(0, heights)[excitation],
+        labels={name: np.broadcast_to(values, lengths.shape).astype(int) for name, values in labels.items()},
+        signature=signature[1].lower() if signature else None,
     )

@@ -70,7 +70,13 @@ def separate_by(
 
 def separate_positions(readouts: Readouts, findings: Findings) -> None:
     """Some writers leave the slice counter at 0."""
-    separate_by(readouts, np.round(readouts.table["position"] / _SAME_PLACE).astype(int), "slice", "position", findings)
+    separate_by(
+        readouts,
+        np.round(readouts.table["position"] / _SAME_PLACE).astype(int),
+        into="slice",
+        what="position",
+        findings=findings,
+    )
 
 
 def layout_of(

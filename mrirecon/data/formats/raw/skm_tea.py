@@ -74,7 +74,14 @@ def open_skm_tea(path: Path, echo: int | None = None) -> SkmTeaFile:
     notes += flattening_notes({"echo": echoes, "slice": slices}) if len(chosen) > 1 else [f"Read echo {chosen[0]}."]
     notes += ["The coil maps are the file's own."] if maps else []
     notes += ["The file's target is a SENSE image, so it is the reference only with combine=sense."] if target else []
-    info = SourceInfo(stem(path), "SKM-TEA", slices * len(chosen), (path,), tuple(kspace.sizes.items()), tuple(notes))
+    info = SourceInfo(
+        stem(path),
+        "SKM-TEA",
+        count=slices * len(chosen),
+        files=(path,),
+        axes=tuple(kspace.sizes.items()),
+        notes=tuple(notes),
+    )
     layout = Layout.regular({"echo": len(chosen), "slice": slices})
     rates = {key: re.fullmatch(r"masks/poisson_(\d+\.?\d*)x", key) for key in arrays}
     masks = {float(rate[1]): arrays[key] for key, rate in rates.items() if rate}

@@ -42,7 +42,7 @@ def open_twix(path: Path, options: ReadOptions) -> FileSource:
         span /= 1 if options.trajectory else encoding.kept[1] * (options.oversampling or 1)
         slab = Slab(encoding.matrix[0], encoding.output[0], encoding.field_of_view[0] / encoding.output[0])
         spokes = stated_spokes(info, readouts, options, slab, findings)
-        return open_raw_radial(info, readouts, spokes, options, slab, (span, span), findings)
+        return open_raw_radial(info, readouts, spokes, options, slab, field_of_view=(span, span), findings=findings)
     if is_stock:
         return open_by_readouts(info, readouts, options, findings)
     readouts.table["stray"] = readouts.has(Role.IMAGE) & (readouts.table["view"] >= encoding.matrix[2])
@@ -67,11 +67,11 @@ def _read(path: Path, findings: Findings) -> tuple[Protocol, Blocks, np.ndarray]
             protocol = Protocol(twixtools.twixprot.parse_twix_hdr(file))
         if "sKSpace" not in protocol.sections.get("MeasYaps", {}):
             raise DataError("its protocol is cut short or damaged. Copy it again.")
-        table = read_table(file, starts[-1], multi_measurement, protocol, findings)
+        table = read_table(file, starts[-1], multi_measurement, protocol, findings=findings)
         count = len(table)
         for start in reversed(starts[:-1]):
             if not (table["role"] == Role.NOISE).any():
-                earlier = read_table(file, start, multi_measurement, protocol, None)
+                earlier = read_table(file, start, multi_measurement, protocol, findings=None)
                 table = np.concatenate([earlier[earlier["role"] == Role.NOISE], table])
     return protocol, Blocks(path, bool(multi_measurement), table), np.arange(len(table) - count, len(table))
 
