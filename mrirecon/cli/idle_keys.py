@@ -18,7 +18,7 @@ from mrirecon.config.tree import flatten, resolve
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.grouping import grouped
 from mrirecon.experiments.cells import Plan
-from mrirecon.experiments.tasks import Task
+from mrirecon.experiments.tasks import CellTask
 from mrirecon.runs.job import Job
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def warn_of_idle_keys(request: Request, jobs: Sequence[Job], own: Sequence[Seque
     return [key for key in reasons if key not in idle]
 
 
-def check_plan(request: Request, plan: Plan, tasks: Sequence[Task]) -> list[str]:
+def check_plan(request: Request, plan: Plan, tasks: Sequence[CellTask]) -> list[str]:
     """Also of the keys of a lab's table, and of those whose values are one run. Returns the other keys."""
     own = []
     if plan.experiment is not None and plan.experiment.name not in shipped_options("experiment"):
@@ -53,7 +53,7 @@ def check_plan(request: Request, plan: Plan, tasks: Sequence[Task]) -> list[str]
     return _warn_of_alike(keys, tasks, lambda first, second: first.identity == second.identity, "the very same run")
 
 
-def check_results(keys: Sequence[str], tasks: Sequence[Task]) -> None:
+def check_results(keys: Sequence[str], tasks: Sequence[CellTask]) -> None:
     """Only the results tell of some keys, such as a seed where nothing is drawn."""
     _warn_of_alike(keys, [task for task in tasks if task.finished], _same_result, "the same images and scores")
 
@@ -93,7 +93,7 @@ def _why_idle(key: str, job: Job, settings: Settings) -> str:
 
 
 def _warn_of_alike(
-    keys: Sequence[str], tasks: Sequence[Task], alike: Callable[[Job, Job], bool], outcome: str
+    keys: Sequence[str], tasks: Sequence[CellTask], alike: Callable[[Job, Job], bool], outcome: str
 ) -> list[str]:
     """Cells that differ in nothing but the key are compared. Returns the keys that it did not warn of."""
     points = [(point, task.job) for task in tasks if task.problem is None for point in task.cell.points]

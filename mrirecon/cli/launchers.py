@@ -24,7 +24,7 @@ from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import Stopped
 from mrirecon.core.text import counted
 from mrirecon.experiments.exports import add_exports
-from mrirecon.experiments.tasks import Task
+from mrirecon.experiments.tasks import CellTask
 from mrirecon.runs.folder import Busy
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ class Tally:
     found: int = 0
     failures: list[tuple[str, str]] = field(default_factory=list)
 
-    def record(self, task: Task, failure: str | None, computed: bool = True) -> None:
+    def record(self, task: CellTask, failure: str | None, computed: bool = True) -> None:
         if failure is not None:
             self.failures.append((task.cell.label, failure))
             log.error(f"{self._position} {task.cell.label} failed: {failure}")
@@ -54,7 +54,7 @@ class Tally:
         return f"[{self.computed + self.found + len(self.failures)}/{self.total}]"
 
 
-def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally: Tally) -> None:
+def run_tasks(tasks: Sequence[CellTask], plugins: HydraPlugins, folder: Path, tally: Tally) -> None:
     left = []
     for task in tasks:
         if task.problem is not None or task.finished:
@@ -80,7 +80,7 @@ def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally:
         _launch(left, plugins, sharing=None, folder=folder, tally=tally)
 
 
-def _run_here(tasks: Sequence[Task], tally: Tally) -> None:
+def _run_here(tasks: Sequence[CellTask], tally: Tally) -> None:
     """A cell that another process is doing is put off, so that two processes share a sweep between them."""
     queue = [(task, False) for task in tasks]
     for task, wait in queue:
@@ -103,7 +103,7 @@ class _Worker:
     launcher: str
     sharing: Sharing | None = None
     lifeline: Path | None = None
-    tasks: list[Task] = field(default_factory=list)
+    tasks: list[CellTask] = field(default_factory=list)
     parent: int = field(default_factory=os.getpid)
 
     def __call__(self, config: DictConfig) -> None:
@@ -123,7 +123,7 @@ class _Worker:
     def outcome(self, index: int) -> Path:
         return self.folder / f"{index}.outcome"
 
-    def _attempt(self, task: Task) -> str | None:
+    def _attempt(self, task: CellTask) -> str | None:
         while True:
             try:
                 return task.attempt(wait=True)
@@ -133,7 +133,9 @@ class _Worker:
                     raise
 
 
-def _launch(tasks: Sequence[Task], plugins: HydraPlugins, sharing: Sharing | None, folder: Path, tally: Tally) -> None:
+def _launch(
+    tasks: Sequence[CellTask], plugins: HydraPlugins, sharing: Sharing | None, folder: Path, tally: Tally
+) -> None:
     own = folder / "launches" / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}"
     lifeline = None if sharing is None else hold_lifeline(own.parent)  # a cluster's jobs go on without their sweep
     worker, left, crash = _Worker(own, plugins.launcher, sharing, lifeline), dict(enumerate(tasks)), "It left no result"
@@ -168,7 +170,7 @@ def _launch(tasks: Sequence[Task], plugins: HydraPlugins, sharing: Sharing | Non
 
 
 @contextmanager
-def _watching(worker: _Worker, left: dict[int, Task], tally: Tally) -> Iterator[None]:
+def _watching(worker: _Worker, left: dict[int, CellTask], tally: Tally) -> Iterator[None]:
     """Tell each outcome as it appears, and take its cell out of `left`."""
     over = threading.Event()
 

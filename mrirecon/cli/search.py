@@ -22,7 +22,7 @@ from mrirecon.reports.quantities import QUANTITIES
 
 if TYPE_CHECKING:
     from mrirecon.cli.launchers import Tally
-    from mrirecon.experiments.tasks import Task
+    from mrirecon.experiments.tasks import CellTask
 
 
 def plan_search(request: Request) -> Plan:
@@ -79,7 +79,7 @@ class _Trials:
     objective: str
     test_split: bool
     tally: Tally
-    scored: list[tuple[Task, Sequence[str], float]] = field(default_factory=list)
+    scored: list[tuple[CellTask, Sequence[str], float]] = field(default_factory=list)
 
     def launch(self, batch: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
         from mrirecon.cli.launchers import run_tasks
@@ -96,7 +96,7 @@ class _Trials:
             results.append(result)
         return results
 
-    def _task(self, words: Sequence[str]) -> Task:
+    def _task(self, words: Sequence[str]) -> CellTask:
         from mrirecon.experiments.tasks import make_tasks
 
         chosen = {key: "null" if text == "None" else text for key, _, text in (word.partition("=") for word in words)}

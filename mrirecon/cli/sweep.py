@@ -15,7 +15,7 @@ from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.grouping import grouped
 from mrirecon.core.text import counted
 from mrirecon.experiments.cells import Plan
-from mrirecon.experiments.tasks import Task, make_tasks
+from mrirecon.experiments.tasks import CellTask, make_tasks
 from mrirecon.reports.results import Place, Study
 from mrirecon.reports.tables import Table, build_tables
 from mrirecon.reports.writing import run_records, write_report
@@ -46,7 +46,7 @@ def run_plan(plan: Plan, plugins: HydraPlugins, dry_run: bool) -> int:
     return summarise(tally)
 
 
-def checked_tasks(plan: Plan, dry_run: bool = False) -> list[Task]:
+def checked_tasks(plan: Plan, dry_run: bool = False) -> list[CellTask]:
     if ProcessGroup.from_environment().size > 1:
         raise ConfigError("torchrun starts one run. For a sweep, leave it out and use hydra/launcher=joblib.")
     tasks = make_tasks(plan)
@@ -56,12 +56,12 @@ def checked_tasks(plan: Plan, dry_run: bool = False) -> list[Task]:
     return tasks
 
 
-def without_repeats(tasks: Sequence[Task]) -> list[Task]:
+def without_repeats(tasks: Sequence[CellTask]) -> list[CellTask]:
     """Cells whose settings differ only in what their method ignores are one run."""
     return [alike[0] for alike in grouped(tasks, lambda task: task.cell.label if task.problem else task.job.name)]
 
 
-def make_study(plan: Plan, tasks: Sequence[Task]) -> Study:
+def make_study(plan: Plan, tasks: Sequence[CellTask]) -> Study:
     tasks, experiment = [task for task in tasks if task.problem is None], plan.experiment
     places = [
         Place(
@@ -117,7 +117,7 @@ def _shared_records(tables: Sequence[Table], share_data: bool) -> list[dict[str,
     return [{key: shown(record.get(key)) for key in columns} for record in records]
 
 
-def _weights_note(task: Task) -> str:
+def _weights_note(task: CellTask) -> str:
     assert task.checkpoint is not None
     differing = " ".join(task.checkpoint.other_sampling(task.job.config))
     if differing:
@@ -125,11 +125,11 @@ def _weights_note(task: Task) -> str:
     return f"{task.cell.row} uses given weights."
 
 
-def _may_score_training_scans(task: Task) -> bool:
+def _may_score_training_scans(task: CellTask) -> bool:
     return task.checkpoint is not None and not task.job.test_split and "path" in task.job.config.tree["dataset"]
 
 
-def _list_cells(plan: Plan, tasks: Sequence[Task]) -> None:
+def _list_cells(plan: Plan, tasks: Sequence[CellTask]) -> None:
     width = max(len(task.cell.label) for task in tasks)
     for task in tasks:
         state = "fails" if task.problem else "done" if task.finished else "to do"
@@ -139,5 +139,5 @@ def _list_cells(plan: Plan, tasks: Sequence[Task]) -> None:
     print(f"{_count(tasks)}. Folder: {plan.folder}")
 
 
-def _count(tasks: Sequence[Task]) -> str:
+def _count(tasks: Sequence[CellTask]) -> str:
     return f"{counted(len(tasks), 'cell')}, {sum(task.finished for task in tasks)} done"

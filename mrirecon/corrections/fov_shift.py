@@ -3,7 +3,7 @@
 import torch
 
 from mrirecon.core.scan import Measurement
-from mrirecon.corrections.spikes import cleaned
+from mrirecon.corrections.spikes import despiked
 from mrirecon.physics.coils.calibration import calibration_data
 from mrirecon.physics.fourier import ifft, last_axes, resize
 
@@ -19,7 +19,7 @@ def shifted_axes(measured: Measurement) -> list[bool]:
     block = calibration_data(measured, _WIDEST)[0]
     if not block.any():
         return [False] * len(measured.shape)
-    block, found = cleaned(block)[0] / block.abs().max(), []
+    block, found = despiked(block)[0] / block.abs().max(), []
     for axis in last_axes(len(measured.shape)):
         lines = block.movedim(axis, -1)
         window = torch.signal.windows.hamming(lines.shape[-1])

@@ -167,7 +167,7 @@ def _ringing(line: Tensor, good: Tensor, middle: float) -> Tensor:
     return (found if explained > _LEAST_EXPLAINED else 0 * found).T.to(line.dtype)
 
 
-def cleaned(kspace: Tensor) -> tuple[Tensor, int]:
+def despiked(kspace: Tensor) -> tuple[Tensor, int]:
     """Cartesian k-space that is zero where it was not measured, with its spikes predicted; and their number."""
     measured = Measurement(kspace, tuple(kspace.shape[1:]), mask=(kspace != 0).any(0))
     count = int((spikes := find_spikes(measured)).sum()) if kspace.any() else 0

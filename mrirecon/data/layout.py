@@ -49,7 +49,7 @@ class Layout:
 
     def as_volume(self, scans: Sequence[int]) -> Layout:
         """These slices as one 3D scan. It has a position only if they are evenly spaced."""
-        affine = None if self.affines is None else stacked(self.affines[list(scans)])
+        affine = None if self.affines is None else volume_affine(self.affines[list(scans)])
         return Layout.regular({}, None if affine is None else affine[None], self.space)
 
     @property
@@ -87,7 +87,7 @@ def of_planes(affine: np.ndarray, count: int) -> np.ndarray:
     return planes
 
 
-def stacked(planes: np.ndarray) -> np.ndarray | None:
+def volume_affine(planes: np.ndarray) -> np.ndarray | None:
     """The one affine of these slices as a volume, if they are parallel and evenly spaced."""
     affine = planes[0].copy()
     if len(planes) > 1:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import h5py
 
-from mrirecon.experiments.tasks import Task
+from mrirecon.experiments.tasks import CellTask
 
 _FILES = {"nifti": (".nii.gz",), "cfl": (".cfl", ".hdr")}  # the other formats have a folder, with a file for each plane
 
 
-def add_exports(task: Task) -> str | None:
+def add_exports(task: CellTask) -> str | None:
     """Write them in this process, which may have no GPU. Returns why that failed, if it did."""
     config = task.job.config
     stored = [task.job.folder.reconstruction(source.info.name) for source, _ in task.job.inputs]

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Task:
+class CellTask:
     """A cell that is ready to be done.
 
     Attributes:
@@ -43,7 +43,7 @@ class Task:
             return False
         return "giga_multiply_adds" not in self.quantities or (self.job.folder.path / COST_FILE).is_file()
 
-    def portable(self, threads: int | None) -> Task:
+    def portable(self, threads: int | None) -> CellTask:
         """For another process: without the opened data, and with a share of the cores unless the user chose one."""
         config, device = self.job.config, self.job.config.tree["device"]
         config = config.changed(device=device | {"threads": device["threads"] or threads})
@@ -71,7 +71,7 @@ class Task:
             write_json(folder / COST_FILE, {"format_version": FORMAT_VERSION, **job_cost(self.job)})
 
 
-def make_tasks(plan: Plan, test_split: bool = False) -> list[Task]:
+def make_tasks(plan: Plan, test_split: bool = False) -> list[CellTask]:
     """A setting that does not suit its data raises. A file that cannot be read fails only its own cells."""
     configs = [cell.config for cell in plan.cells]
     find = cache(find_checkpoints)
@@ -90,7 +90,7 @@ def make_tasks(plan: Plan, test_split: bool = False) -> list[Task]:
             logger=logger | {"group": logger.get("group") or os.environ.get("WANDB_RUN_GROUP") or plan.name},
         )
         job = Job(config, plan.folder, test_split and "path" in config.tree["dataset"]).as_begun()
-        tasks.append(Task(cell, job, checkpoint, quantities, _problem(job)))
+        tasks.append(CellTask(cell, job, checkpoint, quantities, _problem(job)))
     return tasks
 
 

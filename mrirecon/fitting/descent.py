@@ -41,7 +41,7 @@ class Objective:
     others: Sequence[Group] = ()
 
 
-class _Moves:
+class _NesterovSteps:
     """Where the loss would have an image go next."""
 
     def __init__(self, objective: Objective, momentum: float) -> None:
@@ -64,7 +64,7 @@ class _Moves:
 
 @torch.no_grad()
 def fit_pixels(field: PixelField, objective: Objective, steps: int, progress: Progress) -> None:
-    moves, reports = _Moves(objective, _PIXEL_MOMENTUM), LossReports(progress, steps)
+    moves, reports = _NesterovSteps(objective, _PIXEL_MOMENTUM), LossReports(progress, steps)
     for step in range(steps):
         move = moves(field.draw(), step, steps) * _PIXEL_RATE.at(step / steps)
         field.parts.add_(torch.view_as_real(move).movedim(-1, 0))
@@ -94,7 +94,7 @@ def fit_in_batches(
     inputs, pixels = field.encoded_grid(grid), pixels or PixelGroups.single(grid, field.device)
     count, weights = len(pixels.sizes), pixels.sizes[:, None].float()
     batches = max(round(count / batch_size), min(_LEAST_BATCHES, count // _SMALLEST_BATCH), 1)
-    moves, descent, reports = _Moves(objective, momentum), Descent(group), LossReports(progress, steps)
+    moves, descent, reports = _NesterovSteps(objective, momentum), Descent(group), LossReports(progress, steps)
     field.start_at_zero()
     field.start_as_he()
     values = inputs.new_zeros(count, 2 * shape[0] if field.design.columns else 2)

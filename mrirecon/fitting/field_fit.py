@@ -9,9 +9,9 @@ from torch import Tensor
 from mrirecon.core.kinds import Count, Fraction, Positive
 from mrirecon.core.progress import Progress
 from mrirecon.fitting.descent import Objective, fit_in_batches, fit_pixels
-from mrirecon.fitting.free_image import fit_by_splitting
 from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import PixelGroups
+from mrirecon.fitting.variable_splitting import fit_by_splitting
 from mrirecon.networks.fields import Field, GridField, MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
 from mrirecon.optimisers.groups import Group, Rate, mlp_group
@@ -100,7 +100,7 @@ class SplitFieldFit(FieldFit):
             self.fit_field(field, group if self.pixel_batch is None else batches, objective, progress)
 
 
-def table_three_design(shape: tuple[int, ...], width: int, bands: int, mixed_precision: bool) -> MlpDesign:
+def radial_nerf_design(shape: tuple[int, ...], width: int, bands: int, mixed_precision: bool) -> MlpDesign:
     """The radial NeRF paper's network: seven sine layers, with the encoded input joined again after four."""
     return MlpDesign(
         shape,

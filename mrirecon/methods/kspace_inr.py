@@ -11,7 +11,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import draws_on
-from mrirecon.fitting.field_fit import table_three_design
+from mrirecon.fitting.field_fit import radial_nerf_design
 from mrirecon.fitting.loop import fit
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.optimisers.groups import mlp_group
@@ -111,7 +111,7 @@ class KspaceInr:
                 scale=side / _SINE_DIVISOR,
             )
         else:
-            design = table_three_design(shape, self.width, self.bands, self.mixed_precision)
+            design = radial_nerf_design(shape, self.width, self.bands, self.mixed_precision)
         field = MlpField(replace(design, columns=True, mixed_precision=self.mixed_precision))
         if design.activation == "sine":
             field.start_at_zero()

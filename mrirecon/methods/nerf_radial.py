@@ -11,7 +11,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.descent import Objective
-from mrirecon.fitting.field_fit import FINAL_RATE, WARMUP, FieldFit, grid_groups, relaxing, table_three_design
+from mrirecon.fitting.field_fit import FINAL_RATE, WARMUP, FieldFit, grid_groups, radial_nerf_design, relaxing
 from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import PixelGroups, RayRenderer
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField
@@ -98,7 +98,7 @@ class NerfRadial(FieldFit):
             return PixelField(shape)
         if self.network == "grid":
             return GridField(GridDesign(shape, width=self.width))
-        design = table_three_design(shape, self.width, self.bands, self.mixed_precision)
+        design = radial_nerf_design(shape, self.width, self.bands, self.mixed_precision)
         field = MlpField(replace(design, coordinate_gain=self.coordinate_gain, band_gain=self.band_gain))
         field.start_at_zero()
         return field

@@ -16,10 +16,10 @@ from mrirecon.core.settings import CorrectionSettings
 from mrirecon.core.text import counted
 from mrirecon.corrections import centre
 from mrirecon.corrections.coil_noise import estimate_coil_noise
-from mrirecon.corrections.delays import estimate_delays
 from mrirecon.corrections.field_of_view import needed_width, widened
+from mrirecon.corrections.gradient_delays import estimate_delays
 from mrirecon.corrections.partial_fourier import MissingSide
-from mrirecon.corrections.spikes import cleaned, find_spikes, without_spikes
+from mrirecon.corrections.spikes import despiked, find_spikes, without_spikes
 from mrirecon.corrections.stacks import Stack
 from mrirecon.data.formats.guards import sizes
 from mrirecon.physics.coils.maps import with_mixed_coils
@@ -80,7 +80,7 @@ class Corrector:
         problem = Problem(replace(sampled, measured=measured), measured.acceleration, measured.shape)
         if not any(wants(item.name) for item in fields(self.settings) if item.name != "auto"):
             return problem
-        work, origin = _Work(checked(measured).to("cpu")), measured.origin
+        work, origin = _Corrections(checked(measured).to("cpu")), measured.origin
         if not work.measured.kspace.any():
             return problem
         # A plane's spikes and its peak show only in the k-space of its volume.
@@ -122,7 +122,7 @@ class Corrector:
 
     def before_transform(self, scan: Scan, in_place: bool = False) -> Scan:
         """A Cartesian scan without its RF spikes, which a Fourier transform would spread."""
-        work = _Work(scan.acquired)
+        work = _Corrections(scan.acquired)
         if self.settings.wants("spikes"):
             work.spikes(whole_lines=True, in_place=in_place)
         return replace(scan, acquired=with_findings(work.measured, work.findings)) if work.findings else scan
@@ -142,7 +142,7 @@ def with_findings(measured: Measurement, findings: Iterable[Finding]) -> Measure
 
 
 @dataclass
-class _Work:
+class _Corrections:
     """`geometry` holds the changes that the full scan behind a reference needs too."""
 
     measured: Measurement
@@ -169,7 +169,7 @@ class _Work:
         if count := int(spikes.sum()):
             self.measured = without_spikes(self.measured, spikes, whole_lines, in_place)
         if self.measured.calibration is not None:
-            calibration, more = cleaned(self.measured.calibration)
+            calibration, more = despiked(self.measured.calibration)
             self.measured, count = replace(self.measured, calibration=calibration), count + more
         if count:
             text = f"Left out {counted(count, 'sample')} with an RF spike."

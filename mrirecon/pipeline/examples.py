@@ -40,9 +40,9 @@ def training_examples(config: Config, splits: Splits, cache: Path | None = None)
     varies = (simulated and (settings.augment or config.tree["dataset"].get("noise"))) or settings.zoom < 1
     coils = config.build("coils", drop_empty=False)
     coils = replace(coils, cache=str(cache)) if coils.cache is None and cache and not varies else coils
-    maker = _Maker(config.name("method"), method, correctors, coils)
+    maker = _ExampleMaker(config.name("method"), method, correctors, coils)
 
-    def examples(selection: Selection, make: _Maker) -> Examples:
+    def examples(selection: Selection, make: _ExampleMaker) -> Examples:
         readers = [(Reader(source, config), indices) for source, indices in selection]
         return Examples(readers, make, settings, seed, augments=settings.augment and not method.without_truth)
 
@@ -56,7 +56,7 @@ def training_examples(config: Config, splits: Splits, cache: Path | None = None)
 
 
 @dataclass(frozen=True)
-class _Maker:
+class _ExampleMaker:
     """Unlike a closure, it can be sent to a worker process. Each example is undersampled by one of the `correctors`."""
 
     name: str

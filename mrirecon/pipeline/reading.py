@@ -18,7 +18,7 @@ from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.settings import CorrectionSettings
 from mrirecon.corrections import centre
 from mrirecon.corrections.fov_shift import shifted_axes
-from mrirecon.corrections.spikes import cleaned
+from mrirecon.corrections.spikes import despiked
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.formats.options import override
 from mrirecon.data.source import Source, SourceInfo
@@ -151,7 +151,7 @@ class Reader(Source):
                     measured = self._centred(self.source.read(frame).acquired)
                 except DataError:  # it is reported if it is chosen
                     continue
-                kspace = cleaned(measured.kspace)[0] if self.settings.wants("spikes") else measured.kspace
+                kspace = despiked(measured.kspace)[0] if self.settings.wants("spikes") else measured.kspace
                 block = resize(kspace, [min(size, _WIDEST) for size in measured.shape])
                 total, hits = total + block, hits + (block != 0).any(0)
             self._merged[key] = total / hits.clamp_min(1)

@@ -10,7 +10,7 @@ CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MeanEstimate:
     """A mean of `n` values. `sd` is the sample standard deviation, which one value does not have."""
 
     mean: float
@@ -29,12 +29,12 @@ class Estimate:
         return self.mean - half, self.mean + half
 
 
-def estimate(values: Sequence[float]) -> Estimate | None:
+def estimate(values: Sequence[float]) -> MeanEstimate | None:
     if not values:
         return None
-    return Estimate(statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None, len(values))
+    return MeanEstimate(statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None, len(values))
 
 
-def paired_difference(scores: Mapping[Any, float], base: Mapping[Any, float]) -> Estimate | None:
+def paired_difference(scores: Mapping[Any, float], base: Mapping[Any, float]) -> MeanEstimate | None:
     """Of `scores - base`, scan by scan. There is none unless both have exactly the same scans."""
     return estimate([scores[scan] - base[scan] for scan in scores]) if scores.keys() == base.keys() else None

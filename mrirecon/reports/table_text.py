@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mrirecon.reports.estimates import Estimate
+from mrirecon.reports.estimates import MeanEstimate
 from mrirecon.reports.quantities import QUANTITIES
 from mrirecon.reports.tables import Line, Table
 from mrirecon.runs.folder import csv_text
@@ -157,7 +157,7 @@ def _mean(line: Line, key: str) -> Entry:
 
 
 def _difference(line: Line, key: str) -> Entry:
-    value: Estimate | None = line.differences.get(key)
+    value: MeanEstimate | None = line.differences.get(key)
     if value is None:
         return Entry("base", 0) if line.is_base else Entry("–")
     style, interval = f"+{QUANTITIES[key].style}", value.interval

@@ -11,7 +11,7 @@ from mrirecon.config.traits import traits
 from mrirecon.core.grouping import grouped
 from mrirecon.core.text import abridged, counted
 from mrirecon.evaluation.metrics import METRICS
-from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
+from mrirecon.reports.estimates import CONFIDENCE, MeanEstimate, estimate, paired_difference
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
 from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run, searched_keys
 from mrirecon.runs.folder import RunFolder
@@ -25,8 +25,8 @@ class Line:
 
     place: Place
     run: Run
-    values: dict[str, Estimate | None]
-    differences: dict[str, Estimate | None] = field(default_factory=dict)
+    values: dict[str, MeanEstimate | None]
+    differences: dict[str, MeanEstimate | None] = field(default_factory=dict)
     best: set[str] = field(default_factory=set)
     is_base: bool = False
 
@@ -86,17 +86,17 @@ def _labelled(group: list[tuple[Place, Run]]) -> list[tuple[Place, Run]]:
     ]
 
 
-def _value(place: Place, run: Run, key: str) -> Estimate | None:
+def _value(place: Place, run: Run, key: str) -> MeanEstimate | None:
     if key in BY_SLICE:
         return estimate(list(run.scores(key).values()))
     known = {"training_seconds": place.training_seconds} | run.metrics
     if key not in SLICE_COUNTS:
-        return None if (value := known.get(key)) is None else Estimate(value)
+        return None if (value := known.get(key)) is None else MeanEstimate(value)
     if known["training_seconds"] is None and run.settings["checkpoint"] is not None:
         return None
     count, times = SLICE_COUNTS[key], list(run.scores("seconds").values())
     seconds = sum(times[:count]) * max(count / len(times), 1)
-    return Estimate((known["training_seconds"] or 0) + seconds, extrapolated=count > len(times))
+    return MeanEstimate((known["training_seconds"] or 0) + seconds, extrapolated=count > len(times))
 
 
 def _conditions(line: Line) -> Hashable:

@@ -6,7 +6,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration
 from mrirecon.core.readouts import readout_kind
 from mrirecon.core.scan import Sampled, Scan
-from mrirecon.sampling.base import add_noise, beside_truth, full_scan
+from mrirecon.sampling.base import add_noise, full_scan, with_reference
 from mrirecon.sampling.spoke_subsets import evenest_spokes, keep_spokes, require_spokes
 
 
@@ -34,7 +34,7 @@ class Acquired:
             return Sampled(measured)
         coil_images, reference = full_scan(scan)
         noisy = replace(measured, kspace=add_noise(measured.kspace, scan.noise, noise_seed))
-        return beside_truth(noisy, scan, coil_images, reference)
+        return with_reference(noisy, scan, coil_images, reference)
 
 
 class AsMeasured(Acquired):

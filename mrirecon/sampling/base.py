@@ -40,7 +40,7 @@ def full_scan(scan: Scan) -> tuple[Tensor, Tensor]:
     return coil_images, crop_like_fastmri(root_sum_of_squares(coil_images), scan.output_shape or acquired.shape)
 
 
-def keep_masked(scan: Scan, make_mask: Callable[[], Tensor], noise_seed: int) -> Sampled:
+def undersample_by_mask(scan: Scan, make_mask: Callable[[], Tensor], noise_seed: int) -> Sampled:
     """The mask is made only once the scan is known to be a full one."""
     coil_images, reference = full_scan(scan)
     acquired = scan.acquired
@@ -49,10 +49,10 @@ def keep_masked(scan: Scan, make_mask: Callable[[], Tensor], noise_seed: int) ->
     kspace = add_noise(acquired.kspace, scan.noise, noise_seed) * mask
     # Separate calibration lines would hand the method more of the centre than the mask allows.
     measured = replace(acquired, kspace=kspace, mask=mask, calibration=None, crop=scan.output_shape)
-    return beside_truth(measured, scan, coil_images, reference)
+    return with_reference(measured, scan, coil_images, reference)
 
 
-def beside_truth(measured: Measurement, scan: Scan, coil_images: Tensor, reference: Tensor) -> Sampled:
+def with_reference(measured: Measurement, scan: Scan, coil_images: Tensor, reference: Tensor) -> Sampled:
     """Without a reference if that would be nothing but the very samples that the method is given."""
     independent = not measured.fully_sampled or scan.noise > 0 or scan.reference is not None
     return Sampled(measured, reference if independent else None, coil_images)

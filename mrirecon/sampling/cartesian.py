@@ -12,7 +12,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration, Weight
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.core.seeding import derive_seed
-from mrirecon.sampling.base import keep_masked
+from mrirecon.sampling.base import undersample_by_mask
 from mrirecon.sampling.poisson import poisson_disc
 
 _CENTRE_SHARE = 0.32  # over R: fastMRI's centres are 0.08 of the lines at R=4, and 0.04 at R=8
@@ -27,7 +27,7 @@ class Cartesian(ABC):
     acs: Weight | None = None
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        return keep_masked(scan, lambda: self.mask(scan, seed), noise_seed)
+        return undersample_by_mask(scan, lambda: self.mask(scan, seed), noise_seed)
 
     @abstractmethod
     def mask(self, scan: Scan, seed: int) -> Tensor:

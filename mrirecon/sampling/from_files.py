@@ -12,7 +12,7 @@ from mrirecon.core.scan import Sampled, Scan
 from mrirecon.data.formats.guards import reading
 from mrirecon.data.formats.patterns import read_pattern
 from mrirecon.data.formats.trajectory import EDGES, as_frames
-from mrirecon.sampling.base import keep_masked
+from mrirecon.sampling.base import undersample_by_mask
 from mrirecon.sampling.given import checked_mask, checked_trajectory
 from mrirecon.sampling.radial import simulate_readouts
 
@@ -22,7 +22,9 @@ class MaskFile:
     path: str | None = None
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        return keep_masked(scan, lambda: checked_mask(self._values, scan.acquired.shape, str(self.path)), noise_seed)
+        return undersample_by_mask(
+            scan, lambda: checked_mask(self._values, scan.acquired.shape, str(self.path)), noise_seed
+        )
 
     @cached_property
     def _values(self) -> np.ndarray:

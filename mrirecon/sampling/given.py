@@ -13,7 +13,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.physics.trajectory_range import reach_problem
-from mrirecon.sampling.base import keep_masked
+from mrirecon.sampling.base import undersample_by_mask
 from mrirecon.sampling.radial import simulate_readouts
 
 
@@ -35,7 +35,9 @@ class OwnMask(_OwnSampling):
     """`own.mask(shape, seed)` is true where k-space is sampled."""
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        return keep_masked(scan, lambda: self._called("mask", scan.acquired.shape, seed, checked_mask), noise_seed)
+        return undersample_by_mask(
+            scan, lambda: self._called("mask", scan.acquired.shape, seed, checked_mask), noise_seed
+        )
 
 
 class OwnTrajectory(_OwnSampling):

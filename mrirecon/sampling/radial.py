@@ -63,7 +63,7 @@ class Radial:
             heights = self._heights(count, seed)[:, None]
             directions = torch.cat([heights, directions * (1 - heights**2).sqrt()], -1)
         spokes = directions[:, None] * radii[:, None]
-        return (stacked(spokes, shape[0]) if len(shape) == 3 and not on_sphere else spokes).float()
+        return (stack_along_kz(spokes, shape[0]) if len(shape) == 3 and not on_sphere else spokes).float()
 
     def angles(self, count: int, seed: int = 0, golden: float = _GOLDEN) -> Tensor:
         """Equations 43 to 47 of the paper, in radians."""
@@ -91,7 +91,7 @@ class Radial:
         return require_spokes(int(full / self.R), f"R={self.R:g} of {full} spokes", "Lower R.")
 
 
-def stacked(readouts: Tensor, planes: int) -> Tensor:
+def stack_along_kz(readouts: Tensor, planes: int) -> Tensor:
     """The same readouts at every kz."""
     heights = range(-(planes // 2), planes - planes // 2)
     return torch.cat([torch.nn.functional.pad(readouts, (1, 0), value=height) for height in heights])

@@ -11,7 +11,7 @@ from torch import Tensor
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration, Count
 from mrirecon.core.scan import Sampled, Scan
-from mrirecon.sampling.radial import simulate_readouts, stacked
+from mrirecon.sampling.radial import simulate_readouts, stack_along_kz
 
 _STEP = 0.5  # cycles per field of view from one sample to the next
 _DENSE_RADIUS = 8  # of the centre that meets the Nyquist rate
@@ -54,4 +54,4 @@ class Spiral:
         turned = np.interp(way, travelled, angles) + 2 * math.pi * np.arange(self.arms)[:, None] / self.arms
         directions = np.stack([np.cos(turned), np.sin(turned)], -1)
         arms = torch.from_numpy(np.interp(way, travelled, radii)[:, None] * directions)
-        return (arms if len(shape) == 2 else stacked(arms, shape[0])).float()
+        return (arms if len(shape) == 2 else stack_along_kz(arms, shape[0])).float()

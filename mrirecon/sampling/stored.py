@@ -12,7 +12,7 @@ from mrirecon.core.scan import Sampled, Scan
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.formats.raw.skm_tea import ScanWithMasks
 from mrirecon.physics.fourier import pad_like_fastmri
-from mrirecon.sampling.base import keep_masked
+from mrirecon.sampling.base import undersample_by_mask
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Stored:
     R: Acceleration = 6.0
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        return keep_masked(scan, lambda: self._mask(scan), noise_seed)
+        return undersample_by_mask(scan, lambda: self._mask(scan), noise_seed)
 
     def _mask(self, scan: Scan) -> Tensor:
         masks, plane = scan.masks if isinstance(scan, ScanWithMasks) else {}, scan.acquired.shape[-2:]

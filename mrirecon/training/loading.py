@@ -102,7 +102,7 @@ def _ahead(examples: Examples, world: ProcessGroup, workers: int) -> int:
 
 
 @dataclass(frozen=True)
-class _Maker(torch.utils.data.Dataset):
+class _DrawnScans(torch.utils.data.Dataset):
     examples: Examples
     buffers: SharedBuffers
 
@@ -122,7 +122,7 @@ def _from_workers(
     with warnings.catch_warnings(action="ignore"):  # torch's advice on the number of workers
         scans = iter(
             torch.utils.data.DataLoader(
-                _Maker(examples, buffers),
+                _DrawnScans(examples, buffers),
                 batch_size=None,
                 sampler=enumerate(draws),
                 num_workers=workers,

@@ -12,7 +12,7 @@ from imperfect import GOLDEN, coil_images, errors, findings, fourier_sum, late, 
 
 import mrirecon
 from mrirecon.cli.main import main
-from mrirecon.corrections.delays import estimate_delays
+from mrirecon.corrections.gradient_delays import estimate_delays
 from mrirecon.fitting.rendering import RayRenderer
 from mrirecon.physics.fourier import crop_like_fastmri, fft, resize, root_sum_of_squares
 from mrirecon.physics.holdout import hold_out

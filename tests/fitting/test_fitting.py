@@ -11,7 +11,7 @@ import mrirecon
 from mrirecon.core.progress import silent
 from mrirecon.fitting.backpropagation import backpropagate
 from mrirecon.fitting.descent import Objective, fit_in_batches, fit_pixels
-from mrirecon.fitting.field_fit import table_three_design
+from mrirecon.fitting.field_fit import radial_nerf_design
 from mrirecon.fitting.rendering import PixelGroups
 from mrirecon.methods.kspace_inr import _subdivided
 from mrirecon.networks.fields import MlpDesign, MlpField
@@ -20,7 +20,7 @@ from mrirecon.optimisers.groups import Group, Rate
 
 PLAIN = {"mixed_precision": False}
 DESIGNS = {
-    "table three": table_three_design((8, 8), 12, 3, False),
+    "table three": radial_nerf_design((8, 8), 12, 3, False),
     "two sirens": MlpDesign((8, 8), 12, 3, frequency=30, separate=True, **PLAIN),
     "relu": MlpDesign((8, 8), 12, 3, "relu", "gaussian", 10, 2.0, **PLAIN),
     "columns": MlpDesign((5, 8, 8), 12, 2, "relu", "gaussian", 10, 2.0, columns=True, **PLAIN),
@@ -157,7 +157,7 @@ def test_rays_cost_as_many_network_calls_as_there_are_spokes(monkeypatch):
 
 
 def test_coarse_sampling_is_exact_on_the_object_and_saves_calls():
-    field, image = MlpField(table_three_design((64, 64), 16, 4, False)), torch.zeros(1, 64, 64)
+    field, image = MlpField(radial_nerf_design((64, 64), 16, 4, False)), torch.zeros(1, 64, 64)
     image[0, 20:40, 24:44] = 1
     drawn = PixelGroups.coarse_to_fine(image, 4).draw(field).detach()
     assert relative_error(drawn[20:40, 24:44], field.draw().detach()[20:40, 24:44]) < 1e-4

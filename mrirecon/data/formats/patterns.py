@@ -8,7 +8,7 @@ from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.data.formats.arrays.variables import companion_file, list_arrays
 from mrirecon.data.formats.detect import sniff
 from mrirecon.data.formats.guards import reading, sizes
-from mrirecon.data.formats.table import read_table
+from mrirecon.data.formats.text_table import read_table
 
 
 def read_pattern(setting: str | None, single_column: bool = False) -> tuple[np.ndarray, Path]:

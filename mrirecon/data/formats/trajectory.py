@@ -18,7 +18,7 @@ from mrirecon.data.formats.detect import Format, sniff
 from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
 from mrirecon.data.formats.options import ANGLE_KEYS, ReadOptions, override
 from mrirecon.data.formats.outliers import without_outliers
-from mrirecon.data.formats.table import read_table
+from mrirecon.data.formats.text_table import read_table
 from mrirecon.physics.trajectory_range import reach_problem
 
 GOLDEN_ANGLE = 360 / (1 + math.sqrt(5))

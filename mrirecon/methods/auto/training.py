@@ -42,7 +42,7 @@ _NOISE_MISJUDGEMENT = (0.7, 1.4)  # the range of factors on the noise that the n
 _ERROR_FLOOR = 0.002  # of the brightness; smaller errors earn little more
 _MAGNITUDE_SHARE = 0.35  # of the error. With the complex error alone, tissue of uncertain phase would turn dark
 _SQUARE_WEIGHT, _ABSOLUTE_WEIGHT = 0.35, 0.3  # 2 × 0.35 + 0.3 = 1, so the loss is the logarithm of a typical error
-_DOUBT_WEIGHT = 0.05
+_UNCERTAINTY_WEIGHT = 0.05
 _RUNAWAY_LOSS = -1  # which here is 1 / e of the brightness
 _VALIDATION_STEPS = 8
 
@@ -124,7 +124,7 @@ def _update(prior: RecurrentPrior, example: Example) -> Tensor:
     if prior.doubt is not None:  # the likelihood of the errors, were they Laplacian
         errors = (torch.stack([estimate.image for estimate in estimates]).detach().abs() - truths.abs()).abs()
         expected = prior.log_error(torch.cat([estimate.memory(prior) for estimate in estimates]), truths.shape)
-        loss = loss + _DOUBT_WEIGHT * ((errors + _ERROR_FLOOR / 4) * (-expected).exp() + expected).mean((1, 2))
+        loss = loss + _UNCERTAINTY_WEIGHT * ((errors + _ERROR_FLOOR / 4) * (-expected).exp() + expected).mean((1, 2))
     return loss.nan_to_num(0, 0, 0).mean()
 
 

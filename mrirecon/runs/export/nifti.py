@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from mrirecon.core.atomic import atomic_path
-from mrirecon.data.layout import FROM_NIFTI, is_orthonormal, stacked
+from mrirecon.data.layout import FROM_NIFTI, is_orthonormal, volume_affine
 from mrirecon.runs.export.plane_layout import PlaneLayout
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def _place(header: Any, planes: PlaneLayout, order: np.ndarray, name: str) -> No
     """Without an affine, the header claims no orientation."""
     affines, affine = planes.layout.affines, None
     if affines is not None and np.ptp(affines[order], axis=0).max() < _SAME_PLACE:
-        affine = stacked(affines[order[0]])
+        affine = volume_affine(affines[order[0]])
     if affine is not None:
         affine = FROM_NIFTI @ affine[:, [1, 2, 0, 3]]
         sizes = np.linalg.norm(affine[:3, :3], axis=0)

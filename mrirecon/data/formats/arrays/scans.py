@@ -16,11 +16,11 @@ from mrirecon.data.formats.arrays.content import echo_sample, infer_centring, in
 from mrirecon.data.formats.arrays.samples import Samples
 from mrirecon.data.formats.arrays.stacks import STACK, StackPlanes, survey_partitions
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
-from mrirecon.data.formats.comparing_spokes import CLEARLY, gain_of, running_on
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes, measurement_from_images
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import FileSource, check_count
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, override
+from mrirecon.data.formats.spoke_agreement import CLEARLY, agreement_gain, with_continued_angles
 from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes
 from mrirecon.data.layout import Layout, axis_name
 from mrirecon.data.source import SourceInfo
@@ -163,10 +163,10 @@ def _open_spokes(
     in_time = [name for name in samples.counts if axis_name(name) in ("frame", "repetition")]
     if stored is None and len(in_time) == 1:
         axis, frames = in_time[0], samples.counts[in_time[0]]
-        onward = replace(running_on(trajectory, options, frames, centre), frame_axes=((axis, frames),))
+        onward = replace(with_continued_angles(trajectory, options, frames, centre), frame_axes=((axis, frames),))
         first, second = samples.read(0), samples.read(int((onward.frames_for(samples.counts) == 1).argmax()))
         readings = (onward.measurement(second, 1), trajectory.measurement(second, 0), trajectory.measurement(first, 0))
-        trajectory = onward if gain_of(*readings, same_phase=False) > CLEARLY else trajectory
+        trajectory = onward if agreement_gain(*readings, same_phase=False) > CLEARLY else trajectory
     info = replace(info, files=tuple(dict.fromkeys(info.files + trajectory.files)))
     info = _describe(info, samples, [*notes, *trajectory.notes])
     source = RadialArray(info, samples, trajectory, trajectory.frames_for(samples.counts))

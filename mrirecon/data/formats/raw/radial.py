@@ -9,7 +9,6 @@ import torch
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Scan
-from mrirecon.data.formats.comparing_spokes import CLEARLY, gain_of, running_on
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor, voxel_size
 from mrirecon.data.formats.options import ReadOptions
 from mrirecon.data.formats.raw.echoes import settle_centres
@@ -17,6 +16,7 @@ from mrirecon.data.formats.raw.lines import SEQUENCE_HINT, size_holding
 from mrirecon.data.formats.raw.noise_scan import noise_covariance
 from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role, first_sample, groups_of, lengths, occurrences
 from mrirecon.data.formats.raw.series import example_scan, layout_of, split_into_scans
+from mrirecon.data.formats.spoke_agreement import CLEARLY, agreement_gain, with_continued_angles
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.formats.trajectory import Trajectory, check_centre, from_angles, from_file, with_partitions
 from mrirecon.data.source import SourceInfo
@@ -184,7 +184,9 @@ def _gain_of_turning(source: RawRadial, addresses: np.ndarray) -> float:
     if len(found) < 2:
         return 0
     known, usual = (source.gathered(*part) for part in found)
-    return gain_of(replace(usual, kspace=usual.kspace.flip(-1)), usual, known, same_phase=found[0][1] == found[1][1])
+    return agreement_gain(
+        replace(usual, kspace=usual.kspace.flip(-1)), usual, known, same_phase=found[0][1] == found[1][1]
+    )
 
 
 def _settle_angles(source: RawRadial, spokes: StatedSpokes, options: ReadOptions) -> None:
@@ -193,8 +195,11 @@ def _settle_angles(source: RawRadial, spokes: StatedSpokes, options: ReadOptions
     frames = groups_of(first["repetition"], first["phase"])
     if options.angle_step is None or not frames.any():
         return
-    onward = running_on(spokes.trajectory, options, int(frames.max()) + 1, spokes.centre)
+    onward = with_continued_angles(spokes.trajectory, options, int(frames.max()) + 1, spokes.centre)
     other = replace(source, locate=replace(spokes, trajectory=onward, frames=frames))
     later = int((frames == 1).argmax())
-    if gain_of(other.load(later).acquired, source.load(later).acquired, source.load(0).acquired, False) > CLEARLY:
+    if (
+        agreement_gain(other.load(later).acquired, source.load(later).acquired, source.load(0).acquired, False)
+        > CLEARLY
+    ):
         source.locate = other.locate

@@ -75,9 +75,9 @@ def estimate_delays(measured: Measurement) -> Delays | None:
     width = min(_MARGIN * projections.width_holding(_LOST_ENERGY) + 1 / min(measured.shape), projections.widest)
     along = min(_MOST_POINTS[axes] // len(chosen), _MOST_ALONG, points.shape[1])
 
-    def around(start: Tensor) -> _Centre:
+    def around(start: Tensor) -> _DelayFit:
         nearest = (points + torch.tensordot(start[:-axes], moves, 1)[:, None]).norm(dim=-1).argsort(1)[:, :along]
-        return _Centre(
+        return _DelayFit(
             points=points.gather(1, nearest[..., None].expand(-1, -1, axes)).flatten(0, 1),
             samples=kspace.gather(2, nearest.expand(len(kspace), -1, -1)).flatten(1),
             moves=moves.repeat_interleave(along, 1),
@@ -109,7 +109,7 @@ def _from_echoes(kspace: Tensor, points: Tensor, steps: Tensor, pixels: Tensor) 
 
 
 @dataclass(frozen=True)
-class _Centre:
+class _DelayFit:
     """The samples that are fitted. The unknowns are the entries of D, and then the phases.
 
     Attributes:

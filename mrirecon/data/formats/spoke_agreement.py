@@ -16,7 +16,7 @@ _LEAST_MISMATCH = 0.005
 CLEARLY = 3  # times better
 
 
-def gain_of(other: Measurement, usual: Measurement, known: Measurement, same_phase: bool) -> float:
+def agreement_gain(other: Measurement, usual: Measurement, known: Measurement, same_phase: bool) -> float:
     """How many times better `other` agrees with `known` than `usual` does. It is 0 where that agrees well enough."""
     if not all(item.kspace.any() for item in (other, usual, known)):
         return 0
@@ -35,7 +35,7 @@ def _coarse_images(measured: Measurement) -> Tensor:
     return images / images.norm()
 
 
-def running_on(trajectory: Trajectory, options: ReadOptions, frames: int, centre: int | None) -> Trajectory:
+def with_continued_angles(trajectory: Trajectory, options: ReadOptions, frames: int, centre: int | None) -> Trajectory:
     """The angles of `options` for several frames, each going on where the last one ended."""
     spokes, samples = trajectory.counts
     points = from_angles(options, frames * spokes, samples, centre).points.reshape(frames, spokes, samples, 2)
