@@ -1,4 +1,4 @@
-"""The pipeline as functions, without Hydra. Settings have the names, defaults and checks of the command line's."""
+"""The Python API: the pipeline without Hydra. Settings have the names, defaults and checks of the command line's."""
 
 import copy
 import math
@@ -37,7 +37,7 @@ from mrirecon.sampling.acquired import AsMeasured
 
 
 def load(dataset: str = "demo", *, correct: Mapping[str, Any] | None = None, **settings: Any) -> Iterator[Scan]:
-    """The scans of a data set, read one at a time. `settings` are its `dataset.*` keys.
+    """Load the scans of a data set, one at a time. `settings` are its `dataset.*` keys.
 
     Every file is checked before this returns. The scans carry the data set's defaults, and `correct` on top of them.
     """
@@ -50,7 +50,7 @@ def load(dataset: str = "demo", *, correct: Mapping[str, Any] | None = None, **s
 def undersample(
     scan: Scan, sampling: str, *, R: float | None = None, acs: float | None = None, seed: int = 0, **settings: Any
 ) -> Sampled:
-    """The samples that `sampling` takes of `scan`, and the reference, on the scan's device.
+    """Retrospective undersampling: the samples that `sampling` takes of `scan`, and the reference, on its device.
 
     `settings` are its `sampling.*` keys. The samples are taken on the CPU, so they are the same for every device.
     """
@@ -100,7 +100,7 @@ def reconstruct(
 
 
 def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> Scores:
-    """Compare the magnitudes of a slice `(y, x)` or a volume `(slice, y, x)`, by fastMRI's protocol."""
+    """PSNR, SSIM, NRMSE and NMSE of the magnitude of a slice `(y, x)` or a volume `(slice, y, x)`, as in fastMRI."""
     if reference is None:
         raise DataError("There is no reference to score against: the scan was not undersampled from a full one.")
     image, reference = torch.as_tensor(image), torch.as_tensor(reference)

@@ -1,4 +1,4 @@
-"""From the words on a command line to a checked config."""
+"""Command-line overrides: from the words on a command line to a checked config."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ FILE_DATASETS = ("file", "fastmri", "skm_tea")
 
 
 def split_override(word: str) -> tuple[str, str]:
-    """The key, without Hydra's `+`, and the value as it was typed."""
+    """An override's key, without Hydra's `+`, and its value as it was typed."""
     key, equals, text = word.partition("=")
     if not equals or not key.lstrip("+") or key.startswith(("~", "-")):
         raise ConfigError(
@@ -42,7 +42,7 @@ def split_override(word: str) -> tuple[str, str]:
 
 @lru_cache(maxsize=256)
 def parse_override(text: str) -> Override | None:
-    """None if Hydra's grammar cannot read the value. The cells of a sweep have most of their values in common."""
+    """A value parsed by Hydra's grammar, or None if that fails. A sweep's cells have most values in common."""
     try:
         return OverridesParser.create().parse_override(f"key={text}")
     except (HydraException, ValueError, RecursionError):
@@ -108,13 +108,13 @@ def _has_its_sampling(choices: Mapping[str, str], given: Mapping[str, Any]) -> b
 
 
 def dataset_name(option: str) -> str:
-    """That of the shipped data set which the option extends, if it does."""
+    """The name of the shipped data set which the option extends, if it does."""
     option = option.strip("'\"")
     return option if option in shipped_options("dataset") else compose_groups(dataset=option)["dataset"]["name"]
 
 
 def read_config_file(path: Path, words: Sequence[str] = ()) -> dict[str, Any]:
-    """A lab's class that the typed `words` replace is left out, so that its folder is not needed."""
+    """The settings of `--config`. A lab's class that the typed `words` replace is left out, and needs no folder."""
     settings, typed = read_settings(path), dict(map(split_override, words))
     for group in GROUPS:
         if f"{group}.{CODE}" in settings and typed.get(group, settings.get(group)) != settings.get(group):

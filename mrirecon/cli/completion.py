@@ -44,7 +44,7 @@ def complete(words: list[str]) -> int:
 
 
 def suggestions(line: str) -> list[str]:
-    """For the last word of the line. With none, the shell completes file names."""
+    """Completions of the last word of the line. With none, the shell completes file names."""
     before = shlex.split(line)[1:]
     word = "" if line.endswith(" ") or not before else before.pop()
     if word.startswith("-"):

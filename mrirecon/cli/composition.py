@@ -1,4 +1,4 @@
-"""One option of each group, composed by Hydra into a tree whose values are not yet checked."""
+"""Config composition: one option of each group, composed by Hydra into a tree whose values are not yet checked."""
 
 import logging
 from functools import cache, lru_cache
@@ -21,7 +21,7 @@ Choices = tuple[tuple[str, str], ...]
 
 
 def compose_groups(**choices: str) -> Tree:
-    """A lab's own classes are imported here, to learn their keys."""
+    """Compose the config tree. A lab's own classes are imported here, to learn their keys."""
     chosen = tuple(sorted((group, check_option(group, name.strip("'\""))) for group, name in choices.items()))
     stamps = tuple((file, file.read_bytes()) for folder in searched() for file in sorted(folder.glob("*/**/*.yaml")))
     tree = _composed(chosen, searched(), stamps)
@@ -31,7 +31,7 @@ def compose_groups(**choices: str) -> Tree:
 
 
 def method_choices(method: str, key: str) -> tuple[Any, ...] | None:
-    """What `key` can be for this method, if it is one of a few names. None if the method has no such key."""
+    """The values that `key` can have for this method, if it is one of a few names. None if it has no such key."""
     kinds = declared_types(compose_groups(method=method))
     return get_args(kinds[key]) if key in kinds else None
 

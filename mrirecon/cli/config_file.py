@@ -1,4 +1,4 @@
-"""A user's YAML file of settings, or a run's `config.yaml`, as dotted keys."""
+"""Config files: a user's YAML file of settings, or a run's `config.yaml`, as dotted keys."""
 
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from mrirecon.config.yaml_files import chosen_by_defaults, load_yaml
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """A group is chosen by `method: x`, by `method.name: x`, or in Hydra's `defaults`."""
+    """A config file as dotted keys. A group is chosen by `method: x`, by `method.name: x`, or in Hydra's `defaults`."""
     loaded = load_yaml(path)
     flat = chosen_by_defaults(loaded)
     loaded.pop("defaults", None)

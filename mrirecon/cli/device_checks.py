@@ -1,4 +1,4 @@
-"""Short comparisons of a device with the CPU: each operator, some methods, and the gradients of trained networks."""
+"""Device checks against the CPU: each operator, some methods, and the gradients of trained networks."""
 
 import copy
 import logging
@@ -37,7 +37,7 @@ _TRAINED = [method for method, checks in _CHECKS.items() if checks.get("gradient
 
 
 def checks(device: torch.device, settings: DeviceSettings) -> Iterator[tuple[str, bool, str]]:
-    """For each, its name, whether it passed, and what was found. One that raises an error has failed."""
+    """Each check's name, whether it passed, and what was found. One that raises an error has failed."""
     scan = next(api.load("demo", image_size=_SIZE, coils=_COILS, phase=True, noise=0.002))
     scans = {"lines": api.undersample(scan, "equispaced", R=3, acs=12), "spokes": api.undersample(scan, "golden", R=4)}
     name = str(device) if device.type in ("cpu", "cuda", "mps") else settings.kind

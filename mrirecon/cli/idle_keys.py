@@ -1,4 +1,4 @@
-"""Warning of the keys that a user set and that have no effect."""
+"""Idle keys: warnings of the keys that a user set and that have no effect."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ _OF_THE_SPLIT = ("validation_path", "test_path", "split", "split_by", "subject_p
 
 
 def warn_of_idle_keys(request: Request, jobs: Sequence[Job], own: Sequence[Sequence[str]] = ()) -> list[str]:
-    """Of those that no job uses. `own` are further keys, for each job. Returns the keys that it did not warn of."""
+    """Warn of the keys that no job uses. `own` are further keys, for each job. Returns those it did not warn of."""
     given = [*request.typed, *_changed_by_files(request, flatten(jobs[0].config.public()))]
     given = [key for key in given if key not in ("R", "acs") or request.typed.get(key) != "null"]
     reasons: dict[str, dict[str, None]] = {key: {} for key in given}
@@ -44,7 +44,7 @@ def warn_of_idle_keys(request: Request, jobs: Sequence[Job], own: Sequence[Seque
 
 
 def check_plan(request: Request, plan: Plan, tasks: Sequence[CellTask]) -> list[str]:
-    """Also of the keys of a lab's table, and of those whose values are one run. Returns the other keys."""
+    """Warn of a sweep's idle keys, those of a lab's table, and those whose values are one run. Returns the rest."""
     own = []
     if plan.experiment is not None and plan.experiment.name not in shipped_options("experiment"):
         shared = plan.experiment.settings if "method" in request.typed else {}  # perhaps for rows that are left out
@@ -54,7 +54,7 @@ def check_plan(request: Request, plan: Plan, tasks: Sequence[CellTask]) -> list[
 
 
 def check_results(keys: Sequence[str], tasks: Sequence[CellTask]) -> None:
-    """Only the results tell of some keys, such as a seed where nothing is drawn."""
+    """Warn of the keys that only the results show to be idle, such as a seed where nothing is drawn."""
     _warn_of_alike(keys, [task for task in tasks if task.finished], _same_result, "the same images and scores")
 
 

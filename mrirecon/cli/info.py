@@ -12,7 +12,7 @@ _OF_HYDRA = ("plugins", "searchpath", "defaults", "defaults-tree")
 
 
 def print_info(topic: str, request: Request) -> int:
-    """Of a sweep, it is for the first value of each key."""
+    """Print `--info`. Of a sweep, it is for the first value of each key."""
     typed = {key: sweep_values(key, text)[0] for key, text in request.typed.items()}
     choices = choose_options(request.base | typed)
     config = compose_config([f"{key}={text}" for key, text in typed.items()], request.base)

@@ -1,4 +1,4 @@
-"""Doing a sweep's unfinished cells, in this process or through a Hydra launcher, and telling how each one ends."""
+"""Launching a sweep's unfinished cells, in this process or through a Hydra launcher, and telling how each ends."""
 
 import inspect
 import json
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Tally:
-    """How the cells of one command ended, which it tells as they do. `failures` holds labels and reasons."""
+    """The outcomes of one command's cells, which it tells as they end. `failures` holds labels and reasons."""
 
     total: int
     computed: int = 0
@@ -97,7 +97,7 @@ def _run_here(tasks: Sequence[CellTask], tally: Tally) -> None:
 
 @dataclass
 class _Worker:
-    """What a launcher calls, in any process. It leaves each cell's outcome in `folder`, for the parent to tell."""
+    """A launcher's task function, for any process. It leaves each cell's outcome in `folder`, for the parent."""
 
     folder: Path
     launcher: str

@@ -28,7 +28,7 @@ _COMMANDS = ("inspect", "report", "render", "doctor")
 
 
 def run() -> NoReturn:
-    """The process, which unlike a caller of `main` is ours to tune."""
+    """The entry point of the process, which unlike a caller of `main` is ours to tune."""
     tune_process()
     spell_out_symbols()
     code = main()
@@ -37,7 +37,7 @@ def run() -> NoReturn:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit code: 0, 1 for a failed run, 2 for a wrong command, and 128 + the signal that stopped it."""
+    """Run a command. The exit code is 0, 1 for a failed run, 2 for a wrong command, or 128 + a stopping signal."""
     with _console():
         try:
             return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
@@ -155,7 +155,7 @@ def _print_configs(configs: Sequence[Config]) -> int:
 
 
 class _Console(logging.Handler):
-    """Prints above the progress bar, and each warning once."""
+    """A log handler that prints above the progress bar, and each warning once."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Keeping OpenMP's idle threads from spinning while other programs want the cores.
+"""OpenMP's wait policy: idle threads are kept from spinning while other programs want the cores.
 
 Between two of torch's operations its threads spin, which is quickest on a machine of their own. On a shared one they
 keep the cores from the very threads that they wait for. Never spinning makes a run alone up to twice as slow, and
@@ -23,7 +23,7 @@ _CALM_PERIODS = 5
 
 @cache
 def spin_only_when_alone() -> None:
-    """For the rest of the process, unless the user chose how threads wait."""
+    """Adapt OpenMP's spinning to the load, for the rest of the process, unless the user chose how threads wait."""
     if os.environ.keys() & {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT", "KMP_BLOCKTIME"}:
         return
     if _WAITS.exists():
@@ -33,7 +33,7 @@ def spin_only_when_alone() -> None:
 
 
 class Switch:
-    """Keeps the sleeping team for as long as much of each period is spent waiting for a core."""
+    """The spin switch. It keeps the sleeping team for as long as much of each period is spent waiting for a core."""
 
     def __init__(self) -> None:
         self._over: threading.Event | None = None

@@ -1,4 +1,4 @@
-"""From a request to a plan whose every config is checked, without importing torch."""
+"""Sweep planning: from a request to a plan whose every config is checked, without importing torch."""
 
 import hashlib
 import itertools
@@ -63,7 +63,7 @@ def require_few_cells(axes: Mapping[str, Sized]) -> None:
 
 
 def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Config]:
-    """A key that only some cells have, such as `method.steps`, is set in those. One that none has is an error."""
+    """Compose the cells' configs. A key that only some have is set in those, and one that none has is an error."""
     given_to = [draft.defaults | dict(base) | draft.typed for draft in drafts]
     keys_of = cache(_keys)
     offered = [keys_of(_choices(given)) - _meant_for_others(given) for given in given_to]
@@ -78,7 +78,7 @@ def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Con
 
 
 def sweep_name(stem: str, request: Request, varied: Sequence[str], shown: Sequence[str] = ()) -> str:
-    """The same whatever values the `varied` keys take and wherever it runs, so that a sweep can grow and move."""
+    """A sweep's name: the same for any values of the `varied` keys and any place, so that it can grow and move."""
     given = request.base | request.typed
     fixed = {
         key: as_text(value)

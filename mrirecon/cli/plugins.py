@@ -41,7 +41,7 @@ _QUIET = ["hydra/hydra_logging=none", "hydra/job_logging=none", "hydra.output_su
 
 @dataclass(frozen=True)
 class HydraPlugins:
-    """`defaults` are Hydra overrides that the user's own win over."""
+    """The chosen launcher and sweeper. `defaults` are Hydra overrides that the user's own win over."""
 
     request: Request
     defaults: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""Settings of the whole process that save time and change no result."""
+"""Process tuning: settings of the whole process that save time and change no result."""
 
 import ctypes
 import gc
@@ -11,7 +11,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for mallopt
 
 
 def tune_process() -> None:
-    """Once torch is imported it is too late for the variables, but a launcher's workers inherit those."""
+    """Tune this process. After importing torch it is too late for the variables, but workers inherit those."""
     spin_only_when_alone()
     gc.set_threshold(50_000)  # importing torch makes many lasting objects, which would be searched again and again
     # Fresh pages cost more than the FFT that fills them. So large arrays get huge pages, and the memory of smaller

@@ -52,7 +52,7 @@ def print_tables(folder: Path, tables: Sequence[Table]) -> None:
 
 
 def find_studies(folders: Sequence[Path]) -> list[Study]:
-    """Each experiment in the folders, then all their other runs together."""
+    """The studies in these folders: each experiment, then all their other runs together."""
     studies = list(map(read_study, _find(folders, f"*{STUDY_SUFFIX}")))
     claimed = {(study.folder / place.run).resolve() for study in studies for place in study.places}
     others = [record.parent for record in _find(folders, "run.json") if record.parent not in claimed]

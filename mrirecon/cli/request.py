@@ -31,7 +31,7 @@ _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[{(]*[\]})])")
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for.
+    """A parsed command line: what the user asked for.
 
     Attributes:
         typed: the run's keys, each with its value as it was typed.
@@ -58,7 +58,10 @@ class Request:
 
 
 def read_request(words: Sequence[str], base: dict[str, Any], stored: bool = False) -> Request:
-    """An experiment that is no table is a set of settings, which win over the file's. A run wrote a `stored` file."""
+    """Sort a command line into a request.
+
+    An experiment that is no table is a set of settings, which win over the file's. A run wrote a `stored` file.
+    """
     inherited = base if stored else {}
     words = [_as_free(word) for word in words]
     experiment = dict(map(split_override, words)).get("experiment", base.get("experiment"))
@@ -115,7 +118,7 @@ def parse_sweep(key: str, text: str) -> Override | None:
 
 
 def range_steps(key: str, text: str, sweep: RangeSweep) -> tuple[Decimal, Decimal, int]:
-    """Its start, its step and how many values it has. In decimals, or else range(0,0.9,0.3) would reach its stop."""
+    """A range's start, step and number of values. In decimals, or else range(0,0.9,0.3) would reach its stop."""
     start, stop, step = (Decimal(str(number)) for number in (sweep.start, sweep.stop, sweep.step))
     if not (step and all(number.is_finite() for number in (start, stop, step))):
         raise ConfigError(f"{key}={text} has no end of values. Give it finite numbers, and a step that is not 0.")

@@ -1,4 +1,4 @@
-"""`hydra/sweeper=optuna`: Optuna proposes settings, and each trial runs as a cell of a sweep."""
+"""Hyperparameter search by `hydra/sweeper=optuna`, in which each trial runs as a cell of a sweep."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
 
 @dataclass
 class _Trials:
-    """Stands in for the sweeper's launcher, so that a finished trial is read from its folder and not launched again."""
+    """A stand-in for the sweeper's launcher, so that a finished trial is read from its folder and not run again."""
 
     plan: Plan
     request: Request

@@ -25,7 +25,7 @@ def is_stored(config: Path) -> bool:
 
 
 def search_folders(flags: argparse.Namespace) -> list[Path]:
-    """As in Hydra, a typed search path replaces that of the file. A run's stored config has no say."""
+    """The search path. As in Hydra, a typed one replaces that of the file. A run's stored config has no say."""
     folders = [find_folder(str(folder), "--config-dir") for folder in flags.config_dir]
     for folder in folders if flags.config is None and not flags.help else ():
         if not any((folder / group).is_dir() for group in (*WITH_EXPERIMENT, "hydra")):

@@ -41,7 +41,7 @@ class Sharing:
 
     @classmethod
     def of(cls, plugins: HydraPlugins, devices: Sequence[DeviceSettings]) -> Sharing:
-        """One process for each GPU, or without any for each core, unless joblib's `n_jobs` says how many."""
+        """The sharing: one process for each GPU, or without any for each core, unless joblib's `n_jobs` is set."""
         wanting = [device for device in devices if device.kind in ("auto", "cuda")]
         gpus, spread = _visible_gpus() if wanting else (), all(device.index is None for device in wanting)
         with plugins.built("launcher", Path(), print) as (_, settings):
@@ -60,11 +60,11 @@ class Sharing:
         return cls(processes, gpus, spread)
 
     def threads(self, cells: int) -> int:
-        """For each of these cells, so that all that run at once take no more than the cores there are."""
+        """Threads for each of these cells, so that all that run at once take no more than the cores there are."""
         return max(cores() // min(self.processes, cells), 1)
 
     def take_seat(self, folder: Path) -> None:
-        """In a launcher's process, before CUDA starts: show it its GPU. submitit would have hidden them all.
+        """Show a launcher's process its GPU, before CUDA starts. submitit would have hidden them all.
 
         The first free seat is taken, so the processes stay evenly spread when one is replaced.
         """

@@ -18,7 +18,7 @@ _LONGEST_PAUSE, _COMMAND_SECONDS = 60, 60
 
 
 class QueueWatcher(SlurmInfoWatcher):
-    """submitit asks `sacct` alone, and takes its silence for a job that still runs. This asks `squeue` instead."""
+    """A job watcher that asks `squeue`. submitit's asks `sacct` alone, and takes its silence for a running job."""
 
     def update(self) -> None:
         super().update()
@@ -33,7 +33,7 @@ class QueueWatcher(SlurmInfoWatcher):
         return ["squeue", "--me", "--all", "--array", "--format=%i"] if self._registered - self._finished else None
 
     def read_info(self, string: bytes | str) -> dict[str, dict[str, str]]:
-        """Whatever is in the queue has not ended, be it suspended, held or requeued."""
+        """The jobs' states. Whatever is in the queue has not ended, be it suspended, held or requeued."""
         text = string if isinstance(string, str) else string.decode()
         return {job: {"State": "RUNNING"} for job in text.split()}
 
@@ -52,7 +52,7 @@ def watching_slurm() -> Iterator[None]:
 
 
 def wait_for_the_rest(pattern: str, crash: str) -> None:
-    """The launcher gives up at the first job that is cancelled or killed, while the others still run."""
+    """Wait for the other Slurm jobs, as the launcher gives up at the first that is cancelled or killed."""
     folder = Path(pattern.partition("%")[0])
     names = [path.name.removesuffix("_submitted.pkl") for path in folder.rglob("*_submitted.pkl")]
     if not names:

@@ -57,7 +57,7 @@ def checked_tasks(plan: Plan, dry_run: bool = False) -> list[CellTask]:
 
 
 def without_repeats(tasks: Sequence[CellTask]) -> list[CellTask]:
-    """Cells whose settings differ only in what their method ignores are one run."""
+    """The distinct tasks. Cells whose settings differ only in what their method ignores are one run."""
     return [alike[0] for alike in grouped(tasks, lambda task: task.cell.label if task.problem else task.job.name)]
 
 

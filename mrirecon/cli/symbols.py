@@ -1,4 +1,4 @@
-"""Printing where the output has no Unicode, as a pipe under a Windows code page has not."""
+"""ASCII fallback for an output that has no Unicode, as a pipe under a Windows code page has not."""
 
 import codecs
 import io

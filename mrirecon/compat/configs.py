@@ -88,7 +88,7 @@ def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_of_first_release(settings: Mapping[str, Any]) -> bool:
-    """Of settings of version 1. Both of its releases wrote that number, so only their keys tell them apart."""
+    """Whether settings of version 1 are of 0.1.0. Both releases wrote that number, so only their keys tell."""
     return _lists_its_method(settings) and "preset" in settings and "training.beta2" not in settings
 
 

@@ -39,7 +39,7 @@ _OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "prese
 
 @dataclass(frozen=True)
 class EarlierRun:
-    """`words` are what must be added to today's command to go on with it."""
+    """A run of an earlier release. `words` are what must be added to today's command to go on with it."""
 
     folder: Path
     words: tuple[str, ...]
@@ -88,7 +88,7 @@ def as_begun(job: Job) -> Job:
 
 
 def spare_earlier_runs(folder: Path, jobs: Sequence[Job], dry_run: bool) -> None:
-    """A sweep's earlier tables must not be lost, nor be replaced by those of another method under the same name."""
+    """Protect a sweep's earlier tables from being lost, or replaced by those of another method of the same name."""
     planned, stems = {job.name for job in jobs}, {job.stem for job in jobs}
     unplanned = {run.name.rpartition("_")[0] for run in folder.glob("runs/*") if run.name not in planned} & stems
     found = [

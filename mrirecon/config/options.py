@@ -21,7 +21,7 @@ _SEARCHED: ContextVar[tuple[Path, ...]] = ContextVar("searched", default=())
 
 @contextmanager
 def searching(folders: Sequence[Path]) -> Iterator[None]:
-    """Within the block these folders add options. As in Hydra, the shipped file of a name wins, then the first."""
+    """Extend the search path within the block. As in Hydra, the shipped file of a name wins, then the first."""
     token = _SEARCHED.set(tuple(dict.fromkeys([*_SEARCHED.get(), *folders])))
     try:
         yield
@@ -66,7 +66,7 @@ def check_option(group: str, name: str) -> str:
 
 
 def option_files(group: str, name: str) -> list[Path]:
-    """The one that counts, and then any that it hides."""
+    """An option's files: the one that counts, and then any that it hides."""
     files = (folder / group / f"{check_option(group, name)}.yaml" for folder in (_SHIPPED, *searched()))
     return [file for file in files if file.is_file()]
 

@@ -1,4 +1,4 @@
-"""A section of the config whose `_target_` is a lab's own class: what kind of thing it is, and which keys it has."""
+"""Custom classes in the config: what kind of thing a lab's own `_target_` is, and which keys it has."""
 
 import dataclasses
 import importlib
@@ -87,7 +87,7 @@ def adapted(group: str, section: Mapping[str, Any], values: Mapping[str, Any]) -
 
 
 def plain(value: Any) -> Any:
-    """As YAML can spell it."""
+    """A value as YAML can spell it."""
     if isinstance(value, list | tuple):
         return list(map(plain, value))
     if isinstance(value, dict):

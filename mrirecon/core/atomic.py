@@ -1,4 +1,4 @@
-"""Files that are either whole or absent, whenever the process dies."""
+"""Atomic writes: files that are either whole or absent, whenever the process dies."""
 
 import json
 import os

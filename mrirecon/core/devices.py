@@ -18,7 +18,7 @@ _DEVICE_VALUES = 2**24  # in one kernel: enough to fill a GPU, and 128 MB of com
 
 
 def select_device(settings: DeviceSettings) -> torch.device:
-    """`auto` takes CUDA where it works, and otherwise the CPU. MPS is used only when asked for."""
+    """The torch device. `auto` takes CUDA where it works, and else the CPU. MPS is used only when asked for."""
     if settings.threads is not None:
         torch.set_num_threads(settings.threads)
     kind = settings.kind if settings.kind != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
@@ -43,7 +43,7 @@ def select_device(settings: DeviceSettings) -> torch.device:
 
 
 def why_unusable(device: torch.device) -> str | None:
-    """torch lists a card that its build has no kernels for, so only running some tells."""
+    """Why a device fails, if it does. torch lists a card that it has no kernels for, so only running some tells."""
     try:
         with warnings.catch_warnings(action="ignore"):
             _try_kernels(device)
@@ -67,12 +67,12 @@ def images_at_once(device: torch.device, values: int) -> int:
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
-    """A plain copy to a GPU waits until that has done all its work. One from pinned memory does not."""
+    """Copy to a device from pinned memory. A plain copy to a GPU waits until that has done all its work."""
     if device.type == "cuda" and tensor.is_cpu:
         tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=device.type not in ("cpu", "mps"))
 
 
 def cores() -> int:
-    """Those that this process may use."""
+    """The number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

@@ -18,7 +18,7 @@ class ReconstructionError(MriReconError):
 
 
 class CalibrationError(ReconstructionError):
-    """The fully sampled centre is too small. What helps depends on the sampling, which the caller knows."""
+    """The autocalibration signal (ACS) is too small. What helps depends on the sampling, which the caller knows."""
 
 
 class OwnCodeError(MriReconError):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Estimators:
-    """A method whose weights were trained with some values pins them in its `Needs`, so the defaults can change.
+    """Estimator constants. A method that was trained with some pins them in its `Needs`, so defaults can change.
 
     Attributes:
         most_peak_ratio: of the peak to the brightness, for an object that fills under a hundredth of the image.

@@ -1,10 +1,10 @@
-"""Telling that a file has changed under a running program."""
+"""File stamps: telling that a file has changed under a running program."""
 
 from pathlib import Path
 
 
 def stamp(path: Path) -> tuple[int, ...]:
-    """What changes when a file is written or replaced, even if its modification time is put back. Empty without one."""
+    """A file's stamp, which changes on any write, even if its modification time is put back. Empty without a file."""
     try:
         status = path.stat()
     except OSError:

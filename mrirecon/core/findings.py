@@ -1,4 +1,4 @@
-"""What a correction found."""
+"""Findings: what the corrections report of a scan."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Finding:
-    """`key` is the setting `correct.KEY` that switches it. `values` are recorded for the scan, in metrics.csv."""
+    """A correction's finding. `correct.KEY` is the setting that switches it, and `values` go into metrics.csv."""
 
     key: str
     text: str

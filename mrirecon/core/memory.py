@@ -1,4 +1,4 @@
-"""How much memory there is, and how much a run has used."""
+"""Memory use: how much memory there is, and how much a run has used."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ _most_together = 0.0
 
 
 def usable_bytes() -> float:
-    """What this process could come to hold. It is infinite where the system does not say."""
+    """The memory that this process could come to hold. It is infinite where the system does not say."""
     found = [float("inf")]
     with suppress(OSError, IndexError):
         found.append(2**20 * (_megabytes("/proc/meminfo", "MemAvailable") + _megabytes("/proc/self/status", "VmRSS")))
@@ -24,7 +24,7 @@ def usable_bytes() -> float:
 
 
 def note_workers(workers: Iterable[int]) -> None:
-    """Measure this process and those with these ids now. Pages that they share count once. Only Linux tells."""
+    """Measure the memory of this process and those with these ids. Shared pages count once. Only Linux tells."""
     global _most_together
     with suppress(OSError, IndexError):
         together = sum(_megabytes(f"/proc/{process}/smaps_rollup", "Pss") for process in ("self", *workers))
@@ -32,7 +32,7 @@ def note_workers(workers: Iterable[int]) -> None:
 
 
 def peak_memory_mb() -> float | None:
-    """The most that this process has held, alone or together with its workers. It is None on Windows."""
+    """The peak memory of this process, alone or together with its workers. It is None on Windows."""
     if sys.platform == "win32":
         return None
     with suppress(OSError, IndexError):  # unlike getrusage, this does not count what the parent process held

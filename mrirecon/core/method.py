@@ -1,4 +1,4 @@
-"""What a method is: a frozen dataclass of its settings, with `needs` and `reconstruct`."""
+"""The interface of a reconstruction method: a frozen dataclass of its settings, with `needs` and `reconstruct`."""
 
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -11,11 +11,11 @@ from mrirecon.core.scan import Measurement, Reconstruction
 
 @dataclass(frozen=True)
 class Needs:
-    """What a method asks of a measurement, and what it offers.
+    """A method's requirements: what it asks of a measurement, and what it offers.
 
     Attributes:
         maps: whether it wants coil maps.
-        soft_sense: whether it can use a second set of them, where the object folds over.
+        soft_sense: whether it can use a second set of them (soft SENSE), where the object folds over.
         equispaced: whether it needs every R-th line, whole.
         field: whether it returns a coordinate network.
         weights: the settings that `holdout=tune` scales together.
@@ -63,5 +63,5 @@ class Method(Protocol):
     def needs(self) -> Needs: ...
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        """`measured` is normalised, and has maps if `needs.maps` is set and it has several coils."""
+        """Reconstruct. `measured` is normalised, and has maps if `needs.maps` is set and it has several coils."""
         ...

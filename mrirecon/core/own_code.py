@@ -21,7 +21,7 @@ _imported: dict[str, dict[str, tuple[Path, str]]] = {}
 
 @contextmanager
 def their_code(name: str) -> Iterator[None]:
-    """An error within becomes one that holds their part of its traceback, and so survives a worker process."""
+    """Guard a lab's code. An error then holds their part of its traceback, and so survives a worker process."""
     try:
         yield
     except (MriReconError, BrokenPipeError):
@@ -36,7 +36,7 @@ def their_code(name: str) -> Iterator[None]:
 
 
 def import_class(target: str) -> type:
-    """`module.Class`, from the working folder or else Python's path. Source that has changed is imported again."""
+    """Import `module.Class` from the working folder or else Python's path, and again if its source has changed."""
     module_name, _, name = target.rpartition(".")
     if not all(part.isidentifier() for part in target.split(".")) or not module_name:
         raise ConfigError(f"_target_: {target} must name a module and a class in it, as in lab.Landweber.")
@@ -55,14 +55,14 @@ def import_class(target: str) -> type:
 
 
 def code_digest(target: str) -> str:
-    """Of the class's source file, and of all the lab's files that it uses."""
+    """A hash of the class's source file, and of all the lab's files that it uses."""
     import_class(target)
     digests = sorted((module, digest) for module, (_, digest) in _imported.get(target, {}).items())
     return hashlib.sha256(repr(digests).encode()).hexdigest()[:12]
 
 
 def code_files(target: str) -> dict[str, Path]:
-    """Those files, by module."""
+    """The source files behind a lab's class, by module."""
     return {module: file for module, (file, _) in _imported.get(target, {}).items()}
 
 

@@ -16,7 +16,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def has_float64(device: torch.device) -> bool:
-    """MPS has none, and of other kinds it is not known."""
+    """Whether a device has double precision. MPS has none, and of other kinds it is not known."""
     return device.type in ("cpu", "cuda")
 
 

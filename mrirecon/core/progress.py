@@ -1,4 +1,4 @@
-"""How a running method reports its steps."""
+"""Progress callbacks: how a running method reports its steps."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""The shape of a non-Cartesian scan's readouts, and how many of them a full scan would have."""
+"""Non-Cartesian readouts: spokes, centre-out spokes or spirals, and how many of them meet the Nyquist rate."""
 
 import math
 from enum import StrEnum
@@ -18,7 +18,7 @@ class Readout(StrEnum):
 
 
 def readout_kind(trajectory: Tensor) -> Readout:
-    """Of `(readout, sample, axis)`."""
+    """Whether a trajectory `(readout, sample, axis)` is of spokes, centre-out spokes, or curves such as spirals."""
     if not len(trajectory) or trajectory.shape[1] < 2:
         return Readout.SPOKE
     chords = trajectory[:, -1] - trajectory[:, 0]
@@ -34,7 +34,7 @@ def full_spoke_count(shape: tuple[int, ...]) -> int:
 
 
 def full_readout_count(trajectory: Tensor, shape: tuple[int, ...]) -> float:
-    """Curves make a full scan when, spread evenly, they would lie one cycle per field of view apart."""
+    """Readouts of a full scan. Curves make one when, spread evenly, they lie one cycle per field of view apart."""
     kind = readout_kind(trajectory)
     if kind is not Readout.CURVE:
         return full_spoke_count(shape) * (1 if kind is Readout.SPOKE else 2)
@@ -43,7 +43,7 @@ def full_readout_count(trajectory: Tensor, shape: tuple[int, ...]) -> float:
 
 
 def nyquist_diameter(trajectory: Tensor) -> float:
-    """That of the centre of k-space in which the readouts lie close enough together."""
+    """The diameter of the centre of k-space in which the readouts meet the Nyquist rate."""
     kind, axes = readout_kind(trajectory), trajectory.shape[-1]
     if kind is not Readout.CURVE:
         return ((2 if kind is Readout.SPOKE else 1) * len(trajectory) / math.pi) ** (1 / (axes - 1))

@@ -1,4 +1,4 @@
-"""The frozen types that everything passes around.
+"""k-space measurements, scans and reconstructions: the frozen types that everything passes around.
 
 A `Scan` is what a data set holds, and may include a reference. Sampling turns it into a `Measurement`, which has no
 field that could carry the reference or an unsampled value: that is all a method is handed.
@@ -24,7 +24,7 @@ from mrirecon.core.readouts import full_readout_count
 
 @dataclass(frozen=True)
 class Measurement:
-    """The samples of one slice or volume. Exactly one of `mask` and `trajectory` says where they lie.
+    """The k-space samples of one slice or volume. Exactly one of `mask` and `trajectory` says where they lie.
 
     Attributes:
         kspace: complex, centred. `(coil, *shape)` and zero where unsampled, or `(coil, spoke, sample)`.
@@ -32,12 +32,12 @@ class Measurement:
         mask: bool `shape`, true where sampled.
         trajectory: float `(spoke, sample, axis)` in cycles per field of view, component i for image axis i.
         maps: complex coil sensitivities `(coil, *shape)`, if they are known.
-        calibration: Cartesian calibration lines acquired apart from the image, `(coil, *shape)` and zero elsewhere.
+        calibration: autocalibration (ACS) lines acquired apart from the image, `(coil, *shape)` and zero elsewhere.
         extent: bool `shape`, the part of the grid that a full scan would sample, if not all of it. The rest (zero
             padding, partial Fourier) is neither measured nor missing.
         crop: the central part of the grid that the final image keeps, if not all of it.
-        second_maps: where the object folds over, the sensitivities of its other layer. Set by calibration alone.
-        noise_covariance: `(coil, coil)`, up to a factor. With it, the coils are whitened before a method sees them.
+        second_maps: where the object folds over, soft SENSE's maps of its other layer. Set by calibration alone.
+        noise_covariance: `(coil, coil)`, up to a factor. With it, the coils are prewhitened for the method.
         exact_trajectory: whether the positions are known to be right, so that no gradient delay is looked for.
     """
 
@@ -97,7 +97,7 @@ class Measurement:
 
     @property
     def acceleration(self) -> float:
-        """The achieved R: samples of a full scan over samples taken."""
+        """The achieved acceleration factor R: samples of a full scan over samples taken."""
         if self.trajectory is not None:
             return full_readout_count(self.trajectory, self.shape) / self.kspace.shape[1]
         assert self.mask is not None
@@ -110,7 +110,7 @@ class Measurement:
         return self.mask is not None and self.acceleration <= 1
 
     def noted(self, **changes: Any) -> Measurement:
-        """With these changes to its origin."""
+        """The measurement with these changes to its origin."""
         return replace(self, origin=replace(self.origin, **changes))
 
     def to(self, device: torch.device | str) -> Measurement:
@@ -157,13 +157,13 @@ class Scan:
 
     @property
     def affine(self) -> np.ndarray | None:
-        """From `(z, y, x, 1)` of its image to millimetres in DICOM's patient coordinates, if the file says."""
+        """The affine from its `(z, y, x, 1)` to millimetres in DICOM's patient coordinates, if the file says."""
         return self.acquired.origin.affine
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """A measurement beside the truth that it is scored against, or trained towards.
+    """An undersampled measurement, with the fully sampled reference that it is scored against or trained towards.
 
     Attributes:
         reference: the magnitude image of a full scan, cropped, or None if there is no full scan.
@@ -177,7 +177,7 @@ class Sampled:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """What a method returns.
+    """A method's reconstruction: the complex image, and what comes with it.
 
     Attributes:
         image: complex, on the measurement's grid.

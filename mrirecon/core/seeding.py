@@ -16,7 +16,7 @@ def generator(*parts: object) -> torch.Generator:
 
 
 def draws_on(device: torch.device) -> torch.device:
-    """Where a fit draws its batches: on its own device, so that it need not wait. `seeded` does not reach MPS."""
+    """The device of a fit's random draws: its own, so that it need not wait. `seeded` does not reach MPS."""
     return torch.device("cpu") if device.type == "mps" else device
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 
 def source_files(module: str, file: Path) -> dict[str, Path]:
-    """By module: it, and what it imports from anywhere but the standard library and published packages."""
+    """The source files of a module and of its imports, but for the standard library and published packages."""
     root = file.parents[min(module.count(".") + (file.stem == "__init__"), len(file.parents) - 1)]
     found, waiting = {module: file}, [module]
 

@@ -33,5 +33,5 @@ def load(path: Path, kind: str) -> dict[str, Any]:
 
 
 def checkpoint_in(path: Path) -> Path:
-    """`path` itself, or the best checkpoint of the run whose folder it is."""
+    """The checkpoint file: `path` itself, or the best one of the run whose folder it is."""
     return next((file for file in (path / "checkpoints/best.pt", path / "best.pt") if file.is_file()), path)

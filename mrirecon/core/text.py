@@ -1,4 +1,4 @@
-"""The one place that decodes text which a user typed or saved."""
+"""Text: the one place that decodes what a user typed or saved, and the wording of counts."""
 
 import codecs
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What every worker process does first."""
+"""The start-up of every worker process."""
 
 import os
 import signal
@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def begin_worker(number: int = 0) -> None:
-    """Terminals and schedulers signal every process, but the first one decides when its workers end."""
+    """Set a worker up. Terminals and schedulers signal every process, but the first decides when its workers end."""
     for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)

@@ -1,1 +1,1 @@
-"""Imperfections of real scans: found from the measured samples alone, corrected, and reported."""
+"""Artefact corrections for real scans: found from the measured samples alone, corrected, and reported."""

@@ -1,4 +1,4 @@
-"""Planes of a Cartesian volume that hold only air, and need no reconstruction."""
+"""Noise-only planes of a Cartesian volume in hybrid space, which hold air and need no reconstruction."""
 
 import math
 
@@ -16,7 +16,7 @@ _RARITY = 4  # noise passes the limit on a pixel in one plane of e to this power
 
 
 def is_air(plane: Measurement) -> bool:
-    """Whether it holds only noise: the centre of its k-space is no brighter than the rest, and no pixel stands out."""
+    """Whether a plane holds only noise: its k-space centre is no brighter than the rest, and no pixel stands out."""
     if not plane.origin.is_plane or plane.mask is None:
         return False
     if plane.maps is not None and not plane.maps.any():

@@ -1,4 +1,4 @@
-"""Cartesian k-space whose peak, or whose calibration lines, do not lie at the centre of the grid."""
+"""k-space centring: a Cartesian scan whose peak, or whose autocalibration signal (ACS), lies off the centre."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ _ROUND_SIZE, _MOST_ROUNDING = 8, 2
 
 
 def energies(measured: Measurement) -> Tensor:
-    """Of each sample, over all coils, in float64, which holds the square of any."""
+    """The energy of each sample, over all coils, in float64, which holds the square of any."""
     total = torch.zeros(*measured.kspace.shape[1:], 2, dtype=torch.float64)
     parts = torch.empty_like(total)
     for coil in measured.kspace:
@@ -28,7 +28,7 @@ def energies(measured: Measurement) -> Tensor:
 
 
 def signal_peak(energy: Tensor) -> tuple[list[int], float]:
-    """Where the signal peaks, and its energy there. Unlike a spike, it has bright neighbours along every axis."""
+    """The k-space peak, and its energy. Unlike an RF spike, it has bright neighbours along every axis."""
     flat = energy.flatten().topk(min(_CANDIDATES, energy.numel())).indices
     # torch's own unravel_index takes half a second to import SymPy.
     places, steady = torch.from_numpy(np.stack(np.unravel_index(flat.numpy(), energy.shape), 1)), energy.flatten()[flat]
@@ -38,7 +38,7 @@ def signal_peak(energy: Tensor) -> tuple[list[int], float]:
 
 
 def neighbours(values: Tensor, places: Tensor, axis: int) -> Tensor:
-    """`(place, neighbour)` along one axis, `REACH` to each side."""
+    """The neighbouring samples `(place, neighbour)` along one axis, `REACH` to each side."""
     offsets = torch.cat([torch.arange(-REACH, 0), torch.arange(1, REACH + 1)])
     index = [column[:, None] for column in places.T]
     index[axis] = (index[axis] + offsets) % values.shape[axis]
@@ -46,7 +46,7 @@ def neighbours(values: Tensor, places: Tensor, axis: int) -> Tensor:
 
 
 def peak_offsets(measured: Measurement) -> tuple[int, ...]:
-    """How far the peak lies from the centre along each axis, or 0 where it is near enough."""
+    """The offset of the k-space peak from the centre along each axis, or 0 where it is near enough."""
     peak, height = signal_peak(energy := energies(measured))
     middle = energy[tuple(slice(max(size // 2 - 2, 0), size // 2 + 3) for size in energy.shape)].max()
     if not height > _CLEAR_PEAK * middle or not height > _CLEAR_PEAK**3 * energy[energy > 0].median():
@@ -68,7 +68,7 @@ def moved_peak(offsets: tuple[int, ...]) -> Finding:
 
 
 def rolled(measured: Measurement, offsets: tuple[int, ...]) -> Measurement:
-    """With the peak at the centre of the same grid. That only takes a linear phase off the image."""
+    """k-space rolled to have its peak at the centre of the same grid. That only takes a linear phase off the image."""
 
     def roll(values: Tensor | None) -> Tensor | None:
         return None if values is None else values.roll([-offset for offset in offsets], list(range(-len(offsets), 0)))
@@ -88,7 +88,7 @@ def padded_shape(shape: tuple[int, ...], offsets: tuple[int, ...]) -> tuple[int,
 
 
 def padded(measured: Measurement, offsets: tuple[int, ...]) -> Measurement:
-    """With the side that partial Fourier left out as padding outside the extent."""
+    """Zero-padded k-space, in which the side that partial Fourier left out lies outside the extent."""
     assert measured.mask is not None
     shape, widths = padded_shape(measured.shape, offsets), list[int]()
     for old, new, offset in zip(measured.shape, shape, offsets, strict=True):
@@ -105,7 +105,7 @@ def lacks_calibration(measured: Measurement) -> bool:
 
 
 def block_elsewhere(measured: Measurement) -> tuple[int, ...] | None:
-    """The offsets of the middle of the fully sampled block that lies nearest to the centre, if there is one."""
+    """Off-centre ACS lines: the offsets of the middle of the fully sampled block nearest to the centre, if any."""
     assert measured.mask is not None
     core = measured.mask
     for axis, size in enumerate(measured.shape):

@@ -1,4 +1,4 @@
-"""Coils, or mixtures of them, that are far noisier than the rest.
+"""Noise covariance for prewhitening without a noise scan: coils, or mixtures, far noisier than the rest.
 
 Signal fades towards the edge of k-space, and noise does not. So a mixture counts as noise if it is as strong in the
 outermost samples as further in. Only those are turned down: whitening by signal would do harm.
@@ -24,7 +24,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class CoilNoise:
-    """`excess` is the energy of the noisiest mixture over the median one's, and `coil` has the largest share in it."""
+    """A noise covariance. `excess` is the noisiest mixture's energy over the median's; `coil` has the most of it."""
 
     covariance: Tensor
     excess: float

@@ -1,4 +1,4 @@
-"""An object that is larger than the grid of a non-Cartesian scan, and so streaks it."""
+"""Field-of-view (FOV) extension, for an object that is larger than the grid of a non-Cartesian scan and streaks it."""
 
 import math
 from dataclasses import replace
@@ -19,7 +19,7 @@ _STEP = 8  # pixels that are added at a time, to each side
 
 
 def needed_width(measured: Measurement) -> float:
-    """In fields of view. It is 1 where nothing shows outside."""
+    """The width of the grid that holds the object, in fields of view. It is 1 where nothing shows outside."""
     if (projections := Projections.of(measured)) is None:
         return _likeliest_width(measured)
     if not projections.has_echo or projections.outside(1) < _LEAST_OUTSIDE:
@@ -45,7 +45,7 @@ def _likeliest_width(measured: Measurement) -> float:
 
 
 def widened(measured: Measurement, width: float, axes: int) -> Measurement:
-    """On a grid whose last `axes` are that much wider, with the same pixels and brightness, and cropped back."""
+    """Extend the field of view along the last `axes`, with the same pixels and brightness, to be cropped back."""
     assert measured.trajectory is not None
     old = measured.shape
     new = (*old[:-axes], *(size + 2 * _STEP * math.ceil((width - 1) * size / 2 / _STEP - 0.01) for size in old[-axes:]))

@@ -1,4 +1,4 @@
-"""An image that is cut in two by the edge of the field of view, because every other line has the opposite sign."""
+"""Half-FOV shift: an image cut in two by the edge of the field of view, as every other line has the opposite sign."""
 
 import torch
 
@@ -15,7 +15,7 @@ _MOST_MIDDLE = 0.25  # of the edge's
 
 
 def shifted_axes(measured: Measurement) -> list[bool]:
-    """For each axis, whether the object crosses the edge and leaves a gap in the middle."""
+    """The axes with a half-FOV shift, along which the object crosses the edge and leaves a gap in the middle."""
     block = calibration_data(measured, _WIDEST)[0]
     if not block.any():
         return [False] * len(measured.shape)

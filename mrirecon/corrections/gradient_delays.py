@@ -1,4 +1,4 @@
-"""Gradient delays, from the disagreement of spokes where they cross.
+"""Gradient delay correction of radial trajectories, from the disagreement of spokes where they cross.
 
 A matrix D of delays, in samples, puts each sample at its nominal position less D times the step from one sample to the
 next (Peters et al., 2003). Eddy currents also give a spoke a phase that follows its direction (Moussavi et al., 2014),
@@ -29,7 +29,8 @@ _EXPECTED_TWIST = 0.3  # samples. Delays of the physical axes give a symmetric m
 
 @dataclass(frozen=True)
 class Delays:
-    """
+    """Gradient delays and eddy-current phases, which correct the measurement that they are called with.
+
     Attributes:
         matrix: `(axis, axis)` in samples.
         phases: that of a spoke along each axis, in radians.
@@ -58,7 +59,7 @@ def _directions(steps: Tensor) -> Tensor:
 
 
 def estimate_delays(measured: Measurement) -> Delays | None:
-    """None unless there are enough spokes through the centre."""
+    """Estimate the gradient delays. None unless there are enough spokes through the centre."""
     projections = Projections.of(measured)
     if projections is None or not projections.has_echo or measured.kspace.shape[1] < _LEAST_SPOKES:
         return None
@@ -110,7 +111,7 @@ def _from_echoes(kspace: Tensor, points: Tensor, steps: Tensor, pixels: Tensor) 
 
 @dataclass(frozen=True)
 class _DelayFit:
-    """The samples that are fitted. The unknowns are the entries of D, and then the phases.
+    """The Gauss-Newton fit of delays to the central samples. The unknowns are the entries of D, then the phases.
 
     Attributes:
         moves: `(entry, sample, axis)`, how far a sample moves for each entry of D.

@@ -1,4 +1,4 @@
-"""The side of k-space that partial Fourier or an asymmetric echo left out, from the other side (Haacke et al., 1991).
+"""Partial Fourier and asymmetric echo reconstruction by projection onto convex sets, POCS (Haacke et al., 1991).
 
 Where the phase of a coil image is smooth, k-space is nearly its own conjugate mirror image. How nearly is tried on the
 scan itself, on measured samples that are hidden for it, and the recovered ones are scaled by what that shows.
@@ -25,7 +25,7 @@ _LEAST_EXPLAINED = 0.1  # of the hidden samples' energy
 
 @dataclass(frozen=True)
 class MissingSide:
-    """`reaches` holds, for each axis, how far the extent goes to both sides of the centre."""
+    """The side of k-space that partial Fourier left out. On each axis the extent `reaches` both sides of the centre."""
 
     extent: Tensor
     reaches: tuple[int, ...]
@@ -53,7 +53,7 @@ class MissingSide:
         return Finding("partial_fourier", f"{text} side, as far as the image's phase allows.")
 
     def recovered(self, coil_images: Tensor) -> tuple[Tensor, float]:
-        """The coil images, and the factor on the recovered samples. At 0 they are returned as they are."""
+        """The coil images after POCS, and the factor on the recovered samples. At 0 they are left as they are."""
         axes, device = last_axes(self.extent.ndim), coil_images.device
         extent = self.extent.to(device)
         kspace = fft(coil_images, axes) * extent

@@ -1,4 +1,4 @@
-"""Spokes as projections of the object, which show how far it reaches."""
+"""Radial projections (the sinogram) of the object, which show how far it reaches."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ _BLUR = 3  # bins
 
 @dataclass(frozen=True)
 class Projections:
-    """
+    """The energy of some spokes' projections, by position across the field of view.
+
     Attributes:
         energy: `(spoke, position)` above the noise, with a sum of 1.
         reach: the width, in fields of view, of the smallest central box whose shadow falls on each position.
@@ -35,7 +36,7 @@ class Projections:
 
     @classmethod
     def of(cls, measured: Measurement) -> Projections | None:
-        """None unless the readouts are evenly sampled spokes through the centre."""
+        """The projections, or None unless the readouts are evenly sampled spokes through the centre."""
         points = measured.trajectory
         if points is None or readout_kind(points) is Readout.CURVE or points.shape[1] < 4 * _BLUR:
             return None
@@ -72,5 +73,5 @@ class Projections:
 
 
 def spread_out(count: int, most: int) -> Tensor:
-    """Some of `count` readouts. Any regular choice would fall into step with some order of the angles."""
+    """A random subset of `count` readouts. Any regular choice would fall into step with some order of the angles."""
     return torch.randperm(count, generator=torch.Generator().manual_seed(0))[:most].sort().values

@@ -34,13 +34,13 @@ _LEAST_EXPLAINED = 0.25  # of the weighted energy on the line
 
 
 def readout_axis(measured: Measurement) -> int:
-    """Of `kspace[0]`: the one along which samples have the most neighbours."""
+    """The readout axis of `kspace[0]`: the one along which samples have the most neighbours."""
     mask = measured.mask
     return 1 if mask is None else max(range(mask.ndim), key=lambda axis: int((mask & mask.roll(1, axis)).sum()))
 
 
 def find_spikes(measured: Measurement) -> Tensor:
-    """Bool, in the shape of `kspace[0]`."""
+    """Detect RF spikes. The result is bool, in the shape of `kspace[0]`."""
     energy = energies(measured)
     spikes, centres = torch.zeros_like(energy, dtype=torch.bool), [[size // 2 for size in energy.shape]]
     if measured.trajectory is None:
@@ -122,7 +122,7 @@ def _mark(spikes: Tensor, energy: Tensor, place: Tensor, axis: int, level: float
 
 
 def without_spikes(measured: Measurement, spikes: Tensor, whole_lines: bool, in_place: bool = False) -> Measurement:
-    """Those samples count as not measured. Where a method or its calibration needs them, they are predicted instead."""
+    """Remove RF spikes. They count as not measured, or are predicted where a method or its calibration needs them."""
     if measured.trajectory is not None:  # each becomes a copy of the nearest good sample, at that one's position
         kspace, points = measured.kspace.clone(), measured.trajectory.clone()
         for readout, sample in spikes.nonzero().tolist():

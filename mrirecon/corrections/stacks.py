@@ -13,7 +13,7 @@ _SAME_PLACE = 1e-3  # cycles per field of view
 
 @dataclass(frozen=True)
 class Stack:
-    """`partitions` holds the readouts at each kz."""
+    """A stack of stars or spirals. `partitions` holds the readouts at each kz."""
 
     measured: Measurement
     partitions: dict[int, Tensor]

@@ -12,7 +12,7 @@ from mrirecon.physics.fourier import fft
 
 
 class StackedSource(Source):
-    """k-space is transformed across the chosen slices, as if they had been encoded along `z`."""
+    """A 3D source of 2D slices. k-space is transformed across them, as if they had been encoded along `z`."""
 
     def __init__(self, source: Source, slices: Slices, readout_axis: int) -> None:
         self.source, self.planes, self.readout_axis = source, source.chosen(slices), readout_axis

@@ -12,7 +12,7 @@ from mrirecon.data.source import SourceInfo, indices_within
 
 @dataclass(frozen=True)
 class AxisChoice:
-    """Each key takes what `dataset.slices` does. `position` chooses on the slice axis alone."""
+    """A choice of echoes, frames and the like, each as in `dataset.slices`. `position` is the slice axis alone."""
 
     echo: Slices = None
     frame: Slices = None
@@ -21,7 +21,7 @@ class AxisChoice:
     position: Slices = None
 
     def narrowed(self, info: SourceInfo) -> SourceInfo:
-        """With the scans that these keys keep. They keep their numbers."""
+        """The source's info with the scans that these keys keep. They keep their numbers."""
         given = {item.name: value for item in fields(AxisChoice) if (value := getattr(self, item.name)) is not None}
         if not given:
             return info

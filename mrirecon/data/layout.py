@@ -1,4 +1,4 @@
-"""Where each scan of a source belongs: on its named axes, and in the patient.
+"""Scan geometry: where each scan of a source belongs, on its named axes and in patient coordinates.
 
 An affine takes the indices `(z, y, x, 1)` of a scan's output image to millimetres in DICOM's patient coordinates, which
 run to the left, the back and the head. For a slice, z spans its thickness.
@@ -19,7 +19,8 @@ SCANNER = 1  # NIfTI's code for the scanner's own coordinates
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """
+    """The layout of a source's scans: their echoes, frames and slices, and their affines.
+
     Attributes:
         axes: what tells the scans apart, slowest first. The last is `slice`.
         places: `(scan, axis)`, each scan's index on those.
@@ -34,7 +35,7 @@ class Layout:
 
     @classmethod
     def of(cls, indices: Mapping[str, np.ndarray], affines: np.ndarray | None = None, space: int = SCANNER) -> Layout:
-        """From each scan's counter on each axis. Counters may have gaps, and those that never change are left out."""
+        """A layout from each scan's counters. They may have gaps, and those that never change are left out."""
         ranks = {axis_name(name): np.unique(values, return_inverse=True)[1] for name, values in indices.items()}
         kept = {name: rank for name, rank in ranks.items() if rank.any() and name != "slice"}
         kept["slice"] = ranks.get("slice", 0 * next(iter(ranks.values())))
@@ -42,7 +43,7 @@ class Layout:
 
     @classmethod
     def regular(cls, counts: Mapping[str, int], affines: np.ndarray | None = None, space: int = SCANNER) -> Layout:
-        """Every combination of these axes, the last one fastest."""
+        """The layout of every combination of these axes, the last one fastest."""
         counts = counts or {"slice": 1}
         indices = np.indices(tuple(counts.values())).reshape(len(counts), -1)
         return cls.of(dict(zip(counts, indices, strict=True)), affines, space)
@@ -62,7 +63,7 @@ def axis_name(name: str) -> str:
 
 
 def centred_affine(centre: np.ndarray, steps: np.ndarray, grid: Sequence[int], kept: Sequence[int]) -> np.ndarray:
-    """For an image that is cropped from `grid` to `kept`, and whose Fourier origin lies at `centre`.
+    """The affine of an image that is cropped from `grid` to `kept`, and whose Fourier origin lies at `centre`.
 
     `steps` holds a row for each of z, y and x: the way from one voxel to the next.
     """
@@ -73,7 +74,7 @@ def centred_affine(centre: np.ndarray, steps: np.ndarray, grid: Sequence[int], k
 
 
 def resampled(affines: np.ndarray, old: Sequence[int], new: Sequence[int]) -> np.ndarray:
-    """For images whose k-space is cropped or padded, which keeps index N // 2 in its place."""
+    """The affines of images whose k-space is cropped or padded, which keeps index N // 2 in its place."""
     change = np.eye(4)
     for axis, before, after in zip(range(3 - len(old), 3), old, new, strict=True):
         change[axis, axis], change[axis, 3] = before / after, before // 2 - after // 2 * before / after
@@ -81,7 +82,7 @@ def resampled(affines: np.ndarray, old: Sequence[int], new: Sequence[int]) -> np
 
 
 def of_planes(affine: np.ndarray, count: int) -> np.ndarray:
-    """`(plane, 4, 4)`, for each plane of a volume."""
+    """The affines `(plane, 4, 4)` of a volume's planes."""
     planes = np.tile(affine, (count, 1, 1))
     planes[:, :3, 3] += np.arange(count)[:, None] * affine[:3, 0]
     return planes
@@ -101,12 +102,12 @@ def volume_affine(planes: np.ndarray) -> np.ndarray | None:
 
 
 def is_orthonormal(directions: np.ndarray) -> bool:
-    """Of `(..., direction, 3)`. A header that states none holds zeros."""
+    """Whether direction cosines `(..., direction, 3)` are orthonormal. A header that states none holds zeros."""
     products = directions @ directions.swapaxes(-1, -2)
     return bool(np.abs(products - np.eye(directions.shape[-2])).max() < _TOLERANCE)
 
 
 def direction_names(affine: np.ndarray) -> list[str]:
-    """Where z, y and x run to, roughly."""
+    """The anatomical directions that z, y and x run to, roughly."""
     names = (("right", "left"), ("front", "back"), ("feet", "head"))
     return [names[axis := int(np.abs(step).argmax())][int(step[axis] > 0)] for step in affine[:3, :3].T]

@@ -45,7 +45,7 @@ class _Reader:
 
 @dataclass(frozen=True)
 class OwnDataset:
-    """The class's `read(path)` gives a file's scans. It may also have `pattern` and `subject(path)`."""
+    """A lab's data set, whose class's `read(path)` gives a file's scans. It may have `pattern` and `subject(path)`."""
 
     reader: _Reader
     path: str | None

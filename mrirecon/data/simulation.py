@@ -1,4 +1,4 @@
-"""k-space from images: smooth phase, receive coils, and the noise level that sampling will add."""
+"""k-space simulation from images: smooth phase, receive coils, and the noise level that sampling will add."""
 
 import math
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ _LOOP_RADIUS = 0.5  # in the same unit; it keeps the sensitivity finite at the l
 
 @dataclass(frozen=True)
 class Simulation:
-    """The settings that `demo`, `phantom` and `images` share."""
+    """The simulation settings that `demo`, `phantom` and `images` share."""
 
     slices: Slices = None
     phase: bool = False
@@ -45,7 +45,7 @@ class Simulation:
 
 
 class SimulatedSource(Source):
-    """Each slice as a fully sampled scan, or with `volume` the chosen slices as one 3D scan."""
+    """A simulated source: each slice as a fully sampled scan, or with `volume` the chosen slices as one 3D scan."""
 
     def __init__(self, stack: ImageStack, settings: Simulation) -> None:
         self.stack, self.settings = stack, settings
@@ -88,7 +88,7 @@ class SimulatedSource(Source):
 
 
 def smooth_phase(shape: tuple[int, ...], random: torch.Generator, strength: float = 1.0) -> Tensor:
-    """A random constant, plus the lowest cosines along each axis with a spread of about `strength` radians."""
+    """A smooth background phase: a random constant, plus the lowest cosines with a spread of about `strength` rad."""
     orders = torch.arange(_PHASE_ORDERS)
     waves = [torch.cos(math.pi / 2 * (axis_coordinates(size)[:, None] + 1) * orders) / (1 + orders) for size in shape]
     field = along_axes(torch.randn([len(orders)] * len(shape), generator=random), waves)
@@ -96,7 +96,7 @@ def smooth_phase(shape: tuple[int, ...], random: torch.Generator, strength: floa
 
 
 def coil_maps(count: int, shape: tuple[int, ...], random: torch.Generator) -> Tensor:
-    """Loops around the field of view, in two rings in 3D, whose root sum of squares is 1.
+    """Simulated coil sensitivity maps: loops around the field of view, in two rings in 3D, of unit norm.
 
     A loop's sensitivity falls with the square of the distance, and its phase turns with the direction to it.
     """

@@ -1,4 +1,4 @@
-"""What a data set is made of: sources that are read one slice at a time."""
+"""Data sets, and the sources that they are made of, which are read one slice at a time."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ _MOST_NAMED = 5  # inputs that share a note
 
 @dataclass(frozen=True)
 class SourceInfo:
-    """What is known of a source before its samples are read. It never holds a patient identifier.
+    """A source's metadata, known before its samples are read. It never holds a patient identifier.
 
     Attributes:
         name: the input's stem, unique within a data set. Outputs are named after it.
@@ -72,7 +72,7 @@ class Source(ABC):
         """Scan number `index`, as complex64 tensors on the CPU."""
 
     def read_varied(self, index: int, seed: int | None) -> Scan:
-        """For training: the same anatomy, with whatever is simulated about it drawn anew from `seed`."""
+        """A scan for training: the same anatomy, with whatever is simulated about it drawn anew from `seed`."""
         return self.read(index)
 
     def coils(self, index: int) -> int:
@@ -85,7 +85,7 @@ class Source(ABC):
 
 
 class Dataset(Protocol):
-    """A frozen dataclass of the `dataset.*` settings."""
+    """A data set: a frozen dataclass of the `dataset.*` settings."""
 
     @property
     def slices(self) -> Slices: ...

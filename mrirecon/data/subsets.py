@@ -21,7 +21,7 @@ _MOST_LISTED = 12
 
 @dataclass(frozen=True)
 class _Kind:
-    """`coils` is None without k-space of fastMRI's shape."""
+    """A file's acquisition and coil count. `coils` is None without k-space of fastMRI's shape."""
 
     acquisition: str | None
     coils: int | None

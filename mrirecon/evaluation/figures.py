@@ -13,7 +13,7 @@ ERROR_GAIN = 5
 
 
 def draw_sampling(mask: np.ndarray | None, trajectory: np.ndarray | None, shape: Sequence[int]) -> Image.Image:
-    """A 2D mask as it is, a 3D one across its readout, and spokes projected on the last two axes."""
+    """The sampling pattern: a 2D mask as it is, a 3D one across its readout, and spokes on the last two axes."""
     if mask is not None:
         if mask.ndim == 3:
             constant = [axis for axis in (1, 2, 0) if (mask == mask.take([0], axis)).all()]
@@ -32,7 +32,7 @@ def grey(image: np.ndarray, white: float) -> Image.Image:
 
 
 def heat(error: np.ndarray, white: float) -> Image.Image:
-    """Black through red and yellow to white."""
+    """A heat map of an error: black through red and yellow to white."""
     level = 3 * error[..., None] / white - np.arange(3)
     return Image.fromarray((np.clip(level, 0, 1) * 255).round().astype(np.uint8))
 
@@ -53,7 +53,7 @@ def save_comparison(
     reference: np.ndarray | None,
     uncertainty: Mapping[str, np.ndarray | None],
 ) -> None:
-    """The sampling, the titled `images`, the reference, and the last image's error and `uncertainty` maps."""
+    """Draw the sampling, the titled `images`, the reference, and the last image's error and `uncertainty` maps."""
     result = list(images.values())[-1]
     white = white_level(result if reference is None else reference)
     shown = dict(images) if reference is None else {**images, "reference": reference}

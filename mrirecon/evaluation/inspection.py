@@ -87,7 +87,7 @@ def _reference(scan: Scan) -> str:
 
 
 def save_preview(path: Path, measured: Measurement) -> None:
-    """The sampling beside the zero-filled image."""
+    """Draw the sampling pattern beside the zero-filled image."""
     magnitude = root_sum_of_squares(DataTerm(measured).zero_filled_coils)
     image = crop_like_fastmri(magnitude, measured.crop or measured.shape).numpy()
     mask, trajectory = (None if part is None else part.numpy() for part in (measured.mask, measured.trajectory))

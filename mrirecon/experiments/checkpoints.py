@@ -19,7 +19,7 @@ from mrirecon.training.trainable import Trainable
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`named` says that the user gave this very file or run, and not a folder that happens to hold it."""
+    """Given weights. `named` says that the user gave this very file or run, and not a folder that holds it."""
 
     path: Path
     named: bool
@@ -30,7 +30,7 @@ class Checkpoint:
 
     @cached_property
     def training_seconds(self) -> float | None:
-        """None unless the training is known to have ended."""
+        """The training time, or None unless the training is known to have ended."""
         last, run = self.path.with_name(LAST), RunFolder(self.path.parent.parent)
         if self.path.name == BEST and last.is_file():
             history = storage.load(last, "checkpoint")["history"]
@@ -64,7 +64,7 @@ class Checkpoint:
 
 
 def find_checkpoints(text: str) -> list[Checkpoint]:
-    """`text` is a file, a run's folder, a folder to search, or a list `[a,b]` of them. Copies count once."""
+    """The checkpoints in a file, a run's folder, a folder to search, or a list `[a,b]` of them. Copies count once."""
     listed = text.startswith("[") and text.endswith("]") and not Path(text).exists()
     found: dict[str, Checkpoint] = {}
     for item in text[1:-1].split(",") if listed else [text]:
@@ -80,7 +80,7 @@ def find_checkpoints(text: str) -> list[Checkpoint]:
 
 
 def choose(candidates: list[Checkpoint], config: Config) -> Checkpoint | None:
-    """The one for the same network and sampling. Failing that, one for the same network that the user named."""
+    """The checkpoint for the same network and sampling. Failing that, one for that network which the user named."""
     if not isinstance(config.build("method"), Trainable | WithPrior):
         return None
     fitting = [candidate for candidate in candidates if not candidate.other_network(config)]
@@ -95,7 +95,7 @@ def choose(candidates: list[Checkpoint], config: Config) -> Checkpoint | None:
 
 
 def unused_error(candidates: list[Checkpoint], configs: list[Config]) -> ConfigError:
-    """Says how the first checkpoint differs from the cell that is most like it."""
+    """The error for unused weights, which says how the first differ from the cell that is most like them."""
     first = candidates[0]
     users = [config for config in configs if isinstance(config.build("method"), Trainable | WithPrior)]
     if not users:

@@ -1,4 +1,4 @@
-"""What one pass of a method over one slice costs, counted from its operations and so alike on every device."""
+"""Computational cost of one pass over one slice, counted from its operations and so alike on every device."""
 
 import weakref
 from dataclasses import replace
@@ -22,7 +22,7 @@ from mrirecon.training.trainable import Trainable
 
 
 def job_cost(job: Job) -> dict[str, float]:
-    """For the job's first slice. A network that is fitted to the scan is counted without its fit."""
+    """The cost of the job's first slice. A network that is fitted to the scan is counted without its fit."""
     config, (source, indices) = job.config, job.inputs[0]
     method, scan = config.build("method"), Reader(source, config).read(indices[0])
     if isinstance(method, Trainable):
@@ -52,7 +52,7 @@ def cost(method: Method, measured: Measurement) -> dict[str, float]:
 
 
 class TensorMemory(TorchDispatchMode):
-    """The peak, in bytes, of the tensors that are made within the block. Views add nothing."""
+    """The peak memory, in bytes, of the tensors that are made within the block. Views add nothing."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -18,7 +18,7 @@ _OF_MAPPINGS = ("rows", "cases", "by_dataset")
 
 @dataclass(frozen=True)
 class Experiment:
-    """Settings have dotted keys, and one that a cell's method, sampling or data set lacks is left out for that cell.
+    """An experiment's table. Settings have dotted keys, and a cell whose options lack one goes without it.
 
     Attributes:
         settings: those of every cell.
@@ -46,7 +46,7 @@ class Experiment:
 
 
 def experiment_files(name: str, extending: tuple[str, ...] = ()) -> list[Path]:
-    """Those that it extends by `defaults: [other]`, and then its own."""
+    """An experiment's files: those that it extends by `defaults: [other]`, and then its own."""
     file = option_files("experiment", name)[0]
     if name in extending:
         raise ConfigError(f"{file} extends itself, through its defaults. Take {name} out of them.")
@@ -61,7 +61,7 @@ def is_table(name: str) -> bool:
 
 
 def load_experiment(name: str) -> Experiment:
-    """A mapping adds to the one that it extends, and a null in it removes an entry."""
+    """Read an experiment. A mapping adds to the one that it extends, and a null in it removes an entry."""
     merged: dict[str, Any] = {}
     for file in experiment_files(name):
         for key, value in _checked(file).items():

@@ -11,7 +11,7 @@ _FILES = {"nifti": (".nii.gz",), "cfl": (".cfl", ".hdr")}  # the other formats h
 
 
 def add_exports(task: CellTask) -> str | None:
-    """Write them in this process, which may have no GPU. Returns why that failed, if it did."""
+    """Write the missing exports in this process, which may have no GPU. Returns why that failed, if it did."""
     config = task.job.config
     stored = [task.job.folder.reconstruction(source.info.name) for source, _ in task.job.inputs]
     left = [name for name in config.run.export if name == "field" or not all(_has(path, name) for path in stored)]

@@ -1,4 +1,4 @@
-"""From cells to work: each gets its weights and its scans, and can then be done in any process."""
+"""The tasks of a sweep: each cell gets its weights and its scans, and can then be done in any process."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class CellTask:
         return "giga_multiply_adds" not in self.quantities or (self.job.folder.path / COST_FILE).is_file()
 
     def portable(self, threads: int | None) -> CellTask:
-        """For another process: without the opened data, and with a share of the cores unless the user chose one."""
+        """The task for another process: without open data, and with a share of the cores unless the user chose one."""
         config, device = self.job.config, self.job.config.tree["device"]
         config = config.changed(device=device | {"threads": device["threads"] or threads})
         return replace(self, job=replace(self.job, config=config))
@@ -72,7 +72,7 @@ class CellTask:
 
 
 def make_tasks(plan: Plan, test_split: bool = False) -> list[CellTask]:
-    """A setting that does not suit its data raises. A file that cannot be read fails only its own cells."""
+    """The plan's tasks. A setting that does not suit its data raises; an unreadable file fails only its own cells."""
     configs = [cell.config for cell in plan.cells]
     find = cache(find_checkpoints)
     checkpoints = [choose(find(text), config) if (text := config.run.checkpoint) else None for config in configs]

@@ -1,1 +1,1 @@
-"""A network fitted to one scan."""
+"""Scan-specific fitting of an implicit neural representation (INR)."""

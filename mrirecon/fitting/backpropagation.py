@@ -1,4 +1,4 @@
-"""The gradient of an MLP's squared error, written out. On batches of a thousand pixels autograd's books cost as much
+"""Backpropagation of an MLP's squared error, by hand. On batches of a thousand pixels autograd's books cost as much
 as a third of the arithmetic. A field's networks go through as one batch of matrices, which gives each its own core.
 """
 

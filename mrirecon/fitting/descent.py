@@ -1,4 +1,4 @@
-"""Two ways to minimise the loss of an image: over a network, in small batches of pixels, and over free pixels.
+"""Gradient descent on the loss of an image: over a network, in mini-batches of pixels, and over free pixels.
 
 Both follow the loss's gradient with respect to the image, under Nesterov's momentum. So a network and its control
 have the same loss and steps. Free pixels need no tuning, and ignore the network's learning rate and momentum.
@@ -28,7 +28,7 @@ _PIXEL_RATE = Rate(1.0, final=0.1)  # it falls, so that the kinks of an L1 norm 
 
 @dataclass(frozen=True)
 class Objective:
-    """What a method minimises.
+    """The objective function that a method minimises.
 
     Attributes:
         loss: of an image, when a share of the steps lies behind.
@@ -42,7 +42,7 @@ class Objective:
 
 
 class _NesterovSteps:
-    """Where the loss would have an image go next."""
+    """Gradient steps with Nesterov's momentum: where the loss would have an image go next."""
 
     def __init__(self, objective: Objective, momentum: float) -> None:
         self.objective, self.momentum = objective, momentum
@@ -82,7 +82,7 @@ def fit_in_batches(
     momentum: float,
     pixels: PixelGroups | None = None,
 ) -> None:
-    """Each step takes the loss's gradient once, and then passes over the pixels in random batches, with an update each.
+    """Mini-batch fit: each step takes the loss's gradient once, then updates on each random batch of the pixels.
 
     Every k-space sample depends on every pixel, so a plain fit gets one update from a pass over the image. Here the
     loss is taken at the values that the network gave in the last pass, and bounded from above by a squared distance to

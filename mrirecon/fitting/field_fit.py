@@ -1,4 +1,4 @@
-"""Fields and optimiser settings that several scan-specific methods share."""
+"""Implicit neural representations and optimiser settings that several scan-specific methods share."""
 
 import logging
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ _WILDEST_SINE_STEP = 0.15  # learning rate × w0; fits stall from about a third 
 
 @dataclass(frozen=True)
 class FieldFit:
-    """How the field behind an image is fitted to one scan.
+    """The settings with which an image's implicit neural representation is fitted to one scan.
 
     Attributes:
         ensemble: how many independent fits are averaged.
@@ -52,7 +52,7 @@ class FieldFit:
         progress: Progress,
         pixels: PixelGroups | None = None,
     ) -> None:
-        """`group` holds an MLP's parameters. Pixels and feature grids have an optimiser of their own."""
+        """Fit a field. `group` holds an MLP's parameters; pixels and feature grids have their own optimiser."""
         if isinstance(field, PixelField):
             fit_pixels(field, objective, self.steps, progress)
         elif isinstance(field, MlpField) and group is not None and self.pixel_batch is not None:
@@ -116,9 +116,9 @@ def radial_nerf_design(shape: tuple[int, ...], width: int, bands: int, mixed_pre
 
 
 def grid_groups(field: GridField, learning_rate: float) -> list[Group]:
-    """Adam would scale every grid cell's gradient up to the same size, and so fill unsampled k-space with noise.
+    """Optimiser groups for feature grids, with an epsilon above the gradients, which makes Adam plain momentum.
 
-    An epsilon above the gradients makes it plain momentum.
+    Adam would else scale every grid cell's gradient up to the same size, and so fill unsampled k-space with noise.
     """
     decoder = [field.hidden, field.bias, field.output, field.shortcut]
     return [
@@ -128,5 +128,5 @@ def grid_groups(field: GridField, learning_rate: float) -> list[Group]:
 
 
 def relaxing(done: float) -> float:
-    """A factor on the regulariser that falls to 1 in the first half of a fit, which clears aliasing sooner."""
+    """Continuation: a factor on the regulariser that falls to 1 by half of a fit, which clears aliasing sooner."""
     return max(1.0, _FIRST_WEIGHT ** (1 - 2 * done))

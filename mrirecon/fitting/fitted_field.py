@@ -1,4 +1,4 @@
-"""A fitted coordinate network that outlives its run."""
+"""A fitted implicit neural representation (INR) that outlives its run."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from mrirecon.physics.fourier import crop_like_fastmri
 
 @dataclass(frozen=True)
 class FittedField:
-    """The image as a continuous function. `shape` is the reconstruction's own grid."""
+    """An implicit neural representation: the image as a continuous function. `shape` is the reconstruction's grid."""
 
     _network: Field
     _scale: float

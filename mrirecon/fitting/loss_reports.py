@@ -12,7 +12,7 @@ _MOST_STEPS, _MOST_SECONDS = 32, 2.0  # between two readings
 
 
 class LossReports:
-    """Every step is reported with its loss, in order. From a GPU they come several at a time."""
+    """Loss reports for every step, in order. From a GPU they come several at a time."""
 
     def __init__(self, progress: Progress, steps: int) -> None:
         self.progress, self.steps = progress, steps

@@ -1,4 +1,4 @@
-"""Two ways to draw a field for the radial rendering loss: along rays, or on the pixel grid."""
+"""Rendering a field for the radial NeRF loss: by line integrals along rays, or on the pixel grid."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _OBJECT_LEVEL, _BRIGHT_QUANTILE = 0.15, 0.99  # a block is object above this sha
 
 
 class RayRenderer:
-    """The literal rendering relation: the inverse FFT of a spoke is the object's projection, a line integral a ray.
+    """Ray rendering by the Fourier slice theorem: a spoke's inverse FFT is a projection, a line integral a ray.
 
     Projections are scaled so that their squared error equals that of the spokes. `weights` are density weights.
     """
@@ -102,12 +102,12 @@ class PixelGroups:
 
     @classmethod
     def single(cls, shape: tuple[int, ...], device: torch.device) -> PixelGroups:
-        """Every pixel for itself."""
+        """Groups of one pixel each."""
         return cls(torch.arange(math.prod(shape), device=device).reshape(shape))
 
     @classmethod
     def coarse_to_fine(cls, coil_images: Tensor, block: int) -> PixelGroups:
-        """NeRF's economy: every pixel where the object is, and one pixel in each block of this side where it is not.
+        """NeRF's coarse-to-fine sampling: every pixel of the object, and elsewhere one in each block of this side.
 
         `coil_images` are a rough image that shows where the object is.
         """
@@ -131,11 +131,11 @@ class PixelGroups:
         return self._members[self._starts + (shares * self.sizes).long()]
 
     def spread(self, values: Tensor) -> Tensor:
-        """`(group, channel)` to `(pixel, channel)`."""
+        """Each group's value at its pixels: `(group, channel)` to `(pixel, channel)`."""
         return values.index_select(0, self._group)
 
     def mean(self, values: Tensor) -> Tensor:
-        """`(pixel, channel)` to `(group, channel)`."""
+        """The mean of each group: `(pixel, channel)` to `(group, channel)`."""
         sums = values.new_zeros(len(self.sizes), values.shape[1]).index_add_(0, self._group, values)
         return sums / self.sizes[:, None]
 

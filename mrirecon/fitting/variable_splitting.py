@@ -1,4 +1,4 @@
-"""Fitting an MLP to a scan by variable splitting, as preset=assisted does."""
+"""Variable splitting (a quadratic penalty) to fit an MLP to a scan, as preset=assisted does."""
 
 import math
 from collections.abc import Callable
@@ -30,7 +30,7 @@ def fit_by_splitting(
     pixel_share: float,
     batch_size: int,
 ) -> None:
-    """Minimise L(z) + ρ/2 ‖z - x‖² over a free image z and the network x, where ρ is the `coupling`.
+    """Variable splitting: minimise L(z) + ρ/2 ‖z - x‖² over a free image z and the network x. ρ is the `coupling`.
 
     z converges under plain momentum, while the network follows it in small batches, which each step hold `pixel_share`
     of the pixels. With a weak coupling the network only copies z, and adds nothing to it.
@@ -49,7 +49,7 @@ def fit_by_splitting(
 
 
 class _Follower:
-    """Fits a field to a moving image. `drawn` holds the value that the field last gave at each pixel."""
+    """The network's half of the splitting, fitted to a moving image. `drawn` holds its last value at each pixel."""
 
     def __init__(self, field: MlpField, group: Group, start: Tensor, batch_size: int) -> None:
         self.field, self.descent, self.batch_size = field, Descent(group), batch_size

@@ -20,7 +20,7 @@ from mrirecon.physics.solvers import fista, solve
 
 @dataclass(frozen=True)
 class CompressedSensing(ABC):
-    """Minimise ½‖W^½(Ax - y)‖² + λ R(x) by FISTA, with λ following the scan's noise."""
+    """Compressed sensing: minimise ½‖W^½(Ax - y)‖² + λ R(x) by FISTA, with λ following the scan's noise."""
 
     needs: ClassVar[Needs] = Needs(weights=("weight", "noise_weight"))
 
@@ -41,7 +41,7 @@ class CompressedSensing(ABC):
 
 @dataclass(frozen=True)
 class CsTotalVariation(CompressedSensing):
-    """R is the isotropic total variation."""
+    """Compressed sensing in which R is the isotropic total variation (TV)."""
 
     def proximal(self) -> Callable[[Tensor, float], Tensor]:
         return TotalVariationProximal()
@@ -49,7 +49,7 @@ class CsTotalVariation(CompressedSensing):
 
 @dataclass(frozen=True)
 class CsWavelet(CompressedSensing):
-    """R is the L1 norm of the wavelet details, averaged over all shifts of the image."""
+    """L1-wavelet compressed sensing: R is the L1 norm of the details, averaged over all shifts of the image."""
 
     wavelet: Literal["haar", "db2", "db3", "db4"]
     levels: Levels

@@ -33,7 +33,7 @@ _ITERATIONS = 4  # of conjugate gradients at each level
 
 @dataclass(frozen=True)
 class DiffusionPrior(Trainable):
-    """Learns to denoise coil-combined full scans at log-normal noise levels.
+    """A diffusion prior, which learns to denoise coil-combined full scans at log-normal noise levels.
 
     So that a training run ends with scores, it also reconstructs: denoising at falling levels alternates with a
     least-squares step towards the data (Zhang et al., 2021).

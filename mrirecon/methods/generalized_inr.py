@@ -1,4 +1,4 @@
-"""Generalized INR (Zhou et al., 2024): one coordinate network for all scans and accelerations."""
+"""Generalized INR (Zhou et al., 2024): one implicit neural representation for all scans and accelerations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _MOST_GAP_RATIO = 3  # a gap of this many times the achieved R is not that of eq
 
 @dataclass(frozen=True)
 class GeneralizedInr(Trainable):
-    """From the zero-filled coil images and R, predict each coil's magnitude and phase, and match the full k-space.
+    """Generalized INR: each coil's magnitude and phase from the zero-filled images and R, to match the full k-space.
 
     With `inputs=combined` the network instead corrects the magnitude and phase of one image, a rough SENSE estimate,
     which coil maps spread over the coils again. The coils then need no learning, and their number is free.

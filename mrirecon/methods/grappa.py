@@ -1,4 +1,4 @@
-"""GRAPPA (Griswold et al., 2002)."""
+"""GRAPPA (Griswold et al., 2002): parallel imaging in k-space, from the autocalibration signal (ACS)."""
 
 import logging
 from bisect import bisect
@@ -25,7 +25,7 @@ _LEAST_WEIGHT = 1e-12  # well above the precision of float64, so that the fit ha
 
 @dataclass(frozen=True)
 class Grappa:
-    """Each missing sample is a weighted sum of the sampled ones around it in all coils, fitted on the centre.
+    """GRAPPA: each missing sample is a weighted sum of the sampled ones around it in all coils, fitted on the ACS.
 
     The Tikhonov weight is relative to ‖SᴴS‖ over its size, as in pygrappa. A second term treats the sources as noisier
     than they are, since the kernel is used far from the bright centre that it is fitted on.

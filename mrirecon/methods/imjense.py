@@ -1,4 +1,4 @@
-"""IMJENSE (Feng et al., 2024): the image and its coil maps, fitted together."""
+"""IMJENSE (Feng et al., 2024): an implicit neural representation and its coil maps, fitted jointly as in JSENSE."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -26,7 +26,7 @@ _MAPS_WARMUP = 0.2  # calibrated maps wait for an image to be fitted to; chosen 
 
 @dataclass(frozen=True)
 class Imjense(SirenPair, FieldFit):
-    """Minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x and the polynomials behind S."""
+    """IMJENSE: minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x and the polynomials behind S."""
 
     network: Literal["siren", "pixels", "grid"]
     start_maps: Literal["calibrated", "random"]
@@ -35,7 +35,7 @@ class Imjense(SirenPair, FieldFit):
 
     @property
     def needs(self) -> Needs:
-        """From random maps each fit ends with another phase, so the fields of an ensemble have no mean."""
+        """Its needs. From random maps each fit ends with another phase, so an ensemble's fields have no mean."""
         calibrated = self.start_maps == "calibrated"
         field = calibrated or self.ensemble == 1
         return Needs(maps=calibrated, volumes=False, field=field, weights=("tv_weight", "noise_weight"))

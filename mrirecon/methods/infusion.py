@@ -1,4 +1,4 @@
-"""INFusion (Arefeen et al., 2024): a coordinate network regularised by a diffusion prior."""
+"""INFusion (Arefeen et al., 2024): an implicit neural representation regularised by a diffusion prior."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -28,7 +28,7 @@ _WHOLE_STEP = 0.5  # the weight at which one visit moves a slice about as far as
 
 @dataclass(frozen=True)
 class Infusion(FourierFeatureFit, WithPrior):
-    """At each step, noise is added to slices of the image, the prior samples clean ones from there, and the distance
+    """INFusion: each step adds noise to slices of the image, the prior samples clean ones from there, and the distance
     to those samples joins the loss. The least noise level and the weight of the distance both fall as the fit goes on.
     """
 

@@ -1,4 +1,4 @@
-"""A ReLU network on Gaussian Fourier features, fitted to one scan: INFusion without its prior."""
+"""An implicit neural representation (INR) on Gaussian Fourier features, with ReLUs: INFusion without its prior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from mrirecon.physics.regularisers import Wavelets
 
 @dataclass(frozen=True)
 class FourierFeatureFit(SplitFieldFit):
-    """Minimise ½‖Ax - y‖² + λ‖Ψx‖₁ over the network behind x, where Ψ is a wavelet transform.
+    """A Fourier-feature INR: minimise ½‖Ax - y‖² + λ‖Ψx‖₁ over the network behind x. Ψ is a wavelet transform.
 
     In 3D the network takes all three coordinates, or in the `hybrid` form takes y and x and returns a whole z column.
     """
@@ -45,7 +45,7 @@ class FourierFeatureFit(SplitFieldFit):
     def fit(
         self, measured: Measurement, progress: Progress, extra: Callable[[Tensor, float], Tensor] | None = None
     ) -> Reconstruction:
-        """`extra(image, done)` is added to the loss, where `done` is the share of the steps that lie behind."""
+        """Fit it. `extra(image, done)` is added to the loss, where `done` is the share of the steps behind."""
         data, field = DataTerm(measured), self._field(measured.shape).to(measured.device)
         wavelets = Wavelets(self.wavelet, 3)
         weight = regularisation_weight(measured, self.wavelet_weight, self.wavelet_noise_weight)

@@ -1,4 +1,4 @@
-"""A coordinate network in k-space: the radial NeRF paper's baseline INK."""
+"""An implicit neural representation of k-space: the radial NeRF paper's baseline INK."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
@@ -34,7 +34,7 @@ _RING_WIDTH, _RING_GROWTH = 0.7, 0.15  # the envelope's smoothing at the centre,
 
 @dataclass(frozen=True)
 class KspaceInr:
-    """Fit the spokes as a function of k, read the function on the Cartesian grid, and take the inverse FFT.
+    """A k-space INR: fit the spokes as a function of k, read it on the Cartesian grid, and take the inverse FFT.
 
     k-space spans four orders of magnitude, so the network learns the samples divided by a power of their mean size at
     each radius.

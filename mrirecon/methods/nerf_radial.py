@@ -1,4 +1,4 @@
-"""Radial NeRF: a coordinate network fitted to the projections of one scan."""
+"""Radial NeRF: an implicit neural representation fitted to the projections of one scan."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ _WHOLE_BETAS = (0.9, 0.9)  # for one update a pass; chosen by trial, as the pape
 
 @dataclass(frozen=True)
 class NerfRadial(FieldFit):
-    """Minimise Σ‖P - C[χ]‖² over the network χ, where P are the spokes' projections and C integrates along rays.
+    """Radial NeRF: minimise Σ‖P - C[χ]‖² over the network χ. P are the spokes' projections; C integrates along rays.
 
     By the Fourier slice theorem and Parseval's, that is ‖y - Aχ‖² for χ drawn on the pixel grid, which takes over a
     hundred times fewer network calls. With a `weight`, wavelet sparsity is added, which the paper does not have.

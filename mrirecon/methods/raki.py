@@ -24,7 +24,7 @@ _MARGIN = 3  # readout points that the networks lose on each side
 
 @dataclass(frozen=True)
 class Raki:
-    """GRAPPA with a small network F in place of each kernel: minimise ‖y - F‖ on the calibration region.
+    """RAKI, which is GRAPPA with a small network F in place of each kernel: minimise ‖y - F‖ on the ACS lines.
 
     The residual form adds a linear kernel G and minimises ‖y - G - F‖ + ‖y - G‖. The networks have no biases and the
     norms are not squared, so the scale of k-space does not matter. The control, `linear`, has no ReLUs.

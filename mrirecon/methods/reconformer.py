@@ -18,7 +18,7 @@ from mrirecon.training.trainable import Example, Trainable, alike
 
 @dataclass(frozen=True)
 class ReconFormerMethod(Trainable):
-    """Recurrent transformers with the measured samples put back after each, trained on the L1 error of the magnitude.
+    """ReconFormer: recurrent transformers with data consistency after each, trained on the magnitude's L1 error.
 
     It is published for one coil. With several, the samples are put back in each coil and combined again by the maps.
     """

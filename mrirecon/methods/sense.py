@@ -1,4 +1,4 @@
-"""SENSE by conjugate gradients (Pruessmann et al., 2001)."""
+"""CG-SENSE: parallel imaging by conjugate gradients (Pruessmann et al., 2001)."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -15,7 +15,7 @@ from mrirecon.physics.solvers import least_squares_near, solve
 
 @dataclass(frozen=True)
 class Sense:
-    """Minimise ‖W^½(Ax - y)‖² + λ‖x‖²."""
+    """SENSE with Tikhonov regularisation: minimise ‖W^½(Ax - y)‖² + λ‖x‖²."""
 
     needs: ClassVar[Needs] = Needs(weights=("weight", "noise_weight"))
 

@@ -1,4 +1,4 @@
-"""Scan-specific SIREN for parallel imaging (Feng et al., 2023)."""
+"""Scan-specific SIREN (Feng et al., 2023): an implicit neural representation for parallel imaging."""
 
 import math
 from collections.abc import Callable
@@ -31,7 +31,7 @@ _KNEE = 0.1  # wavelet coefficients above this are penalised by their logarithm
 
 @dataclass(frozen=True)
 class SirenPair:
-    """What SIREN and IMJENSE share: the pair of networks and the loss."""
+    """The pair of SIREN networks and the loss, which SIREN and IMJENSE share."""
 
     layers: Count
     width: Count
@@ -83,7 +83,7 @@ class SirenPair:
         return loss
 
     def step_length(self, data: DataTerm) -> float:
-        """For the gradient of that loss. The plain L1 norm is taken to curve as if it were rounded off."""
+        """The step length for that loss. The plain L1 norm is taken to curve as if it were rounded off."""
         measured, step = data.measured, 1 / data.largest_eigenvalue
         if self.data_term != "mean_l1":
             return step
@@ -110,7 +110,7 @@ def _widened(rounding: float, squares: Tensor, done: float) -> Tensor:
 
 @dataclass(frozen=True)
 class Siren(SirenPair, SplitFieldFit):
-    """Minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x, with fixed maps S; then put the samples back."""
+    """SIREN: minimise ‖y - FSx‖₁ + λ TV(x) over the networks behind x, with fixed maps S; then data consistency."""
 
     needs: ClassVar[Needs] = Needs(volumes=False, field=True, weights=("tv_weight", "noise_weight"))
 

@@ -20,7 +20,7 @@ from mrirecon.training.trainable import Example, Trainable, alike
 
 @dataclass(frozen=True)
 class TransUNetMethod(Trainable):
-    """Predicts a correction to the zero-filled magnitude, with an L1 loss. It knows no physics and keeps the phase.
+    """TransUNet corrects the zero-filled magnitude, with an L1 loss. It knows no physics and keeps the phase.
 
     To put measured samples back it needs coil images, which the maps then make from its result.
     """
@@ -48,7 +48,7 @@ class TransUNetMethod(Trainable):
         return TransUNet(1, 1, **design, zero_output=True)
 
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
-        """Examples of one size are stacked. None is cropped or padded to the size of another."""
+        """The L1 loss. Examples of one size are stacked, and none is cropped or padded to the size of another."""
         assert isinstance(network, TransUNet)
         aliased = [_magnitudes([example.zero_filled for example in group]) for group in alike(batch)]
         wanted = [_magnitudes([example.coil_images for example in group]) for group in alike(batch)]
@@ -59,7 +59,7 @@ class TransUNetMethod(Trainable):
         return torch.cat(errors).mean()
 
     def part_size(self, wanted: int | None, device: torch.device) -> int | None:
-        """BatchNorm's result depends on it, so it must not depend on the device."""
+        """The examples stacked at once. BatchNorm's result depends on that, so it must not depend on the device."""
         return (wanted or 1) if self.batch_norm else super().part_size(wanted, device)
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:

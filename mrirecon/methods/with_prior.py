@@ -15,7 +15,7 @@ ASSETS = Path(__file__).parents[1] / "assets"
 
 
 class WithPrior(ABC):
-    """`trainers` are the methods whose checkpoints hold its prior."""
+    """A method with a learned prior. `trainers` are the methods whose checkpoints hold that prior."""
 
     needs: ClassVar[Needs]
     trainers: ClassVar[tuple[str, ...]]
@@ -26,13 +26,13 @@ class WithPrior(ABC):
 
     @abstractmethod
     def prior_network(self, stored: dict[str, Any]) -> nn.Module:
-        """Of the size that this checkpoint has."""
+        """The prior's network, of the size that this checkpoint has."""
 
     @abstractmethod
     def reconstruct_with(
         self, prior: Any, measured: Measurement, progress: Progress, hints: Sequence[Any] = ()
     ) -> Reconstruction:
-        """`hints` are those of the nearest leaders on each side, if all of them gave one."""
+        """Reconstruct with the prior. `hints` are those of the nearest leaders on each side, if all of them gave one."""
 
     def other_weights(self) -> dict[str, Path | None]:
         """The files of weights that it loads besides, by the key that names each."""

@@ -1,4 +1,4 @@
-"""No reconstruction: the picture that every method has to beat."""
+"""Zero-filling and gridding: the picture that every method has to beat."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -12,7 +12,7 @@ from mrirecon.physics.operators import DataTerm
 
 @dataclass(frozen=True)
 class ZeroFilled:
-    """FᴴWy: the inverse FFT of Cartesian samples, and density-compensated gridding of radial ones."""
+    """Zero-filling, FᴴWy: the inverse FFT of Cartesian samples, and gridding with density compensation of spokes."""
 
     needs: ClassVar[Needs] = Needs(maps=False, fills_kspace=False)
 

@@ -1,4 +1,4 @@
-"""Coil maps as polynomials of the coordinates, with complex coefficients to fit."""
+"""Polynomial coil sensitivity maps, as in JSENSE, with complex coefficients to fit."""
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,7 @@ from mrirecon.physics.regularisers import to_parts
 
 
 class CoilPolynomials(nn.Module):
-    """Each coil's map is Σ c[i, j] pᵢ(y) pⱼ(x) for i and j below `order`.
+    """Polynomial coil maps: each is Σ c[i, j] pᵢ(y) pⱼ(x) for i and j below `order`.
 
     Without `start`, p are IMJENSE's monomials, and c starts at random. With it, the polynomial is a correction to
     those maps that starts at zero, in Chebyshev's basis with the high degrees damped. The maps have unit norm.

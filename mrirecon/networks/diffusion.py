@@ -28,13 +28,13 @@ def _per_image(level: Tensor | float, images: Tensor) -> Tensor:
 
 
 def add_noise(clean: Tensor, level: Tensor | float, generator: torch.Generator) -> Tensor:
-    """x + σn, with n standard normal. `level` is a number or (batch,)."""
+    """Add Gaussian noise: x + σn, with n standard normal. `level` is a number or (batch,)."""
     noise = torch.randn(clean.shape, generator=generator, dtype=clean.dtype, device="cpu")
     return clean + _per_image(level, clean) * upload(noise, clean.device)
 
 
 class Denoiser(nn.Module):
-    """D(x, σ) = (s² / q) x + (σ s / √q) F(x / √q, ln σ / 4), where q = σ² + s² and s is `data_deviation`.
+    """EDM's denoiser D(x, σ) = (s² / q) x + (σ s / √q) F(x / √q, ln σ / 4); q = σ² + s², and s is `data_deviation`.
 
     The network F takes images (batch, ...) and noise labels (batch,), and returns the shape of the images.
     """
@@ -53,7 +53,7 @@ class Denoiser(nn.Module):
     def loss(
         self, clean: Tensor, generator: torch.Generator, log_mean: float = -1.2, log_deviation: float = 1.2
     ) -> Tensor:
-        """The mean of q / (σ s)² · (D(x + σn, σ) - x)², with a normal ln σ for each image.
+        """The denoising loss: the mean of q / (σ s)² · (D(x + σn, σ) - x)², with a normal ln σ for each image.
 
         With F = 0 it is 1 at every σ, for data whose root mean square is s.
         """
@@ -63,7 +63,7 @@ class Denoiser(nn.Module):
 
 
 def noise_levels(steps: int = 18, start: float = HIGHEST_LEVEL) -> list[float]:
-    """`steps` levels evenly spaced in σ^(1/ρ) from `start` down to 0.002, then 0.
+    """The noise schedule: `steps` levels evenly spaced in σ^(1/ρ) from `start` down to 0.002, then 0.
 
     A start at or below 0.002, where that spacing would climb, gives the single step from 0.002 to 0.
     """
@@ -81,7 +81,7 @@ def _slope(denoise: Denoise, images: Tensor, level: float) -> Tensor:
 
 @torch.no_grad()
 def euler(denoise: Denoise, noisy: Tensor, levels: Sequence[float]) -> Tensor:
-    """Follow dx/dσ = (x - D(x, σ)) / σ from `noisy`, at the first level, to the last. One call of D a step."""
+    """Euler's sampler follows dx/dσ = (x - D(x, σ)) / σ from the first level to the last, with one call of D a step."""
     images = noisy
     for level, following in pairwise(levels):
         images = images + (following - level) * _slope(denoise, images, level)
@@ -90,7 +90,7 @@ def euler(denoise: Denoise, noisy: Tensor, levels: Sequence[float]) -> Tensor:
 
 @torch.no_grad()
 def heun(denoise: Denoise, noisy: Tensor, levels: Sequence[float]) -> Tensor:
-    """As `euler`, to second order: each step but the one to σ = 0 averages the slopes at its two ends."""
+    """Heun's sampler, of second order: each step but the one to σ = 0 averages the slopes at its two ends."""
     images = noisy
     for level, following in pairwise(levels):
         slope = _slope(denoise, images, level)

@@ -22,7 +22,9 @@ def _norm(channels: int) -> nn.GroupNorm:
 
 
 class NoiseBlock(nn.Module):
-    """h ← (h + conv(act(conv(act(h)) + b(σ)))) / √2, where act is GroupNorm then SiLU; then attention, added likewise.
+    """A residual block conditioned on the noise level.
+
+    h ← (h + conv(act(conv(act(h)) + b(σ)))) / √2, where act is GroupNorm then SiLU; then attention, added likewise.
 
     Shapes: (batch, in_channels, y, x) and an embedding of σ give (batch, out_channels, y, x), after any `resample`.
     """
@@ -60,7 +62,7 @@ class NoiseBlock(nn.Module):
 
 
 class DiffusionUNet(nn.Module):
-    """F(x, label), for `Denoiser`: a U-Net whose every block is told the noise level. Its output starts at zero.
+    """The diffusion U-Net F(x, label) of `Denoiser`. Every block is told the noise level; the output starts at zero.
 
     Shapes: images (batch, image_channels, y, x) and noise labels (batch,) give the shape of the images.
 

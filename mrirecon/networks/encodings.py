@@ -1,4 +1,4 @@
-"""Fixed encodings that turn coordinates in [-1, 1] into the inputs of an MLP."""
+"""Positional and Fourier-feature encodings, which turn coordinates in [-1, 1] into the inputs of an MLP."""
 
 import math
 
@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 
 class Encoding(nn.Module):
-    """The coordinates as they are. Subclasses work in the points' precision, so pass float64 for high frequencies."""
+    """The identity encoding. Subclasses work in the points' precision, so pass float64 for high frequencies."""
 
     def __init__(self, dimensions: int) -> None:
         super().__init__()
@@ -18,7 +18,7 @@ class Encoding(nn.Module):
 
 
 class PositionalEncoding(Encoding):
-    """NeRF's encoding: v, then cos(2ˡπv) and sin(2ˡπv) for l below `bands` along each axis."""
+    """NeRF's positional encoding: v, then cos(2ˡπv) and sin(2ˡπv) for l below `bands` along each axis."""
 
     def __init__(self, dimensions: int, bands: int) -> None:
         super().__init__(dimensions * (1 + 2 * bands))

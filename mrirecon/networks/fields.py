@@ -1,4 +1,4 @@
-"""Coordinate networks: functions from a position in the field of view, [-1, 1] along each axis, to a complex value."""
+"""Implicit neural representations (INRs): networks from a position, in [-1, 1] on each axis, to a complex value."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class GridDesign:
 
 
 class Field(nn.Module):
-    """`forward` maps points `(..., axis)` to complex values `(...)`; `draw` samples a whole pixel grid."""
+    """A neural field: `forward` maps points `(..., axis)` to complex values `(...)`; `draw` samples a pixel grid."""
 
     design: MlpDesign | GridDesign
 
@@ -77,7 +77,7 @@ class Field(nn.Module):
         """Drop what was kept to draw the same grid again."""
 
     def for_keeping(self) -> Field:
-        """On the CPU, with nothing left on its device."""
+        """The field on the CPU, with nothing left on its device."""
         for module in self.modules():
             if isinstance(module, Field):
                 module.forget()
@@ -86,7 +86,7 @@ class Field(nn.Module):
 
 
 class Mlp(nn.Module):
-    """Sine layers are initialised as SIREN's are (Sitzmann et al., 2020)."""
+    """A multilayer perceptron. Sine layers are initialised as SIREN's are (Sitzmann et al., 2020)."""
 
     def __init__(self, design: MlpDesign, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -161,7 +161,7 @@ class MlpField(Field):
         return self.decode(self.encoded_grid(shape[self.design.columns :])).T.reshape(shape)
 
     def encode(self, points: Tensor) -> Tensor:
-        """In float64, since in float32 the twentieth positional band is 11 % off."""
+        """Encode points, in float64, since in float32 the twentieth positional band is 11 % off."""
         exact = points.to(self.device if has_float64(self.device) else "cpu").double()
         return self.encoding(exact).float().to(self.device) * self.gains
 
@@ -172,7 +172,7 @@ class MlpField(Field):
         return self._drawn[1]
 
     def decode(self, inputs: Tensor) -> Tensor:
-        """`(point, feature)` to complex `(point, output)`."""
+        """Run the MLP: `(point, feature)` to complex `(point, output)`."""
         chunks = inputs.split(_CPU_CHUNK) if inputs.is_cpu else [inputs]
         parts = [torch.cat([network(chunk) for chunk in chunks]) for network in self.networks]
         return torch.complex(*(parts if self.design.separate else parts[0].chunk(2, -1)))
@@ -184,14 +184,14 @@ class MlpField(Field):
             nn.init.zeros_(layer.bias)
 
     def start_as_he(self) -> None:
-        """Draw ReLU layers as He et al. (2015) do. torch's own start shrinks the signal by 2.4 in every layer."""
+        """He initialisation (2015) of ReLU layers. torch's own start shrinks the signal by 2.4 in every layer."""
         if self.design.activation == "relu":
             for layer in chain(*self.layers[:-1]):
                 nn.init.kaiming_uniform_(layer.weight, nonlinearity="relu")
 
 
 def sample_grid(grid: Tensor, points: Tensor) -> Tensor:
-    """`(feature, *shape)` at points `(..., axis)`, by linear interpolation, as `(feature, point)`."""
+    """Linear interpolation of `(feature, *shape)` at points `(..., axis)`, as `(feature, point)`."""
     flat = points.reshape(-1, points.shape[-1]).to(grid)
     sizes = upload(torch.tensor(grid.shape[1:], dtype=flat.dtype), flat.device)
     unit = (flat * sizes / 2 + sizes // 2) / (sizes - 1) * 2 - 1

@@ -28,7 +28,10 @@ def _cosines_and_sines(angles: Tensor) -> Tensor:
 
 
 class ScaleBlock(nn.Module):
-    """h + conv(act(conv(act(h)) + b(s))), where act is GroupNorm then SiLU, and b is linear in the scale embedding."""
+    """A residual block conditioned on the scale.
+
+    h + conv(act(conv(act(h)) + b(s))), where act is GroupNorm then SiLU, and b is linear in the scale embedding.
+    """
 
     def __init__(self, channels: int, kernel_size: int, embedding_size: int) -> None:
         super().__init__()
@@ -48,7 +51,7 @@ class ScaleBlock(nn.Module):
 
 
 class ScaleEmbeddedEncoder(nn.Module):
-    """v = Encoder(images, s). Shapes: images (batch, channel, y, x) and scales (batch,) give (batch, y, x, feature).
+    """The encoder v: images (batch, channel, y, x) and scales s (batch,) give (batch, y, x, feature).
 
     With `patch` above 1, squares of that side are folded into the channels on the way in and unfolded on the way out.
     """
@@ -86,7 +89,7 @@ class ScaleEmbeddedEncoder(nn.Module):
 
 
 class GeneralizedINR(nn.Module):
-    """I(x) = MLP(γ(x), v(x)) and φ(x) = Linear(last hidden layer, zero-filled phases at x).
+    """Generalized INR: i(x) = MLP(γ(x), v(x)) and φ(x) = Linear(last hidden layer, zero-filled phases at x).
 
     Here v = Encoder(images, s), and γ(x) = [cos 2πBx, sin 2πBx] for x in [-1, 1]² and a fixed Gaussian B.
 

@@ -61,7 +61,7 @@ def zeroed(layer: Layer) -> Layer:
 
 
 class SelfAttention(nn.Module):
-    """softmax(QKᵀ / √d) V for each head, then a linear map. Shapes: (batch, token, channel) in and out."""
+    """Multi-head self-attention: softmax(QKᵀ / √d) V, then a linear map. (batch, token, channel) in and out."""
 
     def __init__(self, channels: int, heads: int) -> None:
         super().__init__()

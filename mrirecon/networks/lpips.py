@@ -19,7 +19,7 @@ VGG_ADVICE = f"LPIPS needs torchvision's VGG16 weights: https://download.pytorch
 
 
 class LPIPS(nn.Module):
-    """d(a, b) = Σₗ meanₓ Σ_c w_lc (âₗ - b̂ₗ)², where âₗ is VGG16's l-th stage of features, of unit length at each pixel.
+    """LPIPS: d(a, b) = Σₗ meanₓ Σ_c w_lc (âₗ - b̂ₗ)². âₗ is VGG16's l-th stage of features, of unit length a pixel.
 
     Shapes: two (batch, 3, y, x) images, nominally in [-1, 1], give (batch,). Sides below 16 are padded to 16.
 
@@ -67,7 +67,7 @@ class LPIPS(nn.Module):
 
 
 def published_channel_weights() -> list[Tensor]:
-    """The five vectors that the authors fitted to human judgements."""
+    """The five vectors of channel weights that LPIPS's authors fitted to human judgements."""
     with (resources.files("mrirecon") / "assets" / "lpips_vgg_linear.npz").open("rb") as file, np.load(file) as arrays:
         return [torch.from_numpy(arrays[f"stage{stage}"]) for stage in range(len(VGG_CHANNELS))]
 

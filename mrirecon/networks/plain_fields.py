@@ -1,4 +1,4 @@
-"""Two fields that are no network of their own: free pixels, and the mean of several fields."""
+"""Pixel and ensemble fields, which are no network of their own: free pixels, and the mean of several fields."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from mrirecon.physics.interpolation import grid_coordinates
 
 
 class PixelField(Field):
-    """A value for each pixel, and linear interpolation between them. It is the control for every coordinate network."""
+    """Free pixels, with linear interpolation between them: the control for every coordinate network."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__()

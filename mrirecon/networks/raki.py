@@ -6,7 +6,7 @@ from torch.nn import functional
 
 
 class RakiNetworks(nn.Module):
-    """From lines 0, R and 2R of `(batch, channel, readout, line)`, the R - 1 lines between the first two.
+    """RAKI's CNNs: from lines 0, R and 2R of `(batch, channel, readout, line)`, the R - 1 between the first two.
 
     The output `(batch, channel, R - 1, readout, line)` is 6 readout points and 2 lines shorter. It comes as a pair:
     that of the networks, and that of residual RAKI's linear kernel, which is zero without `linear`.
@@ -30,7 +30,7 @@ class RakiNetworks(nn.Module):
             nn.init.trunc_normal_(weight, std=spread, a=-2 * spread, b=2 * spread)
 
     def forward(self, kspace: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
-        """`spacing` is how far apart the sampled lines lie in `kspace`: R in the calibration region, 1 outside it."""
+        """Interpolate. The sampled lines lie `spacing` apart in `kspace`: R in the ACS region, and 1 outside it."""
         values = kspace
         for index, layer in enumerate(self.layers):
             assert isinstance(layer, nn.Conv2d)

@@ -109,7 +109,7 @@ class RecurrentAttention(nn.Module):
 
 
 class TransformerBlock(nn.Module):
-    """h ← h + attention(norm(h)), then h ← h + MLP(norm(h)). Shapes: (batch, y, x, channel)."""
+    """A transformer block on (batch, y, x, channel): h ← h + attention(norm(h)), then h ← h + MLP(norm(h))."""
 
     def __init__(self, channels: int, heads: int, window: int, shifted: bool) -> None:
         super().__init__()
@@ -127,7 +127,7 @@ class TransformerBlock(nn.Module):
 
 
 class RecurrentTransformer(nn.Module):
-    """Two residual layers, each `depth` blocks and a convolution, with every other block's windows shifted.
+    """A recurrent transformer of two residual layers: `depth` blocks, every other one shifted, and a convolution.
 
     Shapes: (batch, channel, y, x) in and out, with one memory for each block.
     """
@@ -172,7 +172,7 @@ State = tuple[Tensor, list[Memory]]
 
 
 class RecurrentUnit(nn.Module):
-    """hₜ = PReLU(encode(x) + transform(hₜ₋₁)), and the output is decode(hₜ). h has `scale` times the sides of x."""
+    """A recurrent unit: hₜ = PReLU(encode(x) + transform(hₜ₋₁)), at `scale` times x's sides. It gives decode(hₜ)."""
 
     def __init__(
         self, parts: int, channels: int, scale: Fraction, transformer: RecurrentTransformer, zero_output: bool
@@ -205,7 +205,7 @@ class RecurrentUnit(nn.Module):
 
 
 class ReconFormer(nn.Module):
-    """Each iteration runs the units in series, x ← keep_measured(unit(x)), and fuses their outputs by convolutions.
+    """ReconFormer: each iteration runs x ← keep_measured(unit(x)) for each unit, and fuses those by convolutions.
 
     Shapes: complex (batch, y, x) in and out, also for `keep_measured`, which puts the measured samples back.
 

@@ -1,4 +1,4 @@
-"""The network of the shipped prior: a U-Net without normalisation or attention, sized for a CPU."""
+"""The denoising U-Net of the shipped diffusion prior, without normalisation or attention, sized for a CPU."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -25,7 +25,7 @@ class _Block(nn.Module):
 
 
 class SmallDenoiser(nn.Module):
-    """F of `Denoiser`: images `(batch, 2, y, x)` of any size and noise labels `(batch,)` to images.
+    """A small U-Net as F of `Denoiser`: images `(batch, 2, y, x)` of any size and noise labels `(batch,)` to images.
 
     Level l has `channels[l]` channels at 1 / 2^(l + 1) of the size, and `blocks` blocks on the way down and up.
     """

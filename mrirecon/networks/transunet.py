@@ -22,7 +22,7 @@ PATCH = 16  # the side of the square of pixels behind each token
 
 
 class StandardisedConvolution(nn.Conv2d):
-    """A convolution without bias whose every filter is shifted and scaled to mean 0 and variance 1 before use."""
+    """Weight standardisation: a convolution without bias whose filters get mean 0 and variance 1 before use."""
 
     def __init__(self, in_channels: int, out_channels: int, kernel_size: int, stride: int = 1) -> None:
         super().__init__(in_channels, out_channels, kernel_size, stride, padding=kernel_size // 2, bias=False)
@@ -40,7 +40,7 @@ def _normalised(in_channels: int, out_channels: int, kernel_size: int, stride: i
 
 
 class Bottleneck(nn.Module):
-    """ReLU(h + branch(h)), where the branch is 1×1, 3×3 and 1×1 convolutions through a quarter of the channels."""
+    """ResNet's bottleneck: ReLU(h + branch(h)), by 1×1, 3×3 and 1×1 convolutions through a quarter of the channels."""
 
     def __init__(self, in_channels: int, out_channels: int, stride: int = 1) -> None:
         super().__init__()
@@ -68,7 +68,7 @@ def _resnet_stage(in_channels: int, out_channels: int, units: int, stride: int) 
 
 
 class TransformerLayer(nn.Module):
-    """z ← z + attention(norm(z)), then z ← z + MLP(norm(z)). Shapes: (batch, token, channel)."""
+    """A transformer layer on (batch, token, channel): z ← z + attention(norm(z)), then z ← z + MLP(norm(z))."""
 
     def __init__(self, width: int, heads: int, mlp_width: int, dropout: float) -> None:
         super().__init__()
@@ -124,7 +124,7 @@ class DecoderLayer(nn.Sequential):
 
 
 class TransUNet(nn.Module):
-    """A ResNet down to 1/16 of the size, a transformer there, and four doublings that rejoin the ResNet's features.
+    """TransUNet: a ResNet down to 1/16 of the size, a transformer, and four doublings that rejoin its features.
 
     Shapes: (batch, in_channels, y, x) to (batch, out_channels, y, x).
 

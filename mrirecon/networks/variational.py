@@ -13,7 +13,7 @@ from mrirecon.networks.image_layers import full_precision, without_autocast
 
 
 class FilterBank:
-    """The linear map K of one stage and its exact transpose: (Ku)ᵢ = kᵢ,re ⋆ Re u + kᵢ,im ⋆ Im u, edges mirrored.
+    """The filter bank K of one stage and its exact transpose: (Ku)ᵢ = kᵢ,re ⋆ Re u + kᵢ,im ⋆ Im u, edges mirrored.
 
     Shapes: kernels (filter, 2, size, size); images complex (batch, y, x); responses real (batch, y, x, filter).
 
@@ -64,7 +64,7 @@ class FilterBank:
 
 
 class _Interpolate(torch.autograd.Function):
-    """Read responses (..., filter) off tables (filter, node) whose nodes lie `step` apart, centred on zero.
+    """Table lookup of responses (..., filter) in (filter, node), whose nodes lie `step` apart, centred on zero.
 
     The tables must start and end with two zeros, which makes the function flat beyond them.
     """
@@ -96,7 +96,7 @@ class _Interpolate(torch.autograd.Function):
 
 
 class GaussianActivation(nn.Module):
-    """φᵢ(z) = Σⱼ wᵢⱼ exp(-(z - μⱼ)² / 2σ²), with centres μ spread evenly over ±`limit` and σ their spacing.
+    """Radial basis activations φᵢ(z) = Σⱼ wᵢⱼ exp(-(z - μⱼ)² / 2σ²), with centres μ spaced by σ over ±`limit`.
 
     Shapes: responses (..., filter) and weights (filter, knot) give (..., filter).
 
@@ -126,7 +126,7 @@ class GaussianActivation(nn.Module):
 
 
 class VariationalNetwork(nn.Module):
-    """u ← u - (1 / filters) Σᵢ Kᵢᵀ φᵢ(Kᵢ u) - λ A*(Au - f), with its own K, φ and λ at every stage.
+    """The variational network: u ← u - (1 / filters) Σᵢ Kᵢᵀ φᵢ(Kᵢ u) - λ A*(Au - f). Each stage has its K, φ and λ.
 
     Shapes: complex (batch, y, x) in and out, scaled to a peak near 1. `data_gradient(u)` is A*(Au - f), with ‖A‖ ≤ 1.
 

@@ -20,7 +20,7 @@ _WARMUP_START = 0.02  # the share of the rate at the first step, which would oth
 
 @dataclass(frozen=True)
 class Rate:
-    """A learning rate over a run: a linear warm-up, and a decay to `final` times the `peak`.
+    """A learning-rate schedule: a linear warm-up, and a decay to `final` times the `peak`.
 
     `warmup` is a share of the run. `stairs` holds the rate level for each third of it.
     """
@@ -51,7 +51,7 @@ class Group:
 
 
 class Descent:
-    """A group under optimisation. torch's optimiser classes would import its compiler, which takes two seconds."""
+    """Adam or SOAP on one group. torch's optimiser classes would import its compiler, which takes two seconds."""
 
     def __init__(self, group: Group) -> None:
         self.group = group

@@ -14,7 +14,7 @@ _SHRINKAGE, _GROWTH = 0.75, 2  # of L, after a step that is accepted and one tha
 
 
 class IIPG(torch.optim.Optimizer):
-    """For each block θ in turn: θ̃ = θ + β (θ - θ_previous), then θ ← project(θ̃ - ∇f(θ̃) / L).
+    """IIPG. For each block θ in turn: θ̃ = θ + β (θ - θ_previous), then θ ← project(θ̃ - ∇f(θ̃) / L).
 
     The block's L doubles until f(θ) ≤ f(θ̃) + ⟨∇f(θ̃), θ - θ̃⟩ + L/2 ‖θ - θ̃‖², give or take a relative `slack`, and then
     shrinks by a quarter for the next step. A block that finds no such point in `tries` attempts stays where it was.

@@ -18,7 +18,10 @@ _ADAM_SIZE = 0.2  # the root mean square of a usual step of Adam (Liu et al., 20
 
 
 class MuonAndAdam(torch.optim.Optimizer):
-    """The gradient is clipped first, and one that is not finite is passed over."""
+    """Muon, with Adam for the other weights.
+
+    The gradient is clipped first, and one that is not finite is passed over.
+    """
 
     def __init__(self, network: nn.Module, betas: tuple[float, float]) -> None:
         weights = list(network.parameters())

@@ -33,7 +33,7 @@ class Soap(torch.optim.Optimizer):
 def soap_step(
     parameter: Tensor, state: dict[str, Any], learning_rate: float, betas: tuple[float, float], refresh: int = _REFRESH
 ) -> None:
-    """`state` starts empty. Parameters that are no matrix, and very long sides, are left unrotated."""
+    """One SOAP step. `state` starts empty. Parameters that are no matrix, and very long sides, are left unrotated."""
     if parameter.grad is None:
         return
     gradient = parameter.grad.reshape(len(parameter), -1) if parameter.ndim > 1 else parameter.grad

@@ -1,4 +1,4 @@
-"""From a method's image, or its coil images, to its result."""
+"""Data consistency: from a method's image, or its coil images, to a result that keeps the measured samples."""
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from mrirecon.physics.operators import DataTerm
 def data_consistency(
     data: DataTerm, image: Tensor, keep_measured: bool, field: nn.Module | None = None
 ) -> Reconstruction:
-    """The result for `image`, with the measured Cartesian samples put back in every coil if that is wanted."""
+    """Hard data consistency: the result for `image`, with the Cartesian samples put back in each coil if wanted."""
     image, maps = image.detach(), data.measured.maps
     coil_images = data.operator.expand(image)
     if keep_measured and data.measured.mask is not None:

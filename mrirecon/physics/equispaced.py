@@ -1,4 +1,4 @@
-"""Regularly undersampled lines with a calibration region: what GRAPPA and RAKI interpolate."""
+"""Equispaced undersampling with an autocalibration signal (ACS): the lines that GRAPPA and RAKI interpolate."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from mrirecon.physics.fourier import ifft
 
 @dataclass(frozen=True)
 class EquispacedLines:
-    """A 2D measurement, turned so that its lines are columns. Those at `first`, `first + step`, … were sampled.
+    """Equispaced lines in 2D, turned to be columns. Those at `first`, `first + step`, … were sampled.
 
     Attributes:
         kspace: `(coil, readout, line)`.
@@ -40,7 +40,7 @@ class EquispacedLines:
             )
 
     def coil_images(self, filled: Tensor) -> Tensor:
-        """Of k-space with the missing lines taken from `filled`, back in the scan's own orientation."""
+        """The coil images, with the missing lines taken from `filled`, back in the scan's own orientation."""
         kspace = torch.where(self.missing, filled, self.kspace)
         kspace = kspace.mT if self.transposed else kspace
         return ifft(kspace if self.extent is None else kspace * self.extent)

@@ -1,4 +1,4 @@
-"""Measured samples that are kept from a fit, so that it can be judged without a reference (Yaman et al., 2020)."""
+"""Hold-out validation in k-space, as in SSDU (Yaman et al., 2020): a fit is judged without a reference."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ _LEAST_GAIN = 1e-4  # in the error, over an octave: less is the end of the regul
 
 @dataclass(frozen=True)
 class Holdout:
-    """A measurement in two parts.
+    """A hold-out split: a measurement in two parts, one to fit and one to validate on.
 
     Attributes:
         emphasis: each held sample's factor in the error.
@@ -41,11 +41,11 @@ class Holdout:
     emphasis: Tensor
 
     def residual(self, coil_images: Tensor) -> Tensor:
-        """What `coil_images` predict for the held samples, less their measured values."""
+        """The residual: what `coil_images` predict for the held samples, less their measured values."""
         return (self._fourier.forward(coil_images) - self.held.kspace) * self.emphasis
 
     def error(self, coil_images: Tensor) -> float:
-        """The residual's norm, over that of the held samples."""
+        """The held-out error: the residual's norm, over that of the held samples."""
         residual, samples = self.residual(coil_images), self.held.kspace * self.emphasis
         return float((inner(residual, residual) / inner(samples, samples).clamp_min(1e-30)).sqrt())
 
@@ -61,7 +61,7 @@ class Holdout:
 
 
 def hold_out(measured: Measurement, seed: int = 0) -> Holdout | None:
-    """Whole readouts, pieces of a few curves, or Cartesian samples outside the centre. None if there are too few."""
+    """Hold out whole readouts, pieces of a few curves, or Cartesian samples off the centre. None if too few."""
     random = torch.Generator().manual_seed(seed)
     if measured.mask is None:
         return _of_spokes(measured, random)
@@ -75,7 +75,7 @@ def hold_out(measured: Measurement, seed: int = 0) -> Holdout | None:
 
 
 def hold_out_lines(measured: Measurement, method: str) -> Holdout | None:
-    """For methods that need all equispaced lines: the outermost calibration line on each side that is none of them."""
+    """Hold out ACS lines, for methods that need all equispaced ones: on each side the outermost other line."""
     assert measured.mask is not None
     pattern = find_equispaced(measured, method)
     lines = pattern.sampled.nonzero()[:, 0]
@@ -87,7 +87,7 @@ def hold_out_lines(measured: Measurement, method: str) -> Holdout | None:
 
 
 def best_octaves(error_at: Callable[[int], float]) -> tuple[float, float]:
-    """How many times a weight should be doubled, and the least error that was met.
+    """Line search for a regularisation weight: how many times to double it, and the least error that was met.
 
     The search walks downhill from 0 in whole steps, and takes the foot of the parabola through the last three.
     """

@@ -1,4 +1,4 @@
-"""A differentiable non-uniform FFT in 2D and 3D, by Kaiser-Bessel interpolation on a twice finer grid."""
+"""A differentiable non-uniform FFT (NUFFT) in 2D and 3D, by Kaiser-Bessel gridding with twofold oversampling."""
 
 import itertools
 import math
@@ -39,7 +39,7 @@ def apply_linear(values: Tensor, forward: LinearMap, adjoint: LinearMap) -> Tens
 
 
 class Nufft:
-    """y(k) = Σₙ x(n) exp(-2πi k·n/N) / √(pixel count), with n counted from index N // 2.
+    """The NUFFT: y(k) = Σₙ x(n) exp(-2πi k·n/N) / √(pixel count), with n counted from index N // 2.
 
     On grid points this equals `fourier.fft`. The relative error is about 10^(1 - width).
 
@@ -64,13 +64,13 @@ class Nufft:
         self._cached = list(self._compute_taps()) if self._matrix is None and count <= _MOST_CACHED_TAPS else None
 
     def forward(self, image: Tensor) -> Tensor:
-        """`(..., *shape)` to `(..., *trajectory.shape[:-1])`."""
+        """The forward NUFFT (type 2): `(..., *shape)` to `(..., *trajectory.shape[:-1])`."""
         if image.shape[-len(self.shape) :] != self.shape:
             raise ValueError(f"Nufft: expected an image of shape {self.shape}, got {tuple(image.shape)}")
         return apply_linear(image, self._forward, self._adjoint)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """The true adjoint of `forward`: no density weights are applied."""
+        """The adjoint NUFFT (type 1), the true adjoint of `forward`: no density compensation is applied."""
         wanted = self.trajectory.shape[:-1]
         if samples.shape[-len(wanted) :] != wanted:
             raise ValueError(f"Nufft: expected samples of shape {tuple(wanted)}, got {tuple(samples.shape)}")
@@ -87,7 +87,7 @@ class Nufft:
         return weights.reshape(self.trajectory.shape[:-1]) * (math.prod(self.shape) / math.prod(self.grid))
 
     def toeplitz_spectrum(self, weights: Tensor | None = None) -> Tensor:
-        """The real spectrum, on `self.grid`, of the convolution that equals adjoint(weights · forward(x))."""
+        """The Toeplitz kernel: the real spectrum, on `self.grid`, of the convolution adjoint(weights · forward(x))."""
         sizes = torch.tensor(self.shape)
         psf = torch.zeros(self.grid, dtype=self.trajectory.dtype.to_complex(), device=self.trajectory.device)
         for negative in itertools.product((0, 1), repeat=len(self.shape)):
@@ -197,7 +197,7 @@ class Nufft:
 
 
 def fast_length(least: int) -> int:
-    """The next even length with no prime factor above 7."""
+    """A fast FFT length: the next even one with no prime factor above 7."""
     return next(n for n in itertools.count(least + least % 2, 2) if 210**20 % n == 0)
 
 

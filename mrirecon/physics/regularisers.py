@@ -36,7 +36,7 @@ def _differences_adjoint(differences: Tensor) -> Tensor:
 
 
 def total_variation(image: Tensor, isotropic: bool = True) -> Tensor:
-    """Σ|∇x|. The anisotropic form adds the absolute differences of each part along each axis."""
+    """Total variation, Σ|∇x|. The anisotropic form adds the absolute differences of each part along each axis."""
     differences = apply_linear(to_parts(image), _differences, _differences_adjoint)
     if isotropic:
         return (differences.square().sum((0, 1)) + _SMOOTHING).sqrt().sum()
@@ -84,7 +84,7 @@ class Wavelets:
         self._weights: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
 
     def analyse(self, parts: Tensor) -> Tensor:
-        """`(2, ...)` to `(band, 2, ...)`: the details from fine to coarse, then the approximation."""
+        """The transform, `(2, ...)` to `(band, 2, ...)`: the details from fine to coarse, then the approximation."""
         details = []
         for level in range(self.levels):
             bands = [parts]
@@ -105,7 +105,7 @@ class Wavelets:
         return parts
 
     def penalty(self, image: Tensor, knee: float | None = None) -> Tensor:
-        """With a `knee`, coefficients above it count only by their logarithm, so that edges are shrunk less."""
+        """The L1 penalty. Coefficients above a `knee` count only by their logarithm, so edges are shrunk less."""
         coefficients = apply_linear(to_parts(image), self.analyse, self.synthesise)
         magnitudes = (coefficients.square().sum(1) + _SMOOTHING).sqrt()
         if knee is not None:

@@ -1,4 +1,4 @@
-"""Whether a trajectory suits a grid. Positions beyond it would wrap around, and other units would give a blur."""
+"""Trajectory range check. Positions beyond the grid would wrap around, and other units would give a blur."""
 
 import math
 from collections.abc import Sequence

@@ -24,14 +24,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Configured:
-    """`in_sweep` lets a `checkpoint` or `holdout=tune` pass that is meant for other cells."""
+    """A config's method and weights. `in_sweep` lets a `checkpoint` or `holdout=tune` for other cells pass."""
 
     config: Config
     in_sweep: bool = False
 
     @cached_property
     def method(self) -> Any:
-        """Without its weights."""
+        """The method, without its weights."""
         name, method, run = self.config.name("method"), self.config.build("method"), self.config.run
         if run.checkpoint is not None and not isinstance(method, Trainable | WithPrior) and not self.in_sweep:
             raise ConfigError(f"method={name} has no trained weights. Leave checkpoint out.")
@@ -49,7 +49,7 @@ class Configured:
 
     @cached_property
     def checkpoint(self) -> dict[str, Any] | None:
-        """The user's, or else a shipped prior."""
+        """The checkpoint: the user's, or else a shipped prior."""
         path = None if (given := self.config.run.checkpoint) is None else Path(given).expanduser()
         if isinstance(self.method, WithPrior):
             return read_checkpoint(path or self.method.shipped_prior(), self.method.trainers)
@@ -61,7 +61,7 @@ class Configured:
         return self.method.other_weights() if isinstance(self.method, WithPrior) else {}
 
     def with_weights(self, device: torch.device) -> Method:
-        """For a method that does not train here."""
+        """The method with its weights, for one that does not train here."""
         method, stored = self.method, self.checkpoint
         if stored is None:
             return method
@@ -75,7 +75,7 @@ class Configured:
 def stages(
     config: Config, method: Method, device: torch.device, *, name: str | None = None, cache: Path | None = None
 ) -> tuple[Corrector, Solver]:
-    """Those around a method that has its weights. `cache` keeps its coil maps, unless the config names a place."""
+    """The stages around a method with its weights. `cache` keeps its coil maps, unless the config names a place."""
     run, coils, name = config.run, config.build("coils"), name or config.name("method")
     coils = replace(coils, cache=str(cache)) if coils.cache is None and cache else coils
     settings = getattr(method, "method", method)  # of one that is joined to its weights

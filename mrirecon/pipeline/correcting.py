@@ -33,7 +33,7 @@ _ONE_COIL = 0.8  # of a mixture's energy
 
 @dataclass(frozen=True)
 class Problem:
-    """Corrected samples, beside the truth if there is one.
+    """A reconstruction problem: corrected samples, beside the reference if there is one.
 
     Attributes:
         acceleration, grid: those of the samples as they were taken.
@@ -51,7 +51,7 @@ class Problem:
 
     @property
     def trajectory(self) -> Tensor | None:
-        """The corrected one, in cycles per field of view of `grid`, which a correction may have widened."""
+        """The corrected trajectory, in cycles per field of view of `grid`, which a correction may have widened."""
         measured = self.sampled.measured
         if measured.trajectory is None:
             return None
@@ -60,7 +60,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Corrector:
-    """Every correction is estimated from the samples that the method gets.
+    """The undersampling and correction stage. Each correction is estimated from the samples that the method gets.
 
     Attributes:
         seed: draws the pattern. With a scan's key it also draws a simulated scan's noise, unless `noise_seed` does.
@@ -107,7 +107,7 @@ class Corrector:
         return replace(problem, sampled=sampled, missing_side=missing_side, seconds=time.perf_counter() - start)
 
     def sample(self, scan: Scan) -> Sampled:
-        """Readouts that are simulated through a Cartesian scan would all feel its spikes, so those go first."""
+        """Undersample. Readouts simulated through a Cartesian scan would all feel its spikes, so those go first."""
         origin, noise_seed = scan.acquired.origin, self.noise_seed
         if noise_seed is None:
             noise_seed = derive_seed(self.seed, *(origin.key or [float(scan.acquired.kspace.abs().max())]))
@@ -143,7 +143,7 @@ def with_findings(measured: Measurement, findings: Iterable[Finding]) -> Measure
 
 @dataclass
 class _Corrections:
-    """`geometry` holds the changes that the full scan behind a reference needs too."""
+    """A scan's corrections so far. `geometry` holds the changes that the full scan behind a reference needs too."""
 
     measured: Measurement
     findings: list[Finding] = field(default_factory=list)

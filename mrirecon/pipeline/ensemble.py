@@ -1,4 +1,4 @@
-"""`method.ensemble`: the mean of independent fits, and their spread."""
+"""Ensembles, `method.ensemble`: the mean of independent fits, and their spread as a measure of uncertainty."""
 
 import logging
 from contextlib import nullcontext
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Ensemble:
-    """The fits agree on the samples, and each fills the rest of k-space in its own way. The first is the single fit.
+    """An ensemble: fits that agree on the samples, and each fill the rest in its own way. The first is the single fit.
 
     Coil images are averaged, since a fit that finds its own maps shares the phase between them and the image at will.
     """

@@ -57,7 +57,7 @@ def training_examples(config: Config, splits: Splits, cache: Path | None = None)
 
 @dataclass(frozen=True)
 class _ExampleMaker:
-    """Unlike a closure, it can be sent to a worker process. Each example is undersampled by one of the `correctors`."""
+    """The maker of examples, each undersampled by one of the `correctors`. Unlike a closure, it can go to a worker."""
 
     name: str
     method: Any

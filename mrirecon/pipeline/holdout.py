@@ -1,4 +1,4 @@
-"""`holdout=score` and `holdout=tune`: any method, judged by measured samples that it was not given."""
+"""Hold-out validation, `holdout=score` and `holdout=tune`: any method, judged by samples that it was not given."""
 
 import logging
 import math
@@ -22,7 +22,7 @@ _SEED = 1  # the same in every run, but not that of method=auto, whose own check
 
 @dataclass(frozen=True)
 class Validated:
-    """Trial fits go without the held-out samples. The result is then fitted to all of them.
+    """A method with hold-out validation: trial fits go without the held-out samples, and the result has them all.
 
     Attributes:
         tune: whether to search for the factor on the method's regularisation that predicts those samples best.

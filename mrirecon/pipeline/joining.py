@@ -1,4 +1,4 @@
-"""Joining the solved planes of a split volume."""
+"""Joining the solved hybrid-space planes of a volume."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from mrirecon.pipeline.splitting import CartesianSplit, StackSplit
 
 
 def joined(split: CartesianSplit | StackSplit, plane: Callable[[int], Solved], flags: Collection[str]) -> Solved:
-    """One plane is held at a time. An array that some lack, as those in air lack maps, is zero there."""
+    """Join the planes, holding one at a time. An array that some lack, as those in air lack maps, is zero there."""
     count, arrays, records = len(split.kept), dict[str, Tensor](), []
     for number in range(count):
         records.append((solved := plane(number)).record)

@@ -30,7 +30,7 @@ def bytes_needed(scan: Scan, sampling: Sampling) -> float:
 
 
 def require_room(scan: Scan, name: str, sampling: Sampling, separable: bool, device: torch.device) -> None:
-    """Warn if it is likely not to fit, and refuse if it cannot."""
+    """Check the memory: warn if the scan is likely not to fit, and refuse if it cannot."""
     room = torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else usable_bytes()
     if (needed := bytes_needed(scan, sampling)) <= room:
         return

@@ -27,7 +27,7 @@ from mrirecon.training.trainable import Example, Trainable
 
 @dataclass(frozen=True)
 class OwnMethod:
-    """`own` has `reconstruct(measured, progress)`, and may have `needs_maps` and `tunable`."""
+    """A lab's method. `own` has `reconstruct(measured, progress)`, and may have `needs_maps` and `tunable`."""
 
     own: Any
     keep_measured: bool = False
@@ -35,7 +35,7 @@ class OwnMethod:
 
     @classmethod
     def of(cls, kind: type, settings: Mapping[str, Any], keep_measured: bool) -> OwnMethod:
-        """A class that has the setting `keep_measured` sees to it itself."""
+        """Build the lab's class. A class that has the setting `keep_measured` sees to it itself."""
         return cls(build(kind, settings), keep_measured and "keep_measured" not in settings, settings)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -74,7 +74,7 @@ class OwnMethod:
 
 @dataclass(frozen=True)
 class OwnNetwork(Trainable):
-    """`kind` is a torch module whose `forward` takes a measurement. It may have `needs_maps` and `loss`."""
+    """A lab's network: a torch module whose `forward` takes a measurement. It may have `needs_maps` and `loss`."""
 
     free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
 
@@ -108,7 +108,7 @@ class OwnNetwork(Trainable):
         return torch.stack([self._loss(network, example) for example in batch]).mean()
 
     def part_size(self, wanted: int | None, device: torch.device) -> int:
-        """A lab's network takes one measurement at a time."""
+        """The examples at once: a lab's network takes one measurement at a time."""
         return 1
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:

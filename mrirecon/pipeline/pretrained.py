@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Trained:
-    """`coils` is the count that the network was built for."""
+    """A method with its trained network. `coils` is the count that the network was built for."""
 
     method: Trainable
     network: nn.Module
@@ -73,7 +73,7 @@ def read_checkpoint(path: Path, names: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> Trained:
-    """Refuses weights of another size, and names the settings that would match them."""
+    """Load trained weights. It refuses those of another size, and names the settings that would match them."""
     trained = stored["config"]["method"]
     for key in (key for key in method.stored_settings if trained[key] != getattr(method, key)):
         log.info(f"The checkpoint holds a network of method.{key}={trained[key]}, and is used as such.")

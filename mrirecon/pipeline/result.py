@@ -26,7 +26,7 @@ class Result:
         field: the fitted coordinate network, for methods that have one.
         details: values that the method chose for this scan.
         spread: with `ensemble` above 1, the standard deviation of the magnitude between the fits.
-        likely_error: with `error_map`, the expected error of the magnitude.
+        likely_error: with `error_map`, the uncertainty map: the expected error of the magnitude.
     """
 
     magnitude: Tensor
@@ -65,7 +65,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Solved:
-    """`mask` and `trajectory` are the corrected ones, the latter in cycles per field of view of `record.grid`."""
+    """A solved scan, with its corrected `mask` or `trajectory`, in cycles per field of view of `record.grid`."""
 
     result: Result
     record: Record

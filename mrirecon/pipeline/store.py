@@ -1,4 +1,4 @@
-"""Where the pipeline keeps finished scans, and the planes of a volume until they are solved."""
+"""The pipeline's store, of finished scans, and of a volume's hybrid-space planes until they are solved."""
 
 import io
 from collections.abc import Callable
@@ -18,13 +18,13 @@ class Store(Protocol):
     def put(self, key: Key, solved: Solved) -> None: ...
 
     def get(self, key: Key) -> Solved:
-        """A store may leave out the maps. Those of a split volume, as large as k-space, then stay with its planes."""
+        """A solved scan, perhaps without maps. A split volume's, as large as k-space, then stay with its planes."""
         ...
 
     def record(self, key: Key) -> Record: ...
 
     def scratch(self, key: Key, name: str) -> Scratch:
-        """It lasts until the scan `key` is put."""
+        """Scratch space, which lasts until the scan `key` is put."""
         ...
 
 

@@ -60,7 +60,7 @@ class Done:
 
 @dataclass(frozen=True)
 class Work:
-    """Does any task of these groups, in any process. They bring the count from `done` towards `total`."""
+    """The work on these groups: any of their tasks, in any process. They bring the count from `done` to `total`."""
 
     solver: Solver
     store: Store
@@ -100,13 +100,13 @@ class Work:
 
 class Executor(Protocol):
     def run(self, work: Work, rounds: Iterable[Sequence[Task]]) -> Iterator[Done]:
-        """A round is asked for only once all tasks of the one before have been given back."""
+        """Do the tasks. A round is asked for only once all tasks of the one before have been given back."""
         ...
 
 
 @dataclass(frozen=True)
 class InProcess:
-    """One task after the other, which `progress` sees as one long fit."""
+    """The serial executor: one task after the other, which `progress` sees as one long fit."""
 
     progress: Progress = silent
 

@@ -36,5 +36,5 @@ def estimate(values: Sequence[float]) -> MeanEstimate | None:
 
 
 def paired_difference(scores: Mapping[Any, float], base: Mapping[Any, float]) -> MeanEstimate | None:
-    """Of `scores - base`, scan by scan. There is none unless both have exactly the same scans."""
+    """The paired difference `scores - base`, scan by scan. There is none unless both have exactly the same scans."""
     return estimate([scores[scan] - base[scan] for scan in scores]) if scores.keys() == base.keys() else None

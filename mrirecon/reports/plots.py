@@ -22,7 +22,7 @@ _LONGEST_LABEL = 48
 
 @rc_context({"text.usetex": False, "text.parse_math": True})  # whatever the user's matplotlibrc says
 def save_plot(stem: Path, table: Table) -> None:
-    """As `stem.png` and `stem.pdf`."""
+    """Save a table's plot as `stem.png` and `stem.pdf`."""
     keys = [key for key in table.quantities if key in BY_SLICE]
     positions = [_position(line) for line in table.lines]
     if table.study.plot == "time":

@@ -1,4 +1,4 @@
-"""What a table can have a column for."""
+"""The quantities that a table can have a column for: image metrics, time and cost."""
 
 from dataclasses import dataclass
 

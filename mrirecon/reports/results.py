@@ -29,7 +29,7 @@ STUDY_SUFFIX = ".experiment.json"
 
 @dataclass(frozen=True)
 class Run:
-    """`settings` is the config with dotted keys, and `slices` holds the rows of `metrics.csv` by file and slice."""
+    """A finished run. `settings` has dotted keys, and `slices` holds the rows of `metrics.csv` by file and slice."""
 
     folder: RunFolder
     settings: dict[str, Any]
@@ -38,12 +38,12 @@ class Run:
 
     @property
     def protocol(self) -> tuple[Any, ...]:
-        """Equal for runs that scored the same scans in the same way. Only those share a table."""
+        """The protocol: equal for runs that scored the same scans in the same way. Only those share a table."""
         scoring = (self.metrics[key] for key in ("protocol", "combine", "data", "simulated"))
         return (*scoring, self.settings["dataset.name"], tuple(sorted(self.slices)))
 
     def scores(self, metric: str) -> dict[Any, float]:
-        """What the run's mean is taken over: volumes or slices, as its protocol says. The rest is by slice."""
+        """The scores behind the run's mean: of volumes or slices, as its protocol says. The rest is by slice."""
         by_volume = self.metrics["protocol"] != "per_slice" and metric in METRICS
         units: Mapping[Any, Any] = self.metrics["volumes"] if by_volume else self.slices
         return {unit: values[metric] for unit, values in units.items() if values[metric] is not None}
@@ -71,14 +71,14 @@ def read_run(path: Path) -> Run:
 
 
 def searched_keys(runs: Iterable[Run]) -> set[str]:
-    """Those of the searches that these runs are trials of, from the record that Hydra's sweeper leaves."""
+    """The keys of the searches that these runs are trials of, from the record that Hydra's sweeper leaves."""
     records = {run.folder.path.parent.parent / "optimization_results.yaml" for run in runs}
     return {key for path in records if path.is_file() for key in load_yaml(path).get("best_params") or ()}
 
 
 @dataclass(frozen=True)
 class Place:
-    """Where a run belongs in its table. Without a `row`, the labels are taken from the run's settings.
+    """A run's place in its table. Without a `row`, the labels are taken from the run's settings.
 
     Attributes:
         run: its folder, relative to the study's.

@@ -33,7 +33,7 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
 
 @dataclass(frozen=True)
 class Entry:
-    """What stands in one place of a table. `number` is what it is sorted by."""
+    """An entry in one place of a table. `number` is what it is sorted by."""
 
     text: str
     number: float | None = None
@@ -41,7 +41,7 @@ class Entry:
 
 
 def grid(table: Table, with_time: bool = False) -> list[list[Entry]]:
-    """The headings, then a list for each line. Time differs from run to run, so only some tables show it."""
+    """The entries: headings, then a list for each line. Time differs from run to run, so only some tables show it."""
     lines = table.lines
     keys = list(dict.fromkeys([*table.quantities, "seconds"] if with_time else table.quantities))
     columns = {
@@ -63,12 +63,12 @@ def grid(table: Table, with_time: bool = False) -> list[list[Entry]]:
 
 
 def one_line(text: str) -> str:
-    """Without line breaks, and without the control characters that a terminal would obey."""
+    """The text without line breaks, and without the control characters that a terminal would obey."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def as_plain_text(table: Table) -> str:
-    """The measured figures alone, with a star on the best, and what a reader must know to compare them."""
+    """Plain text: the measured figures alone, with a star on the best, and what a reader must know to compare them."""
     cells = _aligned(_part(table), one_line, "{} *")
     notes = [note for note in table.notes if note is table.notes[0] or note.startswith("Post-processing")]
     rows = ("  ".join(row).rstrip() for row in cells)
@@ -84,7 +84,7 @@ def as_markdown(table: Table) -> str:
 
 
 def as_latex(table: Table) -> str:
-    """The measured figures, their differences and the published ones, each as a table that fits a page's width."""
+    """LaTeX: the measured figures, their differences and the published ones, each as a table of a page's width."""
     parts = [(table.study.title, _part(table), " ".join([*table.notes, *_departures(table)]))]
     for prefix, subject in ((_DIFFERENCE, "paired differences"), (_PUBLISHED, "published figures")):
         if len((rows := _part(table, prefix))[0]) > LABEL_COLUMNS:
@@ -93,7 +93,7 @@ def as_latex(table: Table) -> str:
 
 
 def as_csv(tables: Sequence[Table]) -> str:
-    """Every figure in full, a column each. Lines with another `table` number must not be compared."""
+    """CSV: every figure in full, a column each. Lines with another `table` number must not be compared."""
     return csv_text([_record(number, table, line) for number, table in enumerate(tables, 1) for line in table.lines])
 
 

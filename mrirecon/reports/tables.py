@@ -1,4 +1,4 @@
-"""From a study to its tables: one for each set of scans and way of scoring, with a line for each run."""
+"""A study's tables: one for each set of scans and way of scoring, with a line for each run."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -36,7 +36,7 @@ class Line:
 
     @cached_property
     def departures(self) -> str:
-        """From its method's paper. Empty if there is none to depart from."""
+        """The departures from its method's paper. Empty if there is none to depart from."""
         return describe_departures(self.run.settings)
 
 
@@ -48,7 +48,7 @@ class Table:
 
     @property
     def quantities(self) -> list[str]:
-        """Those of the study that some run has, and any held-out error. Failing all of them, the time."""
+        """The study's quantities that some run has, and any held-out error. Failing all of them, the time."""
         keys = dict.fromkeys([*self.study.quantities, "holdout_error"])
         return [key for key in keys if any(line.values[key] for line in self.lines)] or ["seconds"]
 

@@ -35,7 +35,7 @@ class View:
 
 
 def views(table: Table, count: int) -> Iterator[View]:
-    """For each setting, up to `count` slices spread evenly over the data. Runs without their images are left out."""
+    """Views of up to `count` evenly spread slices for each setting. Runs without their images are left out."""
     scans = list(table.lines[0].run.slices)
     count = min(count, len(scans))
     chosen = [scans[len(scans) * (2 * index + 1) // (2 * count)] for index in range(count)]
@@ -46,7 +46,7 @@ def views(table: Table, count: int) -> Iterator[View]:
 
 
 def save_view(path: Path, view: View) -> None:
-    """The reference and the results in one window, over their error maps."""
+    """Draw the reference and the results in one window, over their error maps."""
     white, reference = view.white, view.panels[0].reference
     columns = {} if reference is None else {f"reference; errors x{ERROR_GAIN} below": [grey(reference, white)]}
     for panel in view.panels:

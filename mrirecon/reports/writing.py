@@ -23,7 +23,7 @@ _PICTURES = ("plot_[0-9]*.png", "plot_[0-9]*.pdf", "images_[0-9]*.png")
 
 
 def write_report(folder: Path, tables: Sequence[Table], only_if_changed: bool = False) -> bool:
-    """Returns whether it was written. An earlier report is replaced, and anyone else's files are left alone."""
+    """Write a report, and say whether it did. An earlier one is replaced, and anyone else's files are left alone."""
     contents = {"format_version": FORMAT_VERSION, "mrirecon": metadata.version("mrirecon"), "runs": run_records(tables)}
     texts = {
         "table.md": "\n".join(map(as_markdown, tables)),

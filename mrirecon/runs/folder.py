@@ -47,7 +47,7 @@ def locked(folder: Path, wait: bool) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class RunFolder:
-    """`metrics.json` is written last, so a run is finished exactly when it exists."""
+    """A run's folder. `metrics.json` is written last, so a run is finished exactly when it exists."""
 
     path: Path
 
@@ -122,7 +122,7 @@ class RunFolder:
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+    """Rows as CSV. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
     writer.writeheader()

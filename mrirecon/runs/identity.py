@@ -70,7 +70,7 @@ def with_contents(group: str, section: Mapping[str, Any], found: list[Path] | No
 
 @dataclass(frozen=True)
 class Watch:
-    """The files behind an identity, with the contents that it was computed from.
+    """A watch on the files behind an identity, with the contents that it was computed from.
 
     Attributes:
         inputs: those of each input.

@@ -67,7 +67,7 @@ class Job:
 
     @cached_property
     def identity(self) -> str:
-        """Equal for two jobs exactly when they compute the same. Files count by their content, not their path."""
+        """The identity: equal for two jobs exactly when they compute the same. Files count by content, not path."""
         tree = for_identity(self.config.public())
         settings = {key: tree[key] for key in ("preset", "R", "acs", "seed", "combine", "holdout", "protocol")}
         settings |= {group: with_contents(group, tree[group]) for group in ("method", "sampling", "dataset")}
@@ -83,7 +83,7 @@ class Job:
 
     @cached_property
     def watch(self) -> Watch:
-        """A checkpoint is read whole before it counts, and so needs no watching."""
+        """The watch on its files. A checkpoint is read whole before it counts, and so needs no watching."""
         sources = [source for source, _ in self.inputs]
         return Watch.of(self.config.tree, sources, filter(None, self.weights.configured.other_weights.values()))
 
@@ -97,12 +97,12 @@ class Job:
 
     @property
     def cache(self) -> Path | None:
-        """Where coil maps are kept for other cells."""
+        """The folder where coil maps are kept for other cells."""
         return self.sweep and self.sweep / "cache"
 
     @property
     def name(self) -> str:
-        """Readable and unique. It holds no file name."""
+        """The run's name, which is readable and unique. It holds no file name."""
         return f"{self.stem}_{self.identity[:8]}"
 
     @property

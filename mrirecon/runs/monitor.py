@@ -1,4 +1,4 @@
-"""What a run shows and records while it works: the progress bar, the log file and its use of the machine."""
+"""Monitoring a run while it works: the progress bar, the log file and its use of the machine."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Which settings can name a file, and so a patient. They leave the machine only with `logger.share_data=true`."""
+"""Privacy: the settings that can name a file, and so a patient. They are sent only with `logger.share_data=true`."""
 
 import os
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ def is_private(key: str) -> bool:
 
 
 def without_private(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a lab's own class, it is not known which keys name files. So values that look like it are left out too."""
+    """The config without file names. A lab's class may have them in any key, so values that look like one go too."""
     public = {
         key: value for key, value in config.items() if not (is_private(key) or (is_own(config) and _names_file(value)))
     }

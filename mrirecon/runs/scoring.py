@@ -15,7 +15,7 @@ Scores = dict[str, float | None]
 
 @dataclass(frozen=True)
 class Scorer:
-    """`square` keeps to the central square of each plane, as fastMRI does with its own files."""
+    """The scorer of a results file. `square` keeps to each plane's central square, as fastMRI does with its files."""
 
     file: h5py.File
     protocol: str

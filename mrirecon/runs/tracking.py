@@ -1,4 +1,4 @@
-"""What a run sends to Weights & Biases. It never prompts, and its failures never stop a run."""
+"""Experiment tracking with Weights & Biases. It never prompts, and its failures never stop a run."""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -34,7 +34,7 @@ class Tracker:
                 self._run.summary.update(figures)
 
     def table(self, name: str, rows: list[dict[str, Any]]) -> None:
-        """The caller leaves out private columns unless `share_data` is set."""
+        """Log a table. The caller leaves out private columns unless `share_data` is set."""
         with self._guarded():
             if self._run is not None and rows:
                 import wandb

@@ -23,7 +23,7 @@ from mrirecon.runs.scoring import Scorer
 
 @dataclass(frozen=True)
 class Volume:
-    """The scans `indices` of one source. Memory holds one scan at a time."""
+    """The results of the scans `indices` of one source. Memory holds one scan at a time."""
 
     store: FolderStore
     info: SourceInfo

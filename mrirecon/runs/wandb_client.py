@@ -46,7 +46,7 @@ def is_trial() -> bool:
 
 @dataclass(frozen=True)
 class Client:
-    """`own` holds wandb's settings from its files and variables, and `reason` says why the mode is what it is."""
+    """A W&B client. `own` holds wandb's settings from its files and variables, and `reason` explains the mode."""
 
     settings: LoggerSettings
     own: Any
@@ -132,7 +132,7 @@ class Client:
 
 @contextmanager
 def client(settings: LoggerSettings, alone: bool = True) -> Iterator[Client]:
-    """wandb reads its settings anew for each block, and its helper process ends with it. Nothing is sent yet."""
+    """A W&B client. wandb reads its settings anew for each block, and its process ends with it. Nothing is sent yet."""
     defaults = {"WANDB_ERROR_REPORTING": os.environ.get("WANDB_ERROR_REPORTING", "false"), "WANDB_SILENT": "true"}
     with _environment(defaults | dict.fromkeys(() if alone else _OF_ONE_RUN)):
         import wandb

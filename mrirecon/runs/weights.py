@@ -41,7 +41,7 @@ _NO_EFFECT_ON_WEIGHTS = ("workers", "checkpoint_minutes")
 
 @dataclass(frozen=True)
 class Weights:
-    """`sweep` is the folder in which the cells of a sweep share trained models and coil maps."""
+    """A run's weights. `sweep` is the folder in which the cells of a sweep share trained models and coil maps."""
 
     config: Config
     sweep: Path | None = None
@@ -63,7 +63,7 @@ class Weights:
 
     @cached_property
     def identity(self) -> str:
-        """Equal when the weights are. A model for several accelerations is the same whichever of them is tested."""
+        """The identity: equal when the weights are. A model for several accelerations has one, whichever is tested."""
         if not self.trains:
             return digest(list(map(fingerprint, self.files)))
         tree, method = for_identity(self.config.public()), self.configured.method
@@ -87,13 +87,13 @@ class Weights:
 
     @property
     def files(self) -> list[Path]:
-        """Those that given weights are loaded from."""
+        """The files that given weights are loaded from."""
         checkpoint = self.configured.checkpoint
         return [*([checkpoint["path"]] if checkpoint else []), *filter(None, self.configured.other_weights.values())]
 
     @cached_property
     def watch(self) -> Watch:
-        """Over what a training reads."""
+        """The watch on the files that a training reads."""
         return Watch.of(self.config.tree, [source for source, _ in self._learned_from])
 
     def check_coils(self, inputs: Selection) -> None:

@@ -1,1 +1,1 @@
-"""Masks and trajectories, and their application to a scan."""
+"""Retrospective undersampling: masks and trajectories, and their application to a scan."""

@@ -1,4 +1,4 @@
-"""The file's own samples."""
+"""Sampling as acquired: the file's own samples, as in a prospectively undersampled scan."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from mrirecon.sampling.spoke_subsets import evenest_spokes, keep_spokes, require
 
 @dataclass(frozen=True)
 class Acquired:
-    """Use what was measured. R above 1 keeps one in R of a non-Cartesian scan's readouts, and scores against all."""
+    """Sampling as acquired. R above 1 keeps one in R of a non-Cartesian scan's readouts, and scores against all."""
 
     R: Acceleration = 1.0
 
@@ -38,7 +38,7 @@ class Acquired:
 
 
 class AsMeasured(Acquired):
-    """For samples that are all there is to use: nothing is checked, and no reference is made."""
+    """Sampling for a measurement that is all there is to use: nothing is checked, and no reference is made."""
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
         return Sampled(replace(scan.acquired, crop=scan.output_shape))

@@ -1,4 +1,4 @@
-"""What every sampling shares: its interface, the full scan behind it, and simulated noise."""
+"""The base of every sampling: its interface, the fully sampled scan behind it, and simulated noise."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,10 +14,10 @@ from mrirecon.physics.fourier import crop_like_fastmri, ifft, last_axes, root_su
 
 
 class Sampling(Protocol):
-    """A frozen dataclass of the `sampling.*` settings."""
+    """A sampling scheme: a frozen dataclass of the `sampling.*` settings."""
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        """`seed` draws the pattern, so all slices of a run share it. `noise_seed` draws a simulated scan's noise."""
+        """Undersample. `seed` draws the pattern, which a run's slices share, and `noise_seed` any simulated noise."""
         ...
 
 
@@ -41,7 +41,7 @@ def full_scan(scan: Scan) -> tuple[Tensor, Tensor]:
 
 
 def undersample_by_mask(scan: Scan, make_mask: Callable[[], Tensor], noise_seed: int) -> Sampled:
-    """The mask is made only once the scan is known to be a full one."""
+    """Retrospective Cartesian undersampling. The mask is made only once the scan is known to be a full one."""
     coil_images, reference = full_scan(scan)
     acquired = scan.acquired
     assert acquired.mask is not None
@@ -53,7 +53,7 @@ def undersample_by_mask(scan: Scan, make_mask: Callable[[], Tensor], noise_seed:
 
 
 def with_reference(measured: Measurement, scan: Scan, coil_images: Tensor, reference: Tensor) -> Sampled:
-    """Without a reference if that would be nothing but the very samples that the method is given."""
+    """The measurement with its reference, unless that would be nothing but the very samples that the method gets."""
     independent = not measured.fully_sampled or scan.noise > 0 or scan.reference is not None
     return Sampled(measured, reference if independent else None, coil_images)
 

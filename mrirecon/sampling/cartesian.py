@@ -21,7 +21,7 @@ _SLAB_DIVISOR = 3  # a slab too thin for acs has a third of its planes as its ce
 
 @dataclass(frozen=True)
 class Cartesian(ABC):
-    """`acs` is the fully sampled centre: a number of lines, or below 1 a fraction of them."""
+    """Cartesian undersampling. `acs` is the autocalibration signal: a number of lines, or below 1 a fraction."""
 
     R: Acceleration = 4.0
     acs: Weight | None = None
@@ -31,10 +31,10 @@ class Cartesian(ABC):
 
     @abstractmethod
     def mask(self, scan: Scan, seed: int) -> Tensor:
-        """Bool, in a shape that broadcasts to the scan's grid."""
+        """The undersampling mask: bool, in a shape that broadcasts to the scan's grid."""
 
     def centre(self, size: int) -> np.ndarray:
-        """The calibration lines of an axis, placed as fastMRI places them. Without `acs` they are its 0.32 / R."""
+        """The ACS lines of an axis, placed as fastMRI places them. Without `acs` they are its 0.32 / R."""
         acs = _CENTRE_SHARE / self.R if self.acs is None else self.acs
         count = round(size * acs) if acs < 1 else acs
         if count != int(count) or count > size:
@@ -57,7 +57,7 @@ def _phase_axes(scan: Scan) -> list[int]:
 
 @dataclass(frozen=True)
 class Lines(Cartesian):
-    """Whole lines, chosen along the last axis that is not the readout."""
+    """Masks of whole phase-encoding lines, chosen along the last axis that is not the readout."""
 
     def mask(self, scan: Scan, seed: int) -> Tensor:
         shape, axis = scan.acquired.shape, _phase_axes(scan)[-1]
@@ -72,7 +72,7 @@ class Lines(Cartesian):
 
 @dataclass(frozen=True)
 class Equispaced(Lines):
-    """Every R-th line and the centre, so the achieved R is lower than the nominal one."""
+    """Equispaced undersampling: every R-th line and the ACS, so the achieved R is lower than the nominal one."""
 
     through: Literal["centre", "first"] = "centre"
 

@@ -32,7 +32,7 @@ class _OwnSampling:
 
 
 class OwnMask(_OwnSampling):
-    """`own.mask(shape, seed)` is true where k-space is sampled."""
+    """A lab's mask: `own.mask(shape, seed)` is true where k-space is sampled."""
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
         return undersample_by_mask(
@@ -41,7 +41,7 @@ class OwnMask(_OwnSampling):
 
 
 class OwnTrajectory(_OwnSampling):
-    """`own.trajectory(shape, seed)` is `(readout, sample, axis)` in cycles per field of view."""
+    """A lab's trajectory: `own.trajectory(shape, seed)` is `(readout, sample, axis)` in cycles per field of view."""
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
         trajectory = partial(self._called, "trajectory", seed=seed, check=checked_trajectory)
@@ -49,7 +49,7 @@ class OwnTrajectory(_OwnSampling):
 
 
 def checked_mask(found: Any, shape: tuple[int, ...], source: str) -> Tensor:
-    """Bool `shape`. As in NumPy, fewer axes are the last ones, and an axis of size 1 is repeated."""
+    """A checked mask, bool `shape`. As in NumPy, fewer axes are the last ones, and an axis of size 1 is repeated."""
     mask = _as_tensor(found, source)
     if mask.ndim > len(shape) or any(
         size not in (1, full) for size, full in zip(mask.shape[::-1], shape[::-1], strict=False)

@@ -14,7 +14,7 @@ _RADIUS_FACTORS = (0.85, 1.15)
 def poisson_disc(
     given: np.ndarray, count: int, variable: bool, seed: int, allowed: np.ndarray | None = None
 ) -> np.ndarray:
-    """A bool plane with exactly `count` points, which include those of `given` and lie where they are `allowed`."""
+    """A Poisson-disc mask of exactly `count` points, which include those of `given` and lie where `allowed`."""
     allowed = np.ones_like(given) if allowed is None else allowed
     return _search(np.stack([given & allowed, allowed]).tobytes(), given.shape, count, variable, seed).copy()
 

@@ -27,7 +27,7 @@ _SIMULATED_AT_ONCE = 2**19  # pixels, over all coils
 
 @dataclass(frozen=True)
 class Radial:
-    """Spokes through the centre of k-space. An angle runs from the image's axis y towards x."""
+    """Radial spokes through the centre of k-space, such as golden-angle ones. An angle runs from axis y towards x."""
 
     scheme: Literal["golden", "uniform", "random", "stratified"] = "golden"
     R: Acceleration = 8.0
@@ -51,7 +51,7 @@ class Radial:
         return simulate_readouts(scan, lambda shape: self.trajectory(shape, seed), noise_seed, self.geometry == "stack")
 
     def trajectory(self, shape: tuple[int, ...], seed: int = 0) -> Tensor:
-        """`(spoke, sample, axis)`, with enough samples for the diagonal: ⌊√2 N⌋, or ⌊√3 N⌋ over the sphere."""
+        """The trajectory `(spoke, sample, axis)`, with samples for the diagonal: ⌊√2 N⌋, or ⌊√3 N⌋ over the sphere."""
         size = shape[-1]
         on_sphere = len(shape) == 3 and self.geometry == "sphere"
         samples = int(math.sqrt(3 if on_sphere else 2) * size)
@@ -66,7 +66,7 @@ class Radial:
         return (stack_along_kz(spokes, shape[0]) if len(shape) == 3 and not on_sphere else spokes).float()
 
     def angles(self, count: int, seed: int = 0, golden: float = _GOLDEN) -> Tensor:
-        """Equations 43 to 47 of the paper, in radians."""
+        """The spokes' angles in radians, by equations 43 to 47 of the paper."""
         index = torch.arange(count, dtype=torch.float64)
         random = torch.rand(count, dtype=torch.float64, generator=generator("angles", seed))
         shares = {
@@ -92,7 +92,7 @@ class Radial:
 
 
 def stack_along_kz(readouts: Tensor, planes: int) -> Tensor:
-    """The same readouts at every kz."""
+    """A stack of stars or spirals: the same readouts at every kz."""
     heights = range(-(planes // 2), planes - planes // 2)
     return torch.cat([torch.nn.functional.pad(readouts, (1, 0), value=height) for height in heights])
 
@@ -100,7 +100,7 @@ def stack_along_kz(readouts: Tensor, planes: int) -> Tensor:
 def simulate_readouts(
     scan: Scan, make_trajectory: Callable[[tuple[int, ...]], Tensor], noise_seed: int, stack: bool = False
 ) -> Sampled:
-    """Sample a full Cartesian scan off its grid, which is padded to a square or, unless it is a `stack`, a cube."""
+    """Simulate readouts of a full Cartesian scan by NUFFT. Its grid is padded square or, unless a `stack`, cubic."""
     (coil_images, reference), acquired = full_scan(scan), scan.acquired
     kept = scan.output_shape or acquired.shape
     stacked = kept[:-2] if stack else ()

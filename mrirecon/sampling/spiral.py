@@ -22,7 +22,7 @@ _WIDEST_SPACING = 1e4
 
 @dataclass(frozen=True)
 class Spiral:
-    """R is the area of k-space over the length of all arms, so uniform turns lie R cycles per field of view apart."""
+    """Spirals. R is k-space's area over the arms' length, so uniform turns lie R cycles per field of view apart."""
 
     R: Acceleration = 4.0
     arms: Count = 8
@@ -32,7 +32,7 @@ class Spiral:
         return simulate_readouts(scan, self.trajectory, noise_seed, stack=True)
 
     def trajectory(self, shape: tuple[int, ...]) -> Tensor:
-        """`(arm, sample, axis)`. In 3D it is a stack of spirals."""
+        """The trajectory `(arm, sample, axis)`. In 3D it is a stack of spirals."""
         from scipy.optimize import brentq
 
         edge = shape[-1] / 2

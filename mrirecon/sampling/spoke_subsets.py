@@ -25,7 +25,7 @@ _REFERENCE_ITERATIONS = 6  # of conjugate gradients; nothing else damps the refe
 
 
 def require_spokes(count: int, cause: str, fix: str, kind: Readout = Readout.SPOKE) -> int:
-    """One curve alone can cover k-space."""
+    """Refuse too few spokes for an image. One curve alone can cover k-space."""
     if count < (least := 1 if kind is Readout.CURVE else LEAST_SPOKES):
         raise ConfigError(f"Too few {kind}s: {cause} gives {count}, and an image needs at least {least}. {fix}")
     return count
@@ -72,7 +72,7 @@ def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
 
 
 def keep_spokes(scan: Scan, spokes: Tensor) -> Sampled:
-    """Those spokes alone, beside the least-squares image of all of them."""
+    """Undersample to these spokes, with the least-squares image of all of them as the reference."""
     acquired = scan.acquired
     assert acquired.trajectory is not None
     if acquired.acceleration > _MOST_REFERENCE_ACCELERATION:

@@ -1,4 +1,4 @@
-"""For a network that serves one coil count: the scans that it cannot take, found before any work is done."""
+"""Coil count checks for a network that serves one count: the scans that it cannot take, found before any work."""
 
 import logging
 

@@ -1,4 +1,4 @@
-"""The processes that train together under `torchrun`. Without it, the world is this process alone."""
+"""Distributed data-parallel (DDP) training under `torchrun`. Without it, the world is this process alone."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class ProcessGroup:
         return self.rank == 0
 
     def join(self, device: torch.device) -> None:
-        """NCCL is asked for only to compute on GPUs, and only where torch has it: on Windows it does not."""
+        """Join the group. NCCL is asked for only on GPUs, and only where torch has it: on Windows it does not."""
         if self.size > 1 and not distributed.is_initialized():
             with_nccl = device.type == "cuda" and distributed.is_nccl_available()
             distributed.init_process_group("cpu:gloo,cuda:nccl" if with_nccl else "gloo")
@@ -42,7 +42,7 @@ class ProcessGroup:
     def train_together(
         self, folder: Path | None, device: torch.device, train: Callable[[Path], Outcome]
     ) -> Outcome | None:
-        """Every process calls this once. All train into the leader's `folder`, if it names one, and then they part.
+        """Train into the leader's `folder`, if it names one, and then part. Every process calls this once.
 
         The others must not wait, and time out, while the leader tests.
         """

@@ -25,7 +25,7 @@ _BACKGROUND_WEIGHT = 0.02  # added to each place's weight as the middle of a cro
 
 
 class Examples:
-    """An endless series: every scan once an epoch, in a new order and with a new mask.
+    """An endless series of training examples: every scan once an epoch, in a new order and with a new mask.
 
     Args:
         make: an example of a scan, given a number that chooses among samplings and a seed. None passes over it.
@@ -58,7 +58,7 @@ class Examples:
         return example if self.settings.crop is None else crop_example(example, self.settings.crop)
 
     def fixed(self, count: int) -> list[Example]:
-        """For validation: evenly spread scans, whole and as they are."""
+        """The validation examples: evenly spread scans, whole and as they are."""
         chosen = [self.scans[(2 * position + 1) * len(self.scans) // (2 * count)] for position in range(count)]
         made = [
             self._example(source.read(index), position, self.seed) for position, (source, index) in enumerate(chosen)
@@ -68,7 +68,7 @@ class Examples:
         return [example for example in made if example is not None]
 
     def drawn(self, draw: int) -> Example:
-        """A whole scan."""
+        """The example of a whole scan, for draw number `draw`."""
         epoch, position = divmod(draw, len(self.scans))
         order = torch.randperm(len(self.scans), generator=generator("order", self.seed, epoch))
         seed = derive_seed("draw", self.seed, draw)
@@ -122,7 +122,7 @@ def augment(scan: Scan, zoom: float, random: torch.Generator) -> Scan:
 
 
 def crop_example(example: Example, size: int) -> Example:
-    """A strip, or patch, that is `size` wide along each fully sampled axis. It is an exact smaller problem."""
+    """A random crop: a strip or patch, `size` wide along each fully sampled axis. It is an exact smaller problem."""
     measured = example.measured
     if measured.mask is None:
         return example

@@ -1,4 +1,4 @@
-"""A network under training: its optimiser, its running average, and one step of both."""
+"""A network under training: its optimiser, its exponential moving average (EMA), and one step of both."""
 
 import copy
 import itertools
@@ -21,7 +21,7 @@ from mrirecon.training.trainable import Example, Trainable
 
 
 class _Objective(nn.Module):
-    """DistributedDataParallel needs the whole loss to be one module's `forward`."""
+    """The loss as a module, since DistributedDataParallel needs all of it to be one module's `forward`."""
 
     def __init__(self, method: Trainable, network: nn.Module) -> None:
         super().__init__()
@@ -32,7 +32,7 @@ class _Objective(nn.Module):
 
 
 class Learner:
-    """`share` is how many examples of each batch this process takes."""
+    """A network with its optimiser. `share` is how many examples of each batch this process takes."""
 
     def __init__(self, method: Trainable, network: nn.Module, settings: TrainingSettings, world: ProcessGroup) -> None:
         self.method, self.network, self.settings, self.world = method, network, settings, world

@@ -1,4 +1,4 @@
-"""Feeding a training: worker processes prepare scans ahead of the steps that need them."""
+"""Data loading for a training: worker processes prepare scans ahead of the steps that need them."""
 
 import itertools
 import logging
@@ -75,7 +75,7 @@ class Feed(Iterator[Example]):
 
 
 def choose_workers(examples: Examples, world: ProcessGroup, device: torch.device, size: int) -> int:
-    """`training.workers`, or else one for each spare core. No more than the shared memory holds scans of `size` for."""
+    """The number of loaders: `training.workers`, or one a spare core, as far as shared memory holds scans of `size`."""
     if sys.platform != "linux" and multiprocessing.get_start_method(allow_none=True) == "loky":
         return 0  # a process of joblib's can fork, but it cannot spawn
     processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
@@ -144,7 +144,7 @@ def _from_workers(
 
 @contextmanager
 def explaining_dead_workers() -> Iterator[None]:
-    """torch raises its error wherever the program is when a worker dies."""
+    """Explain a loader's death, for which torch raises its error wherever the program happens to be."""
     try:
         yield
     except RuntimeError as error:

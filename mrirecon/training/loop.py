@@ -1,4 +1,4 @@
-"""The loop that trains a network on a data set. However it is stopped, the same call continues it."""
+"""The training loop, of a network on a data set. However it is stopped, the same call continues it."""
 
 import itertools
 import logging
@@ -31,7 +31,7 @@ BEST, LAST = "best.pt", "last.pt"
 
 @dataclass
 class History:
-    """`validations` holds, for each, the step, the mean training loss since the last, and the validation error."""
+    """A training's history. Each of `validations` is the step, the mean loss since the last, and the error."""
 
     steps: int = 0
     seconds: float = 0.0

@@ -17,7 +17,7 @@ _ALIGNMENT = 64
 
 @dataclass(frozen=True)
 class Buffered:
-    """`outline` has the shapes of an example's tensors, and `buffer` their values."""
+    """An example in shared memory. `outline` has the shapes of its tensors, and `buffer` their values."""
 
     outline: Example
     buffer: int
@@ -29,7 +29,7 @@ class SharedBuffers:
         self._bytes = torch.empty(count, _aligned(size), dtype=torch.uint8).share_memory_()
 
     def put(self, example: Example, turn: int) -> Buffered | Example:
-        """An example that is too large goes torch's way."""
+        """Put an example into a buffer. One that is too large goes torch's way."""
         outline = example.mapped(lambda tensor: torch.empty_like(tensor, device="meta"))
         if sum(_aligned(tensor.nbytes) for tensor in outline.tensors) > self._bytes.shape[1]:
             return example
@@ -39,7 +39,7 @@ class SharedBuffers:
         return buffered
 
     def take(self, buffered: Buffered, pinned: bool) -> Example:
-        """A copy, so that the buffer is free again. From `pinned` memory a GPU fetches it while the program goes on."""
+        """Copy an example out, to free its buffer. From `pinned` memory a GPU fetches it while the program goes on."""
         return self._places(buffered).mapped(lambda place: torch.empty_like(place, pin_memory=pinned).copy_(place))
 
     def _places(self, buffered: Buffered) -> Example:

@@ -25,7 +25,7 @@ class Splits:
 
 
 def make_splits(dataset: Any, settings: TrainingSettings, seed: int, remember: bool = False) -> Splits:
-    """Given folders are used as they are; a split without one is drawn from another by subject.
+    """Split a data set. Given folders are used as they are; a split without one is drawn from another by subject.
 
     `dataset.slices` chooses the test slices, and `training.slices` the others.
     """

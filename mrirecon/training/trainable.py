@@ -1,4 +1,4 @@
-"""What the training loop asks of a method, and what it hands to it."""
+"""The interface of a trainable method: what the training loop asks of it, and what it hands to it."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _STACKED = 4  # examples at once on a GPU; at fastMRI's size, the published netw
 
 @dataclass(frozen=True)
 class Example:
-    """A normalised measurement and its truth.
+    """A training example: a normalised measurement and its ground truth.
 
     Attributes:
         zero_filled: the measurement's coil images without reconstruction.
@@ -82,7 +82,7 @@ class Trainable(ABC):
 
     @abstractmethod
     def loss(self, network: nn.Module, batch: Sequence[Example]) -> Tensor:
-        """The mean over `batch`."""
+        """The training loss, as the mean over `batch`."""
 
     @abstractmethod
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction: ...
@@ -96,11 +96,11 @@ class Trainable(ABC):
         return None
 
     def settings(self) -> dict[str, Any]:
-        """Those that a checkpoint is compared with."""
+        """The settings that a checkpoint is compared with."""
         return dict(vars(self))
 
     def validation_error(self, network: nn.Module, example: Example) -> float:
-        """What the best weights have least of. By default the normalised squared error of the magnitude."""
+        """The validation error, which the best weights have least of. By default the NMSE of the magnitude."""
         found, kept = self.predict(network, example.measured), example.measured.crop or example.measured.shape
         magnitude = found.image.abs() if found.coil_images is None else root_sum_of_squares(found.coil_images)
         reference = crop_like_fastmri(root_sum_of_squares(example.coil_images), kept)
@@ -115,7 +115,7 @@ class Trainable(ABC):
         return False
 
     def projection(self, network: nn.Module) -> Callable[[], None]:
-        """What puts the parameters back within their constraints after a step."""
+        """The projection that puts the parameters back within their constraints after a step."""
         return lambda: None
 
 
@@ -126,4 +126,4 @@ class Simulating(Trainable):
 
     @abstractmethod
     def example(self, scan: Scan, seed: int) -> Example | None:
-        """None passes over the scan."""
+        """A training example from a scan, or None to pass over it."""

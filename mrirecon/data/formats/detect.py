@@ -1,4 +1,4 @@
-"""Tell a file's format from its first bytes, and from its extension only where the format has no signature."""
+"""File format detection, from the first bytes, and from the extension only where the format has no signature."""
 
 import gzip
 import struct
@@ -117,7 +117,7 @@ def samples_of(header: Path) -> Path | None:
 
 
 def is_pair_header(start: bytes) -> bool:
-    """It opens with its own length, in either byte order."""
+    """Whether this is the header of an Analyze or NIfTI pair, which opens with its length in either byte order."""
     return len(start) >= 348 and any(int.from_bytes(start[:4], order) in (348, 540) for order in ("little", "big"))
 
 

@@ -1,4 +1,4 @@
-"""Raw formats that are recognised but not read, and the converter for each."""
+"""Vendor formats that are recognised but not read (Bruker, GE, Philips, MRD 2), and the converter for each."""
 
 import re
 from pathlib import Path
@@ -49,5 +49,5 @@ def foreign_format(path: Path) -> str | None:
 
 
 def is_scan_archive(path: Path) -> bool:
-    """By its name, which its conversions often keep."""
+    """Whether this is a GE ScanArchive, by its name, which its conversions often keep."""
     return path.name.lower().startswith("scanarchive") and path.suffix.lower() == ".h5"

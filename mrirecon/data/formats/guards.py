@@ -81,7 +81,7 @@ def sizes(shape: Sequence[int]) -> str:
 
 
 def voxel_size(thickness: float, y: float, x: float) -> tuple[float, float, float] | None:
-    """The sizes if they are real lengths. Many headers hold zeros instead."""
+    """The voxel size, if these are real lengths. Many headers hold zeros instead."""
     return (float(thickness), float(y), float(x)) if all(0 < size < math.inf for size in (thickness, y, x)) else None
 
 

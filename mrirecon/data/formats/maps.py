@@ -1,4 +1,4 @@
-"""Attach the coil sensitivities that `dataset.maps` names to the scans of any format."""
+"""Coil sensitivity maps from a file: those that `dataset.maps` names, attached to the scans of any format."""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +15,7 @@ from mrirecon.data.source import SourceInfo
 
 @dataclass
 class WithMaps(FileSource):
-    """There is one set of maps, one for each slice, or one for each scan."""
+    """A source with given coil maps: one set, one for each slice, or one for each scan."""
 
     info: SourceInfo
     source: FileSource

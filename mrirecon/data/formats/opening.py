@@ -1,4 +1,4 @@
-"""Hand a file to the reader of its format."""
+"""Opening a k-space file, by the reader of its format."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -14,7 +14,7 @@ RADIAL_KEYS = ("trajectory", "trajectory_units", "image_size", "oversampling", "
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a file. `None` leaves a setting to the file, or to inference where that is unambiguous.
+    """The settings for reading a file. `None` leaves one to the file, or to inference where that is unambiguous.
 
     `configs/dataset/file.yaml` explains each key.
     """

@@ -1,4 +1,4 @@
-"""Keeping an RF spike from being taken for the centre of k-space, while a file is being understood."""
+"""RF spike capping, so that a spike is not taken for the centre of k-space while a file is being understood."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ _REACH, _MOST_SPIKES = 3, 16
 
 
 def capped(energy: np.ndarray) -> np.ndarray:
-    """With the spikes that outshine the signal's peak cut down to what a true peak could have in their place."""
+    """The energy, with spikes that outshine the signal's peak cut down to what a true peak could have there."""
     for _ in range(_MOST_SPIKES * (energy.size > 2 * _REACH)):
         peak = np.unravel_index(energy.argmax(), energy.shape)
         around = np.arange(-_REACH, _REACH + 1)
@@ -24,7 +24,7 @@ def capped(energy: np.ndarray) -> np.ndarray:
 
 
 def without_outliers(values: Tensor) -> Tensor:
-    """`(coil, ...)` with a peak of about 1, and `capped` in all coils together."""
+    """k-space `(coil, ...)` with a peak of about 1, and its spikes capped in all coils together."""
     values = torch.view_as_complex((parts := torch.view_as_real(values)) / parts.abs().max())
     energy = (values.real.square() + values.imag.square()).sum(0).numpy()
     if (lower := capped(energy)) is energy:

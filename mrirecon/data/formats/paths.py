@@ -1,4 +1,4 @@
-"""From `dataset.path` to the files it names, and from those to distinct output names."""
+"""Input paths: from `dataset.path` to the files it names, and from those to distinct output names."""
 
 import glob
 import os

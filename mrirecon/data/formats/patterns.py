@@ -1,4 +1,4 @@
-"""The array in a file that holds a mask or a trajectory."""
+"""Sampling patterns in files: the array that holds a mask or a trajectory."""
 
 from pathlib import Path
 

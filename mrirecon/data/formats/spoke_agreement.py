@@ -1,4 +1,4 @@
-"""Which of two readings of some spokes shows the object that other spokes show."""
+"""Agreement of spokes, by low-resolution gridding: which of two readings shows the object that others show."""
 
 from dataclasses import replace
 

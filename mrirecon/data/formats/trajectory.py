@@ -1,4 +1,4 @@
-"""Where a radial scan's samples lie: from an array, a text table or a description of the angles."""
+"""k-space trajectories of radial scans: from an array, a text table or a description of the angles."""
 
 from __future__ import annotations
 
@@ -32,7 +32,8 @@ _OVERSHOOT = 1.0  # cycles per field of view that gradient delays may carry a sa
 
 @dataclass(frozen=True)
 class Trajectory:
-    """
+    """A k-space trajectory, and the image grid that it encodes.
+
     Attributes:
         points: `(frame, spoke, sample, axis)` in cycles per field of view.
         frame_axes: the axes along which a BART trajectory changes, with their sizes, the last one fastest.
@@ -51,7 +52,7 @@ class Trajectory:
         return self.points.shape[1], self.points.shape[2]
 
     def delayed(self, delay: float | None) -> Trajectory:
-        """Each sample lies where its readout was `delay` samples before. Beyond its ends a readout goes straight."""
+        """Apply a gradient delay: a sample lies where its readout was `delay` samples before; ends go straight."""
         if delay is None:
             return self
         if abs(delay) >= self.counts[1] - 1:
@@ -92,13 +93,13 @@ class Trajectory:
 
 
 def with_partitions(plane: Trajectory, offsets: np.ndarray, partitions: int) -> Trajectory:
-    """A stack, in which each spoke lies at its own kz."""
+    """A stack of stars, in which each spoke lies at its own kz."""
     heights = np.broadcast_to(offsets[:, None, None], (*plane.points.shape[:-1], 1))
     return replace(plane, points=np.concatenate([heights, plane.points], -1), shape=(partitions, *plane.shape))
 
 
 def from_angles(options: ReadOptions, spokes: int, samples: int, centre: int | None = None) -> Trajectory:
-    """Spoke n lies at `angle_start + n angle_step` degrees, from the first image axis towards the second.
+    """A radial trajectory: spoke n lies at `angle_start + n angle_step` degrees, from the first axis to the second.
 
     `centre` is the sample at the centre of k-space, if that is not the middle one.
     """
@@ -154,7 +155,7 @@ def from_file(options: ReadOptions, scan: Path) -> Trajectory:
 
 
 def as_frames(values: np.ndarray, from_bart: bool) -> np.ndarray:
-    """`(frame, spoke, sample, axis)`, from any layout in which a file may hold a trajectory."""
+    """A trajectory as `(frame, spoke, sample, axis)`, from any layout in which a file may hold one."""
     to_tensor(values, "the trajectory")
     if from_bart and _in_barts_order(values):
         points = values.real.reshape(*values.shape[:3], -1).T
@@ -168,7 +169,7 @@ def _in_barts_order(values: np.ndarray) -> bool:
 
 
 def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
-    """Convert `(frame, spoke, sample, axis)` from `dataset.trajectory_units`, and check it against the image size."""
+    """A trajectory from `(frame, spoke, sample, axis)` in `dataset.trajectory_units`, checked against the grid."""
     units, shape = options.trajectory_units, _stated_shape(options, points.shape[-1])
     reach = float(np.abs(points).max())
     if units is None:

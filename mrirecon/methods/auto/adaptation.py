@@ -1,4 +1,4 @@
-"""`method=auto_adapt`: a prior fine-tuned on undersampled scans, by predicting samples that it is not shown.
+"""Self-supervised fine-tuning, `method=auto_adapt`: a prior learns to predict samples that it is not shown.
 
 That is SSDU (Yaman et al., 2020). It needs no reference, and never sees one.
 """
@@ -43,7 +43,7 @@ class AutoAdapt(TrainsPrior):
     keep_measured: bool
 
     def network(self, coils: int) -> RecurrentPrior:
-        """Its map of likely errors was learned against the truth, and is left as it is."""
+        """The prior to adapt. Its uncertainty map was learned against the truth, and is left as it is."""
         prior = prior_from(self.start_path)
         for weight in () if prior.doubt is None else prior.doubt.parameters():
             weight.requires_grad_(False)

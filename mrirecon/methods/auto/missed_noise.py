@@ -1,6 +1,6 @@
-"""Noise is measured at the edge of k-space, which a scanner's filter may have damped.
+"""Noise estimation from the SENSE residual: by what no image can explain of the samples of several coils.
 
-Several coils tell it also by what no image can explain of their samples.
+Noise is otherwise measured at the edge of k-space, which a scanner's filter may have damped.
 """
 
 from mrirecon.methods.auto.iteration import Estimate
@@ -12,7 +12,7 @@ _MOST_FACTOR, _ITERATIONS = 6, 6
 
 
 def missed_factor(start: Estimate) -> float:
-    """By how much the start's noise level is too low. It is 1 unless that is clear."""
+    """The factor by which the start's noise level is too low. It is 1 unless that is clear."""
     measured, noise = start.data.measured, start.noise
     if measured.mask is None or measured.coils == 1 or not noise:
         return 1

@@ -15,7 +15,7 @@ TRAINERS = ("auto", "auto_prior", "auto_adapt")
 
 
 def prior_of(stored: dict[str, Any]) -> RecurrentPrior:
-    """Its size is whatever its weights have."""
+    """The prior in a checkpoint. Its size is whatever its weights have."""
     weights, channels = stored["weights"], list[int]()
     while (block := weights.get(f"encoder.{len(channels)}.first.weight")) is not None:
         channels.append(len(block))
@@ -27,7 +27,7 @@ def prior_of(stored: dict[str, Any]) -> RecurrentPrior:
 
 
 def start_file(name: str) -> Path:
-    """The one that `method.start_path` names."""
+    """The checkpoint that `method.start_path` names."""
     return storage.checkpoint_in({"shipped": SHIPPED, "heads": OF_HEADS}.get(name) or Path(name).expanduser())
 
 

@@ -1,4 +1,4 @@
-"""Two views of one image for `RecurrentPrior`, whose errors partly cancel.
+"""Test-time augmentation: two views of one image for `RecurrentPrior`, whose errors partly cancel.
 
 The second is turned by half a circle, conjugated, and moved by a pixel off the network's grid of patches.
 """
@@ -13,7 +13,7 @@ Augmentation = Literal["one", "in turns", "both"]
 
 
 def augmentation_for(measured: Measurement) -> Augmentation:
-    """Turns cost nothing, but slow the longer fits of spokes. In 3D those would take too long with both views."""
+    """The augmentation. Turns cost nothing, but slow the longer fits of spokes; in 3D both views take too long."""
     return "in turns" if measured.mask is not None else "both" if len(measured.shape) == 2 else "one"
 
 
@@ -22,6 +22,6 @@ def views_at(step: int, augmentation: Augmentation) -> tuple[int, ...]:
 
 
 def augmented(images: Tensor, view: int) -> Tensor:
-    """It is its own inverse."""
+    """The images in this view. It is its own inverse."""
     shifts = [1 - side % 2 for side in images.shape[-2:]]  # the turn alone moves an odd side off the patches
     return images.conj().flip(-2, -1).roll(shifts, (-2, -1)).resolve_conj() if view else images

@@ -59,7 +59,7 @@ _pools: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], list[_Episode]]] = We
 
 @dataclass(frozen=True)
 class AutoPrior(TrainsPrior, Simulating):
-    """It learns from images alone. Their sampling, coils, noise and most of their phase are simulated."""
+    """Training of the prior on images alone. Their sampling, coils, noise and most of their phase are simulated."""
 
     needs: ClassVar[Needs] = Needs(soft_sense=True, estimators=ESTIMATORS)
     without_full_scans: ClassVar[str] = "To adapt to such scans, use method=auto_adapt."

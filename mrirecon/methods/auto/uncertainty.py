@@ -1,4 +1,4 @@
-"""Where to distrust the image of `method=auto`."""
+"""Uncertainty maps: where to distrust the image of `method=auto`."""
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ _MEAN_OF_NOISE = 0.56  # the mean error of a bright pixel's magnitude, over the 
 
 
 def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) -> Tensor:
-    """What the network expects of its own image, and how far the data and the fallback moved the result nearby."""
+    """The uncertainty: the error that the network expects, and how far data and fallback moved the result nearby."""
     magnitude = root_sum_of_squares(found.of_coils())
     if fit is None:  # a full scan has only its noise
         return torch.full_like(magnitude, _MEAN_OF_NOISE * image_noise(data.measured))

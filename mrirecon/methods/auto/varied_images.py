@@ -1,4 +1,4 @@
-"""An endless supply of small complex images, made from slices and from random shapes.
+"""Data augmentation and synthetic images: endless small complex images, made from slices and random shapes.
 
 Resolution, orientation, contrast, shading and phase all vary, so that a prior learns what MR images share and as
 little as possible of one anatomy or scanner. Everything is drawn from torch's own generator.
@@ -42,12 +42,12 @@ def chance(probability: float) -> bool:
 
 
 def whole(low: int, high: int) -> int:
-    """From `low` to `high`, both included."""
+    """A random integer from `low` to `high`, both included."""
     return int(torch.randint(low, high + 1, ()))
 
 
 def random_field(shape: Sequence[int], spacing: float, count: int = 1) -> Tensor:
-    """`(count, y, x)`, of about unit variance and smooth over `spacing` pixels."""
+    """A random field `(count, y, x)`, of about unit variance and smooth over `spacing` pixels."""
     coarse = torch.randn(1, count, *(round(side / spacing) + 2 for side in shape))
     return functional.interpolate(coarse, tuple(shape), mode="bicubic", align_corners=True)[0]
 

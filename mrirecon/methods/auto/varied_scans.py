@@ -28,7 +28,7 @@ _HEAVY_NOISE_CHANCE, _HEAVY_SINGLE_NOISE_CHANCE = 0.06, 0.2
 
 
 def varied_scan(image: Tensor) -> tuple[Measurement, Tensor]:
-    """A measurement with maps, and the image that those maps should give.
+    """A simulated measurement with maps, and the image that those maps should give.
 
     A strip gets Cartesian lines along its short side. A square gets spokes, or samples scattered over the grid.
     """

@@ -1,1 +1,1 @@
-"""Receive coils: calibration, maps and compression."""
+"""Receive coils: autocalibration, sensitivity maps, prewhitening and coil compression."""

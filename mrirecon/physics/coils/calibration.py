@@ -1,4 +1,4 @@
-"""The fully sampled centre of k-space, from which coil maps and GRAPPA kernels are learned."""
+"""The autocalibration signal (ACS): the fully sampled centre of k-space, for coil maps and GRAPPA kernels."""
 
 import itertools
 
@@ -24,7 +24,7 @@ _DAMPING, _ITERATIONS = 1e-3, 10  # of the least-squares fit
 
 
 def calibration_region(mask: Tensor, widest: int | None = None) -> Region:
-    """The fully sampled box that grows from the centre of `mask`, at most `widest` on a side. It may be empty."""
+    """The ACS region: the fully sampled box around the centre of `mask`, at most `widest` a side. It may be empty."""
     mask = mask.cpu()
     box = [slice(size // 2, size // 2 + 1) for size in mask.shape]
     if not mask[tuple(box)].all():
@@ -46,7 +46,7 @@ def region_shape(region: Region) -> tuple[int, ...]:
 
 
 def calibration_data(measured: Measurement, widest: int | None = None) -> tuple[Tensor, Region]:
-    """Fully sampled central k-space `(coil, ...)`, and where it lies on the grid.
+    """The ACS data: fully sampled central k-space `(coil, ...)`, and where it lies on the grid.
 
     Separately acquired calibration lines are preferred. Radial samples are regridded.
     """
@@ -61,7 +61,7 @@ def calibration_data(measured: Measurement, widest: int | None = None) -> tuple[
 
 
 def unmirrored(block: Tensor, region: Region, shape: tuple[int, ...]) -> tuple[Tensor, Region, tuple[int, ...]]:
-    """The same block for a scan and for its mirror images, where it lies, and the axes along which it was mirrored.
+    """One ACS block for a scan and its mirror images, where it lies, and the axes along which it was mirrored.
 
     A wide block loses the lines that have no counterpart across the centre.
     """
@@ -96,7 +96,7 @@ def _regridded_centre(measured: Measurement, widest: int) -> tuple[Tensor, Regio
 
 
 def principal_coils(samples: Tensor, count: int) -> Tensor:
-    """The matrix `(count, coil)` that mixes coils `(coil, ...)` into the virtual ones with the most energy."""
+    """Coil compression by PCA: the matrix `(count, coil)` to the virtual coils of `(coil, ...)` with most energy."""
     flat = samples.flatten(1).cpu()
     return torch.linalg.eigh(flat @ flat.mH).eigenvectors.flip(1)[:, :count].mH.resolve_conj().to(samples.device)
 

@@ -1,4 +1,4 @@
-"""Mixing the coils so that their noise is equal and uncorrelated, and undoing what that does to the brightness."""
+"""Noise prewhitening, which makes the coils' noise equal and uncorrelated, and undoing its effect on brightness."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _DARK = 0.02  # of the mean energy; darker pixels get the whole image's factor
 
 
 def whitening_matrix(covariance: Tensor) -> Tensor:
-    """It changes the coils as little as any whitening can."""
+    """The prewhitening matrix. It changes the coils as little as any whitening can."""
     powers, modes = torch.linalg.eigh(covariance.cpu().to(torch.complex128))
     if not powers[0] > 0:
         raise DataError("noise_covariance must be finite and positive definite.")
@@ -27,14 +27,14 @@ def whitening_matrix(covariance: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Shading:
-    """The factor that gives an image of whitened coils the brightness that it has in the coils as they were."""
+    """Intensity correction after prewhitening: the factor that restores the brightness of the coils as they were."""
 
     everywhere: Tensor
     overall: float
 
     @classmethod
     def of(cls, coil_images: Tensor, unmixing: Tensor) -> Shading:
-        """The coil images are blurred first, which takes their noise off and leaves their sensitivities."""
+        """Estimate it from blurred coil images, which have lost their noise and kept their sensitivities."""
         axes = last_axes(coil_images.ndim - 1)
         spectrum = torch.fft.fftn(coil_images, dim=axes)
         blur = _BLUR / max(float(torch.linalg.matrix_norm(unmixing.cpu(), 2)) / _LOUD, 1) ** _NARROWING

@@ -1,1 +1,1 @@
-"""Writing finished results again in other programs' formats, a plane at a time and with no header text."""
+"""Export of finished results to other programs' formats, a plane at a time and with no header text."""

@@ -15,7 +15,7 @@ _LEAST_LISTED = 5  # dimensions in the header
 
 
 def write_cfl(stem: Path, image: h5py.Dataset, planes: PlaneLayout, own: Mapping[str, int]) -> None:
-    """`own` holds the dimensions of a BART input. Otherwise `y`, `x` and the slices are the dimensions 0, 1 and 2."""
+    """Write BART's cfl. `own` holds a BART input's dimensions; otherwise `y`, `x` and the slices are 0, 1 and 2."""
     grid, axes = planes.grid(), planes.layout.axes
     if grid is None:
         grid, axes, own = np.arange(len(image)), ("slice",), {}

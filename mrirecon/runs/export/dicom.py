@@ -28,7 +28,7 @@ _UNKNOWN_OF_MR = (
 
 
 def write_dicom(folder: Path, magnitude: h5py.Dataset, planes: PlaneLayout, upright: bool) -> None:
-    """With a position these are MR images, and without one secondary captures, which need none."""
+    """Write DICOM: with a position as MR images, and without one as secondary captures, which need none."""
     pydicom, layout = import_extra("pydicom", "dicom"), planes.layout
     content, peak, white = _survey(magnitude, planes)
     scale = _WHITE / (peak or 1)

@@ -1,4 +1,4 @@
-"""The `export` setting."""
+"""The `export` setting: results as NIfTI, BART's cfl, DICOM or PNG."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path

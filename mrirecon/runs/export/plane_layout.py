@@ -1,4 +1,4 @@
-"""Where the planes of a results file belong: on its named axes, and in the patient."""
+"""The geometry of a results file: where its planes belong, on its named axes and in patient coordinates."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ def store_layout(file: h5py.File, info: SourceInfo, scans: list[int]) -> None:
 
 @dataclass(frozen=True)
 class PlaneLayout:
-    """
+    """The layout of a results file, plane by plane.
+
     Attributes:
         layout: with a place for each plane.
         depth: the planes of each scan.
@@ -38,7 +39,7 @@ class PlaneLayout:
 
     @classmethod
     def of(cls, file: h5py.File) -> PlaneLayout:
-        """A file of the first release has only the numbers of its slices."""
+        """Read it from a results file. One of the first release has only the numbers of its slices."""
         count = len(file["reconstruction"])
         scans = file["series"][()] if "series" in file else np.reshape(file.get("slices", range(count)), (-1, 1))
         depth, axes = count // len(scans), tuple(file.attrs.get("series_axes", "slice").split(","))

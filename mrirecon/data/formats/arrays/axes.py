@@ -1,4 +1,4 @@
-"""Name the axes of an array: from `dataset.axes`, or from its shape and values where those leave one reading."""
+"""Axis names of an array: from `dataset.axes`, or from its shape and values where those leave one reading."""
 
 from collections.abc import Sequence
 
@@ -40,7 +40,7 @@ def stated_axes(array: StoredArray, names: Sequence[str], radial: bool) -> Named
 
 
 def infer_cartesian_axes(array: StoredArray) -> NamedArray:
-    """A plane, or a plane of complex values and one shorter axis, which counts the coils."""
+    """Infer Cartesian axes: a plane, or a plane of complex values and one shorter axis, which counts the coils."""
     shape, parts = _without_parts(array)
     if len(shape) == 2:
         return NamedArray.on_long_axes(array, ["y", "x", *parts])
@@ -69,7 +69,7 @@ def _is_encoded(array: NamedArray) -> bool:
 
 
 def infer_radial_axes(array: StoredArray, counts: tuple[int, int] | None) -> NamedArray:
-    """Match the axes to the trajectory's `(spoke, sample)` counts, if there are any. One more axis is the coils."""
+    """Infer radial axes from the trajectory's `(spoke, sample)` counts, if there are any. One more is the coils."""
     shape, parts = _without_parts(array)
     if len(shape) > 3:
         extra = ["slice", "echo", "time"][: len(shape) - 3]

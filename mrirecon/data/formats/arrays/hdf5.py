@@ -17,7 +17,7 @@ _MOST_PACKED = 2000  # gzip reaches half of this
 
 @dataclass(frozen=True)
 class Hdf5Array(StoredArray):
-    """MATLAB stores its axes in `reverse`. They are turned back, so that both of its formats read alike."""
+    """An HDF5 data set. MATLAB's axes are in `reverse`, and are turned back so that both of its formats read alike."""
 
     path: Path
     key: str
@@ -36,7 +36,7 @@ def open_hdf5(path: Path) -> h5py.File:
 
 
 def written(item: h5py.Dataset, most_packed: int = _MOST_PACKED) -> h5py.Dataset:
-    """HDF5 makes up the values that were never written, so a small file can declare any number of them."""
+    """Refuse a data set that its file cannot hold. HDF5 makes up unwritten values, so any number can be declared."""
     length = item.file.id.get_filesize()
     if item.nbytes > most_packed * length + LARGE_BYTES and not (item.is_virtual or item.external):
         raise DataError(

@@ -28,7 +28,7 @@ _DAMAGED = "it is damaged or cut short. Copy or save it again."
 
 @dataclass(frozen=True)
 class SplitComplexArray(StoredArray):
-    """All real parts, then all imaginary parts."""
+    """A complex array that is stored as all real parts, then all imaginary parts."""
 
     shape: tuple[int, ...]
     real: RawArray
@@ -40,7 +40,7 @@ class SplitComplexArray(StoredArray):
 
 @dataclass(frozen=True)
 class Element:
-    """A type code, and where the content that it describes lies."""
+    """A MAT-file data element: a type code, and where the content that it describes lies."""
 
     kind: int
     start: int

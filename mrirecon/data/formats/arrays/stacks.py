@@ -1,4 +1,4 @@
-"""A stack of stars as its planes. Where every kz has the same spokes, a transform along kz separates them."""
+"""A stack of stars in hybrid space. Where every kz has the same spokes, a transform along kz separates its planes."""
 
 import math
 import uuid
@@ -24,7 +24,8 @@ _last_block: dict[tuple[uuid.UUID, int, int], Tensor] = {}
 
 @dataclass(frozen=True)
 class StackPlanes(Samples):
-    """
+    """The hybrid-space planes of a stack of stars, as a sequence of scans.
+
     Attributes:
         centre: the stored partition at kz = 0.
         planes: the size of the grid along z.
@@ -66,7 +67,7 @@ def _spokes(array: NamedArray, position: Mapping[str, int]) -> Iterator[Tensor]:
 
 @dataclass(frozen=True)
 class Partitions:
-    """What the samples of a stack say of its kz axis. `separable` if those that were measured have the same spokes."""
+    """The kz partitions of a stack, as its samples show them. `separable` if the measured ones have the same spokes."""
 
     centre: int
     planes: int
@@ -74,7 +75,7 @@ class Partitions:
 
 
 def survey_partitions(array: NamedArray) -> Partitions:
-    """With partial Fourier, the centre is not in the middle, and the grid is widened until it is."""
+    """Find kz = 0. With partial Fourier it is not in the middle, and the grid is widened until it is."""
     peaks = np.stack([values.abs().amax((0, 2)).numpy() for values in _spokes(array, {})])
     if not peaks.any():
         raise DataError("it is empty: every sample is zero. Export the scan again.")

@@ -1,4 +1,4 @@
-"""The arrays that a general-purpose file holds, and which of them is meant."""
+"""Variables of MATLAB, NumPy and HDF5 files: the arrays that one holds, and which of them is meant."""
 
 from pathlib import Path
 
@@ -38,7 +38,7 @@ def files_of(path: Path) -> tuple[Path, ...]:
 
 
 def choose_array(arrays: dict[str, StoredArray], key: str | None, setting: str, prefix: str = "") -> str:
-    """The name `key`, or else that of the only array with two or more axes. `setting` is how the user would choose."""
+    """Choose a variable: `key`, or else the only array with two or more axes. `setting` is how the user would."""
     candidates = [name for name, array in arrays.items() if sum(size > 1 for size in array.shape) > 1]
     if key is not None:
         if name := _lookup(arrays, key):

@@ -22,7 +22,7 @@ from mrirecon.data.source import SourceInfo
 
 @dataclass(frozen=True)
 class Frame:
-    """One image of a file. Frames with equal `series` form a stack, and `position` runs along the slice normal.
+    """One DICOM frame. Those with equal `series` form a stack, and `position` runs along the slice normal.
 
     `place` holds the centre of its first pixel, and the directions of its z, y and x, if the file states them.
     """

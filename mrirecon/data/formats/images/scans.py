@@ -54,7 +54,7 @@ def gather_stacks(opened: Sequence[ImageStack | list[Frame]]) -> list[ImageStack
 
 @dataclass
 class ImageSource(FileSource):
-    """Each image as the fully sampled k-space of one coil."""
+    """A source of images, each as the fully sampled k-space of one coil."""
 
     stack: ImageStack
 

@@ -1,4 +1,4 @@
-"""Sort a scanner's Cartesian readouts into k-space."""
+"""Cartesian raw data: a scanner's readouts, sorted into k-space."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ _SPARSEST = 200  # grid points for each sample, beyond which the header cannot b
 
 @dataclass(frozen=True)
 class Encoding:
-    """A header's geometry, each along (partition, readout, phase).
+    """The encoded matrix and field of view of a header, each along (partition, readout, phase).
 
     Attributes:
         matrix: the size of the encoded grid.
@@ -44,7 +44,7 @@ class Encoding:
         return tuple(max(round(size * share), 1) for size, share in zip(self.matrix, self.kept, strict=True))
 
     def holding(self, rows: np.ndarray) -> "Encoding":
-        """Widened to hold every readout: with partial Fourier, some headers count only what was measured."""
+        """The matrix widened to hold every readout: with partial Fourier, some headers count only what was measured."""
         first, length = first_sample(rows), lengths(rows)
         offsets = (rows["partition"], np.concatenate([first, first + length - 1]), rows["line"])
         matrix = tuple(map(lines.size_holding, self.matrix, offsets))

@@ -1,4 +1,4 @@
-"""Checking a header against the samples along the readout: where the echo lies, and which way it runs."""
+"""Echo position and readout polarity: a header checked against the samples, for asymmetric and bipolar echoes."""
 
 from collections.abc import Sequence
 
@@ -29,7 +29,7 @@ def echo_profile(readouts: Readouts, rows: np.ndarray) -> np.ndarray:
 
 
 def projections(readouts: Readouts, rows: np.ndarray) -> np.ndarray:
-    """`(row, coil, pixel)`: the object's magnitude along each readout, with a norm of 1 and its centre at index 0."""
+    """Projections `(row, coil, pixel)`: the magnitude along each readout, of norm 1 and centred on index 0."""
     with np.errstate(all="ignore"):
         energy = power(np.fft.ifft(np.stack(readouts.forwards(rows)).astype(np.complex128)))
         return np.sqrt(np.nan_to_num(energy / energy.sum((1, 2), keepdims=True)))
@@ -45,7 +45,7 @@ def is_mirrored(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def settle_directions(readouts: Readouts, scans: Sequence[np.ndarray], findings: Findings) -> None:
-    """Turn a Cartesian echo that shows the mirror image of the first."""
+    """Bipolar readouts: turn a Cartesian echo that shows the mirror image of the first."""
     table = readouts.table
     first, *others = np.unique(readouts.with_role(Role.IMAGE)["echo"])
     shown = {echo: projections(readouts, strongest(readouts, example_scan(scans, echo=echo))).sum(0) for echo in others}

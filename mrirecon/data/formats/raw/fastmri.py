@@ -28,7 +28,7 @@ def is_fastmri(file: h5py.File) -> bool:
 
 @dataclass
 class FastMriFile(FileSource):
-    """`acquired` marks the phase lines that are not zero padding, and `sampled` those that a test file's mask keeps."""
+    """A fastMRI file. `acquired` marks phase lines that are no zero padding, and `sampled` a test file's mask."""
 
     info: SourceInfo
     kspace: NamedArray
@@ -55,7 +55,7 @@ class FastMriFile(FileSource):
 
 
 def open_fastmri(path: Path) -> FileSource:
-    """A file of the knee, brain, prostate or breast set, or of M4Raw, which has the layout of the first two."""
+    """Open a fastMRI knee, brain, prostate or breast file, or one of M4Raw, which is laid out as the first two."""
     arrays = hdf5_arrays(path)
     stored = arrays.get("kspace")
     with open_hdf5(path) as file:

@@ -26,7 +26,7 @@ _SPOKES_AND_SAMPLES, _PARTITIONS, _PLANES = (288, 640), 83, 192
 
 @dataclass
 class ProstateFile(FileSource):
-    """`lines` is the size of the phase axis once it is padded to square pixels."""
+    """A fastMRI prostate file. `lines` is the size of the phase axis once it is padded to square pixels."""
 
     info: SourceInfo
     kspace: NamedArray
@@ -73,7 +73,7 @@ def open_prostate(info: SourceInfo, arrays: dict[str, StoredArray], header: Enco
 
 
 def is_breast(file: h5py.File) -> bool:
-    """These files have no header."""
+    """Whether this is a fastMRI breast file. These have no header."""
     kspace = file.get("kspace")
     if not isinstance(kspace, h5py.Dataset) or kspace.ndim != 5 or len(kspace) != 2 or kspace.dtype.kind != "f":
         return False

@@ -1,4 +1,4 @@
-"""What an ISMRMRD XML header, which fastMRI files carry too, says of the encoding. Nothing of the patient is read."""
+"""The encoding in an ISMRMRD XML header, which fastMRI files carry too. Nothing of the patient is read."""
 
 import re
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _LEAST_FIELD_OF_VIEW = 1.0  # millimetres; some converters write metres
 
 @dataclass(frozen=True)
 class Space:
-    """Along (partition, readout, phase), which the header calls z, x and y. An unknown field of view is 0."""
+    """An encoded or recon space along (partition, readout, phase), the header's z, x and y. An unknown FOV is 0."""
 
     matrix: tuple[int, ...]
     field_of_view: tuple[float, ...]
@@ -27,7 +27,7 @@ class Space:
 
 @dataclass(frozen=True)
 class Limits:
-    """The values of one counter. Writers that do not fill them in leave 0."""
+    """The encoding limits of one counter. Writers that do not fill them in leave 0."""
 
     first: int
     last: int
@@ -51,7 +51,7 @@ class EncodingHeader:
 
 @dataclass(frozen=True)
 class Header:
-    """`numbers` holds the user parameters that are numbers, by their names in lower case."""
+    """An ISMRMRD header. `numbers` holds the user parameters that are numbers, by their names in lower case."""
 
     encodings: list[EncodingHeader]
     numbers: dict[str, float]

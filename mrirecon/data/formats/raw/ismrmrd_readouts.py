@@ -57,7 +57,7 @@ class Acquisitions(Readouts):
         return fetched
 
     def coordinates(self, rows: np.ndarray) -> np.ndarray:
-        """`(spoke, sample, component)` as stored; there may be no components."""
+        """The trajectory `(spoke, sample, component)` as stored; there may be no components."""
         stored = zip(self._field(rows, "traj"), rows, strict=True)
         points = [
             trimmed(values.reshape(row["samples"], values.size // row["samples"]).T, row).T for values, row in stored

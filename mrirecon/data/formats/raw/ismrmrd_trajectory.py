@@ -19,7 +19,7 @@ _STILL = 1e-3  # of the reach: a component that changes by less does not change
 
 @dataclass(frozen=True)
 class OwnTrajectory:
-    """The coordinates stored with each acquisition, times `scale`, are in the units that `options` state.
+    """An ISMRMRD file's own trajectory. Its coordinates, times `scale`, are in the units that `options` state.
 
     Attributes:
         depth: where kz comes from, if the scan is 3D.

@@ -1,4 +1,4 @@
-"""Checking a header against the samples across the lines of a Cartesian scan: which exist, and where k-space peaks."""
+"""Phase-encoding lines: a Cartesian header checked against the samples, for which exist and where k-space peaks."""
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def refuse_epi(readouts: Readouts) -> None:
 
 
 def refuse_spokes(readouts: Readouts, rows: np.ndarray, energies: np.ndarray) -> None:
-    """In Cartesian k-space a few lines hold nearly all of the signal."""
+    """Refuse radial data that are said to be Cartesian, where a few lines would hold nearly all of the signal."""
     if len(rows) >= _LEAST_LINES and np.median(energies) > _FLAT * energies.max():
         profile = echo_profile(readouts, strongest(readouts, rows))
         if profile.max() > CLEAR_PEAK**2 * np.median(profile):
@@ -106,7 +106,7 @@ def _come_in_turns(readouts: Readouts, rows: np.ndarray) -> bool:
 def settle_strays(
     readouts: Readouts, rows: np.ndarray, energies: np.ndarray, matrix: tuple[int, ...], findings: Findings
 ) -> None:
-    """Lines beyond the header's limits are left out, unless they carry on from the others."""
+    """Stray lines, beyond the header's encoding limits, are left out unless they carry on from the others."""
     table, stray = readouts.table, rows["stray"]
     count = int((table["stray"] & readouts.has(Role.IMAGE)).sum())
     if not count:
@@ -172,7 +172,7 @@ def usual_step(offsets: np.ndarray) -> int:
 
 
 def check_agreement(readouts: Readouts, rows: np.ndarray, energies: np.ndarray, findings: Findings) -> None:
-    """Repeats of a line should add up, and neighbouring lines should show the object the same way round."""
+    """Warn unless a line's averages add up, and neighbouring lines show the object the same way round."""
     best = rows[energies.argmax()]
     alike = (rows["partition"] == best["partition"]) & (lengths(rows) == lengths(rows)[energies.argmax()])
     repeats = np.stack(readouts.forwards(rows[alike & (rows["line"] == best["line"])])).astype(np.complex128)

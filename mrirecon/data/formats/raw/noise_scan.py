@@ -1,4 +1,4 @@
-"""The covariance of the coils' noise, from a file's noise scan."""
+"""The noise covariance of the coils, for prewhitening, from a file's noise scan."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ _MOST_READOUTS, _LEAST_PER_COIL, _ROUNDING = 512, 4, 1e-6
 
 
 def noise_covariance(readouts: Readouts, findings: Findings) -> Tensor | None:
-    """Up to a factor, since a noise scan may have its own bandwidth."""
+    """The noise covariance, up to a factor, since a noise scan may have its own bandwidth."""
     rows, coils = readouts.with_role(Role.NOISE), readouts.with_role(Role.IMAGE)["coils"].max(initial=1)
     if coils == 1 or not len(rows):
         return None

@@ -1,4 +1,4 @@
-"""Removing a readout's oversampling."""
+"""Readout oversampling, and its removal."""
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from mrirecon.physics.fourier import fft, ifft, resize
 
 
 def crop_readout(kspace: Tensor, mask: np.ndarray, size: int, start: int | None = None) -> tuple[Tensor, np.ndarray]:
-    """Keep `size` pixels of the image along axis -2, from `start` or around the centre. Unmeasured samples stay 0."""
+    """Remove oversampling: keep `size` pixels along axis -2, from `start` or centred. Unmeasured samples stay 0."""
     full = kspace.shape[-2]
     if size >= full:
         return kspace, mask

@@ -36,7 +36,7 @@ _DIRECTION_OF = (2, 3, 1)  # the sequence's x, y and z are a readout's y, x and 
 
 
 def find_sequence(scan: Path, options: ReadOptions) -> Path | None:
-    """The one that `dataset.sequence` names, or else the scan's namesake, unless the user describes the trajectory."""
+    """The `.seq` file that `dataset.sequence` names, or else the scan's namesake, unless a trajectory is described."""
     if options.sequence is None:
         return None if options.radial else sibling(scan.with_name(stem(scan)), ".seq")
     if options.sequence == NO_SEQUENCE:
@@ -47,7 +47,7 @@ def find_sequence(scan: Path, options: ReadOptions) -> Path | None:
 
 
 def open_by_readouts(info: SourceInfo, readouts: Readouts, options: ReadOptions, findings: Findings) -> FileSource:
-    """A plain Cartesian scan, whose grid is that of its readouts."""
+    """Open a Pulseq scan without its sequence, as a plain Cartesian one whose grid is that of its readouts."""
     table, imaging = readouts.table, readouts.has(Role.IMAGE)
     lines.refuse_epi(readouts)
     split_into_scans(readouts)
@@ -75,7 +75,7 @@ def open_by_sequence(
     findings: Findings,
     signature: str | None = None,
 ) -> FileSource:
-    """`own` are the rows that the measurement itself made. `signature` is that of the sequence that ran."""
+    """Open a Pulseq scan. `own` are the rows that the measurement made, and `signature` is of the sequence that ran."""
     options.refuse([key for key in RADIAL_KEYS if key not in ("image_size", "delay")], "a scan with a sequence")
     table = readouts.table
     sequence = read_sequence(path, int(table["samples"][own].sum()))
@@ -233,7 +233,7 @@ def _grid(values: np.ndarray, field_of_view: float, scale: float) -> tuple[np.nd
 
 @dataclass(frozen=True)
 class SequenceTrajectory:
-    """A readout's `view` is its place among the distinct ones."""
+    """The trajectory of a Pulseq sequence. A readout's `view` is its place among the distinct ones."""
 
     distinct: np.ndarray
     shape: tuple[int, ...]

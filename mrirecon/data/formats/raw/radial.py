@@ -1,4 +1,4 @@
-"""Gather a scanner's non-Cartesian readouts, and their positions, into scans."""
+"""Non-Cartesian raw data: a scanner's radial or spiral readouts, and their positions, gathered into scans."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ Locator = Callable[[np.ndarray, int], Trajectory]
 
 @dataclass(frozen=True)
 class Slab:
-    """What a header says across the plane.
+    """The slab that a header describes: its partitions across the plane.
 
     Attributes:
         partitions, kept: how many planes are encoded, and how many of them are not oversampling.
@@ -127,7 +127,8 @@ def open_raw_radial(
     findings: Findings,
     turned: bool = False,
 ) -> RawRadial:
-    """
+    """Open a scanner's non-Cartesian readouts.
+
     Args:
         field_of_view: the millimetres that the trajectory's grid spans along y and x, or zeros.
         turned: whether the trajectory of a reversed readout should already run backwards.

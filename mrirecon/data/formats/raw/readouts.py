@@ -58,7 +58,7 @@ class Readouts(ABC):
 
     @abstractmethod
     def fetch(self, rows: np.ndarray) -> list[np.ndarray]:
-        """`(coil, sample)` for each row, as stored."""
+        """The samples `(coil, sample)` of each row, as stored."""
 
     def has(self, role: Role) -> np.ndarray:
         return self.table["role"] & role != 0
@@ -67,7 +67,7 @@ class Readouts(ABC):
         return self.table[self.has(role)]
 
     def read(self, rows: np.ndarray) -> list[np.ndarray]:
-        """`(coil, sample)` for each row, with its sign and gain, and without the samples to discard."""
+        """The samples `(coil, sample)` of each row, with its sign and gain, and without those to discard."""
         read = []
         for values, row in zip(self.fetch(rows), rows, strict=True):
             values = -trimmed(values, row) if row["negated"] else trimmed(values, row)
@@ -76,7 +76,7 @@ class Readouts(ABC):
         return read
 
     def forwards(self, rows: np.ndarray) -> list[np.ndarray]:
-        """As `read`, with the reversed ones turned."""
+        """The samples as `read` gives them, with the reversed readouts turned."""
         return [
             values[:, ::-1] if turn else values for values, turn in zip(self.read(rows), rows["reversed"], strict=True)
         ]
@@ -87,7 +87,7 @@ class Readouts(ABC):
 
 
 def power(values: np.ndarray) -> np.ndarray:
-    """In float64, which holds the square of any sample. One that is not finite is reported when its scan is read."""
+    """|x|² in float64, which holds the square of any sample. One that is not finite is reported with its scan."""
     return np.nan_to_num(np.abs(values).astype(np.float64), posinf=0) ** 2
 
 
@@ -118,7 +118,7 @@ def occurrences(groups: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Findings:
-    """What a reader inferred or did, and where a header and the samples disagree. A sentence or two each."""
+    """A reader's notes and warnings: what it inferred or did, and where header and samples disagree, in sentences."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -21,7 +21,7 @@ _MOST_UNPACKED, _ALWAYS_UNPACKED = 10, 10**7
 
 @dataclass(frozen=True)
 class Sequence:
-    """All arrays but the first two have an entry for each ADC event.
+    """A Pulseq sequence. All arrays but the first two have an entry for each ADC event.
 
     Attributes:
         points: `(sample, 3)` in cycles per metre along the sequence's x, y and z, readout after readout.
@@ -43,7 +43,7 @@ class Sequence:
 
 
 def read_sequence(path: Path, acquired: int) -> Sequence:
-    """`acquired` is how many samples the scan has. A sequence with more is refused before they are placed."""
+    """Read a `.seq` file. One with more than the scan's `acquired` samples is refused before they are placed."""
     with reading(path):
         pypulseq, text = import_extra("pypulseq", "pulseq"), read_text(path)
         if "[BLOCKS]" not in text:

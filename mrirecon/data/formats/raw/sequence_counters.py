@@ -1,4 +1,4 @@
-"""Which image each readout of a Pulseq sequence belongs to: by its labels, or else by what the sequence does."""
+"""Loop counters of a Pulseq scan: each readout's image, by its labels or else by what the sequence does."""
 
 import numpy as np
 

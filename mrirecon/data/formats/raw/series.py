@@ -1,4 +1,4 @@
-"""Dividing a file's imaging readouts into scans, and saying where those lie."""
+"""Slices, echoes and repetitions: a file's imaging readouts divided into scans, and where those lie."""
 
 from collections.abc import Mapping, Sequence
 
@@ -28,7 +28,7 @@ def split_into_scans(readouts: Readouts) -> list[np.ndarray]:
 
 
 def example_scan(scans: Sequence[np.ndarray], **wanted: object) -> np.ndarray:
-    """Of the fullest scans that have a readout with these values, the middle slice's first."""
+    """A typical scan: of the fullest that have a readout with these values, the middle slice's first."""
     chosen = [rows for rows in scans if all((rows[name] == value).any() for name, value in wanted.items())]
     most = max(map(len, chosen))
     chosen = [rows for rows in chosen if 2 * len(rows) > most]
@@ -69,7 +69,7 @@ def separate_by(
 
 
 def separate_positions(readouts: Readouts, findings: Findings) -> None:
-    """Some writers leave the slice counter at 0."""
+    """Tell slices apart by their position, as some writers leave the slice counter at 0."""
     separate_by(
         readouts,
         np.round(readouts.table["position"] / _SAME_PLACE).astype(int),
@@ -86,7 +86,7 @@ def layout_of(
     kept: Sequence[int],
     findings: Findings,
 ) -> Layout:
-    """Without `voxel`, or where the readouts state no directions, it has no affines."""
+    """The scans' layout. Without `voxel`, or where the readouts state no directions, it has no affines."""
     first = np.stack([rows[0] for rows in scans])
     slices = _spatial_order(first)
     if (slices != np.unique(first["slice"], return_inverse=True)[1]).any():
@@ -105,7 +105,7 @@ def layout_of(
 
 
 def check_declared(readouts: Readouts, declared: Mapping[str, int], findings: Findings) -> None:
-    """`declared` holds the header's count for some of the counters."""
+    """Warn of a measurement that was cut short. `declared` holds the header's count for some of the counters."""
     rows = readouts.with_role(Role.IMAGE)
     for name, count in declared.items():
         if 0 < (found := len(np.unique(rows[name]))) < count:

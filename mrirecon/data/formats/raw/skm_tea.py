@@ -1,4 +1,4 @@
-"""SKM-TEA's raw-data files: hybrid `kspace` of (x, ky, kz, echo, coil), whose readout is already in image space."""
+"""SKM-TEA's raw-data files: `kspace` of (x, ky, kz, echo, coil) in hybrid space, as its readout is transformed."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ def is_skm_tea(file: h5py.File) -> bool:
 
 @dataclass(frozen=True)
 class ScanWithMasks(Scan):
-    """`masks` holds the file's own, by their R."""
+    """A scan with its file's own undersampling masks, by their R."""
 
     masks: dict[float, StoredArray] = field(default_factory=dict)
 
@@ -58,7 +58,7 @@ class SkmTeaFile(FileSource):
 
 
 def open_skm_tea(path: Path, echo: int | None = None) -> SkmTeaFile:
-    """One echo, or with `None` all of them, one after the other."""
+    """Open a SKM-TEA file: one echo, or with `None` all of them, one after the other."""
     arrays = hdf5_arrays(path, flags=True)
     stored = arrays.get("kspace")
     if stored is None or len(stored.shape) != 5 or not stored.is_complex():

@@ -1,4 +1,4 @@
-"""What the protocol of a Siemens measurement says of its encoding. Nothing about the patient is read."""
+"""The encoding in the protocol of a Siemens twix measurement. Nothing about the patient is read."""
 
 import re
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _NUMBER = r"\{\s*([-+0-9.eE]*)\s*\}\s*"
 
 @dataclass(frozen=True)
 class Protocol:
-    """`sections` are those that twixtools parses, with the text of each beside it."""
+    """A Siemens protocol. `sections` are those that twixtools parses, with the text of each beside it."""
 
     sections: dict[str, Any]
 
@@ -41,7 +41,7 @@ class Protocol:
 
     @property
     def is_pulseq(self) -> bool:
-        """Its interpreter goes by many names, and most versions leave a 3D protocol of one partition."""
+        """Whether Pulseq ran. Its interpreter has many names, and mostly leaves a 3D protocol of one partition."""
         named = re.search(r"(?i)pulseq|external|extseq", str(self.sections["MeasYaps"].get("tSequenceFileName")))
         return bool(named) or (self.is_volume and self.setting("sKSpace.lPartitions") == 1)
 
@@ -65,7 +65,7 @@ class Protocol:
         return {"slice": int(self.setting("sSliceArray.lSize")), "repetition": int(self.setting("lRepetitions")) + 1}
 
     def encoding(self) -> Encoding:
-        """The lengths of the scanner's own Fourier transforms give the grid, and its image size the crop."""
+        """The encoding: the scanner's own Fourier transform lengths give the grid, and its image size the crop."""
         names = ("dThickness", "dReadoutFOV", "dPhaseFOV")
         lengths = tuple(self.setting(f"sSliceArray.asSlice.0.{name}") for name in names)
         base, measured = self.setting("sKSpace.lBaseResolution"), self.setting("sKSpace.lPhaseEncodingLines")

@@ -68,7 +68,7 @@ def _blocks(file: BinaryIO, start: int, multi_measurement: bool) -> Iterator[Any
 def read_table(
     file: BinaryIO, start: int, multi_measurement: bool, protocol: Protocol, findings: Findings | None
 ) -> np.ndarray:
-    """Without `findings` the flags are not checked, as in an adjustment of which only the noise is wanted."""
+    """The table of readouts. Without `findings` flags are not checked, as for an adjustment's noise scan."""
     integrated, normal = protocol.integrated_reference, protocol.normal
     anywhere, imaging, kinds = set[str](), set[str](), set[tuple[object, ...]]()
 
@@ -152,7 +152,7 @@ def _role(flags: set[str], integrated: bool) -> int:
 
 
 def settle_gains(readouts: Blocks, protocol: Protocol, findings: Findings) -> None:
-    """Where only some lines were received at another gain, bring those to that of the rest."""
+    """Raw data correction: where only some lines were received at another gain, bring those to that of the rest."""
     rows = readouts.with_role(Role.IMAGE | Role.CALIBRATION)
     count = int(rows["other_gain"].sum())
     if 0 < count < len(rows):
@@ -167,7 +167,7 @@ def settle_gains(readouts: Blocks, protocol: Protocol, findings: Findings) -> No
 
 
 def settle_signs(readouts: Blocks, findings: Findings) -> None:
-    """Readouts marked for sign reversal are negated if that makes them agree with their neighbours and repeats."""
+    """Sign reversal: marked readouts are negated if that makes them agree with their neighbours and repeats."""
     table = readouts.table
     marked = table["negated"].copy()
     table["negated"] = False
