@@ -47,7 +47,7 @@ class Element:
     stop: int
 
 
-class Parser:
+class MatParser:
     takes_logicals = False
 
     def __init__(self, path: Path, file: IO[bytes], unpack: Unpack | None = None) -> None:
@@ -110,9 +110,9 @@ class Parser:
 
 def matlab_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
     with path.open("rb") as file:
-        parser = Parser(path, file)
+        parser = MatParser(path, file)
         if any(element.kind == _COMPRESSED for element in parser.children(parser.body)):
-            parser = Parser(path, unpacked(path, _inflate), _inflate)
+            parser = MatParser(path, unpacked(path, _inflate), _inflate)
         parser.takes_logicals = flags
         return {key: array for item in parser.children(parser.body) for key, array in parser.arrays(item).items()}
 
@@ -120,7 +120,7 @@ def matlab_arrays(path: Path, flags: bool = False) -> dict[str, StoredArray]:
 def _inflate(path: Path, copy: IO[bytes]) -> None:
     """Write the file as it would be without compression."""
     with path.open("rb") as file:
-        parser = Parser(path, file)
+        parser = MatParser(path, file)
         copy.write(parser.read(Element(0, 0, _HEADER_BYTES)))
         for element in parser.children(parser.body):
             stream = zlib.decompressobj() if element.kind == _COMPRESSED else None

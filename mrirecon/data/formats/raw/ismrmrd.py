@@ -13,7 +13,7 @@ from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, choices
 from mrirecon.data.formats.raw.cartesian import Encoding, open_raw_cartesian
 from mrirecon.data.formats.raw.ismrmrd_header import EncodingHeader, parse_header
 from mrirecon.data.formats.raw.ismrmrd_readouts import read_acquisitions
-from mrirecon.data.formats.raw.ismrmrd_trajectory import leaves_the_grid, own_trajectory, sample_of_points
+from mrirecon.data.formats.raw.ismrmrd_trajectory import leaves_the_grid, sample_of_points, stored_trajectory
 from mrirecon.data.formats.raw.lines import usual_step
 from mrirecon.data.formats.raw.pulseq import find_sequence, open_by_readouts, open_by_sequence
 from mrirecon.data.formats.raw.radial import Slab, open_raw_radial, stated_spokes
@@ -66,7 +66,7 @@ def open_ismrmrd(path: Path, options: ReadOptions) -> FileSource:
         span = max(encoded.field_of_view[1] / (options.oversampling or 1), recon.field_of_view[1])
         span = recon.field_of_view[1] if options.trajectory else span
         return open_raw_radial(info, readouts, spokes, options, slab, field_of_view=(span, span), findings=findings)
-    own = own_trajectory(readouts, points, main, options)
+    own = stored_trajectory(readouts, points, main, options)
     return open_raw_radial(
         info, readouts, own, options, slab, field_of_view=own.field_of_view, findings=findings, turned=True
     )

@@ -18,7 +18,7 @@ _STILL = 1e-3  # of the reach: a component that changes by less does not change
 
 
 @dataclass(frozen=True)
-class OwnTrajectory:
+class StoredTrajectory:
     """An ISMRMRD file's own trajectory. Its coordinates, times `scale`, are in the units that `options` state.
 
     Attributes:
@@ -54,9 +54,9 @@ def leaves_the_grid(points: np.ndarray) -> bool:
     return len(moves) == 2 and bool(moves.min() > moves.max() / 4 > 0)
 
 
-def own_trajectory(
+def stored_trajectory(
     readouts: Acquisitions, points: np.ndarray, header: EncodingHeader, options: ReadOptions
-) -> OwnTrajectory:
+) -> StoredTrajectory:
     options.refuse(ANGLE_KEYS, "a file's own trajectory")
     if points.shape[-1] < 2:
         raise DataError("its trajectory has one component. Give dataset.trajectory=FILE, or dataset.angle_step.")
@@ -82,7 +82,7 @@ def own_trajectory(
         notes = [f"Inferred that the trajectory, which reaches ±{reach:.4g}, counts cycles per encoded field of view."]
     y, x = (pixel * size for size in stated[-2:]) if units in EDGES else recon.field_of_view[1:]
     options = replace(options, trajectory_units=units)
-    return OwnTrajectory(readouts, options, depth, partitions, field_of_view=(y, x), scale=scale, notes=tuple(notes))
+    return StoredTrajectory(readouts, options, depth, partitions, field_of_view=(y, x), scale=scale, notes=tuple(notes))
 
 
 def _depth(points: np.ndarray, counted: bool, partitions: int) -> Literal["none", "component", "partition"]:

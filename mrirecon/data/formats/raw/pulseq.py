@@ -23,7 +23,7 @@ from mrirecon.data.formats.raw.readouts import (
     groups_of,
     lengths,
 )
-from mrirecon.data.formats.raw.sequence import Sequence, read_sequence
+from mrirecon.data.formats.raw.sequence import PulseqSequence, read_sequence
 from mrirecon.data.formats.raw.sequence_counters import count_images
 from mrirecon.data.formats.raw.series import split_into_scans
 from mrirecon.data.formats.trajectory import Trajectory
@@ -131,7 +131,7 @@ def _place_slices(readouts: Readouts, own: np.ndarray, heights: np.ndarray) -> f
     return float(np.median(gaps)) if len(gaps) else 0.0
 
 
-def _matched(table: np.ndarray, own: np.ndarray, sequence: Sequence) -> tuple[np.ndarray, np.ndarray] | None:
+def _matched(table: np.ndarray, own: np.ndarray, sequence: PulseqSequence) -> tuple[np.ndarray, np.ndarray] | None:
     """The rows that the sequence made, and the sample of it at which each starts, counted on through repeats of it.
 
     The scanner may add a noise scan, repeat the whole sequence, and store a long readout in pieces.
@@ -147,7 +147,7 @@ def _matched(table: np.ndarray, own: np.ndarray, sequence: Sequence) -> tuple[np
 
 
 def _set_roles(
-    table: np.ndarray, own: np.ndarray, sequence: Sequence, events: np.ndarray, paths: list[np.ndarray]
+    table: np.ndarray, own: np.ndarray, sequence: PulseqSequence, events: np.ndarray, paths: list[np.ndarray]
 ) -> None:
     """The labels decide. Without any, a readout that stays in one place is no part of an image."""
     noise, navigator, reference, also_image = (
@@ -249,7 +249,7 @@ def _off_grid(
     info: SourceInfo,
     readouts: Readouts,
     own: np.ndarray,
-    sequence: Sequence,
+    sequence: PulseqSequence,
     events: np.ndarray,
     passes: np.ndarray,
     paths: list[np.ndarray],

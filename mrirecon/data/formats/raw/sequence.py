@@ -20,7 +20,7 @@ _MOST_UNPACKED, _ALWAYS_UNPACKED = 10, 10**7
 
 
 @dataclass(frozen=True)
-class Sequence:
+class PulseqSequence:
     """A Pulseq sequence. All arrays but the first two have an entry for each ADC event.
 
     Attributes:
@@ -42,7 +42,7 @@ class Sequence:
         return self.labels.get(name, np.zeros(len(self.lengths), int))
 
 
-def read_sequence(path: Path, acquired: int) -> Sequence:
+def read_sequence(path: Path, acquired: int) -> PulseqSequence:
     """Read a `.seq` file. One with more than the scan's `acquired` samples is refused before they are placed."""
     with reading(path):
         pypulseq, text = import_extra("pypulseq", "pulseq"), read_text(path)
@@ -77,7 +77,7 @@ def read_sequence(path: Path, acquired: int) -> Sequence:
         )
 
 
-def _described(sequence: Any, lengths: np.ndarray, signature: re.Match[str] | None) -> Sequence:
+def _described(sequence: Any, lengths: np.ndarray, signature: re.Match[str] | None) -> PulseqSequence:
     points, _, _, _, times = sequence.calculate_kspace()
     pulses, offsets = sequence.rf_times()[:2]
     gradients = np.array([np.zeros(len(pulses)) if wave is None else wave(pulses) for wave in sequence.get_gradients()])
@@ -87,7 +87,7 @@ def _described(sequence: Any, lengths: np.ndarray, signature: re.Match[str] | No
     labels = sequence.evaluate_labels(evolution="adc")
     stated = np.ravel(sequence.definitions.get("FOV", [])).astype(float)[:3]
     stated = np.pad(stated / 1000 if stated.max(initial=0) > 2 else stated, (0, 3 - len(stated)))  # once millimetres
-    return Sequence(
+    return PulseqSequence(
         points=np.nan_to_num(points.T).astype(np.float32),
         field_of_view=stated,
         lengths=lengths,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mrirecon.data.formats.raw.readouts import COUNTERS, Role, groups_of, occurrences
-from mrirecon.data.formats.raw.sequence import Sequence
+from mrirecon.data.formats.raw.sequence import PulseqSequence
 
 _LABELS = {"repetition": "REP", "set": "SET", "phase": "PHS", "echo": "ECO", "slice": "SLC", "average": "AVG"}
 _SAME_HEIGHT = 1e-4  # metres
@@ -13,7 +13,7 @@ _SAME_PATH, _MOST_SHIFT = 0.05, 1.1  # cycles per field of view
 def count_images(
     table: np.ndarray,
     own: np.ndarray,
-    sequence: Sequence,
+    sequence: PulseqSequence,
     events: np.ndarray,
     passes: np.ndarray,
     paths: np.ndarray,

@@ -17,7 +17,7 @@ from mrirecon.data.formats.raw.radial import Slab, open_raw_radial, stated_spoke
 from mrirecon.data.formats.raw.readouts import MULTIBAND, Findings, Role
 from mrirecon.data.formats.raw.series import check_declared, separate_positions
 from mrirecon.data.formats.raw.twix_protocol import BLADE, CARTESIAN, Protocol
-from mrirecon.data.formats.raw.twix_readouts import BLADES, Blocks, read_table, settle_gains, settle_signs
+from mrirecon.data.formats.raw.twix_readouts import BLADES, TwixReadouts, read_table, settle_gains, settle_signs
 from mrirecon.data.source import SourceInfo
 
 
@@ -53,7 +53,7 @@ def open_twix(path: Path, options: ReadOptions) -> FileSource:
     return open_raw_cartesian(info, readouts, encoding, options, findings)
 
 
-def _read(path: Path, findings: Findings) -> tuple[Protocol, Blocks, np.ndarray]:
+def _read(path: Path, findings: Findings) -> tuple[Protocol, TwixReadouts, np.ndarray]:
     """The last measurement is the scan, and its rows are returned too. Of those before it, only the noise is used."""
     twixtools = import_extra("twixtools", "twix")
     with path.open("rb") as file:
@@ -73,10 +73,10 @@ def _read(path: Path, findings: Findings) -> tuple[Protocol, Blocks, np.ndarray]
             if not (table["role"] == Role.NOISE).any():
                 earlier = read_table(file, start, multi_measurement, protocol, findings=None)
                 table = np.concatenate([earlier[earlier["role"] == Role.NOISE], table])
-    return protocol, Blocks(path, bool(multi_measurement), table), np.arange(len(table) - count, len(table))
+    return protocol, TwixReadouts(path, bool(multi_measurement), table), np.arange(len(table) - count, len(table))
 
 
-def _describes(encoding: Encoding, readouts: Blocks) -> bool:
+def _describes(encoding: Encoding, readouts: TwixReadouts) -> bool:
     """Whether Pulseq's interpreter filled the protocol in, as it does for a sequence with labels."""
     rows = readouts.with_role(Role.IMAGE)
     has_centre = len(rows) and (rows["line"] != rows["view"]).any()

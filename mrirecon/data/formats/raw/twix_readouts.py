@@ -29,7 +29,7 @@ _CUT_SHORT = "it is cut short or damaged: the measurement does not reach its end
 
 
 @dataclass
-class Blocks(Readouts):
+class TwixReadouts(Readouts):
     path: Path
     multi_measurement: bool
     table: np.ndarray
@@ -151,7 +151,7 @@ def _role(flags: set[str], integrated: bool) -> int:
     return Role.CALIBRATION if "PATREFSCAN" in flags else Role.IMAGE
 
 
-def settle_gains(readouts: Blocks, protocol: Protocol, findings: Findings) -> None:
+def settle_gains(readouts: TwixReadouts, protocol: Protocol, findings: Findings) -> None:
     """Raw data correction: where only some lines were received at another gain, bring those to that of the rest."""
     rows = readouts.with_role(Role.IMAGE | Role.CALIBRATION)
     count = int(rows["other_gain"].sum())
@@ -166,7 +166,7 @@ def settle_gains(readouts: Blocks, protocol: Protocol, findings: Findings) -> No
             findings.notes.append(f"Applied the raw data correction to {count} lines of another receiver gain.")
 
 
-def settle_signs(readouts: Blocks, findings: Findings) -> None:
+def settle_signs(readouts: TwixReadouts, findings: Findings) -> None:
     """Sign reversal: marked readouts are negated if that makes them agree with their neighbours and repeats."""
     table = readouts.table
     marked = table["negated"].copy()
