@@ -57,7 +57,7 @@ def own_types(group: str, section: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:
-    """`tree` with the class's own defaults for the keys that its YAML leaves out, and the digest of its code."""
+    """The completed tree: with the class's defaults for the keys that its YAML leaves out, and its code's digest."""
     section = tree[group]
     target, function = section["_target_"], role(group, section["_target_"])
     defaults = {key: value for key, (_, value) in (_GIVEN.get(group, {}) | _parameters(group, section)).items()}

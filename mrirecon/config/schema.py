@@ -49,7 +49,7 @@ def field_types(target: str) -> dict[str, Any]:
 
 
 def check_fields(declared: Mapping[str, Any], values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """`values` as their `declared` types. `prefix` is how the user spells their group."""
+    """Check `values`, and return them as their `declared` types. `prefix` is how the user spells their group."""
     for key in values.keys() - declared.keys():
         raise unknown_key(prefix + key, [prefix + name for name in declared])
     return {key: check_value(prefix + key, value, declared[key]) for key, value in values.items()}

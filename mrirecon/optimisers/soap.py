@@ -18,7 +18,7 @@ _RIDGE = 1e-7  # on a covariance of unit trace: about the precision of float32, 
 
 
 class Soap(torch.optim.Optimizer):
-    """`soap_step` as an optimiser, whose state can be stored."""
+    """SOAP: `soap_step` as an optimiser, whose state can be stored."""
 
     def __init__(self, parameters: Iterable[Any], betas: tuple[float, float], refresh: int) -> None:
         super().__init__(parameters, {"lr": 1e-3, "betas": betas, "refresh": refresh})

@@ -60,6 +60,6 @@ class Ensemble:
 
 
 def with_ensemble(method: Any) -> Method:
-    """`method` as often as its settings ask. One that is joined to a prior holds its settings in `method`."""
+    """An ensemble of `method`, if its settings ask for one. One joined to a prior holds those in `method`."""
     size = getattr(getattr(method, "method", method), "ensemble", 1)
     return Ensemble(method, size) if size > 1 else method
