@@ -32,7 +32,7 @@ class WithPrior(ABC):
     def reconstruct_with(
         self, prior: Any, measured: Measurement, progress: Progress, hints: Sequence[Any] = ()
     ) -> Reconstruction:
-        """Reconstruct with the prior. `hints` are those of the nearest leaders on each side, if all of them gave one."""
+        """Reconstruct. `hints` are those of the nearest leaders on each side, if all of them gave one."""
 
     def other_weights(self) -> dict[str, Path | None]:
         """The files of weights that it loads besides, by the key that names each."""
