@@ -1,6 +1,4 @@
-"""The pipeline as functions, without Hydra. Settings have the names, defaults and checks of the command line's."""
-
-from __future__ import annotations
+"""The Python API: the pipeline without Hydra. Settings have the names, defaults and checks of the command line's."""
 
 import copy
 import math
@@ -39,7 +37,7 @@ from mrirecon.sampling.acquired import AsMeasured
 
 
 def load(dataset: str = "demo", *, correct: Mapping[str, Any] | None = None, **settings: Any) -> Iterator[Scan]:
-    """The scans of a data set, read one at a time. `settings` are its `dataset.*` keys.
+    """Load the scans of a data set, one at a time. `settings` are its `dataset.*` keys.
 
     Every file is checked before this returns. The scans carry the data set's defaults, and `correct` on top of them.
     """
@@ -52,7 +50,7 @@ def load(dataset: str = "demo", *, correct: Mapping[str, Any] | None = None, **s
 def undersample(
     scan: Scan, sampling: str, *, R: float | None = None, acs: float | None = None, seed: int = 0, **settings: Any
 ) -> Sampled:
-    """The samples that `sampling` takes of `scan`, and the reference, on the scan's device.
+    """Retrospective undersampling: the samples that `sampling` takes of `scan`, and the reference, on its device.
 
     `settings` are its `sampling.*` keys. The samples are taken on the CPU, so they are the same for every device.
     """
@@ -91,7 +89,7 @@ def reconstruct(
     given = {**measured.origin.defaults, "preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
     given |= _dotted("coils", coils) | _dotted("correct", correct) | ({"combine": combine} if combine else {})
     named, chosen = isinstance(method, str), _device(device, measured)
-    options = {"method": method if named else "zero_filled", "sampling": "acquired"}
+    options = ({"method": method} if named else {}) | {"sampling": "acquired"}
     config = _config(options, given | _dotted("method", settings if named else {}))
     with torch.inference_mode(False):  # a fit needs gradients
         ready = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
@@ -102,7 +100,7 @@ def reconstruct(
 
 
 def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> Scores:
-    """Compare the magnitudes of a slice `(y, x)` or a volume `(slice, y, x)`, by fastMRI's protocol."""
+    """PSNR, SSIM, NRMSE and NMSE of the magnitude of a slice `(y, x)` or a volume `(slice, y, x)`, as in fastMRI."""
     if reference is None:
         raise DataError("There is no reference to score against: the scan was not undersampled from a full one.")
     image, reference = torch.as_tensor(image), torch.as_tensor(reference)

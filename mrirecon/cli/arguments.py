@@ -1,6 +1,4 @@
-"""From the words on a command line to a checked config."""
-
-from __future__ import annotations
+"""Command-line overrides: from the words on a command line to a checked config."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -18,6 +16,7 @@ from mrirecon.cli.search_path import is_stored
 from mrirecon.config.options import GROUPS, check_option, options, shipped_options
 from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
+from mrirecon.config.traits import all_traits
 from mrirecon.config.tree import FREE, Config, declared_types, flatten, resolve
 from mrirecon.config.yaml_files import DEEPEST, bracket_depth
 from mrirecon.core.errors import ConfigError
@@ -25,12 +24,11 @@ from mrirecon.core.settings import BUDGET
 
 log = logging.getLogger(__name__)
 
-_FILE_DATASETS = ("file", "fastmri", "skm_tea")
-_DEFAULT_FILE_METHOD = "auto"
+FILE_DATASETS = ("file", "fastmri", "skm_tea")
 
 
 def split_override(word: str) -> tuple[str, str]:
-    """The key, without Hydra's `+`, and the value as it was typed."""
+    """An override's key, without Hydra's `+`, and its value as it was typed."""
     key, equals, text = word.partition("=")
     if not equals or not key.lstrip("+") or key.startswith(("~", "-")):
         raise ConfigError(
@@ -44,7 +42,7 @@ def split_override(word: str) -> tuple[str, str]:
 
 @lru_cache(maxsize=256)
 def parse_override(text: str) -> Override | None:
-    """None if Hydra's grammar cannot read the value. The cells of a sweep have most of their values in common."""
+    """A value parsed by Hydra's grammar, or None if that fails. A sweep's cells have most values in common."""
     try:
         return OverridesParser.create().parse_override(f"key={text}")
     except (HydraException, ValueError, RecursionError):
@@ -90,12 +88,12 @@ def _without_unused(config: Config) -> Config:
 
 
 def choose_options(given: Mapping[str, Any]) -> dict[str, str]:
-    """The options that are named, and those that follow: a file goes to `auto`, as it was acquired."""
+    """The options that are named, and those that follow: a file goes to the method for files, as it was acquired."""
     choices = {group: check_option(group, str(given[group]).strip("'\"")) for group in GROUPS if group in given}
     dataset = dataset_name(choices.get("dataset", "demo"))
     is_read = dataset == "file" or dataset not in shipped_options("dataset")
-    if is_read or dataset in _FILE_DATASETS:
-        choices.setdefault("method", _DEFAULT_FILE_METHOD)
+    if is_read or dataset in FILE_DATASETS:
+        choices.setdefault("method", all_traits()["default_for_files"])
     undersamples = given.get("R") is not None or given.get("acs") is not None
     if is_read and not undersamples and "sampling" not in choices and not _has_its_sampling(choices, given):
         choices["sampling"] = "acquired"
@@ -110,13 +108,13 @@ def _has_its_sampling(choices: Mapping[str, str], given: Mapping[str, Any]) -> b
 
 
 def dataset_name(option: str) -> str:
-    """That of the shipped data set which the option extends, if it does."""
+    """The name of the shipped data set which the option extends, if it does."""
     option = option.strip("'\"")
     return option if option in shipped_options("dataset") else compose_groups(dataset=option)["dataset"]["name"]
 
 
 def read_config_file(path: Path, words: Sequence[str] = ()) -> dict[str, Any]:
-    """A lab's class that the typed `words` replace is left out, so that its folder is not needed."""
+    """The settings of `--config`. A lab's class that the typed `words` replace is left out, and needs no folder."""
     settings, typed = read_settings(path), dict(map(split_override, words))
     for group in GROUPS:
         if f"{group}.{CODE}" in settings and typed.get(group, settings.get(group)) != settings.get(group):
@@ -129,11 +127,8 @@ def _check_stored_class(path: Path, group: str, settings: dict[str, Any]) -> Non
     """A stored `_target_` is only compared with that of the user's own option, and taken out. It is never imported."""
     if f"{group}.{CODE}" not in settings:
         return
-    target, code, name = (
-        settings.pop(f"{group}._target_", None),
-        settings.pop(f"{group}.{CODE}"),
-        str(settings.get(group)),
-    )
+    target, code = settings.pop(f"{group}._target_", None), settings.pop(f"{group}.{CODE}")
+    name = str(settings.get(group))
     section = compose_groups(**{group: name})[group] if name in options(group) else {}
     if not is_own(section) or section["_target_"] != target:
         raise ConfigError(

@@ -1,6 +1,4 @@
-"""One option of each group, composed by Hydra into a tree whose values are not yet checked."""
-
-from __future__ import annotations
+"""Config composition: one option of each group, composed by Hydra into a tree whose values are not yet checked."""
 
 import logging
 from functools import cache, lru_cache
@@ -9,13 +7,12 @@ from typing import Any, get_args
 
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mrirecon.cli.search_path import hydra_with_folders
 from mrirecon.config.options import GROUPS, check_option, option_files, searched, shipped_options
 from mrirecon.config.own import completed, is_own
-from mrirecon.config.tree import Tree, declared_types, merge_options
+from mrirecon.config.tree import Tree, as_tree, declared_types, merge_options
 from mrirecon.core.errors import ConfigError
 
 log = logging.getLogger(__name__)
@@ -24,7 +21,7 @@ Choices = tuple[tuple[str, str], ...]
 
 
 def compose_groups(**choices: str) -> Tree:
-    """A lab's own classes are imported here, to learn their keys."""
+    """Compose the config tree. A lab's own classes are imported here, to learn their keys."""
     chosen = tuple(sorted((group, check_option(group, name.strip("'\""))) for group, name in choices.items()))
     stamps = tuple((file, file.read_bytes()) for folder in searched() for file in sorted(folder.glob("*/**/*.yaml")))
     tree = _composed(chosen, searched(), stamps)
@@ -34,7 +31,7 @@ def compose_groups(**choices: str) -> Tree:
 
 
 def method_choices(method: str, key: str) -> tuple[Any, ...] | None:
-    """What `key` can be for this method, if it is one of a few names. None if the method has no such key."""
+    """The values that `key` can have for this method, if it is one of a few names. None if it has no such key."""
     kinds = declared_types(compose_groups(method=method))
     return get_args(kinds[key]) if key in kinds else None
 
@@ -60,9 +57,7 @@ def _composed(choices: Choices, folders: tuple[Path, ...], stamps: object) -> Tr
         if any(composed.hydra.runtime.choices[group] != "basic" for group in ("hydra/launcher", "hydra/sweeper")):
             raise ConfigError(f"{files} cannot choose a launcher or a sweeper. Type it, or put it in an experiment.")
         names = {group: str(composed.hydra.runtime.choices[group]) for group in GROUPS}
-    plain = OmegaConf.to_container(composed)
-    assert isinstance(plain, dict)
-    tree = {str(key): value for key, value in plain.items() if key != "hydra"}
+    tree = {key: value for key, value in as_tree(composed, resolve=False).items() if key != "hydra"}
     for group, name in names.items():
         if name not in shipped_options(group):
             tree[group] = _named(group, name, tree.get(group))

@@ -1,55 +1,33 @@
-"""Warning of the keys that a user set and that have no effect."""
-
-from __future__ import annotations
+"""Idle keys: warnings of the keys that a user set and that have no effect."""
 
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from mrirecon.cli.composition import compose_groups
 from mrirecon.cli.request import Request
-from mrirecon.config.departures import _in_use
 from mrirecon.config.labels import Settings, show
 from mrirecon.config.options import GROUPS, shipped_options
 from mrirecon.config.own import is_own
+from mrirecon.config.traits import switched_off_by
 from mrirecon.config.tree import flatten, resolve
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.grouping import grouped
 from mrirecon.experiments.cells import Plan
-from mrirecon.experiments.tasks import Task
-from mrirecon.reports.tables import grouped
+from mrirecon.experiments.tasks import CellTask
 from mrirecon.runs.job import Job
 
 log = logging.getLogger(__name__)
 
 _OF_THE_SPLIT = ("validation_path", "test_path", "split", "split_by", "subject_pattern")
-# A key, the values of it that switch other keys off, and those keys. They are of its own section, if they name none.
-_SWITCHES: tuple[tuple[str, tuple[Any, ...], str], ...] = (
-    ("method.coupling", (None,), "pixel_share batch_size"),
-    ("method.pixel_batch", (None,), "momentum"),
-    ("method.data_term", ("l2", "mean_l1"), "rounding widen_rounding"),
-    ("method.inputs", ("coils",), "sense_iterations"),
-    ("method.network", ("gaussian", "relu"), "bands"),
-    ("method.prior_weight", (0,), "prior final_weight levels first_level last_level last_level_per_noise added_noise"),
-    ("method.prior_weight", (0,), "sampler sampler_steps prior_slices"),
-    ("preset", ("fast", "assisted"), "method.anatomy"),
-    ("training.augment", (False,), "zoom"),
-    ("training.average", (0,), "average_ramp"),
-    ("training.optimiser", ("iipg",), "beta2"),
-    ("training.split_by", ("slice",), "split subject_pattern"),
-    ("dataset.name", ("demo", "phantom"), "training.split training.split_by training.subject_pattern"),
-    ("logger.mode", ("disabled",), "project entity group share_data"),
-)
-# What makes a departure from the paper is not quite what has an effect: a method or a network that still reads a key.
-_STILL_READ = {("grid", "width"), ("imjense", "maps_learning_rate"), ("infusion", "mixed_precision")}
 
 
 def warn_of_idle_keys(request: Request, jobs: Sequence[Job], own: Sequence[Sequence[str]] = ()) -> list[str]:
-    """Of those that no job uses. `own` are further keys, for each job. Returns the keys that it did not warn of."""
+    """Warn of the keys that no job uses. `own` are further keys, for each job. Returns those it did not warn of."""
     given = [*request.typed, *_changed_by_files(request, flatten(jobs[0].config.public()))]
     given = [key for key in given if key not in ("R", "acs") or request.typed.get(key) != "null"]
     reasons: dict[str, dict[str, None]] = {key: {} for key in given}
@@ -65,8 +43,8 @@ def warn_of_idle_keys(request: Request, jobs: Sequence[Job], own: Sequence[Seque
     return [key for key in reasons if key not in idle]
 
 
-def check_plan(request: Request, plan: Plan, tasks: Sequence[Task]) -> list[str]:
-    """Also of the keys of a lab's table, and of those whose values are one run. Returns the other keys."""
+def check_plan(request: Request, plan: Plan, tasks: Sequence[CellTask]) -> list[str]:
+    """Warn of a sweep's idle keys, those of a lab's table, and those whose values are one run. Returns the rest."""
     own = []
     if plan.experiment is not None and plan.experiment.name not in shipped_options("experiment"):
         shared = plan.experiment.settings if "method" in request.typed else {}  # perhaps for rows that are left out
@@ -75,8 +53,8 @@ def check_plan(request: Request, plan: Plan, tasks: Sequence[Task]) -> list[str]
     return _warn_of_alike(keys, tasks, lambda first, second: first.identity == second.identity, "the very same run")
 
 
-def check_results(keys: Sequence[str], tasks: Sequence[Task]) -> None:
-    """Only the results tell of some keys, such as a seed where nothing is drawn."""
+def check_results(keys: Sequence[str], tasks: Sequence[CellTask]) -> None:
+    """Warn of the keys that only the results show to be idle, such as a seed where nothing is drawn."""
     _warn_of_alike(keys, [task for task in tasks if task.finished], _same_result, "the same images and scores")
 
 
@@ -97,9 +75,8 @@ def _why_idle(key: str, job: Job, settings: Settings) -> str:
     section, _, name = key.partition(".")
     method, sampling = f"method={settings['method.name']}", job.config.tree["sampling"]
     if key in ("R", "acs") and key not in sampling:
-        return (
-            f"sampling={sampling['name']} has no {' or '.join(item for item in ('R', 'acs') if item not in sampling)}"
-        )
+        lacking = " or ".join(item for item in ("R", "acs") if item not in sampling)
+        return f"sampling={sampling['name']} has no {lacking}"
     if key == "R" and settings.get("sampling.spokes"):
         return "sampling.spokes takes its place"
     if section == "training" and not job.weights.trains and not (job.test_split and name in _OF_THE_SPLIT):
@@ -111,24 +88,12 @@ def _why_idle(key: str, job: Job, settings: Settings) -> str:
         return f"{method} uses no coil maps"
     if is_own(job.config.tree["method"]) and section == "method":
         return ""
-    for switch, values, keys in _SWITCHES:
-        own_section = section == switch.partition(".")[0]
-        if settings.get(switch, ...) in values and (name if own_section else key) in keys.split():
-            return f"{switch.removesuffix('.name')}={show(settings[switch])} leaves no use for it"
-    return _why_switched_off(name, settings) if section == "method" else ""
-
-
-def _why_switched_off(name: str, settings: Settings) -> str:
-    read = {(settings["method.name"], name), (settings.get("method.network"), name)} & _STILL_READ
-    if read or settings["method.name"] == "cs_wavelet" or _in_use(name, settings):
-        return ""
-    switches = ["regulariser"] if name.startswith("wavelet") else ["inputs", "network", "renderer"]
-    chosen = (f"{key}={settings[key]}" for switch in switches if (key := f"method.{switch}") in settings)
-    return f"{' with '.join(chosen)} leaves no use for it"
+    switch = switched_off_by(key, settings)
+    return f"{switch.removesuffix('.name')}={show(settings[switch])} leaves no use for it" if switch else ""
 
 
 def _warn_of_alike(
-    keys: Sequence[str], tasks: Sequence[Task], alike: Callable[[Job, Job], bool], outcome: str
+    keys: Sequence[str], tasks: Sequence[CellTask], alike: Callable[[Job, Job], bool], outcome: str
 ) -> list[str]:
     """Cells that differ in nothing but the key are compared. Returns the keys that it did not warn of."""
     points = [(point, task.job) for task in tasks if task.problem is None for point in task.cell.points]

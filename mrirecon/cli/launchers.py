@@ -1,6 +1,4 @@
-"""Doing a sweep's unfinished cells, in this process or through a Hydra launcher, and telling how each one ends."""
-
-from __future__ import annotations
+"""Launching a sweep's unfinished cells, in this process or through a Hydra launcher, and telling how each ends."""
 
 import inspect
 import json
@@ -26,7 +24,7 @@ from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import Stopped
 from mrirecon.core.text import counted
 from mrirecon.experiments.exports import add_exports
-from mrirecon.experiments.tasks import Task
+from mrirecon.experiments.tasks import CellTask
 from mrirecon.runs.folder import Busy
 
 log = logging.getLogger(__name__)
@@ -34,14 +32,14 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Tally:
-    """How the cells of one command ended, which it tells as they do. `failures` holds labels and reasons."""
+    """The outcomes of one command's cells, which it tells as they end. `failures` holds labels and reasons."""
 
     total: int
     computed: int = 0
     found: int = 0
     failures: list[tuple[str, str]] = field(default_factory=list)
 
-    def record(self, task: Task, failure: str | None, computed: bool = True) -> None:
+    def record(self, task: CellTask, failure: str | None, computed: bool = True) -> None:
         if failure is not None:
             self.failures.append((task.cell.label, failure))
             log.error(f"{self._position} {task.cell.label} failed: {failure}")
@@ -56,7 +54,7 @@ class Tally:
         return f"[{self.computed + self.found + len(self.failures)}/{self.total}]"
 
 
-def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally: Tally) -> None:
+def run_tasks(tasks: Sequence[CellTask], plugins: HydraPlugins, folder: Path, tally: Tally) -> None:
     left = []
     for task in tasks:
         if task.problem is not None or task.finished:
@@ -70,7 +68,7 @@ def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally:
         from mrirecon.cli.slurm import watching_slurm
 
         with watching_slurm():
-            _launch(left, plugins, None, folder, tally)
+            _launch(left, plugins, sharing=None, folder=folder, tally=tally)
     elif left and plugins.launcher in ("joblib", "submitit_local"):
         sharing = Sharing.of(plugins, [task.job.config.build("device") for task in left])
         if sharing.gpus:
@@ -79,10 +77,10 @@ def run_tasks(tasks: Sequence[Task], plugins: HydraPlugins, folder: Path, tally:
         for start in range(0, len(left), size):
             _launch(left[start : start + size], plugins, sharing, folder, tally)
     elif left:
-        _launch(left, plugins, None, folder, tally)
+        _launch(left, plugins, sharing=None, folder=folder, tally=tally)
 
 
-def _run_here(tasks: Sequence[Task], tally: Tally) -> None:
+def _run_here(tasks: Sequence[CellTask], tally: Tally) -> None:
     """A cell that another process is doing is put off, so that two processes share a sweep between them."""
     queue = [(task, False) for task in tasks]
     for task, wait in queue:
@@ -99,13 +97,13 @@ def _run_here(tasks: Sequence[Task], tally: Tally) -> None:
 
 @dataclass
 class _Worker:
-    """What a launcher calls, in any process. It leaves each cell's outcome in `folder`, for the parent to tell."""
+    """A launcher's task function, for any process. It leaves each cell's outcome in `folder`, for the parent."""
 
     folder: Path
     launcher: str
     sharing: Sharing | None = None
     lifeline: Path | None = None
-    tasks: list[Task] = field(default_factory=list)
+    tasks: list[CellTask] = field(default_factory=list)
     parent: int = field(default_factory=os.getpid)
 
     def __call__(self, config: DictConfig) -> None:
@@ -125,7 +123,7 @@ class _Worker:
     def outcome(self, index: int) -> Path:
         return self.folder / f"{index}.outcome"
 
-    def _attempt(self, task: Task) -> str | None:
+    def _attempt(self, task: CellTask) -> str | None:
         while True:
             try:
                 return task.attempt(wait=True)
@@ -135,7 +133,9 @@ class _Worker:
                     raise
 
 
-def _launch(tasks: Sequence[Task], plugins: HydraPlugins, sharing: Sharing | None, folder: Path, tally: Tally) -> None:
+def _launch(
+    tasks: Sequence[CellTask], plugins: HydraPlugins, sharing: Sharing | None, folder: Path, tally: Tally
+) -> None:
     own = folder / "launches" / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}"
     lifeline = None if sharing is None else hold_lifeline(own.parent)  # a cluster's jobs go on without their sweep
     worker, left, crash = _Worker(own, plugins.launcher, sharing, lifeline), dict(enumerate(tasks)), "It left no result"
@@ -170,7 +170,7 @@ def _launch(tasks: Sequence[Task], plugins: HydraPlugins, sharing: Sharing | Non
 
 
 @contextmanager
-def _watching(worker: _Worker, left: dict[int, Task], tally: Tally) -> Iterator[None]:
+def _watching(worker: _Worker, left: dict[int, CellTask], tally: Tally) -> Iterator[None]:
     """Tell each outcome as it appears, and take its cell out of `left`."""
     over = threading.Event()
 

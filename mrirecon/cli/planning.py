@@ -1,6 +1,4 @@
-"""From a request to a plan whose every config is checked, without importing torch."""
-
-from __future__ import annotations
+"""Sweep planning: from a request to a plan whose every config is checked, without importing torch."""
 
 import hashlib
 import itertools
@@ -20,8 +18,8 @@ from mrirecon.config.labels import label
 from mrirecon.config.options import GROUPS
 from mrirecon.config.tree import FREE, Config, declared_types, flatten
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.grouping import grouped
 from mrirecon.experiments.cells import Cell, Plan
-from mrirecon.reports.tables import grouped
 
 _NETWORK = "method.network"
 _NOT_OF_THE_RESULT = ("output", "logger", "device", "export", "notes", "tags", FREE)
@@ -65,7 +63,7 @@ def require_few_cells(axes: Mapping[str, Sized]) -> None:
 
 
 def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Config]:
-    """A key that only some cells have, such as `method.steps`, is set in those. One that none has is an error."""
+    """Compose the cells' configs. A key that only some have is set in those, and one that none has is an error."""
     given_to = [draft.defaults | dict(base) | draft.typed for draft in drafts]
     keys_of = cache(_keys)
     offered = [keys_of(_choices(given)) - _meant_for_others(given) for given in given_to]
@@ -80,7 +78,7 @@ def compose_drafts(drafts: Sequence[Draft], base: Mapping[str, Any]) -> list[Con
 
 
 def sweep_name(stem: str, request: Request, varied: Sequence[str], shown: Sequence[str] = ()) -> str:
-    """The same whatever values the `varied` keys take and wherever it runs, so that a sweep can grow and move."""
+    """A sweep's name: the same for any values of the `varied` keys and any place, so that it can grow and move."""
     given = request.base | request.typed
     fixed = {
         key: as_text(value)
@@ -98,11 +96,9 @@ def sweep_folder(config: Config, name: str) -> Path:
 def _meant_for_others(given: Mapping[str, Any]) -> set[str]:
     """Methods name their networks differently. One that got the key after 0.1.0 lets the others' names pass."""
     method, network = str(given.get("method")).strip("'\""), str(given.get(_NETWORK)).strip("'\"")
-    return (
-        {_NETWORK}
-        if _NETWORK in given and is_new(method, _NETWORK) and network not in (method_choices(method, _NETWORK) or ())
-        else set()
-    )
+    if _NETWORK in given and is_new(method, _NETWORK) and network not in (method_choices(method, _NETWORK) or ()):
+        return {_NETWORK}
+    return set()
 
 
 def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:

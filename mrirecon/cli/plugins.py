@@ -1,7 +1,5 @@
 """Hydra's launcher and sweeper plugins: choosing one, checking its settings and building it."""
 
-from __future__ import annotations
-
 import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -43,7 +41,7 @@ _QUIET = ["hydra/hydra_logging=none", "hydra/job_logging=none", "hydra.output_su
 
 @dataclass(frozen=True)
 class HydraPlugins:
-    """`defaults` are Hydra overrides that the user's own win over."""
+    """The chosen launcher and sweeper. `defaults` are Hydra overrides that the user's own win over."""
 
     request: Request
     defaults: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""`hydra/sweeper=optuna`: Optuna proposes settings, and each trial runs as a cell of a sweep."""
+"""Hyperparameter search by `hydra/sweeper=optuna`, in which each trial runs as a cell of a sweep."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from mrirecon.reports.quantities import QUANTITIES
 
 if TYPE_CHECKING:
     from mrirecon.cli.launchers import Tally
-    from mrirecon.experiments.tasks import Task
+    from mrirecon.experiments.tasks import CellTask
 
 
 def plan_search(request: Request) -> Plan:
@@ -72,14 +72,14 @@ def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
 
 @dataclass
 class _Trials:
-    """Stands in for the sweeper's launcher, so that a finished trial is read from its folder and not launched again."""
+    """A stand-in for the sweeper's launcher, so that a finished trial is read from its folder and not run again."""
 
     plan: Plan
     request: Request
     objective: str
     test_split: bool
     tally: Tally
-    scored: list[tuple[Task, Sequence[str], float]] = field(default_factory=list)
+    scored: list[tuple[CellTask, Sequence[str], float]] = field(default_factory=list)
 
     def launch(self, batch: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
         from mrirecon.cli.launchers import run_tasks
@@ -96,7 +96,7 @@ class _Trials:
             results.append(result)
         return results
 
-    def _task(self, words: Sequence[str]) -> Task:
+    def _task(self, words: Sequence[str]) -> CellTask:
         from mrirecon.experiments.tasks import make_tasks
 
         chosen = {key: "null" if text == "None" else text for key, _, text in (word.partition("=") for word in words)}

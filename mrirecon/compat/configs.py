@@ -72,9 +72,8 @@ def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
 def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
     if stored[VERSION] > 1:
         return stored
-    method = (
-        {"keep_measured": False} | as_first_released(stored["config"]["method"]["name"]) | stored["config"]["method"]
-    )
+    method = stored["config"]["method"]
+    method = {"keep_measured": False} | as_first_released(method["name"]) | method
     return stored | {"config": stored["config"] | {"method": method}}
 
 
@@ -89,7 +88,7 @@ def _from_version_1(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_of_first_release(settings: Mapping[str, Any]) -> bool:
-    """Of settings of version 1. Both of its releases wrote that number, so only their keys tell them apart."""
+    """Whether settings of version 1 are of 0.1.0. Both releases wrote that number, so only their keys tell."""
     return _lists_its_method(settings) and "preset" in settings and "training.beta2" not in settings
 
 
@@ -121,11 +120,8 @@ def for_identity(tree: Tree) -> Tree:
         for group, values in tree.items()
         if isinstance(values, dict)
     }
-    return (
-        {key: value for key, value in tree.items() if key != VERSION}
-        | spelled
-        | {"preset": "paper" if tree["preset"] == "paper" else "fast"}
-    )
+    preset = "paper" if tree["preset"] == "paper" else "fast"
+    return {key: value for key, value in tree.items() if key != VERSION} | spelled | {"preset": preset}
 
 
 def _split_by_name(settings: Mapping[str, Any]) -> bool:

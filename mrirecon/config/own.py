@@ -1,6 +1,4 @@
-"""A section of the config whose `_target_` is a lab's own class: what kind of thing it is, and which keys it has."""
-
-from __future__ import annotations
+"""Custom classes in the config: what kind of thing a lab's own `_target_` is, and which keys it has."""
 
 import dataclasses
 import importlib
@@ -59,7 +57,7 @@ def own_types(group: str, section: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:
-    """`tree` with the class's own defaults for the keys that its YAML leaves out, and the digest of its code."""
+    """The completed tree: with the class's defaults for the keys that its YAML leaves out, and its code's digest."""
     section = tree[group]
     target, function = section["_target_"], role(group, section["_target_"])
     defaults = {key: value for key, (_, value) in (_GIVEN.get(group, {}) | _parameters(group, section)).items()}
@@ -89,7 +87,7 @@ def adapted(group: str, section: Mapping[str, Any], values: Mapping[str, Any]) -
 
 
 def plain(value: Any) -> Any:
-    """As YAML can spell it."""
+    """A value as YAML can spell it."""
     if isinstance(value, list | tuple):
         return list(map(plain, value))
     if isinstance(value, dict):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 
 def source_files(module: str, file: Path) -> dict[str, Path]:
-    """By module: it, and what it imports from anywhere but the standard library and published packages."""
+    """The source files of a module and of its imports, but for the standard library and published packages."""
     root = file.parents[min(module.count(".") + (file.stem == "__init__"), len(file.parents) - 1)]
     found, waiting = {module: file}, [module]
 
@@ -19,11 +19,8 @@ def source_files(module: str, file: Path) -> dict[str, Path]:
         for choices in _imports(name, found[name]):
             files = ((other, _file_of(other, root, module.partition(".")[0])) for other in choices)
             other, path = next((pair for pair in files if pair[1] is not None), ("", None))
-            if (
-                path is not None
-                and other not in found
-                and (path.stat().st_size or choices != (name.rpartition(".")[0],))
-            ):
+            is_package = choices == (name.rpartition(".")[0],)
+            if path is not None and other not in found and (path.stat().st_size or not is_package):
                 found[other] = path
                 waiting.append(other)
     return found

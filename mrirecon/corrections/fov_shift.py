@@ -1,9 +1,9 @@
-"""An image that is cut in two by the edge of the field of view, because every other line has the opposite sign."""
+"""Half-FOV shift: an image cut in two by the edge of the field of view, as every other line has the opposite sign."""
 
 import torch
 
 from mrirecon.core.scan import Measurement
-from mrirecon.corrections.spikes import cleaned
+from mrirecon.corrections.spikes import despiked
 from mrirecon.physics.coils.calibration import calibration_data
 from mrirecon.physics.fourier import ifft, last_axes, resize
 
@@ -15,11 +15,11 @@ _MOST_MIDDLE = 0.25  # of the edge's
 
 
 def shifted_axes(measured: Measurement) -> list[bool]:
-    """For each axis, whether the object crosses the edge and leaves a gap in the middle."""
+    """The axes with a half-FOV shift, along which the object crosses the edge and leaves a gap in the middle."""
     block = calibration_data(measured, _WIDEST)[0]
     if not block.any():
         return [False] * len(measured.shape)
-    block, found = cleaned(block)[0] / block.abs().max(), []
+    block, found = despiked(block)[0] / block.abs().max(), []
     for axis in last_axes(len(measured.shape)):
         lines = block.movedim(axis, -1)
         window = torch.signal.windows.hamming(lines.shape[-1])

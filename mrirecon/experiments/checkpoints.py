@@ -1,7 +1,5 @@
 """`checkpoint=` for many cells: among the files, runs and folders that are given, each finds its own weights."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -21,7 +19,7 @@ from mrirecon.training.trainable import Trainable
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`named` says that the user gave this very file or run, and not a folder that happens to hold it."""
+    """Given weights. `named` says that the user gave this very file or run, and not a folder that holds it."""
 
     path: Path
     named: bool
@@ -32,7 +30,7 @@ class Checkpoint:
 
     @cached_property
     def training_seconds(self) -> float | None:
-        """None unless the training is known to have ended."""
+        """The training time, or None unless the training is known to have ended."""
         last, run = self.path.with_name(LAST), RunFolder(self.path.parent.parent)
         if self.path.name == BEST and last.is_file():
             history = storage.load(last, "checkpoint")["history"]
@@ -57,7 +55,7 @@ class Checkpoint:
             return []
         wanted = {key: value for key, value in flatten(config.public()).items() if key.startswith(("sampling.", "acs"))}
         rates = self.settings["training.accelerations"] or [self.settings["R"]]
-        return self._differing(wanted) + [f"R={','.join(map(show, rates))}"] * (config.run.R not in rates)
+        return self._differing(wanted) + ([] if config.run.R in rates else [f"R={','.join(map(show, rates))}"])
 
     def _differing(self, wanted: dict[str, Any]) -> list[str]:
         own = self.settings
@@ -66,13 +64,13 @@ class Checkpoint:
 
 
 def find_checkpoints(text: str) -> list[Checkpoint]:
-    """`text` is a file, a run's folder, a folder to search, or a list `[a,b]` of them. Copies count once."""
+    """The checkpoints in a file, a run's folder, a folder to search, or a list `[a,b]` of them. Copies count once."""
     listed = text.startswith("[") and text.endswith("]") and not Path(text).exists()
     found: dict[str, Checkpoint] = {}
     for item in text[1:-1].split(",") if listed else [text]:
         path = Path(item.strip(" '\"") if listed else item).expanduser()
-        named = [file for file in (path, path / "checkpoints" / BEST, path / BEST) if file.is_file()]
-        candidates = [Checkpoint(named[0], True)] if named else _search(path)
+        named = storage.checkpoint_in(path)
+        candidates = [Checkpoint(named, True)] if named.is_file() else _search(path)
         if not candidates:
             raise DataError(f"There is no finished checkpoint at {path}. Check the path.")
         for candidate in candidates:
@@ -82,7 +80,7 @@ def find_checkpoints(text: str) -> list[Checkpoint]:
 
 
 def choose(candidates: list[Checkpoint], config: Config) -> Checkpoint | None:
-    """The one for the same network and sampling. Failing that, one for the same network that the user named."""
+    """The checkpoint for the same network and sampling. Failing that, one for that network which the user named."""
     if not isinstance(config.build("method"), Trainable | WithPrior):
         return None
     fitting = [candidate for candidate in candidates if not candidate.other_network(config)]
@@ -97,7 +95,7 @@ def choose(candidates: list[Checkpoint], config: Config) -> Checkpoint | None:
 
 
 def unused_error(candidates: list[Checkpoint], configs: list[Config]) -> ConfigError:
-    """Says how the first checkpoint differs from the cell that is most like it."""
+    """The error for unused weights, which says how the first differ from the cell that is most like them."""
     first = candidates[0]
     users = [config for config in configs if isinstance(config.build("method"), Trainable | WithPrior)]
     if not users:

@@ -1,7 +1,5 @@
 """An experiment as its file in `experiment/` describes it: a table, or as in any Hydra app a set of settings."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
@@ -20,7 +18,7 @@ _OF_MAPPINGS = ("rows", "cases", "by_dataset")
 
 @dataclass(frozen=True)
 class Experiment:
-    """Settings have dotted keys, and one that a cell's method, sampling or data set lacks is left out for that cell.
+    """An experiment's table. Settings have dotted keys, and a cell whose options lack one goes without it.
 
     Attributes:
         settings: those of every cell.
@@ -48,16 +46,14 @@ class Experiment:
 
 
 def experiment_files(name: str, extending: tuple[str, ...] = ()) -> list[Path]:
-    """Those that it extends by `defaults: [other]`, and then its own."""
+    """An experiment's files: those that it extends by `defaults: [other]`, and then its own."""
     file = option_files("experiment", name)[0]
     if name in extending:
         raise ConfigError(f"{file} extends itself, through its defaults. Take {name} out of them.")
     defaults = load_yaml(file).get("defaults") or []
     others = [item for item in (defaults if isinstance(defaults, list) else [defaults]) if isinstance(item, str)]
-    return [
-        *(path for other in others if other != "_self_" for path in experiment_files(other, (*extending, name))),
-        file,
-    ]
+    extended = [path for other in others if other != "_self_" for path in experiment_files(other, (*extending, name))]
+    return [*extended, file]
 
 
 def is_table(name: str) -> bool:
@@ -65,15 +61,13 @@ def is_table(name: str) -> bool:
 
 
 def load_experiment(name: str) -> Experiment:
-    """A mapping adds to the one that it extends, and a null in it removes an entry."""
+    """Read an experiment. A mapping adds to the one that it extends, and a null in it removes an entry."""
     merged: dict[str, Any] = {}
     for file in experiment_files(name):
         for key, value in _checked(file).items():
             if isinstance(value, dict):
                 value = merged.get(key, {}) | value
-                value = (
-                    value if key == "settings" else {label: item for label, item in value.items() if item is not None}
-                )
+                value = {label: item for label, item in value.items() if item is not None or key == "settings"}
             merged[key] = value
     rows = merged.get("rows")
     if not rows:
@@ -97,12 +91,10 @@ def _checked(file: Path) -> dict[str, Any]:
             )
         if key in (*_OF_MAPPINGS, "settings", "columns", "published"):
             nested = key in (*_OF_MAPPINGS, "published")
-            if not isinstance(value, dict) or (
-                nested and not all(isinstance(item, dict | None) for item in value.values())
-            ):
-                raise ConfigError(
-                    f"{file}: {key} must hold lines of the form '{'label: {key: value}' if nested else 'key: value'}'."
-                )
+            items = value.values() if nested and isinstance(value, dict) else ()
+            if not isinstance(value, dict) or not all(isinstance(item, dict | None) for item in items):
+                form = "label: {key: value}" if nested else "key: value"
+                raise ConfigError(f"{file}: {key} must hold lines of the form '{form}'.")
         if key in _OF_MAPPINGS:
             loaded[key] = {str(label): item and flatten(item) for label, item in value.items()}
         elif key == "settings":

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import h5py
 
-from mrirecon.experiments.tasks import Task
+from mrirecon.experiments.tasks import CellTask
 
 _FILES = {"nifti": (".nii.gz",), "cfl": (".cfl", ".hdr")}  # the other formats have a folder, with a file for each plane
 
 
-def add_exports(task: Task) -> str | None:
-    """Write them in this process, which may have no GPU. Returns why that failed, if it did."""
+def add_exports(task: CellTask) -> str | None:
+    """Write the missing exports in this process, which may have no GPU. Returns why that failed, if it did."""
     config = task.job.config
     stored = [task.job.folder.reconstruction(source.info.name) for source, _ in task.job.inputs]
     left = [name for name in config.run.export if name == "field" or not all(_has(path, name) for path in stored)]

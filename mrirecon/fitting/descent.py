@@ -1,4 +1,4 @@
-"""Two ways to minimise the loss of an image: over a network, in small batches of pixels, and over free pixels.
+"""Gradient descent on the loss of an image: over a network, in mini-batches of pixels, and over free pixels.
 
 Both follow the loss's gradient with respect to the image, under Nesterov's momentum. So a network and its control
 have the same loss and steps. Free pixels need no tuning, and ignore the network's learning rate and momentum.
@@ -28,7 +28,7 @@ _PIXEL_RATE = Rate(1.0, final=0.1)  # it falls, so that the kinks of an L1 norm 
 
 @dataclass(frozen=True)
 class Objective:
-    """What a method minimises.
+    """The objective function that a method minimises.
 
     Attributes:
         loss: of an image, when a share of the steps lies behind.
@@ -41,8 +41,8 @@ class Objective:
     others: Sequence[Group] = ()
 
 
-class _Moves:
-    """Where the loss would have an image go next."""
+class _NesterovSteps:
+    """Gradient steps with Nesterov's momentum: where the loss would have an image go next."""
 
     def __init__(self, objective: Objective, momentum: float) -> None:
         self.objective, self.momentum = objective, momentum
@@ -64,7 +64,7 @@ class _Moves:
 
 @torch.no_grad()
 def fit_pixels(field: PixelField, objective: Objective, steps: int, progress: Progress) -> None:
-    moves, reports = _Moves(objective, _PIXEL_MOMENTUM), LossReports(progress, steps)
+    moves, reports = _NesterovSteps(objective, _PIXEL_MOMENTUM), LossReports(progress, steps)
     for step in range(steps):
         move = moves(field.draw(), step, steps) * _PIXEL_RATE.at(step / steps)
         field.parts.add_(torch.view_as_real(move).movedim(-1, 0))
@@ -82,7 +82,7 @@ def fit_in_batches(
     momentum: float,
     pixels: PixelGroups | None = None,
 ) -> None:
-    """Each step takes the loss's gradient once, and then passes over the pixels in random batches, with an update each.
+    """Mini-batch fit: each step takes the loss's gradient once, then updates on each random batch of the pixels.
 
     Every k-space sample depends on every pixel, so a plain fit gets one update from a pass over the image. Here the
     loss is taken at the values that the network gave in the last pass, and bounded from above by a squared distance to
@@ -94,7 +94,7 @@ def fit_in_batches(
     inputs, pixels = field.encoded_grid(grid), pixels or PixelGroups.single(grid, field.device)
     count, weights = len(pixels.sizes), pixels.sizes[:, None].float()
     batches = max(round(count / batch_size), min(_LEAST_BATCHES, count // _SMALLEST_BATCH), 1)
-    moves, descent, reports = _Moves(objective, momentum), Descent(group), LossReports(progress, steps)
+    moves, descent, reports = _NesterovSteps(objective, momentum), Descent(group), LossReports(progress, steps)
     field.start_at_zero()
     field.start_as_he()
     values = inputs.new_zeros(count, 2 * shape[0] if field.design.columns else 2)

@@ -1,6 +1,7 @@
-"""GRAPPA (Griswold et al., 2002)."""
+"""GRAPPA (Griswold et al., 2002): parallel imaging in k-space, from the autocalibration signal (ACS)."""
 
 import logging
+from bisect import bisect
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import ClassVar
@@ -24,7 +25,7 @@ _LEAST_WEIGHT = 1e-12  # well above the precision of float64, so that the fit ha
 
 @dataclass(frozen=True)
 class Grappa:
-    """Each missing sample is a weighted sum of the sampled ones around it in all coils, fitted on the centre.
+    """GRAPPA: each missing sample is a weighted sum of the sampled ones around it in all coils, fitted on the ACS.
 
     The Tikhonov weight is relative to ‖SᴴS‖ over its size, as in pygrappa. A second term treats the sources as noisier
     than they are, since the kernel is used far from the bright centre that it is fitted on.
@@ -69,9 +70,8 @@ class Grappa:
             reach = pattern.step - 1 if self.window is None else self.window // 2
             offsets = [source - line for source in sampled if abs(source - line) <= reach]
             if self.window is None:
-                offsets = [offset for offset in offsets if offset < 0][-1:] + [
-                    offset for offset in offsets if offset > 0
-                ][:1]
+                middle = bisect(offsets, 0)
+                offsets = offsets[max(middle - 1, 0) : middle + 1]
             if offsets:
                 patterns[tuple(offsets)].append(line)
         return patterns

@@ -1,4 +1,4 @@
-"""A coordinate network in k-space: the radial NeRF paper's baseline INK."""
+"""An implicit neural representation of k-space: the radial NeRF paper's baseline INK."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
@@ -11,7 +11,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import draws_on
-from mrirecon.fitting.field_fit import table_three_design
+from mrirecon.fitting.field_fit import radial_nerf_design
 from mrirecon.fitting.loop import fit
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.optimisers.groups import mlp_group
@@ -34,7 +34,7 @@ _RING_WIDTH, _RING_GROWTH = 0.7, 0.15  # the envelope's smoothing at the centre,
 
 @dataclass(frozen=True)
 class KspaceInr:
-    """Fit the spokes as a function of k, read the function on the Cartesian grid, and take the inverse FFT.
+    """A k-space INR: fit the spokes as a function of k, read it on the Cartesian grid, and take the inverse FFT.
 
     k-space spans four orders of magnitude, so the network learns the samples divided by a power of their mean size at
     each radius.
@@ -92,14 +92,26 @@ class KspaceInr:
         side = max(shape[1:])
         if self.network == "relu":
             design = MlpDesign(
-                shape, self.width, _RELU_LAYERS, "relu", "gaussian", _RELU_FEATURES, side / _RELU_DIVISOR
+                shape,
+                self.width,
+                _RELU_LAYERS,
+                activation="relu",
+                encoding="gaussian",
+                features=_RELU_FEATURES,
+                scale=side / _RELU_DIVISOR,
             )
         elif self.network == "gaussian":
             design = MlpDesign(
-                shape, self.width, _SINE_LAYERS, "sine", "gaussian", _SINE_FEATURES, side / _SINE_DIVISOR
+                shape,
+                self.width,
+                _SINE_LAYERS,
+                activation="sine",
+                encoding="gaussian",
+                features=_SINE_FEATURES,
+                scale=side / _SINE_DIVISOR,
             )
         else:
-            design = table_three_design(shape, self.width, self.bands, self.mixed_precision)
+            design = radial_nerf_design(shape, self.width, self.bands, self.mixed_precision)
         field = MlpField(replace(design, columns=True, mixed_precision=self.mixed_precision))
         if design.activation == "sine":
             field.start_at_zero()

@@ -1,4 +1,4 @@
-"""Radial NeRF: a coordinate network fitted to the projections of one scan."""
+"""Radial NeRF: an implicit neural representation fitted to the projections of one scan."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.fitting.descent import Objective
-from mrirecon.fitting.field_fit import FINAL_RATE, WARMUP, FieldFit, grid_groups, relaxing, table_three_design
+from mrirecon.fitting.field_fit import FINAL_RATE, WARMUP, FieldFit, grid_groups, radial_nerf_design, relaxing
 from mrirecon.fitting.loop import fit
 from mrirecon.fitting.rendering import PixelGroups, RayRenderer
 from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField
@@ -27,7 +27,7 @@ _WHOLE_BETAS = (0.9, 0.9)  # for one update a pass; chosen by trial, as the pape
 
 @dataclass(frozen=True)
 class NerfRadial(FieldFit):
-    """Minimise Σ‖P - C[χ]‖² over the network χ, where P are the spokes' projections and C integrates along rays.
+    """Radial NeRF: minimise Σ‖P - C[χ]‖² over the network χ. P are the spokes' projections; C integrates along rays.
 
     By the Fourier slice theorem and Parseval's, that is ‖y - Aχ‖² for χ drawn on the pixel grid, which takes over a
     hundred times fewer network calls. With a `weight`, wavelet sparsity is added, which the paper does not have.
@@ -98,7 +98,7 @@ class NerfRadial(FieldFit):
             return PixelField(shape)
         if self.network == "grid":
             return GridField(GridDesign(shape, width=self.width))
-        design = table_three_design(shape, self.width, self.bands, self.mixed_precision)
+        design = radial_nerf_design(shape, self.width, self.bands, self.mixed_precision)
         field = MlpField(replace(design, coordinate_gain=self.coordinate_gain, band_gain=self.band_gain))
         field.start_at_zero()
         return field

@@ -109,11 +109,11 @@ class RecurrentAttention(nn.Module):
 
 
 class TransformerBlock(nn.Module):
-    """h ← h + attention(norm(h)), then h ← h + MLP(norm(h)). Shapes: (batch, y, x, channel)."""
+    """A transformer block on (batch, y, x, channel): h ← h + attention(norm(h)), then h ← h + MLP(norm(h))."""
 
-    def __init__(self, channels: int, heads: int, window: int, mlp_ratio: float, shifted: bool) -> None:
+    def __init__(self, channels: int, heads: int, window: int, shifted: bool) -> None:
         super().__init__()
-        width = round(mlp_ratio * channels)
+        width = 2 * channels
         self.norm = nn.LayerNorm(channels)
         self.attention = RecurrentAttention(channels, heads, window, shifted)
         self.mlp = nn.Sequential(
@@ -127,17 +127,17 @@ class TransformerBlock(nn.Module):
 
 
 class RecurrentTransformer(nn.Module):
-    """Two residual layers, each `depth` blocks and a convolution, with every other block's windows shifted.
+    """A recurrent transformer of two residual layers: `depth` blocks, every other one shifted, and a convolution.
 
     Shapes: (batch, channel, y, x) in and out, with one memory for each block.
     """
 
-    def __init__(self, channels: int, depth: int, heads: int, window: int, mlp_ratio: float, recompute: bool) -> None:
+    def __init__(self, channels: int, depth: int, heads: int, window: int, recompute: bool) -> None:
         super().__init__()
         self.depth, self.recompute = depth, recompute
         self.first_norm, self.last_norm = nn.LayerNorm(channels), nn.LayerNorm(channels)
         self.blocks = nn.ModuleList(
-            TransformerBlock(channels, heads, window, mlp_ratio, shifted=index % 2 == 1) for index in range(2 * depth)
+            TransformerBlock(channels, heads, window, shifted=index % 2 == 1) for index in range(2 * depth)
         )
         self.convolutions = nn.ModuleList(convolution(channels, channels) for _ in range(2))
 
@@ -172,7 +172,7 @@ State = tuple[Tensor, list[Memory]]
 
 
 class RecurrentUnit(nn.Module):
-    """hₜ = PReLU(encode(x) + transform(hₜ₋₁)), and the output is decode(hₜ). h has `scale` times the sides of x."""
+    """A recurrent unit: hₜ = PReLU(encode(x) + transform(hₜ₋₁)), at `scale` times x's sides. It gives decode(hₜ)."""
 
     def __init__(
         self, parts: int, channels: int, scale: Fraction, transformer: RecurrentTransformer, zero_output: bool
@@ -186,8 +186,8 @@ class RecurrentUnit(nn.Module):
             stride = scale.denominator
             if scale.numerator != 1 or stride % 2:
                 raise ValueError(f"A scale below 1 must be one over an even number, not {float(scale):g}.")
-            inward = [nn.Conv2d(channels, channels, 2 * stride, stride, stride // 2)]
-            outward = [nn.ConvTranspose2d(channels, channels, 2 * stride, stride, stride // 2)]
+            inward = [nn.Conv2d(channels, channels, 2 * stride, stride, padding=stride // 2)]
+            outward = [nn.ConvTranspose2d(channels, channels, 2 * stride, stride, padding=stride // 2)]
         last = convolution(channels, parts)
         self.encoder = nn.Sequential(convolution(parts, channels), nn.ReLU(), *inward)
         self.transformer = transformer
@@ -205,7 +205,7 @@ class RecurrentUnit(nn.Module):
 
 
 class ReconFormer(nn.Module):
-    """Each iteration runs the units in series, x ← keep_measured(unit(x)), and fuses their outputs by convolutions.
+    """ReconFormer: each iteration runs x ← keep_measured(unit(x)) for each unit, and fuses those by convolutions.
 
     Shapes: complex (batch, y, x) in and out, also for `keep_measured`, which puts the measured samples back.
 
@@ -225,7 +225,6 @@ class ReconFormer(nn.Module):
         iterations: int = 5,
         heads: int = 6,
         window: int = 8,
-        mlp_ratio: float = 2.0,
         patch: int = 1,
         residual: bool = False,
         recompute: bool = False,
@@ -240,9 +239,7 @@ class ReconFormer(nn.Module):
         self.multiple = patch * math.lcm(*((ratio / window).denominator for ratio in ratios))
         parts, width = 2 * patch**2, channels[-1]
         self.units = nn.ModuleList(
-            RecurrentUnit(
-                parts, count, ratio, RecurrentTransformer(count, depth, heads, window, mlp_ratio, recompute), residual
-            )
+            RecurrentUnit(parts, count, ratio, RecurrentTransformer(count, depth, heads, window, recompute), residual)
             for count, ratio, depth in zip(channels, ratios, depths, strict=True)
         )
         last = convolution(width, parts)

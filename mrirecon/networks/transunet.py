@@ -17,18 +17,19 @@ from mrirecon.networks.image_layers import (
     zeroed,
 )
 
+_GRID = 14  # the side of the learned positions, in tokens
 PATCH = 16  # the side of the square of pixels behind each token
 
 
 class StandardisedConvolution(nn.Conv2d):
-    """A convolution without bias whose every filter is shifted and scaled to mean 0 and variance 1 before use."""
+    """Weight standardisation: a convolution without bias whose filters get mean 0 and variance 1 before use."""
 
     def __init__(self, in_channels: int, out_channels: int, kernel_size: int, stride: int = 1) -> None:
-        super().__init__(in_channels, out_channels, kernel_size, stride, kernel_size // 2, bias=False)
+        super().__init__(in_channels, out_channels, kernel_size, stride, padding=kernel_size // 2, bias=False)
 
     def forward(self, images: Tensor) -> Tensor:
         weight = functional.layer_norm(self.weight, self.weight.shape[1:], eps=1e-5)
-        return functional.conv2d(images, weight, None, self.stride, self.padding)
+        return functional.conv2d(images, weight, stride=self.stride, padding=self.padding)
 
 
 def _normalised(in_channels: int, out_channels: int, kernel_size: int, stride: int = 1) -> nn.Sequential:
@@ -39,7 +40,7 @@ def _normalised(in_channels: int, out_channels: int, kernel_size: int, stride: i
 
 
 class Bottleneck(nn.Module):
-    """ReLU(h + branch(h)), where the branch is 1×1, 3×3 and 1×1 convolutions through a quarter of the channels."""
+    """ResNet's bottleneck: ReLU(h + branch(h)), by 1×1, 3×3 and 1×1 convolutions through a quarter of the channels."""
 
     def __init__(self, in_channels: int, out_channels: int, stride: int = 1) -> None:
         super().__init__()
@@ -67,7 +68,7 @@ def _resnet_stage(in_channels: int, out_channels: int, units: int, stride: int) 
 
 
 class TransformerLayer(nn.Module):
-    """z ← z + attention(norm(z)), then z ← z + MLP(norm(z)). Shapes: (batch, token, channel)."""
+    """A transformer layer on (batch, token, channel): z ← z + attention(norm(z)), then z ← z + MLP(norm(z))."""
 
     def __init__(self, width: int, heads: int, mlp_width: int, dropout: float) -> None:
         super().__init__()
@@ -87,17 +88,15 @@ class TransformerLayer(nn.Module):
 
 
 class VisionTransformer(nn.Module):
-    """A transformer over the pixels of a feature map, with learned positions resampled from a `grid`² to its size.
+    """A transformer over the pixels of a feature map, with learned positions resampled from a 14² grid to its size.
 
     Shapes: (batch, in_channels, y, x) to (batch, width, y, x).
     """
 
-    def __init__(
-        self, in_channels: int, width: int, layers: int, heads: int, mlp_width: int, dropout: float, grid: int
-    ) -> None:
+    def __init__(self, in_channels: int, width: int, layers: int, heads: int, mlp_width: int, dropout: float) -> None:
         super().__init__()
         self.embed = convolution(in_channels, width, 1)
-        self.positions = nn.Parameter(0.02 * torch.randn(1, width, grid, grid))
+        self.positions = nn.Parameter(0.02 * torch.randn(1, width, _GRID, _GRID))
         self.layers = nn.Sequential(
             nn.Dropout(dropout),
             *(TransformerLayer(width, heads, mlp_width, dropout) for _ in range(layers)),
@@ -125,7 +124,7 @@ class DecoderLayer(nn.Sequential):
 
 
 class TransUNet(nn.Module):
-    """A ResNet down to 1/16 of the size, a transformer there, and four doublings that rejoin the ResNet's features.
+    """TransUNet: a ResNet down to 1/16 of the size, a transformer, and four doublings that rejoin its features.
 
     Shapes: (batch, in_channels, y, x) to (batch, out_channels, y, x).
 
@@ -147,7 +146,6 @@ class TransUNet(nn.Module):
         mlp_width: int = 3072,
         dropout: float = 0.1,
         decoder_channels: Sequence[int] = (512, 256, 128, 64, 16),
-        grid: int = 14,
         batch_norm: bool = True,
         input_skip: bool = False,
         zero_output: bool = False,
@@ -165,7 +163,7 @@ class TransUNet(nn.Module):
                 _resnet_stage(eighth, sixteenth, units[2], stride=2),
             ]
         )
-        self.transformer = VisionTransformer(sixteenth, width, layers, heads, mlp_width, dropout, grid)
+        self.transformer = VisionTransformer(sixteenth, width, layers, heads, mlp_width, dropout)
         self.bridge = DecoderLayer(width, decoder_channels[0], batch_norm)
         skips = (eighth, quarter, half, in_channels if input_skip else 0)
         self.decoder = nn.ModuleList(

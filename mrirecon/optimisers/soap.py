@@ -18,7 +18,7 @@ _RIDGE = 1e-7  # on a covariance of unit trace: about the precision of float32, 
 
 
 class Soap(torch.optim.Optimizer):
-    """`soap_step` as an optimiser, whose state can be stored."""
+    """SOAP: `soap_step` as an optimiser, whose state can be stored."""
 
     def __init__(self, parameters: Iterable[Any], betas: tuple[float, float], refresh: int) -> None:
         super().__init__(parameters, {"lr": 1e-3, "betas": betas, "refresh": refresh})
@@ -33,7 +33,7 @@ class Soap(torch.optim.Optimizer):
 def soap_step(
     parameter: Tensor, state: dict[str, Any], learning_rate: float, betas: tuple[float, float], refresh: int = _REFRESH
 ) -> None:
-    """`state` starts empty. Parameters that are no matrix, and very long sides, are left unrotated."""
+    """One SOAP step. `state` starts empty. Parameters that are no matrix, and very long sides, are left unrotated."""
     if parameter.grad is None:
         return
     gradient = parameter.grad.reshape(len(parameter), -1) if parameter.ndim > 1 else parameter.grad

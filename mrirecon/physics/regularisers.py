@@ -4,8 +4,6 @@ Both work on the real and imaginary parts stacked along a first axis, which is s
 arithmetic.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -38,7 +36,7 @@ def _differences_adjoint(differences: Tensor) -> Tensor:
 
 
 def total_variation(image: Tensor, isotropic: bool = True) -> Tensor:
-    """Σ|∇x|. The anisotropic form adds the absolute differences of each part along each axis."""
+    """Total variation, Σ|∇x|. The anisotropic form adds the absolute differences of each part along each axis."""
     differences = apply_linear(to_parts(image), _differences, _differences_adjoint)
     if isotropic:
         return (differences.square().sum((0, 1)) + _SMOOTHING).sqrt().sum()
@@ -86,7 +84,7 @@ class Wavelets:
         self._weights: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
 
     def analyse(self, parts: Tensor) -> Tensor:
-        """`(2, ...)` to `(band, 2, ...)`: the details from fine to coarse, then the approximation."""
+        """The transform, `(2, ...)` to `(band, 2, ...)`: the details from fine to coarse, then the approximation."""
         details = []
         for level in range(self.levels):
             bands = [parts]
@@ -107,7 +105,7 @@ class Wavelets:
         return parts
 
     def penalty(self, image: Tensor, knee: float | None = None) -> Tensor:
-        """With a `knee`, coefficients above it count only by their logarithm, so that edges are shrunk less."""
+        """The L1 penalty. Coefficients above a `knee` count only by their logarithm, so edges are shrunk less."""
         coefficients = apply_linear(to_parts(image), self.analyse, self.synthesise)
         magnitudes = (coefficients.square().sum(1) + _SMOOTHING).sqrt()
         if knee is not None:
@@ -122,10 +120,10 @@ class Wavelets:
         """Each band is merged back before the next is made, so only a few are ever held."""
         if axis < band.ndim:
             low, high = self._split(band, axis, 2**level)
-            low = self._shrunk(low, threshold, level, axis + 1, detail)
-            return self._merge([low, self._shrunk(high, threshold, level, axis + 1, True)], axis, 2**level)
+            low = self._shrunk(low, threshold, level, axis=axis + 1, detail=detail)
+            return self._merge([low, self._shrunk(high, threshold, level, axis=axis + 1, detail=True)], axis, 2**level)
         if not detail:
-            return band if level + 1 == self.levels else self._shrunk(band, threshold, level + 1, 1, False)
+            return band if level + 1 == self.levels else self._shrunk(band, threshold, level + 1, axis=1, detail=False)
         inverse = torch.addcmul(band[0].square(), band[1], band[1]).clamp_min_(_SMOOTHING**2).rsqrt_()
         return band.mul_(inverse.mul_(-threshold * _band_weight(band.ndim - 1, level)).add_(1).clamp_min_(0))
 

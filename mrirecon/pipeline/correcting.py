@@ -1,7 +1,5 @@
 """Retrospective undersampling and corrections: from a scan as it was read to the problem that a method solves."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
@@ -18,10 +16,10 @@ from mrirecon.core.settings import CorrectionSettings
 from mrirecon.core.text import counted
 from mrirecon.corrections import centre
 from mrirecon.corrections.coil_noise import estimate_coil_noise
-from mrirecon.corrections.delays import estimate_delays
 from mrirecon.corrections.field_of_view import needed_width, widened
+from mrirecon.corrections.gradient_delays import estimate_delays
 from mrirecon.corrections.partial_fourier import MissingSide
-from mrirecon.corrections.spikes import cleaned, find_spikes, without_spikes
+from mrirecon.corrections.spikes import despiked, find_spikes, without_spikes
 from mrirecon.corrections.stacks import Stack
 from mrirecon.data.formats.guards import sizes
 from mrirecon.physics.coils.maps import with_mixed_coils
@@ -35,7 +33,7 @@ _ONE_COIL = 0.8  # of a mixture's energy
 
 @dataclass(frozen=True)
 class Problem:
-    """Corrected samples, beside the truth if there is one.
+    """A reconstruction problem: corrected samples, beside the reference if there is one.
 
     Attributes:
         acceleration, grid: those of the samples as they were taken.
@@ -53,7 +51,7 @@ class Problem:
 
     @property
     def trajectory(self) -> Tensor | None:
-        """The corrected one, in cycles per field of view of `grid`, which a correction may have widened."""
+        """The corrected trajectory, in cycles per field of view of `grid`, which a correction may have widened."""
         measured = self.sampled.measured
         if measured.trajectory is None:
             return None
@@ -62,7 +60,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Corrector:
-    """Every correction is estimated from the samples that the method gets.
+    """The undersampling and correction stage. Each correction is estimated from the samples that the method gets.
 
     Attributes:
         seed: draws the pattern. With a scan's key it also draws a simulated scan's noise, unless `noise_seed` does.
@@ -82,7 +80,7 @@ class Corrector:
         problem = Problem(replace(sampled, measured=measured), measured.acceleration, measured.shape)
         if not any(wants(item.name) for item in fields(self.settings) if item.name != "auto"):
             return problem
-        work, origin = _Work(checked(measured).to("cpu")), measured.origin
+        work, origin = _Corrections(checked(measured).to("cpu")), measured.origin
         if not work.measured.kspace.any():
             return problem
         # A plane's spikes and its peak show only in the k-space of its volume.
@@ -109,7 +107,7 @@ class Corrector:
         return replace(problem, sampled=sampled, missing_side=missing_side, seconds=time.perf_counter() - start)
 
     def sample(self, scan: Scan) -> Sampled:
-        """Readouts that are simulated through a Cartesian scan would all feel its spikes, so those go first."""
+        """Undersample. Readouts simulated through a Cartesian scan would all feel its spikes, so those go first."""
         origin, noise_seed = scan.acquired.origin, self.noise_seed
         if noise_seed is None:
             noise_seed = derive_seed(self.seed, *(origin.key or [float(scan.acquired.kspace.abs().max())]))
@@ -124,7 +122,7 @@ class Corrector:
 
     def before_transform(self, scan: Scan, in_place: bool = False) -> Scan:
         """A Cartesian scan without its RF spikes, which a Fourier transform would spread."""
-        work = _Work(scan.acquired)
+        work = _Corrections(scan.acquired)
         if self.settings.wants("spikes"):
             work.spikes(whole_lines=True, in_place=in_place)
         return replace(scan, acquired=with_findings(work.measured, work.findings)) if work.findings else scan
@@ -144,8 +142,8 @@ def with_findings(measured: Measurement, findings: Iterable[Finding]) -> Measure
 
 
 @dataclass
-class _Work:
-    """`geometry` holds the changes that the full scan behind a reference needs too."""
+class _Corrections:
+    """A scan's corrections so far. `geometry` holds the changes that the full scan behind a reference needs too."""
 
     measured: Measurement
     findings: list[Finding] = field(default_factory=list)
@@ -171,7 +169,7 @@ class _Work:
         if count := int(spikes.sum()):
             self.measured = without_spikes(self.measured, spikes, whole_lines, in_place)
         if self.measured.calibration is not None:
-            calibration, more = cleaned(self.measured.calibration)
+            calibration, more = despiked(self.measured.calibration)
             self.measured, count = replace(self.measured, calibration=calibration), count + more
         if count:
             text = f"Left out {counted(count, 'sample')} with an RF spike."
@@ -205,9 +203,8 @@ class _Work:
         if (width := needed_width(plane)) > 1:
             self._change(lambda measured: widened(measured, width, len(plane.shape)))
             text = f"The object reaches beyond the field of view, so a grid of {sizes(self.measured.shape)} is cropped."
-            self.findings.append(
-                Finding("field_of_view", text, {"grid_factor": self.measured.shape[-1] / plane.shape[-1]})
-            )
+            factor = self.measured.shape[-1] / plane.shape[-1]
+            self.findings.append(Finding("field_of_view", text, {"grid_factor": factor}))
 
     def missing_side(self) -> MissingSide | None:
         if found := MissingSide.of(self.measured.extent):
@@ -221,8 +218,5 @@ class _Work:
     def _in_plane(self) -> Measurement:
         stack = Stack.of(self.measured)
         plane = self.measured if stack is None else stack.projection
-        return (
-            plane
-            if plane.noise_covariance is None
-            else with_mixed_coils(plane, whitening_matrix(plane.noise_covariance))
-        )
+        covariance = plane.noise_covariance
+        return plane if covariance is None else with_mixed_coils(plane, whitening_matrix(covariance))

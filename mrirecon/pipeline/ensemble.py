@@ -1,4 +1,4 @@
-"""`method.ensemble`: the mean of independent fits, and their spread."""
+"""Ensembles, `method.ensemble`: the mean of independent fits, and their spread as a measure of uncertainty."""
 
 import logging
 from contextlib import nullcontext
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Ensemble:
-    """The fits agree on the samples, and each fills the rest of k-space in its own way. The first is the single fit.
+    """An ensemble: fits that agree on the samples, and each fill the rest in its own way. The first is the single fit.
 
     Coil images are averaged, since a fit that finds its own maps shares the phase between them and the image at will.
     """
@@ -50,16 +50,16 @@ class Ensemble:
             fields += [found.field] if isinstance(found.field, Field) else []
         coil_images = total / self.size
         return Reconstruction(
-            combine_without_maps(coil_images) if found.maps is None else (found.maps.conj() * coil_images).sum(0),
-            found.maps,
-            coil_images,
-            MeanField(fields) if fields and self.needs.field else None,
-            found.details,
+            image=combine_without_maps(coil_images) if found.maps is None else (found.maps.conj() * coil_images).sum(0),
+            maps=found.maps,
+            coil_images=coil_images,
+            field=MeanField(fields) if fields and self.needs.field else None,
+            details=found.details,
             spread=torch.stack(magnitudes).std(0),
         )
 
 
 def with_ensemble(method: Any) -> Method:
-    """`method` as often as its settings ask. One that is joined to a prior holds its settings in `method`."""
+    """An ensemble of `method`, if its settings ask for one. One joined to a prior holds those in `method`."""
     size = getattr(getattr(method, "method", method), "ensemble", 1)
     return Ensemble(method, size) if size > 1 else method

@@ -1,7 +1,5 @@
 """Training examples, made by the pipeline's first stages: read, undersample, correct and calibrate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -42,9 +40,9 @@ def training_examples(config: Config, splits: Splits, cache: Path | None = None)
     varies = (simulated and (settings.augment or config.tree["dataset"].get("noise"))) or settings.zoom < 1
     coils = config.build("coils", drop_empty=False)
     coils = replace(coils, cache=str(cache)) if coils.cache is None and cache and not varies else coils
-    maker = _Maker(config.name("method"), method, correctors, coils)
+    maker = _ExampleMaker(config.name("method"), method, correctors, coils)
 
-    def examples(selection: Selection, make: _Maker) -> Examples:
+    def examples(selection: Selection, make: _ExampleMaker) -> Examples:
         readers = [(Reader(source, config), indices) for source, indices in selection]
         return Examples(readers, make, settings, seed, augments=settings.augment and not method.without_truth)
 
@@ -58,8 +56,8 @@ def training_examples(config: Config, splits: Splits, cache: Path | None = None)
 
 
 @dataclass(frozen=True)
-class _Maker:
-    """Unlike a closure, it can be sent to a worker process. Each example is undersampled by one of the `correctors`."""
+class _ExampleMaker:
+    """The maker of examples, each undersampled by one of the `correctors`. Unlike a closure, it can go to a worker."""
 
     name: str
     method: Any

@@ -1,4 +1,4 @@
-"""`holdout=score` and `holdout=tune`: any method, judged by measured samples that it was not given."""
+"""Hold-out validation, `holdout=score` and `holdout=tune`: any method, judged by samples that it was not given."""
 
 import logging
 import math
@@ -22,7 +22,7 @@ _SEED = 1  # the same in every run, but not that of method=auto, whose own check
 
 @dataclass(frozen=True)
 class Validated:
-    """Trial fits go without the held-out samples. The result is then fitted to all of them.
+    """A method with hold-out validation: trial fits go without the held-out samples, and the result has them all.
 
     Attributes:
         tune: whether to search for the factor on the method's regularisation that predicts those samples best.
@@ -40,11 +40,9 @@ class Validated:
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         holdout = hold_out_lines(measured, self.name) if self.needs.equispaced else hold_out(measured, _SEED)
         if holdout is None:
-            spare = (
-                "calibration lines between its equispaced ones"
-                if self.needs.equispaced
-                else "samples outside its centre"
-            )
+            spare = "samples outside its centre"
+            if self.needs.equispaced:
+                spare = "calibration lines between its equispaced ones"
             raise ReconstructionError(f"This scan has too few {spare} to hold some out. Set holdout=none.")
 
         def fit(samples: Measurement, octaves: float) -> Reconstruction:
@@ -68,7 +66,7 @@ class Validated:
 def why_not_tunable(name: str, method: Method) -> str | None:
     keys = method.needs.weights
     if not keys:
-        own = " Or name its weights in the class, as in: tunable = ('weight',)" * isinstance(method, OwnMethod)
+        own = " Or name its weights in the class, as in: tunable = ('weight',)" if isinstance(method, OwnMethod) else ""
         return f"method={name} has no regularisation weight to tune. Use holdout=score.{own}"
     if not any(getattr(method.own if isinstance(method, OwnMethod) else method, key) for key in keys):
         return f"holdout=tune scales method.{keys[0]}, which is 0. Give it a value to start from."

@@ -18,7 +18,7 @@ from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.method import Needs
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.progress import Progress
-from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.scan import Measurement, Reconstruction, map_tensors
 from mrirecon.physics.data_consistency import data_consistency, from_coil_images
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
@@ -27,7 +27,7 @@ from mrirecon.training.trainable import Example, Trainable
 
 @dataclass(frozen=True)
 class OwnMethod:
-    """`own` has `reconstruct(measured, progress)`, and may have `needs_maps` and `tunable`."""
+    """A lab's method. `own` has `reconstruct(measured, progress)`, and may have `needs_maps` and `tunable`."""
 
     own: Any
     keep_measured: bool = False
@@ -35,7 +35,7 @@ class OwnMethod:
 
     @classmethod
     def of(cls, kind: type, settings: Mapping[str, Any], keep_measured: bool) -> OwnMethod:
-        """A class that has the setting `keep_measured` sees to it itself."""
+        """Build the lab's class. A class that has the setting `keep_measured` sees to it itself."""
         return cls(build(kind, settings), keep_measured and "keep_measured" not in settings, settings)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -74,7 +74,7 @@ class OwnMethod:
 
 @dataclass(frozen=True)
 class OwnNetwork(Trainable):
-    """`kind` is a torch module whose `forward` takes a measurement. It may have `needs_maps` and `loss`."""
+    """A lab's network: a torch module whose `forward` takes a measurement. It may have `needs_maps` and `loss`."""
 
     free_settings: ClassVar[tuple[str, ...]] = ("keep_measured",)
 
@@ -108,7 +108,7 @@ class OwnNetwork(Trainable):
         return torch.stack([self._loss(network, example) for example in batch]).mean()
 
     def part_size(self, wanted: int | None, device: torch.device) -> int:
-        """A lab's network takes one measurement at a time."""
+        """The examples at once: a lab's network takes one measurement at a time."""
         return 1
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
@@ -139,8 +139,7 @@ class OwnNetwork(Trainable):
 
 def _copy(measured: Measurement) -> Measurement:
     """So that nothing which is done to it in place reaches another fit, or the stored result."""
-    tensors: dict[str, Any] = {key: value.clone() for key, value in vars(measured).items() if isinstance(value, Tensor)}
-    return replace(measured, **tensors)
+    return map_tensors(measured, Tensor.clone)
 
 
 def _checked(found: Any, measured: Measurement, function: str) -> Tensor:

@@ -3,8 +3,6 @@
 Those change its grid, or need its other frames.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,7 +18,7 @@ from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.settings import CorrectionSettings
 from mrirecon.corrections import centre
 from mrirecon.corrections.fov_shift import shifted_axes
-from mrirecon.corrections.spikes import cleaned
+from mrirecon.corrections.spikes import despiked
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.formats.options import override
 from mrirecon.data.source import Source, SourceInfo
@@ -113,15 +111,9 @@ class Reader(Source):
         """The peak's offsets, and the padded grid. A grid that the file states, or a square one, is kept."""
         if not self.settings.wants("centre") or (example := self._example()) is None:
             return (), None
-        scan = example[1]
-        offsets, shape = centre.peak_offsets(scan.acquired), scan.acquired.shape
-        stated = (
-            self.info.voxel_size,
-            scan.output_shape,
-            scan.reference,
-            scan.acquired.maps,
-            scan.acquired.calibration,
-        )
+        scan, measured = example[1], example[1].acquired
+        offsets, shape = centre.peak_offsets(measured), measured.shape
+        stated = (self.info.voxel_size, scan.output_shape, scan.reference, measured.maps, measured.calibration)
         pads = any(offsets) and all(item is None for item in stated) and len(set(shape)) > 1
         return offsets, centre.padded_shape(shape, offsets) if pads else None
 
@@ -159,7 +151,7 @@ class Reader(Source):
                     measured = self._centred(self.source.read(frame).acquired)
                 except DataError:  # it is reported if it is chosen
                     continue
-                kspace = cleaned(measured.kspace)[0] if self.settings.wants("spikes") else measured.kspace
+                kspace = despiked(measured.kspace)[0] if self.settings.wants("spikes") else measured.kspace
                 block = resize(kspace, [min(size, _WIDEST) for size in measured.shape])
                 total, hits = total + block, hits + (block != 0).any(0)
             self._merged[key] = total / hits.clamp_min(1)

@@ -1,7 +1,5 @@
 """Finished runs as a report reads them, and the study that says which row and column each one fills."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json
@@ -16,7 +14,7 @@ import yaml
 
 from mrirecon.compat.configs import upgraded
 from mrirecon.config.tree import flatten
-from mrirecon.config.yaml_files import load_yaml
+from mrirecon.config.yaml_files import FAST_LOADER, load_yaml
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
@@ -27,12 +25,11 @@ FORMAT_VERSION = 1
 BY_SLICE = (*METRICS, "holdout_error", "seconds")
 COST_FILE = "cost.json"
 STUDY_SUFFIX = ".experiment.json"
-_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 @dataclass(frozen=True)
 class Run:
-    """`settings` is the config with dotted keys, and `slices` holds the rows of `metrics.csv` by file and slice."""
+    """A finished run. `settings` has dotted keys, and `slices` holds the rows of `metrics.csv` by file and slice."""
 
     folder: RunFolder
     settings: dict[str, Any]
@@ -41,12 +38,12 @@ class Run:
 
     @property
     def protocol(self) -> tuple[Any, ...]:
-        """Equal for runs that scored the same scans in the same way. Only those share a table."""
+        """The protocol: equal for runs that scored the same scans in the same way. Only those share a table."""
         scoring = (self.metrics[key] for key in ("protocol", "combine", "data", "simulated"))
         return (*scoring, self.settings["dataset.name"], tuple(sorted(self.slices)))
 
     def scores(self, metric: str) -> dict[Any, float]:
-        """What the run's mean is taken over: volumes or slices, as its protocol says. The rest is by slice."""
+        """The scores behind the run's mean: of volumes or slices, as its protocol says. The rest is by slice."""
         by_volume = self.metrics["protocol"] != "per_slice" and metric in METRICS
         units: Mapping[Any, Any] = self.metrics["volumes"] if by_volume else self.slices
         return {unit: values[metric] for unit, values in units.items() if values[metric] is not None}
@@ -65,7 +62,7 @@ def read_run(path: Path) -> Run:
             }
             for row in rows
         }
-        settings = upgraded(flatten(yaml.load(read_text(path / "config.yaml"), _LOADER)))
+        settings = upgraded(flatten(yaml.load(read_text(path / "config.yaml"), FAST_LOADER)))
         settings |= {"method.revision": metrics["revision"]} if "revision" in metrics else {}  # the checkpoint's
         run = Run(folder, settings, metrics | {"preset": settings["preset"]}, slices)
         if len(slices) < metrics["scans"] or not run.protocol:
@@ -74,14 +71,14 @@ def read_run(path: Path) -> Run:
 
 
 def searched_keys(runs: Iterable[Run]) -> set[str]:
-    """Those of the searches that these runs are trials of, from the record that Hydra's sweeper leaves."""
+    """The keys of the searches that these runs are trials of, from the record that Hydra's sweeper leaves."""
     records = {run.folder.path.parent.parent / "optimization_results.yaml" for run in runs}
     return {key for path in records if path.is_file() for key in load_yaml(path).get("best_params") or ()}
 
 
 @dataclass(frozen=True)
 class Place:
-    """Where a run belongs in its table. Without a `row`, the labels are taken from the run's settings.
+    """A run's place in its table. Without a `row`, the labels are taken from the run's settings.
 
     Attributes:
         run: its folder, relative to the study's.

@@ -1,25 +1,22 @@
-"""From a study to its tables: one for each set of scans and way of scoring, with a line for each run."""
-
-from __future__ import annotations
+"""A study's tables: one for each set of scans and way of scoring, with a line for each run."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
 
 from mrirecon.config.departures import describe_departures
 from mrirecon.config.labels import is_condition, label
-from mrirecon.core.text import counted
+from mrirecon.config.traits import traits
+from mrirecon.core.grouping import grouped
+from mrirecon.core.text import abridged, counted
 from mrirecon.evaluation.metrics import METRICS
-from mrirecon.reports.estimates import CONFIDENCE, Estimate, estimate, paired_difference
+from mrirecon.reports.estimates import CONFIDENCE, MeanEstimate, estimate, paired_difference
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
 from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run, searched_keys
 from mrirecon.runs.folder import RunFolder
 
-Item = TypeVar("Item")
 _MOST_NAMES = 4
-_FILL_IN_KSPACE = ("grappa", "raki", "residual_raki")  # so they always keep what was measured
 
 
 @dataclass
@@ -28,8 +25,8 @@ class Line:
 
     place: Place
     run: Run
-    values: dict[str, Estimate | None]
-    differences: dict[str, Estimate | None] = field(default_factory=dict)
+    values: dict[str, MeanEstimate | None]
+    differences: dict[str, MeanEstimate | None] = field(default_factory=dict)
     best: set[str] = field(default_factory=set)
     is_base: bool = False
 
@@ -39,7 +36,7 @@ class Line:
 
     @cached_property
     def departures(self) -> str:
-        """From its method's paper. Empty if there is none to depart from."""
+        """The departures from its method's paper. Empty if there is none to depart from."""
         return describe_departures(self.run.settings)
 
 
@@ -51,20 +48,12 @@ class Table:
 
     @property
     def quantities(self) -> list[str]:
-        """Those of the study that some run has, and any held-out error. Failing all of them, the time."""
+        """The study's quantities that some run has, and any held-out error. Failing all of them, the time."""
         keys = dict.fromkeys([*self.study.quantities, "holdout_error"])
         return [key for key in keys if any(line.values[key] for line in self.lines)] or ["seconds"]
 
     def published(self, heading: str, line: Line) -> str:
         return self.study.published[heading].get(line.place.row, {}).get(line.column, "")
-
-
-def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
-    """In the order in which each group first appears."""
-    groups: dict[Hashable, list[Item]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
-    return list(groups.values())
 
 
 def build_tables(study: Study) -> list[Table]:
@@ -97,17 +86,17 @@ def _labelled(group: list[tuple[Place, Run]]) -> list[tuple[Place, Run]]:
     ]
 
 
-def _value(place: Place, run: Run, key: str) -> Estimate | None:
+def _value(place: Place, run: Run, key: str) -> MeanEstimate | None:
     if key in BY_SLICE:
         return estimate(list(run.scores(key).values()))
     known = {"training_seconds": place.training_seconds} | run.metrics
     if key not in SLICE_COUNTS:
-        return None if (value := known.get(key)) is None else Estimate(value)
+        return None if (value := known.get(key)) is None else MeanEstimate(value)
     if known["training_seconds"] is None and run.settings["checkpoint"] is not None:
         return None
     count, times = SLICE_COUNTS[key], list(run.scores("seconds").values())
     seconds = sum(times[:count]) * max(count / len(times), 1)
-    return Estimate((known["training_seconds"] or 0) + seconds, extrapolated=count > len(times))
+    return MeanEstimate((known["training_seconds"] or 0) + seconds, extrapolated=count > len(times))
 
 
 def _conditions(line: Line) -> Hashable:
@@ -136,10 +125,7 @@ def _describe_data(lines: Sequence[Line]) -> str:
         return " and ".join(dict.fromkeys(str(line.run.settings[key]) for line in lines))
 
     run = lines[0].run
-    names, count = list(run.metrics["volumes"]), len(run.slices)
-    listed = ", ".join(names[:_MOST_NAMES]) + (
-        f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    )
+    listed, count = abridged(list(run.metrics["volumes"]), _MOST_NAMES), len(run.slices)
     simulated = ", with k-space simulated from images" if run.metrics["simulated"] else ""
     return (
         f"Measured on dataset={used('dataset.name')}{simulated}: {counted(count, 'slice')} of {listed}. "
@@ -153,7 +139,7 @@ def _describe_finish(lines: Sequence[Line]) -> list[str]:
     rows: dict[bool, dict[str, None]] = {True: {}, False: {}}
     for line in lines:
         settings = line.run.settings
-        keeps = settings.get("method.keep_measured", settings["method.name"] in _FILL_IN_KSPACE or None)
+        keeps = settings.get("method.keep_measured", traits(settings["method.name"]).get("keeps_measured"))
         if keeps is not None and _is_cartesian(line.run):
             rows[keeps][line.place.row] = None
     if rows[True] and rows[False]:

@@ -1,7 +1,5 @@
 """The images that a report shows side by side: one slice, as each run of a setting reconstructed it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +7,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from mrirecon.core.grouping import grouped
 from mrirecon.evaluation.figures import ERROR_GAIN, grey, heat, save_panels, white_level
 from mrirecon.reports.table_text import one_line
-from mrirecon.reports.tables import Line, Table, grouped
+from mrirecon.reports.tables import Line, Table
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class View:
 
 
 def views(table: Table, count: int) -> Iterator[View]:
-    """For each setting, up to `count` slices spread evenly over the data. Runs without their images are left out."""
+    """Views of up to `count` evenly spread slices for each setting. Runs without their images are left out."""
     scans = list(table.lines[0].run.slices)
     count = min(count, len(scans))
     chosen = [scans[len(scans) * (2 * index + 1) // (2 * count)] for index in range(count)]
@@ -47,7 +46,7 @@ def views(table: Table, count: int) -> Iterator[View]:
 
 
 def save_view(path: Path, view: View) -> None:
-    """The reference and the results in one window, over their error maps."""
+    """Draw the reference and the results in one window, over their error maps."""
     white, reference = view.white, view.panels[0].reference
     columns = {} if reference is None else {f"reference; errors x{ERROR_GAIN} below": [grey(reference, white)]}
     for panel in view.panels:

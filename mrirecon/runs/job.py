@@ -67,7 +67,7 @@ class Job:
 
     @cached_property
     def identity(self) -> str:
-        """Equal for two jobs exactly when they compute the same. Files count by their content, not their path."""
+        """The identity: equal for two jobs exactly when they compute the same. Files count by content, not path."""
         tree = for_identity(self.config.public())
         settings = {key: tree[key] for key in ("preset", "R", "acs", "seed", "combine", "holdout", "protocol")}
         settings |= {group: with_contents(group, tree[group]) for group in ("method", "sampling", "dataset")}
@@ -83,7 +83,7 @@ class Job:
 
     @cached_property
     def watch(self) -> Watch:
-        """A checkpoint is read whole before it counts, and so needs no watching."""
+        """The watch on its files. A checkpoint is read whole before it counts, and so needs no watching."""
         sources = [source for source, _ in self.inputs]
         return Watch.of(self.config.tree, sources, filter(None, self.weights.configured.other_weights.values()))
 
@@ -97,21 +97,20 @@ class Job:
 
     @property
     def cache(self) -> Path | None:
-        """Where coil maps are kept for other cells."""
+        """The folder where coil maps are kept for other cells."""
         return self.sweep and self.sweep / "cache"
 
     @property
     def name(self) -> str:
-        """Readable and unique. It holds no file name."""
+        """The run's name, which is readable and unique. It holds no file name."""
         return f"{self.stem}_{self.identity[:8]}"
 
     @property
     def stem(self) -> str:
         config = self.config
         rate = [f"R{config.run.R:g}"] if config.run.R not in (None, 1) else []
-        return "_".join([config.name("method"), config.name("sampling"), *rate, config.name("dataset")]).replace(
-            "/", "_"
-        )
+        parts = [config.name("method"), config.name("sampling"), *rate, config.name("dataset")]
+        return "_".join(parts).replace("/", "_")
 
     @property
     def folder(self) -> RunFolder:
@@ -149,7 +148,7 @@ class Job:
             return "Raise acs."
         if tree["sampling"]["name"] != "acquired":
             return "Choose a sampling with a wider centre."
-        maps = ", and other methods take maps from dataset.maps=FILE" * ("maps" in tree["dataset"])
+        maps = ", and other methods take maps from dataset.maps=FILE" if "maps" in tree["dataset"] else ""
         return f"method=zero_filled needs no calibration{maps}."
 
     def _tracked(self) -> AbstractContextManager[Tracker]:
@@ -221,10 +220,8 @@ class Job:
     def _export(self) -> None:
         formats = [name for name in self.config.run.export if name != "field"]
         for source, _ in self.inputs if formats else ():
-            info = source.info
-            export(
-                self.folder.reconstruction(info.name), formats, dict(info.bart_dimensions), info.format == Format.DICOM
-            )
+            info, path = source.info, self.folder.reconstruction(source.info.name)
+            export(path, formats, dict(info.bart_dimensions), from_dicom=info.format == Format.DICOM)
 
 
 def _first_findings(scans: list[Record]) -> list[str]:

@@ -1,6 +1,4 @@
-"""What a run sends to Weights & Biases. It never prompts, and its failures never stop a run."""
-
-from __future__ import annotations
+"""Experiment tracking with Weights & Biases. It never prompts, and its failures never stop a run."""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -36,15 +34,14 @@ class Tracker:
                 self._run.summary.update(figures)
 
     def table(self, name: str, rows: list[dict[str, Any]]) -> None:
-        """The caller leaves out private columns unless `share_data` is set."""
+        """Log a table. The caller leaves out private columns unless `share_data` is set."""
         with self._guarded():
             if self._run is not None and rows:
                 import wandb
 
                 columns = list(rows[0])
-                self._run.log(
-                    {name: wandb.Table(columns=[*columns], data=[list(map(row.get, columns)) for row in rows])}
-                )
+                data = [list(map(row.get, columns)) for row in rows]
+                self._run.log({name: wandb.Table(columns=[*columns], data=data)})
 
     def picture(self, path: Path) -> None:
         with self._guarded():

@@ -1,7 +1,5 @@
 """One input's results, gathered from its finished scans into its HDF5 file, scores and pictures."""
 
-from __future__ import annotations
-
 import json
 import shutil
 from collections.abc import Sequence
@@ -25,7 +23,7 @@ from mrirecon.runs.scoring import Scorer
 
 @dataclass(frozen=True)
 class Volume:
-    """The scans `indices` of one source. Memory holds one scan at a time."""
+    """The results of the scans `indices` of one source. Memory holds one scan at a time."""
 
     store: FolderStore
     info: SourceInfo
@@ -35,10 +33,8 @@ class Volume:
         """Write the file and the pictures. Returns the volume's `scores`, `scans` and `rows`."""
         name, summary = self.info.name, self.store.summary(self.info.name)
         if not summary.is_file():
-            records, path = (
-                [self.store.record((name, index)) for index in self.indices],
-                self.store.folder.reconstruction(name),
-            )
+            records = [self.store.record((name, index)) for index in self.indices]
+            path = self.store.folder.reconstruction(name)
             with atomic_path(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
                 for position, record in enumerate(records):
                     self._append(file, position, record)
@@ -107,10 +103,10 @@ class Volume:
             pattern = draw_sampling(piece.get("mask"), piece.get("trajectory"), record.grid)
             save_comparison(
                 folder.figure(self.info.name),
-                (f"{label}, simulated" if self.info.simulated else label, pattern),
-                {"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
-                piece.get("reference"),
-                {"spread between fits": piece.get("spread"), "likely error": piece.get("likely_error")},
+                sampling=(f"{label}, simulated" if self.info.simulated else label, pattern),
+                images={"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
+                reference=piece.get("reference"),
+                uncertainty={"spread between fits": piece.get("spread"), "likely error": piece.get("likely_error")},
             )
             if "loss" in piece:
                 save_curves(folder.figure(f"{self.info.name}.convergence"), {"loss": list(enumerate(piece["loss"], 1))})

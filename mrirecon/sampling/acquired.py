@@ -1,4 +1,4 @@
-"""The file's own samples."""
+"""Sampling as acquired: the file's own samples, as in a prospectively undersampled scan."""
 
 from dataclasses import dataclass, replace
 
@@ -6,13 +6,13 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration
 from mrirecon.core.readouts import readout_kind
 from mrirecon.core.scan import Sampled, Scan
-from mrirecon.sampling.base import add_noise, beside_truth, full_scan
+from mrirecon.sampling.base import add_noise, full_scan, with_reference
 from mrirecon.sampling.spoke_subsets import evenest_spokes, keep_spokes, require_spokes
 
 
 @dataclass(frozen=True)
 class Acquired:
-    """Use what was measured. R above 1 keeps one in R of a non-Cartesian scan's readouts, and scores against all."""
+    """Sampling as acquired. R above 1 keeps one in R of a non-Cartesian scan's readouts, and scores against all."""
 
     R: Acceleration = 1.0
 
@@ -34,11 +34,11 @@ class Acquired:
             return Sampled(measured)
         coil_images, reference = full_scan(scan)
         noisy = replace(measured, kspace=add_noise(measured.kspace, scan.noise, noise_seed))
-        return beside_truth(noisy, scan, coil_images, reference)
+        return with_reference(noisy, scan, coil_images, reference)
 
 
 class AsMeasured(Acquired):
-    """For samples that are all there is to use: nothing is checked, and no reference is made."""
+    """Sampling for a measurement that is all there is to use: nothing is checked, and no reference is made."""
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
         return Sampled(replace(scan.acquired, crop=scan.output_shape))

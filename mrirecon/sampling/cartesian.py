@@ -12,7 +12,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration, Weight
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.core.seeding import derive_seed
-from mrirecon.sampling.base import keep_masked
+from mrirecon.sampling.base import undersample_by_mask
 from mrirecon.sampling.poisson import poisson_disc
 
 _CENTRE_SHARE = 0.32  # over R: fastMRI's centres are 0.08 of the lines at R=4, and 0.04 at R=8
@@ -21,20 +21,20 @@ _SLAB_DIVISOR = 3  # a slab too thin for acs has a third of its planes as its ce
 
 @dataclass(frozen=True)
 class Cartesian(ABC):
-    """`acs` is the fully sampled centre: a number of lines, or below 1 a fraction of them."""
+    """Cartesian undersampling. `acs` is the autocalibration signal: a number of lines, or below 1 a fraction."""
 
     R: Acceleration = 4.0
     acs: Weight | None = None
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        return keep_masked(scan, lambda: self.mask(scan, seed), noise_seed)
+        return undersample_by_mask(scan, lambda: self.mask(scan, seed), noise_seed)
 
     @abstractmethod
     def mask(self, scan: Scan, seed: int) -> Tensor:
-        """Bool, in a shape that broadcasts to the scan's grid."""
+        """The undersampling mask: bool, in a shape that broadcasts to the scan's grid."""
 
     def centre(self, size: int) -> np.ndarray:
-        """The calibration lines of an axis, placed as fastMRI places them. Without `acs` they are its 0.32 / R."""
+        """The ACS lines of an axis, placed as fastMRI places them. Without `acs` they are its 0.32 / R."""
         acs = _CENTRE_SHARE / self.R if self.acs is None else self.acs
         count = round(size * acs) if acs < 1 else acs
         if count != int(count) or count > size:
@@ -57,7 +57,7 @@ def _phase_axes(scan: Scan) -> list[int]:
 
 @dataclass(frozen=True)
 class Lines(Cartesian):
-    """Whole lines, chosen along the last axis that is not the readout."""
+    """Masks of whole phase-encoding lines, chosen along the last axis that is not the readout."""
 
     def mask(self, scan: Scan, seed: int) -> Tensor:
         shape, axis = scan.acquired.shape, _phase_axes(scan)[-1]
@@ -72,7 +72,7 @@ class Lines(Cartesian):
 
 @dataclass(frozen=True)
 class Equispaced(Lines):
-    """Every R-th line and the centre, so the achieved R is lower than the nominal one."""
+    """Equispaced undersampling: every R-th line and the ACS, so the achieved R is lower than the nominal one."""
 
     through: Literal["centre", "first"] = "centre"
 
@@ -137,5 +137,7 @@ class Poisson(Cartesian):
         centre = np.outer(*sides)
         self.require_room(centre)
         plane, count = np.zeros_like(extent), max(round(len(found[0]) * len(found[1]) / self.R), centre.sum())
-        plane[box] = poisson_disc(centre, count, self.density == "variable", derive_seed("disc", seed), extent[box])
+        plane[box] = poisson_disc(
+            centre, count, variable=self.density == "variable", seed=derive_seed("disc", seed), allowed=extent[box]
+        )
         return torch.from_numpy(plane).reshape([size if axis in axes else 1 for axis, size in enumerate(shape)])

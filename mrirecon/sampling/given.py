@@ -1,10 +1,9 @@
 """A mask or a trajectory that a lab's own class computes."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,50 +13,43 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.physics.trajectory_range import reach_problem
-from mrirecon.sampling.base import keep_masked
+from mrirecon.sampling.base import undersample_by_mask
 from mrirecon.sampling.radial import simulate_readouts
 
 
 @dataclass(frozen=True)
-class OwnMask:
-    """`own.mask(shape, seed)` is true where k-space is sampled."""
-
+class _OwnSampling:
     own: Any
 
     @classmethod
-    def of(cls, kind: type, settings: Mapping[str, Any]) -> OwnMask:
+    def of(cls, kind: type, settings: Mapping[str, Any]) -> Self:
         return cls(build(kind, settings))
 
-    def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        def mask() -> Tensor:
-            with their_code(name_of(self.own)):
-                found = self.own.mask(scan.acquired.shape, seed)
-            return checked_mask(found, scan.acquired.shape, f"{name_of(self.own)}.mask")
-
-        return keep_masked(scan, mask, noise_seed)
+    def _called(self, function: str, shape: tuple[int, ...], seed: int, check: Callable[..., Tensor]) -> Tensor:
+        with their_code(name_of(self.own)):
+            found = getattr(self.own, function)(shape, seed)
+        return check(found, shape, f"{name_of(self.own)}.{function}")
 
 
-@dataclass(frozen=True)
-class OwnTrajectory:
-    """`own.trajectory(shape, seed)` is `(readout, sample, axis)` in cycles per field of view."""
-
-    own: Any
-
-    @classmethod
-    def of(cls, kind: type, settings: Mapping[str, Any]) -> OwnTrajectory:
-        return cls(build(kind, settings))
+class OwnMask(_OwnSampling):
+    """A lab's mask: `own.mask(shape, seed)` is true where k-space is sampled."""
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        def trajectory(shape: tuple[int, ...]) -> Tensor:
-            with their_code(name_of(self.own)):
-                found = self.own.trajectory(shape, seed)
-            return checked_trajectory(found, shape, f"{name_of(self.own)}.trajectory")
+        return undersample_by_mask(
+            scan, lambda: self._called("mask", scan.acquired.shape, seed, checked_mask), noise_seed
+        )
 
+
+class OwnTrajectory(_OwnSampling):
+    """A lab's trajectory: `own.trajectory(shape, seed)` is `(readout, sample, axis)` in cycles per field of view."""
+
+    def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
+        trajectory = partial(self._called, "trajectory", seed=seed, check=checked_trajectory)
         return simulate_readouts(scan, trajectory, noise_seed)
 
 
 def checked_mask(found: Any, shape: tuple[int, ...], source: str) -> Tensor:
-    """Bool `shape`. As in NumPy, fewer axes are the last ones, and an axis of size 1 is repeated."""
+    """A checked mask, bool `shape`. As in NumPy, fewer axes are the last ones, and an axis of size 1 is repeated."""
     mask = _as_tensor(found, source)
     if mask.ndim > len(shape) or any(
         size not in (1, full) for size, full in zip(mask.shape[::-1], shape[::-1], strict=False)

@@ -1,9 +1,10 @@
-"""For a network that serves one coil count: the scans that it cannot take, found before any work is done."""
+"""Coil count checks for a network that serves one count: the scans that it cannot take, found before any work."""
 
 import logging
 
 from mrirecon.config.tree import Config
 from mrirecon.core.errors import ConfigError, MriReconError
+from mrirecon.core.text import abridged
 from mrirecon.data import subsets
 from mrirecon.data.source import Selection
 from mrirecon.training.splits import Splits, make_splits
@@ -36,11 +37,11 @@ def require_count(config: Config, inputs: Selection, wanted: int) -> None:
         fix = f"Add {compress}"
     elif enough and "coil_count" in config.tree["dataset"]:
         counts = str(enough if len(enough) > 1 else enough[0]).replace(" ", "")
-        fix = f"Add dataset.coil_count={counts}" + f" {compress}" * any(count in unfit for count in enough)
+        fix = f"Add dataset.coil_count={counts}" + (f" {compress}" if unfit.keys() & enough else "")
     else:
         fix = f"Train with coils.compress={min(names)}"
     limit = config.tree["coils"]["compress"]
-    compressed = f", compressed to at most {limit}" * (limit is not None)
+    compressed = "" if limit is None else f", compressed to at most {limit}"
     raise ConfigError(f"This network is for {wanted} coils, and a scan has {_listing(unfit)}{compressed}. {fix}.")
 
 
@@ -72,7 +73,4 @@ def _can_split(config: Config, count: int) -> bool:
 
 
 def _listing(names: dict[int, list[str]]) -> str:
-    def some(files: list[str]) -> str:
-        return ", ".join(files[:_MOST_NAMED]) + f" and {len(files) - _MOST_NAMED} more" * (len(files) > _MOST_NAMED)
-
-    return " or ".join(f"{count} ({some(files)})" for count, files in names.items())
+    return " or ".join(f"{count} ({abridged(files, _MOST_NAMED)})" for count, files in names.items())

@@ -1,6 +1,4 @@
-"""Feeding a training: worker processes prepare scans ahead of the steps that need them."""
-
-from __future__ import annotations
+"""Data loading for a training: worker processes prepare scans ahead of the steps that need them."""
 
 import itertools
 import logging
@@ -51,7 +49,14 @@ class Feed(Iterator[Example]):
         workers = choose_workers(examples, world, device, size)
         draws = _new_draws(examples, itertools.count(first, world.size))
         self._scans = (
-            _from_workers(examples, draws, workers, _ahead(examples, world, workers), size, device.type == "cuda")
+            _from_workers(
+                examples,
+                draws,
+                workers,
+                ahead=_ahead(examples, world, workers),
+                size=size,
+                pinned=device.type == "cuda",
+            )
             if workers
             else (examples.drawn(draw) for draw in draws)
         )
@@ -70,7 +75,7 @@ class Feed(Iterator[Example]):
 
 
 def choose_workers(examples: Examples, world: ProcessGroup, device: torch.device, size: int) -> int:
-    """`training.workers`, or else one for each spare core. No more than the shared memory holds scans of `size` for."""
+    """The number of loaders: `training.workers`, or one a spare core, as far as shared memory holds scans of `size`."""
     if sys.platform != "linux" and multiprocessing.get_start_method(allow_none=True) == "loky":
         return 0  # a process of joblib's can fork, but it cannot spawn
     processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
@@ -97,7 +102,7 @@ def _ahead(examples: Examples, world: ProcessGroup, workers: int) -> int:
 
 
 @dataclass(frozen=True)
-class _Maker(torch.utils.data.Dataset):
+class _DrawnScans(torch.utils.data.Dataset):
     examples: Examples
     buffers: SharedBuffers
 
@@ -117,7 +122,7 @@ def _from_workers(
     with warnings.catch_warnings(action="ignore"):  # torch's advice on the number of workers
         scans = iter(
             torch.utils.data.DataLoader(
-                _Maker(examples, buffers),
+                _DrawnScans(examples, buffers),
                 batch_size=None,
                 sampler=enumerate(draws),
                 num_workers=workers,
@@ -139,7 +144,7 @@ def _from_workers(
 
 @contextmanager
 def explaining_dead_workers() -> Iterator[None]:
-    """torch raises its error wherever the program is when a worker dies."""
+    """Explain a loader's death, for which torch raises its error wherever the program happens to be."""
     try:
         yield
     except RuntimeError as error:

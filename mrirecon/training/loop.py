@@ -1,6 +1,4 @@
-"""The loop that trains a network on a data set. However it is stopped, the same call continues it."""
-
-from __future__ import annotations
+"""The training loop, of a network on a data set. However it is stopped, the same call continues it."""
 
 import itertools
 import logging
@@ -33,7 +31,7 @@ BEST, LAST = "best.pt", "last.pt"
 
 @dataclass
 class History:
-    """`validations` holds, for each, the step, the mean training loss since the last, and the validation error."""
+    """A training's history. Each of `validations` is the step, the mean loss since the last, and the error."""
 
     steps: int = 0
     seconds: float = 0.0
@@ -108,7 +106,7 @@ class Training:
         since = history.validations[-1][0] if history.validations else 0
         history.validations.append([history.steps, history.recent_loss / max(history.steps - since, 1), error])
         history.recent_loss = 0.0
-        log.info(f"Step {history.steps}: validation error {error:.5g}{', the best so far' * (error < best)}.")
+        log.info(f"Step {history.steps}: validation error {error:.5g}{', the best so far' if error < best else ''}.")
         report({"training/step": history.steps, "training/validation_error": error})
         if error < best:
             self._save(BEST, history, {"weights": self.learner.averaged.state_dict()})

@@ -1,4 +1,4 @@
-"""Where the planes of a results file belong: on its named axes, and in the patient."""
+"""The geometry of a results file: where its planes belong, on its named axes and in patient coordinates."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
+from mrirecon.core.grouping import grouped
 from mrirecon.data.layout import SCANNER, Layout, of_planes
 from mrirecon.data.source import SourceInfo
 
@@ -24,7 +25,8 @@ def store_layout(file: h5py.File, info: SourceInfo, scans: list[int]) -> None:
 
 @dataclass(frozen=True)
 class PlaneLayout:
-    """
+    """The layout of a results file, plane by plane.
+
     Attributes:
         layout: with a place for each plane.
         depth: the planes of each scan.
@@ -37,7 +39,7 @@ class PlaneLayout:
 
     @classmethod
     def of(cls, file: h5py.File) -> PlaneLayout:
-        """A file of the first release has only the numbers of its slices."""
+        """Read it from a results file. One of the first release has only the numbers of its slices."""
         count = len(file["reconstruction"])
         scans = file["series"][()] if "series" in file else np.reshape(file.get("slices", range(count)), (-1, 1))
         depth, axes = count // len(scans), tuple(file.attrs.get("series_axes", "slice").split(","))
@@ -49,10 +51,8 @@ class PlaneLayout:
 
     def stacks(self) -> list[list[int]]:
         """The planes of each echo, frame and so on, in the order in which they were chosen."""
-        stacks: dict[tuple[int, ...], list[int]] = {}
-        for plane, place in enumerate(self.layout.places.tolist()):
-            stacks.setdefault(tuple(place[:-1]), []).append(plane)
-        return list(stacks.values())
+        places = self.layout.places.tolist()
+        return grouped(range(len(places)), lambda plane: tuple(places[plane][:-1]))
 
     def grid(self) -> np.ndarray | None:
         """Each plane's number on an array with the layout's axes, if every combination of them is there."""

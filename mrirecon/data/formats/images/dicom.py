@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrirecon.core.errors import DataError
+from mrirecon.core.grouping import grouped
 from mrirecon.core.text import counted
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import check_count, check_size, import_extra, reading, voxel_size
@@ -21,7 +22,7 @@ from mrirecon.data.source import SourceInfo
 
 @dataclass(frozen=True)
 class Frame:
-    """One image of a file. Frames with equal `series` form a stack, and `position` runs along the slice normal.
+    """One DICOM frame. Those with equal `series` form a stack, and `position` runs along the slice normal.
 
     `place` holds the centre of its first pixel, and the directions of its z, y and x, if the file states them.
     """
@@ -134,10 +135,7 @@ def _frame(path: Path, header: Any, index: int) -> Frame:
 
 
 def group_series(frames: Sequence[Frame]) -> list[DicomStack]:
-    series = defaultdict(list)
-    for frame in frames:
-        series[frame.series].append(frame)
-    return [_stack(members) for members in series.values()]
+    return [_stack(series) for series in grouped(frames, lambda frame: frame.series)]
 
 
 def _stack(frames: list[Frame]) -> DicomStack:
@@ -157,14 +155,14 @@ def _stack(frames: list[Frame]) -> DicomStack:
         notes.append(f"The slices lie {gaps.min():g} to {gaps.max():g} mm apart: some files may be missing.")
     thickness = float(np.median(gaps)) if len(gaps) else first.spacing[0]
     info = SourceInfo(
-        stem(first.path) if len(files) == 1 else f"series{first.series_number}",
-        str(Format.DICOM),
-        len(frames),
-        files,
-        (("slice", len(frames)), ("y", first.shape[0]), ("x", first.shape[1])),
-        tuple(notes),
-        voxel_size(thickness, *first.spacing[1:]),
-        first.subject,
+        name=stem(first.path) if len(files) == 1 else f"series{first.series_number}",
+        format=str(Format.DICOM),
+        count=len(frames),
+        files=files,
+        axes=(("slice", len(frames)), ("y", first.shape[0]), ("x", first.shape[1])),
+        notes=tuple(notes),
+        voxel_size=voxel_size(thickness, *first.spacing[1:]),
+        subject=first.subject,
         simulated=True,
         layout=_layout(frames, np.array([order[frame] for frame in frames])),
     )

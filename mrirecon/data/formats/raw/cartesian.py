@@ -1,4 +1,4 @@
-"""Sort a scanner's Cartesian readouts into k-space."""
+"""Cartesian raw data: a scanner's readouts, sorted into k-space."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ _SPARSEST = 200  # grid points for each sample, beyond which the header cannot b
 
 @dataclass(frozen=True)
 class Encoding:
-    """A header's geometry, each along (partition, readout, phase).
+    """The encoded matrix and field of view of a header, each along (partition, readout, phase).
 
     Attributes:
         matrix: the size of the encoded grid.
@@ -44,7 +44,7 @@ class Encoding:
         return tuple(max(round(size * share), 1) for size, share in zip(self.matrix, self.kept, strict=True))
 
     def holding(self, rows: np.ndarray) -> "Encoding":
-        """Widened to hold every readout: with partial Fourier, some headers count only what was measured."""
+        """The matrix widened to hold every readout: with partial Fourier, some headers count only what was measured."""
         first, length = first_sample(rows), lengths(rows)
         offsets = (rows["partition"], np.concatenate([first, first + length - 1]), rows["line"])
         matrix = tuple(map(lines.size_holding, self.matrix, offsets))
@@ -121,7 +121,7 @@ def open_raw_cartesian(
     source = RawCartesian(info, readouts, scans, encoding, noise_covariance(readouts, findings))
     example = source.load(len(scans) // 2).acquired
     voxel = voxel_size(*(length / size for length, size in zip(encoding.field_of_view, encoding.output, strict=True)))
-    layout = layout_of(scans, voxel, example.shape, encoding.output[-len(example.shape) :], findings)
+    layout = layout_of(scans, voxel, grid=example.shape, kept=encoding.output[-len(example.shape) :], findings=findings)
     counts = {name: size for name, size in layout.sizes.items() if size > 1}
     findings.notes += [*flattening_notes(counts), *coverage_notes(example)]
     if encoding.output[1] < samples:
@@ -170,7 +170,7 @@ def _checked(readouts: Readouts, encoding: Encoding, options: ReadOptions, findi
         (separate, reference, readouts.energies(reference)),
     ):
         for axis, name in ((0, "partition"), (2, "line")) if len(part) else ():
-            lines.settle_centre(table, moved, part, strengths, name, encoding.matrix[axis], findings)
+            lines.settle_centre(table, moved, part, strengths, name, size=encoding.matrix[axis], findings=findings)
     echoes.settle_directions(readouts, split_into_scans(readouts), findings)
     echoes.settle_centres(readouts, split_into_scans(readouts), findings, cartesian=True)
     found = np.unique(rows["line"][kept])

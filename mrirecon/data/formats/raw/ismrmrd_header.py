@@ -1,4 +1,4 @@
-"""What an ISMRMRD XML header, which fastMRI files carry too, says of the encoding. Nothing of the patient is read."""
+"""The encoding in an ISMRMRD XML header, which fastMRI files carry too. Nothing of the patient is read."""
 
 import re
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _LEAST_FIELD_OF_VIEW = 1.0  # millimetres; some converters write metres
 
 @dataclass(frozen=True)
 class Space:
-    """Along (partition, readout, phase), which the header calls z, x and y. An unknown field of view is 0."""
+    """An encoded or recon space along (partition, readout, phase), the header's z, x and y. An unknown FOV is 0."""
 
     matrix: tuple[int, ...]
     field_of_view: tuple[float, ...]
@@ -27,7 +27,7 @@ class Space:
 
 @dataclass(frozen=True)
 class Limits:
-    """The values of one counter. Writers that do not fill them in leave 0."""
+    """The encoding limits of one counter. Writers that do not fill them in leave 0."""
 
     first: int
     last: int
@@ -51,7 +51,7 @@ class EncodingHeader:
 
 @dataclass(frozen=True)
 class Header:
-    """`numbers` holds the user parameters that are numbers, by their names in lower case."""
+    """An ISMRMRD header. `numbers` holds the user parameters that are numbers, by their names in lower case."""
 
     encodings: list[EncodingHeader]
     numbers: dict[str, float]
@@ -91,15 +91,15 @@ def _encoding(element: Element, numbers: dict[str, float]) -> EncodingHeader:
     is_epi = re.search(r"EPI|\bepi\b|[Ee]cho.?[Pp]lanar", _text(element, "trajectoryDescription/identifier"))
     bands = [value for name, value in numbers.items() if re.fullmatch(r"(multi_?band|mb|sms)_?factor", name)]
     return EncodingHeader(
-        encoded,
-        _space(element, "reconSpace") or encoded,
-        "epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
-        limits("kspace_encoding_step_1"),
-        limits("kspace_encoding_step_2"),
-        {ours: limits(theirs).last - limits(theirs).first + 1 for theirs, ours in _COUNTERS.items()},
-        _text(element, "parallelImaging/calibrationMode").lower() == "embedded",
-        int(_number(element, "parallelImaging/accelerationFactor/kspace_encoding_step_1")) or 1,
-        int(max(1, _number(element, "parallelImaging/multiband/multiband_factor"), *bands)),
+        encoded=encoded,
+        recon=_space(element, "reconSpace") or encoded,
+        trajectory="epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
+        lines=limits("kspace_encoding_step_1"),
+        partitions=limits("kspace_encoding_step_2"),
+        counts={ours: limits(theirs).last - limits(theirs).first + 1 for theirs, ours in _COUNTERS.items()},
+        embedded_calibration=_text(element, "parallelImaging/calibrationMode").lower() == "embedded",
+        acceleration=int(_number(element, "parallelImaging/accelerationFactor/kspace_encoding_step_1")) or 1,
+        bands=int(max(1, _number(element, "parallelImaging/multiband/multiband_factor"), *bands)),
     )
 
 

@@ -57,7 +57,7 @@ class Acquisitions(Readouts):
         return fetched
 
     def coordinates(self, rows: np.ndarray) -> np.ndarray:
-        """`(spoke, sample, component)` as stored; there may be no components."""
+        """The trajectory `(spoke, sample, component)` as stored; there may be no components."""
         stored = zip(self._field(rows, "traj"), rows, strict=True)
         points = [
             trimmed(values.reshape(row["samples"], values.size // row["samples"]).T, row).T for values, row in stored
@@ -78,7 +78,14 @@ def read_acquisitions(path: Path, group: str, data: h5py.Dataset, header: Header
     _check_imaging(readouts, others, findings)
     _settle_calibration(table, others["space"], header, findings)
     for number in range(others["user"].shape[1]):
-        separate_by(readouts, others["user"][:, number], "set", f"idx.user[{number}]", findings, _LEAST_REPEATED)
+        separate_by(
+            readouts,
+            others["user"][:, number],
+            into="set",
+            what=f"idx.user[{number}]",
+            findings=findings,
+            least_repeated=_LEAST_REPEATED,
+        )
     separate_positions(readouts, findings)
     return readouts
 

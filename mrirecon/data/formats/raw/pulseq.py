@@ -23,7 +23,7 @@ from mrirecon.data.formats.raw.readouts import (
     groups_of,
     lengths,
 )
-from mrirecon.data.formats.raw.sequence import Sequence, read_sequence
+from mrirecon.data.formats.raw.sequence import PulseqSequence, read_sequence
 from mrirecon.data.formats.raw.sequence_counters import count_images
 from mrirecon.data.formats.raw.series import split_into_scans
 from mrirecon.data.formats.trajectory import Trajectory
@@ -36,7 +36,7 @@ _DIRECTION_OF = (2, 3, 1)  # the sequence's x, y and z are a readout's y, x and 
 
 
 def find_sequence(scan: Path, options: ReadOptions) -> Path | None:
-    """The one that `dataset.sequence` names, or else the scan's namesake, unless the user describes the trajectory."""
+    """The `.seq` file that `dataset.sequence` names, or else the scan's namesake, unless a trajectory is described."""
     if options.sequence is None:
         return None if options.radial else sibling(scan.with_name(stem(scan)), ".seq")
     if options.sequence == NO_SEQUENCE:
@@ -47,7 +47,7 @@ def find_sequence(scan: Path, options: ReadOptions) -> Path | None:
 
 
 def open_by_readouts(info: SourceInfo, readouts: Readouts, options: ReadOptions, findings: Findings) -> FileSource:
-    """A plain Cartesian scan, whose grid is that of its readouts."""
+    """Open a Pulseq scan without its sequence, as a plain Cartesian one whose grid is that of its readouts."""
     table, imaging = readouts.table, readouts.has(Role.IMAGE)
     lines.refuse_epi(readouts)
     split_into_scans(readouts)
@@ -75,7 +75,7 @@ def open_by_sequence(
     findings: Findings,
     signature: str | None = None,
 ) -> FileSource:
-    """`own` are the rows that the measurement itself made. `signature` is that of the sequence that ran."""
+    """Open a Pulseq scan. `own` are the rows that the measurement made, and `signature` is of the sequence that ran."""
     options.refuse([key for key in RADIAL_KEYS if key not in ("image_size", "delay")], "a scan with a sequence")
     table = readouts.table
     sequence = read_sequence(path, int(table["samples"][own].sum()))
@@ -106,13 +106,18 @@ def open_by_sequence(
             findings.warnings.append(
                 "Its lines lie too far apart for the FOV that it defines. The image may be folded."
             )
-        if spacing := _place_slices(readouts, own, sequence.height[events]):
-            encoding = (
-                replace(encoding, field_of_view=(spacing, *encoding.field_of_view[1:]))
-                if encoding.matrix[0] == 1
-                else encoding
-            )
-        count_images(table, own, sequence, events, passes, groups_of(table["partition"][own], table["line"][own]), None)
+        spacing = _place_slices(readouts, own, sequence.height[events])
+        if spacing and encoding.matrix[0] == 1:
+            encoding = replace(encoding, field_of_view=(spacing, *encoding.field_of_view[1:]))
+        count_images(
+            table,
+            own,
+            sequence,
+            events,
+            passes,
+            paths=groups_of(table["partition"][own], table["line"][own]),
+            points=None,
+        )
         _join_references(table, own)
         return open_raw_cartesian(info, readouts, encoding, options, findings)
     return _off_grid(info, readouts, own, sequence, events, passes, paths, options, findings)
@@ -126,7 +131,7 @@ def _place_slices(readouts: Readouts, own: np.ndarray, heights: np.ndarray) -> f
     return float(np.median(gaps)) if len(gaps) else 0.0
 
 
-def _matched(table: np.ndarray, own: np.ndarray, sequence: Sequence) -> tuple[np.ndarray, np.ndarray] | None:
+def _matched(table: np.ndarray, own: np.ndarray, sequence: PulseqSequence) -> tuple[np.ndarray, np.ndarray] | None:
     """The rows that the sequence made, and the sample of it at which each starts, counted on through repeats of it.
 
     The scanner may add a noise scan, repeat the whole sequence, and store a long readout in pieces.
@@ -142,7 +147,7 @@ def _matched(table: np.ndarray, own: np.ndarray, sequence: Sequence) -> tuple[np
 
 
 def _set_roles(
-    table: np.ndarray, own: np.ndarray, sequence: Sequence, events: np.ndarray, paths: list[np.ndarray]
+    table: np.ndarray, own: np.ndarray, sequence: PulseqSequence, events: np.ndarray, paths: list[np.ndarray]
 ) -> None:
     """The labels decide. Without any, a readout that stays in one place is no part of an image."""
     noise, navigator, reference, also_image = (
@@ -228,7 +233,7 @@ def _grid(values: np.ndarray, field_of_view: float, scale: float) -> tuple[np.nd
 
 @dataclass(frozen=True)
 class SequenceTrajectory:
-    """A readout's `view` is its place among the distinct ones."""
+    """The trajectory of a Pulseq sequence. A readout's `view` is its place among the distinct ones."""
 
     distinct: np.ndarray
     shape: tuple[int, ...]
@@ -244,7 +249,7 @@ def _off_grid(
     info: SourceInfo,
     readouts: Readouts,
     own: np.ndarray,
-    sequence: Sequence,
+    sequence: PulseqSequence,
     events: np.ndarray,
     passes: np.ndarray,
     paths: list[np.ndarray],
@@ -292,7 +297,7 @@ def _off_grid(
     depth, y, x = (1000 * field_of_view[order]).tolist()
     spacing = _place_slices(readouts, own, sequence.height[events])
     depth = spacing if spacing and len(shape) == 2 else depth
-    count_images(table, own, sequence, events, passes, views.ravel(), points)
+    count_images(table, own, sequence, events, passes, paths=views.ravel(), points=points)
     planes = shape[0] if len(shape) == 3 else 1
     locate, slab = SequenceTrajectory(points[first], shape, options.delay), Slab(planes, planes, depth / planes)
-    return open_raw_radial(info, readouts, locate, options, slab, (y, x), findings)
+    return open_raw_radial(info, readouts, locate, options, slab, field_of_view=(y, x), findings=findings)

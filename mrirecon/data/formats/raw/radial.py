@@ -1,4 +1,4 @@
-"""Gather a scanner's non-Cartesian readouts, and their positions, into scans."""
+"""Non-Cartesian raw data: a scanner's radial or spiral readouts, and their positions, gathered into scans."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ import torch
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Scan
-from mrirecon.data.formats.comparing_spokes import CLEARLY, gain_of, running_on
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor, voxel_size
 from mrirecon.data.formats.options import ReadOptions
 from mrirecon.data.formats.raw.echoes import settle_centres
@@ -17,6 +16,7 @@ from mrirecon.data.formats.raw.lines import SEQUENCE_HINT, size_holding
 from mrirecon.data.formats.raw.noise_scan import noise_covariance
 from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role, first_sample, groups_of, lengths, occurrences
 from mrirecon.data.formats.raw.series import example_scan, layout_of, split_into_scans
+from mrirecon.data.formats.spoke_agreement import CLEARLY, agreement_gain, with_continued_angles
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.formats.trajectory import Trajectory, check_centre, from_angles, from_file, with_partitions
 from mrirecon.data.source import SourceInfo
@@ -27,7 +27,7 @@ Locator = Callable[[np.ndarray, int], Trajectory]
 
 @dataclass(frozen=True)
 class Slab:
-    """What a header says across the plane.
+    """The slab that a header describes: its partitions across the plane.
 
     Attributes:
         partitions, kept: how many planes are encoded, and how many of them are not oversampling.
@@ -82,12 +82,9 @@ def stated_spokes(
     rows = table[imaging]
     spokes, samples, centre = int(rows["view"].max()) + 1, int(lengths(rows)[0]), -int(np.median(first_sample(rows)))
     check_size((spokes, samples))
-    if (
-        options.delay
-        and options.centre_sample is None
-        and abs(samples // 2 + options.delay - centre) < abs(options.delay)
-    ):
-        options = replace(options, delay=samples // 2 + options.delay - centre)  # it counts from the middle sample
+    if options.delay and options.centre_sample is None:
+        from_centre = samples // 2 + options.delay - centre  # if it counts from the middle sample
+        options = replace(options, delay=min(options.delay, from_centre, key=abs))
     if stack and isinstance(options.image_size, list):
         options = replace(options, image_size=options.image_size[-2:])
     trajectory = stored or from_angles(options, spokes, samples, centre)
@@ -130,7 +127,8 @@ def open_raw_radial(
     findings: Findings,
     turned: bool = False,
 ) -> RawRadial:
-    """
+    """Open a scanner's non-Cartesian readouts.
+
     Args:
         field_of_view: the millimetres that the trajectory's grid spans along y and x, or zeros.
         turned: whether the trajectory of a reversed readout should already run backwards.
@@ -150,14 +148,13 @@ def open_raw_radial(
     scans, locate = source.scans, source.locate
     trajectory = locate(scans[0], 0)
     if options.domain is None:
-        check_centre(
-            source.gathered(rows := example_scan(scans), next(n for n, item in enumerate(scans) if item is rows))
-        )
+        rows = example_scan(scans)
+        check_centre(source.gathered(rows, next(n for n, item in enumerate(scans) if item is rows)))
     shape = trajectory.shape
     if len(shape) == 3 and shape[0] == slab.partitions > slab.kept:
         source.kept = (slab.kept, *shape[1:])
     voxel = voxel_size(slab.thickness, *(length / size for length, size in zip(field_of_view, shape[-2:], strict=True)))
-    layout = layout_of(scans, voxel, shape, source.kept or shape, findings)
+    layout = layout_of(scans, voxel, grid=shape, kept=source.kept or shape, findings=findings)
     counts = {name: size for name, size in layout.sizes.items() if size > 1}
     findings.notes += [*flattening_notes(counts), *trajectory.notes]
     axes = {**counts, "spoke": len(scans[0]), "coil": int(scans[0]["coils"][0]), "sample": int(found[0])}
@@ -188,7 +185,9 @@ def _gain_of_turning(source: RawRadial, addresses: np.ndarray) -> float:
     if len(found) < 2:
         return 0
     known, usual = (source.gathered(*part) for part in found)
-    return gain_of(replace(usual, kspace=usual.kspace.flip(-1)), usual, known, same_phase=found[0][1] == found[1][1])
+    return agreement_gain(
+        replace(usual, kspace=usual.kspace.flip(-1)), usual, known, same_phase=found[0][1] == found[1][1]
+    )
 
 
 def _settle_angles(source: RawRadial, spokes: StatedSpokes, options: ReadOptions) -> None:
@@ -197,8 +196,11 @@ def _settle_angles(source: RawRadial, spokes: StatedSpokes, options: ReadOptions
     frames = groups_of(first["repetition"], first["phase"])
     if options.angle_step is None or not frames.any():
         return
-    onward = running_on(spokes.trajectory, options, int(frames.max()) + 1, spokes.centre)
+    onward = with_continued_angles(spokes.trajectory, options, int(frames.max()) + 1, spokes.centre)
     other = replace(source, locate=replace(spokes, trajectory=onward, frames=frames))
     later = int((frames == 1).argmax())
-    if gain_of(other.load(later).acquired, source.load(later).acquired, source.load(0).acquired, False) > CLEARLY:
+    if (
+        agreement_gain(other.load(later).acquired, source.load(later).acquired, source.load(0).acquired, False)
+        > CLEARLY
+    ):
         source.locate = other.locate

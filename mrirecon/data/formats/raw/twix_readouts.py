@@ -20,10 +20,7 @@ _PHASE_CORRECTION = {"PHASCOR", "REFPHASESTABSCAN", "PHASESTABSCAN"}
 _MULTIBAND = {"SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR"}
 _MONITORING = {"RTFEEDBACK", "HPFEEDBACK", "RETRO_DUMMYSCAN", "CT_NORMALIZE", "B1_CONTROLLOOP", "MDH_VOP", "noname60"}
 BLADES = "it is a BLADE scan, whose rotated blocks of lines mrirecon cannot place."
-_REFUSED = {
-    "2NDHADAMARPULSE": MULTIBAND,
-    "FIRST_SCAN_IN_BLADE": BLADES,
-}
+_REFUSED = {"2NDHADAMARPULSE": MULTIBAND, "FIRST_SCAN_IN_BLADE": BLADES}
 _WARNED = {
     "SCANSCALEFACTOR": "Some of its readouts are marked for a scale factor that the file does not hold.",
     "RETRO_LASTPHASE": "It is gated retrospectively. Its frames are taken as counted, not spread over the heartbeat.",
@@ -32,7 +29,7 @@ _CUT_SHORT = "it is cut short or damaged: the measurement does not reach its end
 
 
 @dataclass
-class Blocks(Readouts):
+class TwixReadouts(Readouts):
     path: Path
     multi_measurement: bool
     table: np.ndarray
@@ -71,7 +68,7 @@ def _blocks(file: BinaryIO, start: int, multi_measurement: bool) -> Iterator[Any
 def read_table(
     file: BinaryIO, start: int, multi_measurement: bool, protocol: Protocol, findings: Findings | None
 ) -> np.ndarray:
-    """Without `findings` the flags are not checked, as in an adjustment of which only the noise is wanted."""
+    """The table of readouts. Without `findings` flags are not checked, as for an adjustment's noise scan."""
     integrated, normal = protocol.integrated_reference, protocol.normal
     anywhere, imaging, kinds = set[str](), set[str](), set[tuple[object, ...]]()
 
@@ -154,8 +151,8 @@ def _role(flags: set[str], integrated: bool) -> int:
     return Role.CALIBRATION if "PATREFSCAN" in flags else Role.IMAGE
 
 
-def settle_gains(readouts: Blocks, protocol: Protocol, findings: Findings) -> None:
-    """Where only some lines were received at another gain, bring those to that of the rest."""
+def settle_gains(readouts: TwixReadouts, protocol: Protocol, findings: Findings) -> None:
+    """Raw data correction: where only some lines were received at another gain, bring those to that of the rest."""
     rows = readouts.with_role(Role.IMAGE | Role.CALIBRATION)
     count = int(rows["other_gain"].sum())
     if 0 < count < len(rows):
@@ -169,8 +166,8 @@ def settle_gains(readouts: Blocks, protocol: Protocol, findings: Findings) -> No
             findings.notes.append(f"Applied the raw data correction to {count} lines of another receiver gain.")
 
 
-def settle_signs(readouts: Blocks, findings: Findings) -> None:
-    """Readouts marked for sign reversal are negated if that makes them agree with their neighbours and repeats."""
+def settle_signs(readouts: TwixReadouts, findings: Findings) -> None:
+    """Sign reversal: marked readouts are negated if that makes them agree with their neighbours and repeats."""
     table = readouts.table
     marked = table["negated"].copy()
     table["negated"] = False

@@ -1,11 +1,9 @@
-"""Gradient delays, from the disagreement of spokes where they cross.
+"""Gradient delay correction of radial trajectories, from the disagreement of spokes where they cross.
 
 A matrix D of delays, in samples, puts each sample at its nominal position less D times the step from one sample to the
 next (Peters et al., 2003). Eddy currents also give a spoke a phase that follows its direction (Moussavi et al., 2014),
 which would be taken for a delay. Both are fitted by Gauss-Newton steps until one object explains the central samples.
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
@@ -31,7 +29,8 @@ _EXPECTED_TWIST = 0.3  # samples. Delays of the physical axes give a symmetric m
 
 @dataclass(frozen=True)
 class Delays:
-    """
+    """Gradient delays and eddy-current phases, which correct the measurement that they are called with.
+
     Attributes:
         matrix: `(axis, axis)` in samples.
         phases: that of a spoke along each axis, in radians.
@@ -60,7 +59,7 @@ def _directions(steps: Tensor) -> Tensor:
 
 
 def estimate_delays(measured: Measurement) -> Delays | None:
-    """None unless there are enough spokes through the centre."""
+    """Estimate the gradient delays. None unless there are enough spokes through the centre."""
     projections = Projections.of(measured)
     if projections is None or not projections.has_echo or measured.kspace.shape[1] < _LEAST_SPOKES:
         return None
@@ -77,14 +76,14 @@ def estimate_delays(measured: Measurement) -> Delays | None:
     width = min(_MARGIN * projections.width_holding(_LOST_ENERGY) + 1 / min(measured.shape), projections.widest)
     along = min(_MOST_POINTS[axes] // len(chosen), _MOST_ALONG, points.shape[1])
 
-    def around(start: Tensor) -> _Centre:
+    def around(start: Tensor) -> _DelayFit:
         nearest = (points + torch.tensordot(start[:-axes], moves, 1)[:, None]).norm(dim=-1).argsort(1)[:, :along]
-        return _Centre(
-            points.gather(1, nearest[..., None].expand(-1, -1, axes)).flatten(0, 1),
-            kspace.gather(2, nearest.expand(len(kspace), -1, -1)).flatten(1),
-            moves.repeat_interleave(along, 1),
-            _directions(steps / pixels).T.repeat_interleave(along, 1),
-            width,
+        return _DelayFit(
+            points=points.gather(1, nearest[..., None].expand(-1, -1, axes)).flatten(0, 1),
+            samples=kspace.gather(2, nearest.expand(len(kspace), -1, -1)).flatten(1),
+            moves=moves.repeat_interleave(along, 1),
+            directions=_directions(steps / pixels).T.repeat_interleave(along, 1),
+            width=width,
         )
 
     # A large delay is found only from the echoes, but an object's own phase can mislead those.
@@ -111,8 +110,8 @@ def _from_echoes(kspace: Tensor, points: Tensor, steps: Tensor, pixels: Tensor) 
 
 
 @dataclass(frozen=True)
-class _Centre:
-    """The samples that are fitted. The unknowns are the entries of D, and then the phases.
+class _DelayFit:
+    """The Gauss-Newton fit of delays to the central samples. The unknowns are the entries of D, then the phases.
 
     Attributes:
         moves: `(entry, sample, axis)`, how far a sample moves for each entry of D.
@@ -140,19 +139,16 @@ class _Centre:
             fit = self.fit(found)
             by_delays = torch.einsum("psa,asc->psc", self.moves, fit.slopes())
             by_phases = as_columns(1j * self.directions[:, None] * self._turned(found))
-            residual, slopes = (
-                fit.whitened(fit.values).flatten(),
-                fit.whitened(torch.cat([by_delays, by_phases])).flatten(1),
-            )
+            residual = fit.whitened(fit.values).flatten()
+            slopes = fit.whitened(torch.cat([by_delays, by_phases])).flatten(1)
             variance = residual.square().mean()
             covariance = torch.linalg.inv(slopes @ slopes.T / variance + prior)
             change = covariance @ (slopes @ residual / variance - prior @ found)
             found = found + change / max(float(change.abs().max()) / _LONGEST_STEP, 1)
             if not change.abs().max() >= _SETTLED:
                 break
-        return found, bool(
-            (found.abs() > (_LEAST_SIGNIFICANCE * covariance.diag().sqrt()).clamp_min(_LEAST_DELAY)).any()
-        )
+        least = (_LEAST_SIGNIFICANCE * covariance.diag().sqrt()).clamp_min(_LEAST_DELAY)
+        return found, bool((found.abs() > least).any())
 
     def _turned(self, unknowns: Tensor) -> Tensor:
         return self.samples * torch.exp(-1j * (unknowns[len(self.moves) :] @ self.directions))
