@@ -146,7 +146,7 @@ methods:
   imjense:
     switches:
       method.network:
-        pixels: [learning_rate, pixel_batch, momentum, width, layers, w0, first_w0, activation, mixed_precision]
+        pixels: [learning_rate, momentum, width, layers, w0, first_w0, activation, mixed_precision]
         grid: [pixel_batch, momentum, layers, w0, first_w0, activation, mixed_precision]
     paper:
       phrases:
@@ -157,7 +157,7 @@ methods:
     switches:
       method.regulariser: &wavelets {none: [wavelet, wavelet_weight, wavelet_noise_weight]}
       method.network:
-        pixels: [optimiser, learning_rate, final_rate, pixel_batch, momentum, coupling, pixel_share, batch_size, layers,
+        pixels: [optimiser, learning_rate, final_rate, momentum, pixel_share, batch_size, layers,
           width, features, frequency_scale, pixels_per_cycle, hybrid_width, mixed_precision]
     paper:
       unlisted: [form]
@@ -171,7 +171,7 @@ methods:
           sampler_steps, prior_slices]
       method.regulariser: *wavelets
       method.network:  # the prior still reads mixed_precision
-        pixels: [optimiser, learning_rate, final_rate, pixel_batch, momentum, coupling, pixel_share, batch_size, layers,
+        pixels: [optimiser, learning_rate, final_rate, momentum, pixel_share, batch_size, layers,
           width, features, frequency_scale, pixels_per_cycle, hybrid_width]
     paper:
       phrases:

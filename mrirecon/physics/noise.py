@@ -1,4 +1,4 @@
-"""What a measurement says about its own scale and noise."""
+"""Noise level and brightness, estimated from a measurement's own samples."""
 
 import math
 
@@ -56,7 +56,7 @@ def _rays(kspace: Tensor, trajectory: Tensor) -> Tensor:
 
 
 def image_noise(measured: Measurement) -> float:
-    """The noise that reaches the image through AᴴW. Density weights and oversampled spokes change it."""
+    """The noise that reaches the image through AᴴW. Density compensation and oversampled spokes change it."""
     fourier = fourier_operator(measured)
     gain = 1.0 if fourier.weights is None else math.sqrt(float(fourier.weights.max()) * fourier.largest_eigenvalue)
     return gain * noise_level(measured)

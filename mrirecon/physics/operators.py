@@ -24,7 +24,7 @@ _SLAB_VALUES = 2**18
 
 
 class CartesianFourier:
-    """F for a mask. Unsampled positions stay in the array, as zeros."""
+    """The masked FFT. Unsampled positions stay in the array, as zeros."""
 
     weights = None
     largest_eigenvalue = 1.0
@@ -54,7 +54,7 @@ class CartesianFourier:
 
 @dataclass(eq=False)
 class NonCartesianFourier:
-    """F for a trajectory. The density compensation `weights` enter `normal` alone, never `forward` or `adjoint`."""
+    """The NUFFT. The density compensation `weights` enter `normal` alone, never `forward` or `adjoint`."""
 
     nufft: Nufft
     weights: Tensor | None = None
@@ -141,7 +141,7 @@ def fourier_operator(measured: Measurement, density_weighted: bool = True) -> Fo
 
 @dataclass(frozen=True)
 class Operator:
-    """A = F S, from an image `shape` to k-space `(coil, ...)`. Without maps there is one coil and S = 1."""
+    """The SENSE operator A = F S, from an image `shape` to k-space `(coil, ...)`. Without maps there is one coil and S = 1."""
 
     fourier: Fourier
     maps: Tensor | None = None
@@ -170,7 +170,7 @@ class Operator:
 
 
 class SoftSenseOperator(Operator):
-    """For an object that folds over: maps `(layer, coil, y, x)` and images `(layer, y, x)`, which add up."""
+    """Soft SENSE, for an object that folds over: maps `(layer, coil, y, x)` and images `(layer, y, x)`, which add up."""
 
     def expand(self, image: Tensor) -> Tensor:
         return super().expand(image[:, None]).sum(0)
@@ -194,9 +194,9 @@ class _Quadratic(torch.autograd.Function):
 
 
 class DataTerm:
-    """½‖W^½(Ax - y)‖² for one measurement, and what methods derive from it.
+    """The data consistency term ½‖W^½(Ax - y)‖² of one measurement, and what methods derive from it.
 
-    Density weights W condition a radial problem as well as a Cartesian one: the eigenvalues of AᴴWA end near 1.
+    Density compensation W conditions a radial problem as well as a Cartesian one: the eigenvalues of AᴴWA end near 1.
     """
 
     def __init__(self, measured: Measurement, density_weighted: bool = True) -> None:

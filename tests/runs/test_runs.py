@@ -122,7 +122,7 @@ def test_another_run_is_never_overwritten(command):
 def test_the_folder_of_a_run_that_failed_can_be_used_again(command):
     command.error("method=grappa acs=0")
     assert "needs a fully sampled centre" in (command.folder / "out/run.log").read_text()
-    assert command("method=grappa acs=12 R=2")["psnr"] > 20
+    assert command("method=grappa acs=12 R=2")["psnr"] == command("method=grappa acs=12 R=2 output=fresh")["psnr"]
 
 
 def test_an_interrupted_run_resumes_within_a_scan(command, monkeypatch):
@@ -164,7 +164,7 @@ def test_a_disk_that_fills_at_any_point_loses_nothing(command, monkeypatch, writ
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
         assert "No space left on device" in command.error("method=zero_filled")
-    assert command("method=zero_filled")["psnr"] > 10
+    assert command("method=zero_filled")["psnr"] == command("method=zero_filled output=fresh")["psnr"]
     assert not list(command.folder.rglob(".unfinished*"))
 
 

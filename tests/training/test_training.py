@@ -114,8 +114,9 @@ def test_training_lowers_the_validation_error(command, method):
 
 @pytest.mark.parametrize("switch", ["positional_encoding", "scale_embedding", "phase_prediction"])
 def test_generalized_inrs_ablations_train(command, switch):
-    line = f"method=generalized_inr method.{switch}=false {SMALL} training.steps=1 training.accelerations=null"
-    assert command(line)["psnr"] > 15
+    line = f"method=generalized_inr method.{switch}=false {SMALL} training.steps=8 training.accelerations=null"
+    line += " training.validations=1 training.average=0"
+    assert command(line)["psnr"] > command(f"{line} training.learning_rate=1e-30 output=start")["psnr"] + 0.02
 
 
 def test_budgets_in_epochs_and_minutes(command):
@@ -215,7 +216,12 @@ def test_a_checkpoint_for_another_coil_count(command):
 def test_infusion_takes_a_users_prior(command):
     command(f"method=diffusion_prior method.channels=[8,8] {SMALL} training.steps=1 output=prior")
     line = f"method=infusion method.steps=5 {SMALL}"
-    assert command(f"{line} checkpoint=prior")["psnr"] != command(f"{line} output=shipped")["psnr"]
+    command(f"{line} checkpoint=prior sampling=equispaced")
+    scan = next(mrirecon.load("demo", image_size=32, coils=2, phase=True, noise=0.004))
+    measured = mrirecon.undersample(scan, "equispaced", R=2, acs=8).measured
+    own, shipped = (mrirecon.reconstruct(measured, "infusion", steps=5, checkpoint=path) for path in ("prior", None))
+    found = stored(command.folder / "out")[0]
+    assert relative_error(found, own.magnitude) < 1e-5 and relative_error(found, shipped.magnitude) > 1e-3
 
 
 def test_random_weights_are_never_used():

@@ -1,4 +1,4 @@
-"""The iteration that `RecurrentPrior` steers. Training and `method=auto` run this same code."""
+"""The unrolled iteration that `RecurrentPrior` steers. Training and `method=auto` run this same code."""
 
 from __future__ import annotations
 

@@ -76,7 +76,7 @@ class RecurrentPrior(nn.Module):
             nn.ReLU(),
             zeroed(convolution(_UNCERTAINTY_CHANNELS, _PATCH**2)),
         )
-        self.doubt = nn.Sequential(*layers) if uncertainty else None
+        self.doubt = nn.Sequential(*layers) if uncertainty else None  # the uncertainty head, by its stored name
         for weight in self.parameters():
             weight.data = channels_last(weight.data) if weight.ndim == 4 else weight.data
 

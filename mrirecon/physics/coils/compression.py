@@ -1,4 +1,4 @@
-"""Dropping the virtual coils that hold next to nothing but noise, and giving their noise back afterwards."""
+"""Near-lossless coil compression: dropping the virtual coils that hold next to nothing but noise."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""Coil maps for a measurement: estimating, checking and caching them, and compressing coils."""
+"""Coil sensitivity maps for a measurement: estimating, checking and caching them; and coil compression."""
 
 import hashlib
 import logging
@@ -77,15 +77,14 @@ def calibrate(
     else:
         maps, second = _espirit_maps(block, region, measured, settings, soft_sense)
     if not 0 < torch.view_as_real(maps).abs().max() < math.inf:
-        raise CalibrationError(
-            "The coil maps came out empty or not finite." + " Try coils.crop=0." * bool(settings.crop)
-        )
+        advice = " Try coils.crop=0." if settings.crop else ""
+        raise CalibrationError(f"The coil maps came out empty or not finite.{advice}")
     second = None if second is None else mirror(second, axes)
     return replace(measured, maps=mirror(maps, axes), second_maps=second).to(measured.device)
 
 
 def compress_coils(measured: Measurement, count: int, mirrored: bool = False) -> tuple[Measurement, Tensor]:
-    """The measurement in its `count` strongest virtual coils, and the matrix that mixes them."""
+    """Coil compression by PCA: the measurement in its `count` strongest virtual coils, and their mixing matrix."""
     block, region = calibration_data(measured, _COMPRESSION_WIDTH)
     if block[0].numel() < _LEAST_SAMPLES_PER_COIL * measured.coils:
         block = measured.kspace
