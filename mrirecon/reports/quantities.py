@@ -20,6 +20,7 @@ QUANTITIES = {
     "nrmse": Quantity("NRMSE", ".4f"),
     "nmse": Quantity("NMSE", ".5f"),
     "holdout_error": Quantity("Held-out error", ".4f"),
+    "parameters": Quantity("Parameters", ",.0f"),
     "seconds": Quantity("Seconds a slice", ".3f"),
     "training_seconds": Quantity("Training (s)", ".1f"),
     "giga_multiply_adds": Quantity("Multiply-adds (G)", ".3f"),

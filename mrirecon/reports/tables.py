@@ -48,9 +48,13 @@ class Table:
 
     @property
     def quantities(self) -> list[str]:
-        """The study's quantities that some run has, and any held-out error. Failing all of them, the time."""
-        keys = dict.fromkeys([*self.study.quantities, "holdout_error"])
-        return [key for key in keys if any(line.values[key] for line in self.lines)] or ["seconds"]
+        """The study's quantities that some run has, and any held-out error, or else the time. Then any parameters."""
+
+        def present(*keys: str) -> list[str]:
+            return [key for key in keys if any(line.values[key] for line in self.lines)]
+
+        scores = present(*self.study.quantities, "holdout_error") or ["seconds"]
+        return list(dict.fromkeys(scores + present("parameters")))
 
     def published(self, heading: str, line: Line) -> str:
         return self.study.published[heading].get(line.place.row, {}).get(line.column, "")
@@ -61,7 +65,7 @@ def build_tables(study: Study) -> list[Table]:
     runs = [(place, read_run(study.folder / place.run)) for place in study.places if place not in missing]
     tables = []
     for group in grouped(runs, lambda pair: pair[1].protocol):
-        keys = dict.fromkeys([*study.quantities, "holdout_error", "seconds"])
+        keys = dict.fromkeys([*study.quantities, "holdout_error", "seconds", "parameters"])
         lines = [Line(place, run, {key: _value(place, run, key) for key in keys}) for place, run in _labelled(group)]
         lines = [line for column in grouped(lines, lambda line: line.column) for line in column]
         for rivals in grouped(lines, _conditions):
@@ -106,7 +110,7 @@ def _conditions(line: Line) -> Hashable:
 def _compare(rivals: list[Line], study: Study) -> None:
     if len(rivals) < 2:
         return
-    for key in rivals[0].values:
+    for key in (key for key in rivals[0].values if key != "parameters" or key in study.quantities):
         means = [(line, value.mean) for line in rivals if (value := line.values[key])]
         best = (max if QUANTITIES[key].higher_is_better else min)((mean for _, mean in means), default=None)
         for line, mean in means if len(means) > 1 else ():

@@ -106,8 +106,9 @@ class Weights:
         """The method with its weights, trained first if need be, and the facts of those."""
         if not self.trains:
             ready = self.configured.with_weights(device)
-            taken = ready.method.stored_settings if isinstance(ready, Trained) else ()
-            return ready, {key: getattr(ready.method, key) for key in taken}  # type: ignore[attr-defined]
+            if not isinstance(ready, Trained):
+                return ready, {}
+            return ready, {key: getattr(ready.method, key) for key in ready.method.stored_settings} | _size(ready)
         method, rates = self.configured.method, self.config.tree["training"]["accelerations"]
         if method.fixed_coils():
             require_one_count(self.config, self.splits)
@@ -117,7 +118,8 @@ class Weights:
         facts = {"training_seconds": history.seconds, "training_steps": history.steps, "splits": self.splits.note}
         facts["training_waiting_seconds"] = history.waiting_seconds
         facts |= _verdict(history) if method.without_truth else {}
-        return load_trained(method, read_checkpoint(run_folder), device), facts
+        trained = load_trained(method, read_checkpoint(run_folder), device)
+        return trained, facts | _size(trained)
 
     def train(self, folder: Path, device: torch.device, tracker: Tracker) -> History:
         """Train, or go on training, into `folder`. Under `torchrun` every process calls this."""
@@ -171,6 +173,10 @@ class Weights:
         }
         save_curves(run_folder / "figures" / "training.curves.png", curves)
         return history
+
+
+def _size(trained: Trained) -> dict[str, Any]:
+    return {"parameters": sum(parameter.numel() for parameter in trained.network.parameters())}
 
 
 def _verdict(history: History) -> dict[str, Any]:
