@@ -2,6 +2,10 @@ defaults:
   - _self_
   - dataset: demo
   - sampling: golden
+  - network: default
+  - regulariser: default
+  - data_term: default
+  - optimiser: default
   - method: nerf_radial
   - device: auto
   - logger: wandb

@@ -3,6 +3,8 @@
 #
 # switches: a key, each value of it that leaves other keys without an effect, and those keys. They are of its own
 #   section if they name none. Such a key is warned of when it is set, and is no departure from the paper.
+# replaced: a key of a part of the fit, and the method's keys that have no effect once it has a value. A part at
+#   `default` has no keys.
 # paper: only for a method that has a published form. Every setting that differs from preset=paper is a departure.
 #   phrases: for a key at any value but the paper's, or for each of its values. {} is the value.
 #   kinds: the keys that are a matter of size or tuning. Any other key without a phrase is given as key=value.
@@ -22,6 +24,13 @@ default_for_files: auto
 controls: {pixels: free pixels, linear: linear}  # the values of method.network that are one, and their rows' labels
 
 shared:
+  replaced:
+    network.name: [network, width, layers, w0, first_w0, activation, bands, coordinate_gain, band_gain, features,
+      frequency_scale, pixels_per_cycle, hybrid_width]
+    regulariser.name: [regulariser, weight, tv_weight, noise_weight, wavelet, wavelet_weight, wavelet_noise_weight]
+    data_term.name: [data_term, rounding, widen_rounding]
+    optimiser.name: [optimiser]
+    optimiser.lr: [learning_rate]
   switches:
     method.coupling: {null: [pixel_share, batch_size]}
     method.pixel_batch: {null: [momentum]}

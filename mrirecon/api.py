@@ -6,13 +6,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mrirecon.config.tree import Config, merge_options, resolve
+from mrirecon.config.options import DEFAULT, PARTS, shipped_options
+from mrirecon.config.tree import Config, declared_types, merge_options, require_fit, resolve
 from mrirecon.core.devices import select_device
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.method import Method
@@ -22,11 +23,13 @@ from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.data.formats.guards import forget_last_scan
 from mrirecon.data.source import select, tell_findings
 from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
+from mrirecon.fitting.parts import Parts
 from mrirecon.physics.preparation import checked
 from mrirecon.pipeline.configured import Configured, stages
 from mrirecon.pipeline.correcting import Corrector
 from mrirecon.pipeline.holdout import why_not_tunable
 from mrirecon.pipeline.own_methods import OwnMethod, OwnNetwork
+from mrirecon.pipeline.own_parts import parts_of
 from mrirecon.pipeline.pipeline import Pipeline
 from mrirecon.pipeline.pretrained import Trained, read_checkpoint, restore
 from mrirecon.pipeline.reading import Reader
@@ -82,6 +85,7 @@ def reconstruct(
 
     `method` is a name, or an instance of your own method or network. One that is trained on a data set needs the
     `checkpoint` of a command-line run. `combine` and `correct` follow the data set that the samples come from.
+    `network`, `regulariser`, `data_term` and `optimiser` also take your own parts of a fit, or a shipped option's name.
     """
     measured = undersample(measured, "acquired", seed=seed).measured if isinstance(measured, Scan) else measured
     if not isinstance(measured, Measurement):
@@ -90,9 +94,10 @@ def reconstruct(
     given |= _dotted("coils", coils) | _dotted("correct", correct) | ({"combine": combine} if combine else {})
     named, chosen = isinstance(method, str), _device(device, measured)
     options = ({"method": method} if named else {}) | {"sampling": "acquired"}
+    parts = _take_parts(method, settings) if named else None
     config = _config(options, given | _dotted("method", settings if named else {}))
     with torch.inference_mode(False):  # a fit needs gradients
-        ready = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
+        ready = _named(config, chosen, parts) if named else _own(method, settings, config, measured.coils, chosen)
         corrector, solver = stages(config, ready, chosen, name=None if named else name_of(method))
         pipeline = Pipeline(replace(corrector, sampling=AsMeasured()), solver, MemoryStore(), InProcess(progress))
         own = checked(measured).to("cpu") if len(measured.shape) == 3 else measured  # a volume is split on the CPU
@@ -139,8 +144,25 @@ def _device(wanted: str | torch.device, measured: Measurement) -> torch.device:
     return select_device(_config({"device": kind}, _dotted("device", settings)).build("device"))
 
 
-def _named(config: Config, device: torch.device) -> Method:
-    configured, name = Configured(config), config.name("method")
+def _take_parts(method: str, settings: dict[str, Any]) -> Parts | None:
+    """Take the parts of the fit out of `settings`. A value of the method's own key of that name stays there."""
+    given = {group: value for group in PARTS if (value := settings.pop(group, None)) is not None}
+    if not given:
+        return None
+    kinds = declared_types(tree := merge_options(method=method))
+    for group, value in list(given.items()):
+        kind = kinds.get(f"method.{group}")
+        if kind and isinstance(value, str) and (value in get_args(kind) or value not in shipped_options(group)):
+            settings[group] = given.pop(group)
+        elif value == DEFAULT:
+            del given[group]
+        else:
+            require_fit(tree["method"], group)
+    return parts_of(**given) if given else None
+
+
+def _named(config: Config, device: torch.device, parts: Parts | None) -> Method:
+    configured, name = Configured(config, parts=parts), config.name("method")
     if configured.trains:
         raise ConfigError(f"{name} needs trained weights. Pass checkpoint=, from a run of: mrirecon method={name}")
     return configured.with_weights(device)

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from mrirecon.cli.composition import compose_groups
 from mrirecon.cli.config_file import read_settings
 from mrirecon.cli.search_path import is_stored
-from mrirecon.config.options import GROUPS, check_option, options, shipped_options
+from mrirecon.config.options import CONTROL, DEFAULT, GROUPS, PARTS, check_option, options, shipped_options
 from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
 from mrirecon.config.traits import all_traits
@@ -56,6 +56,8 @@ def compose_config(words: Sequence[str], base: dict[str, Any] | None = None) -> 
     for group in GROUPS:
         if group in typed and base.get(group, typed[group]) != typed[group]:  # settings of the option that is replaced
             base = {key: value for key, value in base.items() if not key.startswith(f"{group}.")}
+    if "network" in typed and base.get("method.network") == CONTROL:  # which is how network=pixels is stored
+        del base["method.network"]
     tree = compose_groups(**choose_options(base | typed))
     kinds = declared_types(tree)
     values = {key: value for key, value in base.items() if key not in GROUPS}
@@ -144,6 +146,7 @@ def _as_typed(stored: dict[str, Any]) -> dict[str, Any]:
     wanted = {key: value for key, value in stored.items() if key != "output"}
     kept = {key: value for key, value in wanted.items() if key in (*GROUPS, "preset")}
     tree = compose_groups(**choose_options(kept))
+    kept |= {group: DEFAULT for group in PARTS if group not in kept and tree[group]["name"] != DEFAULT}
     kept |= {key: value for key, value in wanted.items() if flatten(tree).get(key) == "???"}
     while True:
         resolved = flatten(compose_config([], kept).public())

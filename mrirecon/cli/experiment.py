@@ -8,11 +8,13 @@ from mrirecon.cli.composition import compose_groups, method_choices
 from mrirecon.cli.planning import Draft, combinations, compose_drafts, require_few_cells, sweep_folder, sweep_name
 from mrirecon.cli.request import Request, as_text, sweep_values
 from mrirecon.config.labels import is_condition, show
-from mrirecon.config.options import GROUPS, default_option, shipped_options
+from mrirecon.config.options import CONTROL, DEFAULT, GROUPS, PARTS, default_option, shipped_options
+from mrirecon.config.own import takes_parts
 from mrirecon.config.schema import unknown_key
 from mrirecon.config.traits import all_traits
-from mrirecon.config.tree import FREE, Config, declared_types, merge_options
+from mrirecon.config.tree import FREE, Config, declared_types, merge_options, require_fit
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.grouping import grouped
 from mrirecon.experiments.cells import Cell, Plan
 from mrirecon.experiments.definition import Experiment, experiment_files, load_experiment
 
@@ -51,21 +53,36 @@ def plan_experiment(request: Request) -> Plan:
             dataset_name(str((experiment.settings | request.base | point).get("dataset", "demo"))), {}
         )
         swept = [key for key in point if len(others[key]) > 1]
-        in_row = tuple(f"{key}={point[key]}" for key in swept if not is_condition(key) and key != "acs")
-        in_column = tuple(word for key in swept if (word := f"{key}={point[key]}") not in in_row)
+        in_row = {key: point[key] for key in swept if not is_condition(key) and key != "acs"}
+        in_column = tuple(f"{key}={point[key]}" for key in swept if key not in in_row)
         method = str((settings | request.base | point).get("method", default_option("method")))
         for column in columns:
             for row in _for_method(rows, method, sizes):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
                 chosen = settings | column.defaults | column.fixed | row.fixed | point
-                labels.append((", ".join(row.label + in_row), in_column + column.label, [chosen]))
+                labels.append((row, in_row, in_column + column.label, [chosen]))
     configs = compose_drafts(drafts, {key: value for key, value in request.base.items() if key != _ENSEMBLE})
     _check_keys(experiment, configs)
     name = sweep_name(experiment.name.replace("/", "_"), request, [*axes, "checkpoint", _ENSEMBLE])
     given = {key: show(value) for key, value in request.base.items()} | request.typed
     changes = [f"{key}={text}" for key, text in given.items() if key not in axes and not key.startswith(_PLACE_KEYS)]
-    cells = [Cell(config, *labelled) for config, labelled in zip(configs, labels, strict=True)]
+    cells = [
+        Cell(config, _row_label(row, in_row, config), column, points)
+        for config, (row, in_row, column, points) in zip(configs, labels, strict=True)
+    ]
+    cells = [alike[0] for alike in grouped(cells, lambda cell: (cell.label, repr(cell.config.tree)))]
     return Plan(name, sweep_folder(configs[0], name), cells, experiment, tuple(changes))
+
+
+def _row_label(row: _Part, swept: dict[str, str], config: Config) -> str:
+    """With the swept keys. A part of the fit is named only in the rows that take it, and the others stand once."""
+
+    def is_taken(key: str) -> bool:
+        if key in PARTS:
+            return key not in row.fixed and swept[key] != DEFAULT and takes_parts(config.tree["method"])
+        return key.partition(".")[0] not in PARTS or (key not in row.fixed and key in declared_types(config.tree))
+
+    return ", ".join([*row.label, *(f"{key}={text}" for key, text in swept.items() if is_taken(key))])
 
 
 def _check_keys(experiment: Experiment, configs: list[Config]) -> None:
@@ -77,7 +94,9 @@ def _check_keys(experiment: Experiment, configs: list[Config]) -> None:
     for group in GROUPS:
         known.update(*(declared_types(merge_options(**{group: name})) for name in shipped_options(group)))
     for label, row in experiment.rows.items():
-        own = declared_types(compose_groups(**choose_options(experiment.settings | row)))
+        own = declared_types(tree := compose_groups(**choose_options(experiment.settings | row)))
+        for group in (group for group in PARTS if "method" in row and row.get(group, DEFAULT) != DEFAULT):
+            require_fit(tree["method"], group)
         for key in (key for key in row if key not in own and key.partition(".")[0] in row.keys() - {key}):
             raise ConfigError(f"{file}, row {label}: {unknown_key(key, own)}")
         known.update(own)
@@ -108,7 +127,10 @@ def _for_method(rows: list[_Part], method: str, sizes: list[str]) -> list[_Part]
     for row in rows:
         name = row.fixed.get("method", method).strip("'\"")
         if row.fixed.get(_NETWORK) in _CONTROLS:
-            kept += [row] if row.fixed[_NETWORK] in (method_choices(name, _NETWORK) or ()) else []
+            control = _Part(row.label, {"network": DEFAULT} | row.fixed)  # whichever network the other rows get
+            kept += [control] if row.fixed[_NETWORK] in (method_choices(name, _NETWORK) or ()) else []
+        elif row.fixed.get("network") == CONTROL:
+            kept += [row] if takes_parts(compose_groups(method=name)["method"]) else []
         else:
             kept.append(row)
             for size in (size for size in sizes if size != "1" and method_choices(name, _ENSEMBLE) is not None):

@@ -11,7 +11,7 @@ import numpy as np
 from mrirecon.cli.composition import compose_groups
 from mrirecon.cli.request import Request
 from mrirecon.config.labels import Settings, show
-from mrirecon.config.options import GROUPS, shipped_options
+from mrirecon.config.options import DEFAULT, GROUPS, shipped_options
 from mrirecon.config.own import is_own
 from mrirecon.config.traits import switched_off_by
 from mrirecon.config.tree import flatten, resolve
@@ -62,7 +62,7 @@ def _changed_by_files(request: Request, settings: Settings) -> list[str]:
     """A file may list every key, as the output of `--cfg job` does."""
     if not request.from_files:
         return []
-    tree = compose_groups(**{group: settings[f"{group}.name"] for group in GROUPS})
+    tree = compose_groups(**{group: settings.get(f"{group}.name", DEFAULT) for group in GROUPS})
     needed = {key: settings[key] for key, value in flatten(tree).items() if value == "???" or key == "preset"}
     defaults = {}
     with suppress(ConfigError):  # a lab's option may need more keys

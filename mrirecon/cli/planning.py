@@ -15,7 +15,8 @@ from mrirecon.cli.composition import compose_groups, method_choices
 from mrirecon.cli.request import MOST_CELLS, Request, as_text, sweep_values
 from mrirecon.compat.configs import is_new
 from mrirecon.config.labels import label
-from mrirecon.config.options import GROUPS
+from mrirecon.config.options import DEFAULT, GROUPS, PARTS
+from mrirecon.config.own import takes_parts
 from mrirecon.config.tree import FREE, Config, declared_types, flatten
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.grouping import grouped
@@ -83,7 +84,9 @@ def sweep_name(stem: str, request: Request, varied: Sequence[str], shown: Sequen
     fixed = {
         key: as_text(value)
         for key, value in given.items()
-        if key not in varied and key.partition(".")[0] not in _NOT_OF_THE_RESULT
+        if key not in varied
+        and key.partition(".")[0] not in _NOT_OF_THE_RESULT
+        and not (key in PARTS and value == DEFAULT)
     }
     digest = hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()[:8]
     return "_".join([stem, *(key.rpartition(".")[2] for key in shown[:4]), *([digest] if fixed else [])])
@@ -108,4 +111,6 @@ def _choices(given: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def _keys(choices: tuple[str, ...]) -> frozenset[str]:
-    return frozenset([*GROUPS, *declared_types(compose_groups(**choose_options(dict(map(split_override, choices)))))])
+    tree = compose_groups(**choose_options(dict(map(split_override, choices))))
+    lacking = () if takes_parts(tree["method"]) else PARTS
+    return frozenset(key for key in (*GROUPS, *declared_types(tree)) if key.partition(".")[0] not in lacking)

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 from mrirecon.config.labels import Settings, show
+from mrirecon.config.options import PARTS
 from mrirecon.config.traits import all_traits, switched_off_by, traits
 from mrirecon.config.tree import flatten, merge_options, resolve
 from mrirecon.core.settings import BUDGET
@@ -39,7 +40,8 @@ def departures(settings: Settings) -> list[str] | None:
         else:
             changes.append(f"{short}={show(value)}")
     terms = _terms([*own.get("terms", ()), *shared["terms"]], settings)
-    found = [*changes[:1], *terms, *changes[1:], *own.get("always", ())]
+    parts = [f"{group}={settings[key]}" for group in PARTS if (key := f"{group}.name") in settings]
+    found = [*parts, *changes[:1], *terms, *changes[1:], *own.get("always", ())]
     if sizes:
         found.append(", ".join(sizes if len(sizes) <= 2 else [*sizes[:2], "and other sizes"]))
     group = "training" if trains else "method"

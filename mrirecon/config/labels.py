@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+from mrirecon.config.options import PARTS
+
 Settings = Mapping[str, Any]
 
 _GROUP_NAMES = ("method.name", "sampling.name")
@@ -20,6 +22,7 @@ def label(runs: Sequence[Settings], searched: Collection[str] = ()) -> list[tupl
 
     `searched` keys are always shown: a search varies them together, so that any one of them tells its runs apart.
     """
+    runs = list(map(_without_replaced, runs))
     keys = [key for key in dict.fromkeys(key for run in runs for key in run) if not key.startswith(_NO_EFFECT)]
     shown = [key for key in keys if key.removesuffix(".name") in searched]
     columns = ["R", *(key for key in shown if is_condition(key) and key != "R")]
@@ -28,6 +31,7 @@ def label(runs: Sequence[Settings], searched: Collection[str] = ()) -> list[tupl
     columns += _telling(["acs"], runs, [*columns, "sampling.name"])
     columns.sort(key=lambda key: key in ("R", "acs") and _kinds(runs, [key]) > 1)  # a plot's axis comes last
     rows = ["method.name", *(key for key in ("sampling.name", "preset") if _kinds(runs, [key]) > 1)]
+    rows += [f"{group}.name" for group in PARTS]
     rows += [key for key in shown if key not in rows + columns]
     rows += _telling(sorted(keys, key=lambda key: not key.startswith("method.")), runs, rows + columns)
     return [(", ".join(_words(run, rows, shown)), _words(run, columns, shown)) for run in runs]
@@ -42,6 +46,12 @@ def show(value: Any) -> str:
     if isinstance(value, bool) or value is None:
         return "null" if value is None else str(value).lower()
     return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _without_replaced(run: Settings) -> Settings:
+    """So that a row of `network=gabor` does not name the method's own network too."""
+    replaced = {f"method.{group}" for group in PARTS if f"{group}.name" in run}
+    return {key: value for key, value in run.items() if key not in replaced}
 
 
 def _telling(keys: Iterable[str], runs: Sequence[Settings], known: list[str]) -> list[str]:

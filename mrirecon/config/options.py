@@ -13,7 +13,10 @@ from mrirecon.config.yaml_files import chosen_by_defaults, load_yaml
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.text import read_text
 
-GROUPS = ("method", "sampling", "dataset", "device", "logger")
+PARTS = ("network", "regulariser", "data_term", "optimiser")
+"""The groups of a fit's parts. Their option `DEFAULT` leaves the method its own."""
+DEFAULT, CONTROL = "default", "pixels"
+GROUPS = ("method", *PARTS, "sampling", "dataset", "device", "logger")
 WITH_EXPERIMENT = (*GROUPS, "experiment")
 _SHIPPED = Path(str(resources.files("mrirecon.configs")))
 _SEARCHED: ContextVar[tuple[Path, ...]] = ContextVar("searched", default=())

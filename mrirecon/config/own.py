@@ -10,8 +10,9 @@ from enum import Enum
 from pathlib import Path
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
+from mrirecon.config.schema import field_texts
 from mrirecon.core.errors import ConfigError
-from mrirecon.core.kinds import Slices
+from mrirecon.core.kinds import Positive, Slices
 from mrirecon.core.own_code import code_digest, import_class
 from mrirecon.core.settings import BUDGET
 
@@ -26,12 +27,22 @@ _ADAPTERS = {
     },
     "sampling": {"mask": "mrirecon.sampling.given.OwnMask", "trajectory": "mrirecon.sampling.given.OwnTrajectory"},
     "dataset": {"read": "mrirecon.data.own_reader.OwnDataset"},
+    "network": {"forward": "mrirecon.pipeline.own_parts.OwnField"},
+    "regulariser": {"__call__": "mrirecon.pipeline.own_parts.OwnTerm"},
+    "data_term": {"__call__": "mrirecon.pipeline.own_parts.OwnTerm"},
+    "optimiser": {"step": "mrirecon.pipeline.own_parts.OwnOptimiser"},
 }
+_TERMS = {
+    "regulariser": ("image",),
+    "data_term": ("predicted", "measured"),
+}  # a function's first arguments
 # The keys that every such class gets, with their types and defaults.
 _GIVEN: dict[str, dict[str, tuple[Any, Any]]] = {
     "method": {"keep_measured": (bool, False)},
     "dataset": {"path": (str | None, None), "slices": (Slices, None)},
+    "optimiser": {"lr": (Positive | None, None)},
 }
+_OF_TORCH = {"forward": "be a torch module", "step": "be a torch.optim.Optimizer"}
 _MINUTES = 2.5  # as the shipped networks have with preset=fast
 
 
@@ -39,16 +50,28 @@ def is_own(section: Mapping[str, Any]) -> bool:
     return not str(section.get("_target_", "mrirecon.")).startswith("mrirecon.")
 
 
+def takes_parts(method: Mapping[str, Any]) -> bool:
+    """Whether the method of this section has a fit whose parts can be exchanged."""
+    target = method["_target_"]
+    if not is_own(method):
+        return "parts" in field_texts(target)
+    return "parts" in _supplied("method", target)
+
+
 def role(group: str, target: str) -> str:
     """Which of the group's functions the class has."""
     if group not in _ADAPTERS:
         raise ConfigError(f"_target_: {target} is not possible in {group}, only in: {', '.join(_ADAPTERS)}.")
-    kind = import_class(target)
+    kind = import_class(target, group in _TERMS)
     for function in _ADAPTERS[group]:
-        if callable(getattr(kind, function, None)) and (function != "forward" or hasattr(kind, "state_dict")):
+        has_it = function in dir(kind) and callable(getattr(kind, function))  # a class is callable without __call__
+        if has_it and (function not in _OF_TORCH or hasattr(kind, "state_dict")):
             return function
-    wanted = " or ".join(f"{name}()" for name in _ADAPTERS[group]).replace("forward()", "be a torch module")
-    raise ConfigError(f"{target} cannot be a {group}: it must have {wanted}. See docs/extending.md.")
+    wanted = " or ".join(_OF_TORCH.get(name, f"have {name}()") for name in _ADAPTERS[group])
+    article = "an" if group[0] in "aeiou" else "a"
+    raise ConfigError(
+        f"{target} cannot be {article} {group}: it must {wanted.replace('or have', 'or')}. See docs/extending.md."
+    )
 
 
 def own_types(group: str, section: Mapping[str, Any]) -> dict[str, Any]:
@@ -67,7 +90,7 @@ def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:
         for key in (key for key in ("R", "acs") if key in section and section[key] != f"${{{key}}}"):
             changes[key] = tree[key] if section[key] == "???" or tree[key] is not None else section[key]
             section[key] = f"${{{key}}}"
-    if function == "forward":
+    if (group, function) == ("method", "forward"):
         training = tree["training"]
         changes["training"] = training | ({} if any(training[key] for key in BUDGET) else {"minutes": _MINUTES})
         if isinstance(training["mixed_precision"], str):  # not chosen, and torch has no complex bfloat16
@@ -82,8 +105,9 @@ def adapted(group: str, section: Mapping[str, Any], values: Mapping[str, Any]) -
         raise ConfigError(f"The source of {target} has changed since this command began. Run it again.")
     module, _, name = _ADAPTERS[group][role(group, target)].rpartition(".")
     settings = {key: _restored(values[key], kind) for key, (kind, _) in _parameters(group, section).items()}
+    settings |= {"parts": values["parts"]} if group == "method" and takes_parts(section) else {}
     given = {key: values[key] for key in _GIVEN.get(group, {})}
-    return getattr(importlib.import_module(module), name).of(import_class(target), settings, **given)
+    return getattr(importlib.import_module(module), name).of(import_class(target, group in _TERMS), settings, **given)
 
 
 def plain(value: Any) -> Any:
@@ -97,18 +121,38 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value.item() if getattr(value, "shape", None) == () else value
 
 
+def _supplied(group: str, target: str) -> tuple[str, ...]:
+    """The arguments that mrirecon passes itself, and that are therefore no keys."""
+    function, kind = role(group, target), import_class(target, group in _TERMS)
+    parameters = inspect.signature(kind).parameters
+    names = tuple(parameters)
+    if group == "method" and function == "forward":
+        return ("coils",)
+    if group == "method" and "parts" in names:  # unless its default shows it to be a setting
+        return () if (default := parameters["parts"].default) is not None and _is_plain(default) else ("parts",)
+    if group == "network":
+        if not {"inputs", "outputs"} <= set(names):
+            raise ConfigError(f"{target} cannot be a network: it must take the arguments inputs and outputs.")
+        return "inputs", "outputs", "shape"
+    if group in _TERMS and not isinstance(kind, type):
+        if len(names) < len(wanted := _TERMS[group]):
+            raise ConfigError(f"{target} cannot be a {group}: its arguments must begin with {', '.join(wanted)}.")
+        return names[: len(wanted)]
+    return (*names[:1], "lr") if group == "optimiser" else ()
+
+
 def _parameters(group: str, section: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """The type and the default of each argument of the class. One without a default has OmegaConf's `???`."""
     target = section["_target_"]
-    is_network, kind = role(group, target) == "forward", import_class(target)
+    supplied, kind = _supplied(group, target), import_class(target, group in _TERMS)
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     factories = {item.name: item.default_factory for item in fields if callable(item.default_factory)}
     found: dict[str, tuple[Any, Any]] = {}
     for key, parameter in inspect.signature(kind).parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:  # it takes whatever its YAML lists
-            taken = (*found, *_GIVEN.get(group, {}), "name", "_target_", CODE)
+            taken = (*found, *supplied, *_GIVEN.get(group, {}), "name", "_target_", CODE)
             found |= {other: (Any, value) for other, value in section.items() if other not in taken}
-        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) or (key == "coils" and is_network):
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) or key in supplied:
             continue
         if key == "name" or (group == "dataset" and key in _GIVEN[group]):
             raise ConfigError(f"{target} has a setting called {key}, which mrirecon needs for itself. Rename it.")
@@ -121,9 +165,8 @@ def _parameters(group: str, section: Mapping[str, Any]) -> dict[str, tuple[Any, 
 def _declared(kind: type, parameter: inspect.Parameter, default: Any) -> Any:
     """Its annotation, or else the kind of its default."""
     if isinstance(annotation := parameter.annotation, str):
-        names = {
-            key: item for base in reversed(kind.__mro__) for key, item in vars(sys.modules[base.__module__]).items()
-        }
+        bases = reversed(getattr(kind, "__mro__", [kind]))
+        names = {key: item for base in bases for key, item in vars(sys.modules[base.__module__]).items()}
         try:
             return eval(annotation, names)
         except Exception:  # it has names that exist only for a type checker

@@ -29,7 +29,12 @@ _WORDS = {
 
 @cache
 def field_types(target: str) -> dict[str, Any]:
-    """The annotations of the dataclass `package.module.Class`, with those that it inherits."""
+    """The annotations of the dataclass `package.module.Class`, with those that it inherits. `parts` is no setting."""
+    return {key: eval(text, dict(_NAMES)) for key, text in field_texts(target).items() if key != "parts"}
+
+
+@cache
+def field_texts(target: str) -> dict[str, str]:
     module, _, name = target.rpartition(".")
     specification = importlib.util.find_spec(module)
     assert specification is not None and specification.loader is not None
@@ -39,12 +44,12 @@ def field_types(target: str) -> dict[str, Any]:
         if isinstance(item, ast.ImportFrom) and (item.module or "").startswith("mrirecon"):
             origins |= {alias.name: f"{item.module}.{alias.name}" for alias in item.names}
     definition = next(item for item in statements if isinstance(item, ast.ClassDef) and item.name == name)
-    found: dict[str, Any] = {}
+    found: dict[str, str] = {}
     for base in map(ast.unparse, reversed(definition.bases)):
-        found |= field_types(origins[base]) if base in origins else {}
+        found |= field_texts(origins[base]) if base in origins else {}
     for item in definition.body:
         if isinstance(item, ast.AnnAssign) and not (text := ast.unparse(item.annotation)).startswith("ClassVar"):
-            found[ast.unparse(item.target)] = eval(text, dict(_NAMES))
+            found[ast.unparse(item.target)] = text
     return found
 
 

@@ -23,9 +23,21 @@ def traits(method: str) -> dict[str, Any]:
 def switched_off_by(key: str, settings: Settings) -> str | None:
     """The key whose value leaves `key` without an effect, if there is one."""
     section, _, name = key.partition(".")
+    if part := _replaced_by(key, settings):
+        return part
     for block in (all_traits()["shared"], traits(settings["method.name"])):
         for switch, by_value in block.get("switches", {}).items():
             spelled = name if switch.startswith(f"{section}.") else key
-            if any(settings.get(switch, ...) == value and spelled in keys for value, keys in by_value.items()):
+            is_off = any(settings.get(switch, ...) == value and spelled in keys for value, keys in by_value.items())
+            if is_off and not _replaced_by(switch, settings):
                 return switch
+    return None
+
+
+def _replaced_by(key: str, settings: Settings) -> str | None:
+    section, _, name = key.partition(".")
+    for block in (all_traits()["shared"], traits(settings["method.name"])) if section == "method" else ():
+        for part, keys in block.get("replaced", {}).items():
+            if name in keys and settings.get(part) is not None:
+                return part
     return None

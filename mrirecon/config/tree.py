@@ -13,8 +13,8 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mrirecon.config.options import GROUPS, option_text, root_text
-from mrirecon.config.own import CODE, adapted, is_own, own_types
+from mrirecon.config.options import CONTROL, DEFAULT, GROUPS, PARTS, option_text, root_text
+from mrirecon.config.own import CODE, adapted, is_own, own_types, takes_parts
 from mrirecon.config.schema import check_fields, field_types, unknown_key
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.settings import RunSettings
@@ -84,6 +84,7 @@ def resolve(tree: Tree, overrides: Mapping[str, Any]) -> Config:
             section = ".".join(path)
             chosen = tree.get(section, {}).get("name") if section in GROUPS else None
             raise unknown_key(key, known, f"{section}={chosen}" if chosen else section)
+    _settle_parts(tree)
     if tree["notes"] is not None:  # free text, in which ${ is no interpolation
         tree["notes"] = str(tree["notes"]).replace("${", r"\${")
     try:
@@ -110,12 +111,21 @@ class Config:
     def run(self) -> RunSettings:
         return RunSettings(**{key: value for key, value in self.tree.items() if not isinstance(value, dict)})
 
+    @property
+    def parts(self) -> dict[str, str]:
+        """The options that take the place of parts of the method's fit, by group."""
+        return _chosen_parts(self.tree)
+
     def name(self, group: str) -> str:
         return self.tree[group]["name"]
 
     def build(self, section: str, **changes: Any) -> Any:
         """The dataclass that a section describes."""
         values = self.tree[section]
+        if section == "method" and takes_parts(values) and "parts" not in changes:
+            chosen = {group: self.build(group) for group in self.parts}
+            chosen |= {"network": CONTROL} if self.parts.get("network") == CONTROL else {}
+            changes["parts"] = importlib.import_module("mrirecon.pipeline.own_parts").parts_of(**chosen)
         if is_own(values):
             return adapted(section, values, _fields(values) | changes)
         module, _, name = values["_target_"].rpartition(".")
@@ -125,13 +135,16 @@ class Config:
         return replace(self, tree=self.tree | top_level)
 
     def public(self) -> Tree:
-        """What is stored with a result: the keys that a user can set, each group's name, and which own code it is."""
+        """What is stored with a result: the keys that a user can set, each group's name, and which own code it is.
+
+        A part that is the method's own is left out.
+        """
         shown = {VERSION: FORMAT_VERSION} | self.tree | ({FREE: self.free} if self.free else {})
         for section, values in _sections(self.tree).items():
             hidden = [] if is_own(values) else ["_target_"]
             hidden += ["R", "acs"] if section == "sampling" else []
             shown[section] = {key: value for key, value in values.items() if key not in hidden}
-        return shown
+        return {key: value for key, value in shown.items() if key not in PARTS or key in self.parts}
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -139,6 +152,35 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tree.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
+
+
+def require_fit(method: Mapping[str, Any], group: str) -> None:
+    """Refuse a part in this group, unless the method of this section takes it."""
+    if not takes_parts(method):
+        own = " Or give its class an argument called parts." if is_own(method) else ""
+        raise ConfigError(
+            f"method={method['name']} fits no coordinate network, so {group} cannot be exchanged. "
+            f"Set {group}={DEFAULT}, or choose a method that fits one.{own}"
+        )
+
+
+def _chosen_parts(tree: Tree) -> dict[str, str]:
+    return {group: name for group in PARTS if group in tree and (name := tree[group]["name"]) != DEFAULT}
+
+
+def _settle_parts(tree: Tree) -> None:
+    """Check the parts. A shipped method's control is spelled `method.network`, which its other defaults follow."""
+    chosen = _chosen_parts(tree)
+    if not chosen or "method" not in tree:
+        return
+    method = tree["method"]
+    require_fit(method, next(iter(chosen)))
+    if "network" not in chosen or is_own(method):
+        return
+    if chosen["network"] == CONTROL:
+        method["network"], tree["network"]["name"] = CONTROL, DEFAULT
+    elif method["network"] == CONTROL:
+        raise ConfigError(f"method.network={CONTROL} has no network, and network={chosen['network']} is one. Keep one.")
 
 
 def _entered(tree: Tree, key: str) -> Tree:

@@ -2,10 +2,12 @@
 
 import hashlib
 import importlib
+import inspect
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
@@ -35,7 +37,7 @@ def their_code(name: str) -> Iterator[None]:
         raise OwnCodeError(f"{name} failed.\n{''.join(report.format()).rstrip()}") from error
 
 
-def import_class(target: str) -> type:
+def import_class(target: str, or_function: bool = False) -> Any:
     """Import `module.Class` from the working folder or else Python's path, and again if its source has changed."""
     module_name, _, name = target.rpartition(".")
     if not all(part.isidentifier() for part in target.split(".")) or not module_name:
@@ -44,11 +46,12 @@ def import_class(target: str) -> type:
         for module in _imported.pop(target):
             sys.modules.pop(module, None)
     found = getattr(_import(module_name, target), name, None)
-    if not isinstance(found, type):
+    if not (isinstance(found, type) or (or_function and inspect.isfunction(found))):
         where = getattr(sys.modules[module_name], "__file__", module_name)
         raise ConfigError(f"_target_: {target} names no class in {where}. Check its spelling.")
     own_file = getattr(sys.modules[found.__module__], "__file__", None)
-    if own_file and _imported.get(target, {}).get(found.__module__, (None,))[0] != Path(own_file):
+    is_torch = found.__module__.partition(".")[0] == "torch"  # such as an optimiser, which is no lab's code
+    if own_file and not is_torch and _imported.get(target, {}).get(found.__module__, (None,))[0] != Path(own_file):
         files = source_files(found.__module__, Path(own_file))
         _imported[target] = {module: (file, _digest(file)) for module, file in files.items()}
     return found
@@ -56,7 +59,7 @@ def import_class(target: str) -> type:
 
 def code_digest(target: str) -> str:
     """A hash of the class's source file, and of all the lab's files that it uses."""
-    import_class(target)
+    import_class(target, or_function=True)
     digests = sorted((module, digest) for module, (_, digest) in _imported.get(target, {}).items())
     return hashlib.sha256(repr(digests).encode()).hexdigest()[:12]
 
@@ -72,7 +75,8 @@ def build(kind: type, settings: Mapping[str, Any]) -> Any:
 
 
 def name_of(kind: Any) -> str:
-    kind = kind if isinstance(kind, type) else type(kind)
+    kind = kind.func if isinstance(kind, partial) else kind
+    kind = kind if isinstance(kind, type) or inspect.isfunction(kind) else type(kind)
     return f"{kind.__module__}.{kind.__qualname__}"
 
 

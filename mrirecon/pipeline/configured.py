@@ -12,6 +12,7 @@ from mrirecon.config.own import CODE
 from mrirecon.config.tree import Config
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.method import Method
+from mrirecon.fitting.parts import Parts
 from mrirecon.methods.with_prior import WithPrior
 from mrirecon.pipeline.correcting import Corrector
 from mrirecon.pipeline.holdout import why_not_tunable
@@ -24,15 +25,20 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Configured:
-    """A config's method and weights. `in_sweep` lets a `checkpoint` or `holdout=tune` for other cells pass."""
+    """A config's method and weights. `in_sweep` lets a `checkpoint` or `holdout=tune` for other cells pass.
+
+    `parts` are made already, and take the place of those that the config names.
+    """
 
     config: Config
     in_sweep: bool = False
+    parts: Parts | None = None
 
     @cached_property
     def method(self) -> Any:
         """The method, without its weights."""
-        name, method, run = self.config.name("method"), self.config.build("method"), self.config.run
+        made = {} if self.parts is None else {"parts": self.parts}
+        name, method, run = self.config.name("method"), self.config.build("method", **made), self.config.run
         if run.checkpoint is not None and not isinstance(method, Trainable | WithPrior) and not self.in_sweep:
             raise ConfigError(f"method={name} has no trained weights. Leave checkpoint out.")
         if "field" in run.export and not method.needs.field:

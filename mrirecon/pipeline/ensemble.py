@@ -15,6 +15,7 @@ from mrirecon.networks.fields import Field
 from mrirecon.networks.plain_fields import MeanField
 from mrirecon.physics.coils.maps import combine_without_maps
 from mrirecon.physics.fourier import root_sum_of_squares
+from mrirecon.pipeline.own_parts import redrawing
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ class Ensemble:
             def report(done: int, steps: int, loss: float | None, before: int = member) -> None:
                 progress(before * steps + done, self.size * steps, loss)
 
-            with seeded("member", seed, member) if member else nullcontext():
+            with seeded("member", seed, member) if member else nullcontext(), redrawing(member > 0):
                 found = self.method.reconstruct(measured, report)
             if member == 1 and torch.equal(found.of_coils(), total):
                 log.warning("Nothing in this fit is random, so method.ensemble changes nothing and gives no spread.")

@@ -14,6 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Literal, get_origin
 
+from mrirecon.config.options import PARTS
 from mrirecon.config.own import is_own, own_types
 from mrirecon.core.errors import DataError
 from mrirecon.core.files import stamp
@@ -85,7 +86,7 @@ class Watch:
     @classmethod
     def of(cls, tree: Mapping[str, Any], sources: Iterable[Source], others: Iterable[Path] = ()) -> Watch:
         named, code = list(others), dict[str, Path]()
-        for group in ("method", "sampling", "dataset"):
+        for group in ("method", "sampling", "dataset", *(part for part in PARTS if part in tree)):
             with_contents(group, tree[group], named)
             code |= code_files(tree[group]["_target_"]) if is_own(tree[group]) else {}
         inputs: dict[str, dict[Path, str]] = {}

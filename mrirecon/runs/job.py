@@ -70,7 +70,8 @@ class Job:
         """The identity: equal for two jobs exactly when they compute the same. Files count by content, not path."""
         tree = for_identity(self.config.public())
         settings = {key: tree[key] for key in ("preset", "R", "acs", "seed", "combine", "holdout", "protocol")}
-        settings |= {group: with_contents(group, tree[group]) for group in ("method", "sampling", "dataset")}
+        groups = ("method", "sampling", "dataset", *self.config.parts)
+        settings |= {group: with_contents(group, tree[group]) for group in groups}
         settings |= {"correct": tree["correct"]} if tree["correct"] else {}
         settings |= {"coils": tree["coils"] | {"cache": None}, "dataset": settings["dataset"] | {"path": None}}
         for key in self.weights.configured.other_weights:  # they count among the weights
@@ -109,7 +110,7 @@ class Job:
     def stem(self) -> str:
         config = self.config
         rate = [f"R{config.run.R:g}"] if config.run.R not in (None, 1) else []
-        parts = [config.name("method"), config.name("sampling"), *rate, config.name("dataset")]
+        parts = [config.name("method"), *config.parts.values(), config.name("sampling"), *rate, config.name("dataset")]
         return "_".join(parts).replace("/", "_")
 
     @property
@@ -197,6 +198,7 @@ class Job:
             "holdout_error": mean_of(
                 float(scan.details["holdout_error"]) for scan in scans if "holdout_error" in scan.details
             ),
+            "parameters": mean_of(float(scan.details["parameters"]) for scan in scans if "parameters" in scan.details),
             "protocol": run.protocol,
             "combine": run.combine,
             "method": self.config.name("method"),

@@ -109,7 +109,9 @@ def test_every_option_builds_in_both_presets_and_its_source_schema_is_the_real_o
         built = config.build(group)
     hints = typing.get_type_hints(type(built), include_extras=True)
     target = config.tree[group]["_target_"]
-    assert field_types(target) == {item.name: hints[item.name] for item in dataclasses.fields(built)}
+    assert field_types(target) == {
+        item.name: hints[item.name] for item in dataclasses.fields(built) if item.name != "parts"
+    }
     assert importlib.import_module(target.rpartition(".")[0]) and config.name(group) == name
 
 
