@@ -1,4 +1,4 @@
-"""A lab's own method, network, sampling and reader. From this folder: mrirecon --config-dir conf experiment=ours"""
+"""A lab's own methods, parts of a fit, sampling and reader. Run from here: mrirecon -cd conf experiment=ours"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -49,6 +49,26 @@ class Cascade(torch.nn.Module):
             image = image + 0.1 * torch.complex(*stage(torch.stack([image.real, image.imag])))
             image = image - data.gradient(image) / data.largest_eigenvalue
         return image
+
+
+class Gabor(torch.nn.Module):
+    """An MLP whose activation is a Gabor wavelet: a sine under a Gaussian."""
+
+    def __init__(self, inputs: int, outputs: int, width: int = 64, frequency: float = 20, spread: float = 4):
+        super().__init__()
+        self.hidden = torch.nn.ModuleList(torch.nn.Linear(size, width) for size in (inputs, width, width))
+        self.last, self.frequency, self.spread = torch.nn.Linear(width, outputs), frequency, spread
+
+    def forward(self, points):
+        for layer in self.hidden:
+            points = layer(points)
+            points = torch.sin(self.frequency * points) * torch.exp(-((self.spread * points) ** 2).clamp(max=20))
+        return self.last(points)
+
+
+def curvature(image, weight: float = 0.001):
+    """The L1 norm of the second differences along each axis."""
+    return weight * sum(image.diff(n=2, dim=axis).abs().sum() for axis in range(image.ndim))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,3 @@
+# An MLP with Gabor activations.
+_target_: lab.Gabor
+width: 64

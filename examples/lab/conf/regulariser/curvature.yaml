@@ -1,0 +1,2 @@
+# Sparse second differences.
+_target_: lab.curvature
