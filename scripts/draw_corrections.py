@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
+from mrirecon.corrections.delays import Delays
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 import mrirecon
-from mrirecon.corrections.delays import Delays
 from mrirecon.evaluation.figures import grey, white_level
 from mrirecon.physics.fourier import fft, ifft, resize, root_sum_of_squares
 from mrirecon.physics.nufft import Nufft

@@ -5,14 +5,16 @@ defaults:
 method:
   name: imjense
   _target_: mrirecon.methods.imjense.Imjense
-  network: ${preset:siren,siren,grid}  # two SIRENs; pixels is their control; grid is feature grids with a small MLP
+  network: ${preset:tiles,siren,grid}  # siren is the paper's two; tiles has a small one for each 16² pixels; pixels is the control; grid is feature grids with a small MLP
   ensemble: 1  # average this many independent fits, and store their spread
-  steps: ${preset:150,1500,300}
-  learning_rate: ${if:${equal:${.network},grid},1.3,${preset:4.5e-4,1.0e-4,1.0e-4}}
+  steps: ${preset:${if:${equal:${.network},siren},150,120},1500,300}
+  learning_rate: ${for_own_network:${if:${equal:${.network},grid},1.3,${if:${equal:${.network},tiles},0.045,${preset:4.5e-4,1.0e-4,1.0e-4}}}}  # null has a short trial choose it
   pixel_batch: ${preset:1024,null,null}  # pixels in each update of the SIRENs; null is the whole image
-  momentum: ${preset:0.9,0,0}  # of the gradient that those batches follow
-  width: ${if:${equal:${.network},grid},16,${preset:80,256,256}}
-  layers: ${preset:6,8,8}  # of a SIREN, with its output layer
+  momentum: ${preset:${if:${equal:${.network},siren},0.9,0.93},0,0}  # of the gradient that those batches follow
+  admm_penalty: ${preset:${if:${equal:${.network},siren},null,0.015},null,null}  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
+  start_path: null  # a stored field of the same network, to start from
+  width: ${if:${equal:${.network},grid},16,${if:${equal:${.network},tiles},32,${preset:80,256,256}}}
+  layers: ${if:${equal:${.network},tiles},4,${preset:6,8,8}}  # of a SIREN, with its output layer
   w0: 31
   first_w0: ${preset:240,null,null}  # the first layer's w0 at 256 pixels, growing with the image; null is w0
   activation: sine

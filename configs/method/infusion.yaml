@@ -23,10 +23,12 @@ method:
   regulariser: none  # wavelet adds sparsity beside the prior, as the authors' code does
   steps: ${preset:150,8000,180}
   optimiser: ${preset:adam,adam,soap}
-  learning_rate: ${preset:6.0e-3,1.0e-3,1.0e-2}
+  learning_rate: ${for_own_network:${preset:6.0e-3,1.0e-3,1.0e-2}}
   final_rate: ${preset:0.02,1}  # the share of the learning rate at which its cosine ends
   pixel_batch: ${preset:512,null,null}  # pixels in each update; null is the whole image
   momentum: ${preset:0.9,0,0}  # of the gradient that those batches follow
+  admm_penalty: null  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
+  start_path: null  # a stored field of the same network, to start from
   coupling: ${preset:null,null,0.005}  # ties the network to a free image that carries the loss; null has no such image
   pixel_share: 0.45  # when coupled, the network sees this share of the pixels a step, in batches
   batch_size: 3072

@@ -9,7 +9,7 @@ method:
   network: ${preset:gaussian,sine}  # sine is the NeRF paper's Table III; gaussian and relu take Fourier features; pixels is the control
   steps: ${if:${equal:${.network},pixels},30,${preset:1200,3500}}  # 3,500 are the paper's 500 passes over the samples
   optimiser: ${preset:soap,adam}
-  learning_rate: ${preset:5.0e-3,2.0e-4}
+  learning_rate: ${for_own_network:${preset:5.0e-3,2.0e-4}}
   batch_size: ${preset:1024,4096}
   width: ${preset:128,256}
   bands: 20  # of the sine network's positional encoding

@@ -9,9 +9,11 @@ method:
   ensemble: 1  # average this many independent fits, and store their spread
   renderer: fourier  # fourier draws the image once and applies a NUFFT; rays integrates along every ray
   steps: ${preset:${if:${equal:${.network},grid},200,${if:${equal:${.renderer},rays},10,140}},500,200}  # passes over the pixels or rays
-  learning_rate: ${if:${equal:${.network},grid},1.0,3.0e-4}
+  learning_rate: ${for_own_network:${if:${equal:${.network},grid},1.0,3.0e-4}}
   pixel_batch: ${preset:1024,null,null}  # pixels in each update of the MLP; null is the whole image
   momentum: ${preset:0.85,0,0}  # of the gradient that those batches follow
+  admm_penalty: null  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
+  start_path: null  # a stored field of the same network, to start from
   density_weighted: ${preset:true,false}
   weight: ${preset:0,0,0.004}  # of wavelet sparsity, which the paper lacks: √(weight² + (noise_weight · noise level)²)
   noise_weight: ${preset:0,0,0.27}

@@ -5,20 +5,22 @@ defaults:
 method:
   name: siren
   _target_: mrirecon.methods.siren.Siren
-  network: siren  # pixels is its control: the same loss on free pixels
+  network: ${preset:tiles,siren,siren}  # siren is the paper's two; tiles has a small one for each 16² pixels; pixels is the control
   ensemble: 1  # average this many independent fits, and store their spread
   anatomy: knee  # which of the paper's two settings preset=paper takes: brain or knee
-  steps: ${preset:150,4000,160}
+  steps: ${preset:${if:${equal:${.network},siren},150,120},4000,160}
   optimiser: ${preset:adam,adam,soap}
-  learning_rate: ${preset:${if:${equal:${.activation},relu},2.0e-3,4.5e-4},1.0e-4,2.0e-3}
+  learning_rate: ${for_own_network:${if:${equal:${.network},tiles},0.045,${preset:${if:${equal:${.activation},relu},2.0e-3,4.5e-4},1.0e-4,2.0e-3}}}  # null has a short trial choose it
   final_rate: ${preset:0.02,1}  # the share of the learning rate at which its cosine ends
   pixel_batch: ${preset:1024,null,null}  # pixels in each update; null is the whole image
-  momentum: ${preset:0.9,0,0}  # of the gradient that those batches follow
+  momentum: ${preset:${if:${equal:${.network},siren},0.9,0.93},0,0}  # of the gradient that those batches follow
+  admm_penalty: ${preset:${if:${equal:${.network},siren},null,0.015},null,null}  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
+  start_path: null  # a stored field of the same network, to start from
   coupling: ${preset:null,null,0.005}  # ties the networks to a free image that carries the loss; null has no such image
   pixel_share: 0.35  # when coupled, the network sees this share of the pixels a step, in batches
   batch_size: 3072
-  layers: ${preset:6,${if:${equal:${.anatomy},brain},10,8},4}  # with the output layer
-  width: ${preset:80,256,128}
+  layers: ${if:${equal:${.network},tiles},4,${preset:6,${if:${equal:${.anatomy},brain},10,8},4}}  # with the output layer
+  width: ${if:${equal:${.network},tiles},32,${preset:80,256,128}}
   w0: ${preset:30,${if:${equal:${.anatomy},brain},10,25}}
   first_w0: ${preset:240,null,200}  # the first layer's w0 at 256 pixels, growing with the image; null is w0
   activation: sine  # relu is the paper's first ablation

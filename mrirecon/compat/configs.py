@@ -19,7 +19,12 @@ ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 """The methods whose preset=assisted was their preset=fast in release 0.1.0."""
 
 _FITTED = {"method.ensemble": 1}
-_FIELD = _FITTED | {"method.pixel_batch": None, "method.momentum": 0}
+_FIELD = _FITTED | {
+    "method.pixel_batch": None,
+    "method.momentum": 0,
+    "method.admm_penalty": None,
+    "method.start_path": None,
+}
 _ROUNDED = {"method.rounding": 2, "method.widen_rounding": False}
 _INR = _FIELD | {"method.network": "mlp", "method.pixels_per_cycle": 16}
 _RAKI = _FITTED | {"method.network": "cnn", "method.turn_phase": False, "method.level_patches": False}

@@ -43,7 +43,9 @@ def field_types(target: str) -> dict[str, Any]:
     for base in map(ast.unparse, reversed(definition.bases)):
         found |= field_types(origins[base]) if base in origins else {}
     for item in definition.body:
-        if isinstance(item, ast.AnnAssign) and not (text := ast.unparse(item.annotation)).startswith("ClassVar"):
+        if isinstance(item, ast.AnnAssign) and not (text := ast.unparse(item.annotation)).startswith(
+            ("ClassVar", "Parts")
+        ):
             found[ast.unparse(item.target)] = eval(text, dict(_NAMES))
     return found
 

@@ -38,6 +38,12 @@ def _by_sampling(radial: Any, cartesian: Any, *, _root_: Any) -> Any:
     return cartesian if "acs" in sampling or sampling.get("name") == "mask" else radial
 
 
+def _for_own_network(value: Any, *, _root_: Any) -> Any:
+    """A method's learning rate says nothing of a network that is given as a part."""
+    return value if _root_.get("network", {}).get("name", "default") in ("default", "pixels") else None
+
+
+OmegaConf.register_new_resolver("for_own_network", _for_own_network, replace=True)
 OmegaConf.register_new_resolver("by_sampling", _by_sampling, replace=True)
 OmegaConf.register_new_resolver("preset", _by_preset, replace=True)
 OmegaConf.register_new_resolver("equal", lambda first, second: first == second, replace=True)

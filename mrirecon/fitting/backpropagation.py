@@ -9,6 +9,9 @@ from torch import Tensor, nn
 
 from mrirecon.core.precision import mixed_precision
 from mrirecon.networks.fields import MlpField
+from mrirecon.networks.tiles import TiledField
+
+_TILES_IN_CACHE = 32  # for each thread
 
 
 @torch.no_grad()
@@ -43,6 +46,33 @@ def backpropagate(field: MlpField, inputs: Tensor, targets: Tensor, weights: Ten
         if layers is not hidden[0]:
             error = error @ matrix[..., : design.width].to(error)
     return outputs.transpose(0, 1).flatten(1)
+
+
+@torch.no_grad()
+def backpropagate_tiles(field: TiledField, places: Tensor, targets: Tensor) -> Tensor:
+    """The same for tiles: `places` are `(point, 2)` within each, and `targets` and the result `(tile, point, 2)`."""
+    matrices, biases = list(field.matrices), list(field.biases)
+    gradients = [[torch.empty_like(item) for item in group] for group in (matrices, biases)]
+    outputs, at_once = (
+        torch.empty_like(targets),
+        _TILES_IN_CACHE * torch.get_num_threads() if targets.is_cpu else len(targets),
+    )
+    for part in (slice(start, start + at_once) for start in range(0, len(targets), at_once)):
+        values, slopes = [places.expand(len(targets[part]), -1, -1)], []
+        for matrix, bias in zip(matrices[:-1], biases[:-1], strict=True):
+            sums = torch.baddbmm(bias[part], values[-1], matrix[part])
+            values.append(sums.sin() if field.design.activation == "sine" else sums.relu())
+            slopes.append(sums.cos_() if field.design.activation == "sine" else values[-1].sign())
+        gain = field.design.gain
+        torch.baddbmm(biases[-1][part], values[-1], matrices[-1][part], beta=gain, alpha=gain, out=outputs[part])
+        error = (outputs[part] - targets[part]).mul_(gain)
+        for layer in reversed(range(len(matrices))):
+            torch.bmm(values[layer].mT, error, out=gradients[0][layer][part])
+            torch.sum(error, 1, keepdim=True, out=gradients[1][layer][part])
+            error = torch.bmm(error, matrices[layer][part].mT).mul_(slopes[layer - 1]) if layer else error
+    for parameter, gradient in zip([*matrices, *biases], [*gradients[0], *gradients[1]], strict=True):
+        parameter.grad = gradient
+    return outputs
 
 
 def _stacked(layers: Sequence[nn.Linear], factor: float) -> tuple[Tensor, Tensor]:

@@ -1,109 +1,116 @@
-"""Gradient descent on the loss of an image: over a network, in mini-batches of pixels, and over free pixels.
+"""Fits that follow the loss's gradient with respect to the image, under Nesterov's momentum.
 
-Both follow the loss's gradient with respect to the image, under Nesterov's momentum. So a network and its control
-have the same loss and steps. Free pixels need no tuning, and ignore the network's learning rate and momentum.
+Every k-space sample depends on every pixel, so a plain fit gets one update from a pass over the image. These turn the
+loss into a target image, which splits by pixels: a pass then gives many updates. A network and its control, free
+pixels, have the same loss and as many gradient steps.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from mrirecon.core.progress import Progress
-from mrirecon.core.seeding import draws_on
-from mrirecon.fitting.backpropagation import backpropagate
-from mrirecon.fitting.loss_reports import LossReports
-from mrirecon.fitting.rendering import PixelGroups
-from mrirecon.networks.fields import MlpField
+from mrirecon.fitting.loop import Fit
+from mrirecon.fitting.objective import Objective
+from mrirecon.fitting.regression import Regression
+from mrirecon.networks.fields import Field
 from mrirecon.networks.plain_fields import PixelField
-from mrirecon.optimisers.groups import Descent, Group, Rate
+from mrirecon.optimisers.groups import Group, Rate
 
 # All chosen by trial, on training and validation scans.
-_LEAST_BATCHES = 24  # a pass over a small image needs as many updates as one over 160² pixels
-_SMALLEST_BATCH = 32
 _PIXEL_MOMENTUM = 0.95
 _PIXEL_RATE = Rate(1.0, final=0.1)  # it falls, so that the kinks of an L1 norm are not stepped over for ever
+_DUAL_STEP = 0.3
+IMAGE_STEPS = 2  # of ADMM's auxiliary image, in each pass
 
 
-@dataclass(frozen=True)
-class Objective:
-    """The objective function that a method minimises.
+class _ImageFit(Fit):
+    """Its first descents are those of the loss's other unknowns, and the last one is the network's."""
 
-    Attributes:
-        loss: of an image, when a share of the steps lies behind.
-        step: a safe length for a step along the gradient: the inverse of the loss's largest curvature.
-        others: unknowns of the loss besides the image.
-    """
+    def __init__(
+        self, field: Field, groups: Sequence[Group], objective: Objective, steps: int, momentum: float
+    ) -> None:
+        super().__init__(field, [*objective.others, *groups], steps)
+        self.objective, self.momentum, self.generators = objective, momentum, objective.generators
+        self.carried["velocity"] = torch.zeros_like(objective.data.zero_filled_coils[0])
 
-    loss: Callable[[Tensor, float], Tensor]
-    step: float
-    others: Sequence[Group] = ()
-
-
-class _NesterovSteps:
-    """Gradient steps with Nesterov's momentum: where the loss would have an image go next."""
-
-    def __init__(self, objective: Objective, momentum: float) -> None:
-        self.objective, self.momentum = objective, momentum
-        self.loss = torch.zeros(())
-        self._others, self._velocity = list(map(Descent, objective.others)), torch.zeros(())
-
-    def __call__(self, image: Tensor, step: int, steps: int) -> Tensor:
+    def nesterov_move(self, image: Tensor, done: float, pull: Tensor | float = 0) -> tuple[Tensor, Tensor]:
+        """Where the loss would have an image go next, and the loss. `pull` is a further gradient, times the step."""
         image = image.detach().requires_grad_()
         with torch.enable_grad():
-            value = self.objective.loss(image, step / steps)
-            self.loss = value.detach()
-            value.backward()
-        for descent in self._others:
-            descent.step(step / steps)
+            (value := self.objective(image, done)).backward()
+        for descent in self.descents[: len(self.objective.others)]:
+            descent.step(done)
         assert image.grad is not None
-        self._velocity = self.momentum * self._velocity + image.grad
-        return -self.objective.step * (image.grad + self.momentum * self._velocity)
+        gradient = self.objective.step_length * image.grad + pull
+        self.carried["velocity"] = self.momentum * self.carried["velocity"] + gradient
+        return -(gradient + self.momentum * self.carried["velocity"]), value.detach()
 
 
-@torch.no_grad()
-def fit_pixels(field: PixelField, objective: Objective, steps: int, progress: Progress) -> None:
-    moves, reports = _NesterovSteps(objective, _PIXEL_MOMENTUM), LossReports(progress, steps)
-    for step in range(steps):
-        move = moves(field.draw(), step, steps) * _PIXEL_RATE.at(step / steps)
-        field.parts.add_(torch.view_as_real(move).movedim(-1, 0))
-        reports.add(moves.loss)
+class PixelFit(_ImageFit):
+    """The control: free pixels, with their own optimiser. A step is `repeats` gradient steps."""
+
+    def __init__(self, field: PixelField, objective: Objective, steps: int, repeats: int = 1) -> None:
+        super().__init__(field, [], objective, steps, _PIXEL_MOMENTUM)
+        self.field, self.repeats = field, repeats
+
+    def step(self, step: int) -> Tensor:
+        for done in ((step + repeat / self.repeats) / self.steps for repeat in range(self.repeats)):
+            move, loss = self.nesterov_move(self.field.draw(), done)
+            self.field.parts.add_(torch.view_as_real(move * _PIXEL_RATE.at(done)).movedim(-1, 0))
+        return loss
 
 
-@torch.no_grad()
-def fit_in_batches(
-    field: MlpField,
-    group: Group,
-    objective: Objective,
-    steps: int,
-    progress: Progress,
-    batch_size: int,
-    momentum: float,
-    pixels: PixelGroups | None = None,
-) -> None:
-    """Mini-batch fit: each step takes the loss's gradient once, then updates on each random batch of the pixels.
+class BatchFit(_ImageFit):
+    """Majorisation: the loss is bounded from above by a squared distance to one gradient step from the network's image.
 
-    Every k-space sample depends on every pixel, so a plain fit gets one update from a pass over the image. Here the
-    loss is taken at the values that the network gave in the last pass, and bounded from above by a squared distance to
-    one gradient step from there, which splits by pixels. A pass then gives dozens of updates. Those values are only
-    ever overwritten by the network, which stays the one unknown: at rest, its gradient is that of the loss itself.
+    That image is only ever overwritten by the network, which stays the one unknown: at rest, its gradient is that of
+    the loss itself.
     """
-    shape = field.design.shape
-    grid = shape[field.design.columns :]
-    inputs, pixels = field.encoded_grid(grid), pixels or PixelGroups.single(grid, field.device)
-    count, weights = len(pixels.sizes), pixels.sizes[:, None].float()
-    batches = max(round(count / batch_size), min(_LEAST_BATCHES, count // _SMALLEST_BATCH), 1)
-    moves, descent, reports = _NesterovSteps(objective, momentum), Descent(group), LossReports(progress, steps)
-    field.start_at_zero()
-    field.start_as_he()
-    values = inputs.new_zeros(count, 2 * shape[0] if field.design.columns else 2)
-    for step in range(steps):
-        image = torch.complex(*pixels.spread(values).chunk(2, 1)).T.reshape(shape)
-        move = moves(image, step, steps).reshape(-1, len(inputs)).T
-        targets = values + pixels.mean(torch.cat([move.real, move.imag], 1))
-        picks, order = pixels.pick(), torch.randperm(count, device=draws_on(field.device)).to(field.device)
-        for number, batch in enumerate(order.tensor_split(batches)):
-            values[batch] = backpropagate(field, inputs.index_select(0, picks[batch]), targets[batch], weights[batch])
-            descent.step((step + number / batches) / steps)
-        reports.add(moves.loss)
+
+    def __init__(
+        self, regression: Regression, group: Group, objective: Objective, steps: int, momentum: float, start: Tensor
+    ) -> None:
+        super().__init__(regression.field, [group], objective, steps, momentum)
+        self.regression, self.carried["drawn"] = regression, start
+
+    def step(self, step: int) -> Tensor:
+        move, loss = self.nesterov_move(self.carried["drawn"], step / self.steps)
+        self.carried["drawn"] = self.regression(self.carried["drawn"] + move, self.descents[-1], step, self.steps)
+        return loss
+
+
+class AdmmFit(_ImageFit):
+    """ADMM: minimise L(z) subject to z = x, over an auxiliary image z and the network x.
+
+    z takes gradient steps on L(z) + ρ/2 ‖z - x + u‖², the network is regressed on z + u, and the dual variable u sums
+    up their difference. It drives that to zero, so that at rest the loss is the network's own. ρ rises to `penalty`
+    times the loss's largest curvature.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        group: Group,
+        objective: Objective,
+        steps: int,
+        momentum: float,
+        start: Tensor,
+        penalty: float,
+    ) -> None:
+        super().__init__(regression.field, [group], objective, steps, momentum)
+        self.regression, self.penalty = regression, penalty
+        self.carried |= {"image": start, "drawn": start, "dual": torch.zeros_like(start)}
+
+    def step(self, step: int) -> Tensor:
+        image, drawn, dual = (self.carried[name] for name in ("image", "drawn", "dual"))
+        for done in ((step + repeat / IMAGE_STEPS) / self.steps for repeat in range(IMAGE_STEPS)):
+            move, loss = self.nesterov_move(image, done, self.penalty * done * (image - drawn + dual))
+            image = image + move
+        drawn = self.regression(image + dual, self.descents[-1], step, self.steps)
+        self.carried |= {
+            "image": image,
+            "drawn": drawn,
+            "dual": dual + _DUAL_STEP * step / self.steps * (image - drawn),
+        }
+        return loss

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import logging
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,22 @@ from torch import Tensor
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.seeding import seeded
-from mrirecon.networks.fields import Field, GridDesign, GridField, MlpDesign, MlpField
+from mrirecon.networks.fields import Field, GridDesign, GridField, MlpDesign, MlpField, ModuleDesign, ModuleField
 from mrirecon.networks.plain_fields import MeanField, PixelField
+from mrirecon.networks.recorded import Recorded, record
+from mrirecon.networks.tiles import TileDesign, TiledField
 from mrirecon.physics.fourier import crop_like_fastmri
+
+log = logging.getLogger(__name__)
+
+_KINDS: dict[str, tuple[Any, Any]] = {
+    "grid": (GridField, GridDesign),
+    "pixels": (PixelField, GridDesign),
+    "mlp": (MlpField, MlpDesign),
+    "tiles": (TiledField, TileDesign),
+    "module": (ModuleField, ModuleDesign),
+}
+"""Each kind of field and its design, by their stored name."""
 
 
 @dataclass(frozen=True)
@@ -45,27 +60,34 @@ class FittedField:
     def save(self, path: str | Path) -> None:
         members = list(self._network.members) if isinstance(self._network, MeanField) else [self._network]
         contents = {
-            "network": {GridField: "grid", PixelField: "pixels", MlpField: "mlp"}[type(members[0])],
+            "network": next(name for name, (kind, _) in _KINDS.items() if isinstance(members[0], kind)),
             "members": len(members),
             "design": asdict(self._network.design),
             "weights": self._network.state_dict(),
             "scale": self._scale,
             "shape": self.shape,
         }
+        if isinstance(design := self._network.design, ModuleDesign):
+            tapes = [record(copy.deepcopy(member.module).cpu(), len(design.shape)) for member in members]  # type: ignore[arg-type]
+            if None in tapes:
+                log.warning(f"This network's operations depend on its points, so {path} holds its pixels in its place.")
+                return replace(self, _network=PixelField.of(self._network.draw())).save(path)
+            contents["tapes"] = tapes
         storage.save(Path(path), "field", contents)
+        return None
 
 
 def load_field(path: str | Path) -> FittedField:
-    """Open a field that `export=[field]` or `FittedField.save` wrote."""
+    """Open a field that `export=[field]` or `FittedField.save` wrote. No class of a lab's is needed, or imported."""
     stored = storage.load(Path(path), "field")
+    kind, design = _KINDS[stored["network"]]
     with seeded("unused weights"):
-        members = [_blank(stored["network"], stored["design"]) for _ in range(stored.get("members", 1))]
+        if kind is ModuleField:
+            members = [ModuleField(ModuleDesign(**stored["design"]), Recorded(tape)) for tape in stored["tapes"]]
+        else:
+            given = stored["design"]["shape"] if kind is PixelField else design(**stored["design"])
+            members = [kind(given) for _ in range(stored.get("members", 1))]
     network = members[0] if len(members) == 1 else MeanField(members)
-    network.load_state_dict(stored["weights"])
+    if kind is not ModuleField:
+        network.load_state_dict(stored["weights"])
     return FittedField(network, stored["scale"], stored["shape"])
-
-
-def _blank(kind: str, design: dict[str, Any]) -> Field:
-    if kind == "pixels":
-        return PixelField(design["shape"])
-    return GridField(GridDesign(**design)) if kind == "grid" else MlpField(MlpDesign(**design))

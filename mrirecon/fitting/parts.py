@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 NetworkFactory = Callable[[int, int, tuple[int, ...]], nn.Module]
-"""From the counts of inputs and outputs, and the grid, to a module that maps `(point, inputs)` to `(point, outputs)`."""
+"""From the counts of inputs and outputs, and the grid, to a module from `(point, inputs)` to `(point, outputs)`."""
 
 
 @dataclass(frozen=True)

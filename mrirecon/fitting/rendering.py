@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.scan import Measurement
 from mrirecon.core.seeding import draws_on
-from mrirecon.networks.fields import Field, MlpField
+from mrirecon.networks.fields import Field, PointField
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
 
 # Chosen by trial.
@@ -48,27 +49,31 @@ class RayRenderer:
         self._weights = weights
         self.projections = ifft(measured.kspace[0], axes=(-1,))
 
-    def batches(self, rays: int) -> tuple[Tensor, ...]:
-        """All spokes in a random order, in batches of about `rays` rays."""
+    def shuffled(self) -> Tensor:
+        """All spokes in a random order."""
         device = self.projections.device
-        return torch.randperm(len(self.projections), device=draws_on(device)).to(device).split(self._spokes_in(rays))
+        return torch.randperm(len(self.projections), device=draws_on(device)).to(device)
 
     def batch_count(self, rays: int) -> int:
-        return math.ceil(len(self.projections) / self._spokes_in(rays))
+        return math.ceil(len(self.projections) / self.spokes_in(rays))
 
-    def _spokes_in(self, rays: int) -> int:
+    def spokes_in(self, rays: int) -> int:
         return max(round(rays / self.projections.shape[1]), 1)
 
-    def loss(self, field: Field, spokes: Tensor) -> Tensor:
-        """An estimate of ½Σ|P - C[field]|² from the rays of these spokes."""
+    def loss(self, field: Field, spokes: Tensor, data_term: Callable[[Tensor, Tensor], Tensor] | None = None) -> Tensor:
+        """An estimate of ½Σ|P - C[field]|² from the rays of these spokes, or of a `data_term` of their samples."""
         count, samples = self.projections.shape
         within = torch.arange(samples, device=spokes.device)
         # A spoke's activations fill gigabytes, so each is computed again for its gradient.
         rendered = [checkpoint(self.render, field, spoke * samples + within, use_reentrant=False) for spoke in spokes]
-        error = torch.stack(rendered) - self.projections[spokes]
-        if self._weights is not None:
-            error = fft(error, axes=(-1,)) * self._weights[spokes].sqrt()
-        return torch.view_as_real(error).square().sum() / 2 * count / len(spokes)
+        pair = fft(torch.stack([torch.stack(rendered), self.projections[spokes]]), axes=(-1,))
+        predicted, measured = (pair if self._weights is None else pair * self._weights[spokes].sqrt()).flatten(1)[
+            :, None
+        ]
+        error = (
+            data_term(predicted, measured) if data_term else torch.view_as_real(predicted - measured).square().sum() / 2
+        )
+        return error * count / len(spokes)
 
     def render(self, field: Field, rays: Tensor, jitter: bool = True) -> Tensor:
         """The field's integrals along `rays`, indices into the flattened `projections`, at one sample a pixel."""
@@ -139,6 +144,6 @@ class PixelGroups:
         sums = values.new_zeros(len(self.sizes), values.shape[1]).index_add_(0, self._group, values)
         return sums / self.sizes[:, None]
 
-    def draw(self, field: MlpField) -> Tensor:
+    def draw(self, field: PointField) -> Tensor:
         values = field.decode(field.encoded_grid(self.shape)[self.pick()])
         return torch.view_as_complex(self.spread(torch.view_as_real(values[:, 0]))).reshape(self.shape)

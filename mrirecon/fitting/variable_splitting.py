@@ -1,16 +1,16 @@
 """Variable splitting (a quadratic penalty) to fit an MLP to a scan, as preset=assisted does."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mrirecon.core.devices import upload
-from mrirecon.core.progress import Progress
-from mrirecon.fitting.loop import fit
-from mrirecon.networks.fields import MlpField
-from mrirecon.optimisers.groups import Descent, Group, Rate
+from mrirecon.fitting.loop import Fit
+from mrirecon.fitting.objective import Objective
+from mrirecon.networks.fields import PointField
+from mrirecon.optimisers.groups import Group, Rate
 
 # Chosen by trial, for an image whose brightness is 1.
 _FREE_RATE = Rate(1.0, final=0.5)
@@ -19,51 +19,58 @@ _BACKGROUND_ATTENTION = 0.25  # how often a black pixel is drawn, relative to a 
 _ATTENTION_PER_BRIGHTNESS = 4
 
 
-def fit_by_splitting(
-    field: MlpField,
-    group: Group,
-    objective: Callable[[Tensor, float], Tensor],
-    start: Tensor,
-    steps: int,
-    progress: Progress,
-    coupling: float,
-    pixel_share: float,
-    batch_size: int,
-) -> None:
+class SplittingFit(Fit):
     """Variable splitting: minimise L(z) + ρ/2 ‖z - x‖² over a free image z and the network x. ρ is the `coupling`.
 
     z converges under plain momentum, while the network follows it in small batches, which each step hold `pixel_share`
-    of the pixels. With a weak coupling the network only copies z, and adds nothing to it.
+    of the pixels. With a weak coupling, and no dual variable, the network only copies z, and adds nothing to it.
     """
-    follower, free = _Follower(field, group, start, batch_size), torch.view_as_real(start).clone().requires_grad_()
 
-    def loss(step: int) -> Tensor:
-        done = step / steps
-        for _ in range(math.ceil(pixel_share * len(follower.inputs) / batch_size)):
-            follower.follow(free.detach(), done)
-        # The network starts as noise, so its pull grows from nothing.
-        pull = coupling * done * (free - follower.drawn).square().sum() / 2
-        return objective(torch.view_as_complex(free), done) + pull
-
-    fit([Group([free], _FREE_RATE, epsilon=_FREE_EPSILON)], loss, steps, progress)
-
-
-class _Follower:
-    """The network's half of the splitting, fitted to a moving image. `drawn` holds its last value at each pixel."""
-
-    def __init__(self, field: MlpField, group: Group, start: Tensor, batch_size: int) -> None:
-        self.field, self.descent, self.batch_size = field, Descent(group), batch_size
+    def __init__(
+        self,
+        field: PointField,
+        group: Group,
+        objective: Objective,
+        steps: int,
+        coupling: float,
+        pixel_share: float,
+        batch_size: int,
+    ) -> None:
+        start = objective.data.zero_filled
+        self.free = torch.view_as_real(start).clone().requires_grad_()
+        super().__init__(field, [Group([self.free], _FREE_RATE, epsilon=_FREE_EPSILON), group], steps)
+        self.field, self.objective, self.coupling, self.batch_size = field, objective, coupling, batch_size
         self.inputs = field.encoded_grid(field.design.shape[field.design.columns :])
-        self.drawn = torch.view_as_real(start).clone()
+        self.updates, self.carried["drawn"] = (
+            math.ceil(pixel_share * len(self.inputs) / batch_size),
+            self.free.detach().clone(),
+        )
         brightness = start.abs().reshape(-1, len(self.inputs)).amax(0).cpu()
         attention = (_BACKGROUND_ATTENTION + _ATTENTION_PER_BRIGHTNESS * brightness).clamp_max(1)
-        self._cumulative = attention.double().cumsum(0)
+        self._cumulative, self.generators = attention.double().cumsum(0), objective.generators
 
-    def follow(self, image: Tensor, done: float) -> None:
-        draws = torch.rand(self.batch_size, dtype=torch.float64) * self._cumulative[-1]
-        points = upload(torch.searchsorted(self._cumulative, draws).unique(), image.device)
+    def step(self, step: int) -> Tensor:
+        for _ in range(self.updates):
+            draws = torch.rand(self.batch_size, dtype=torch.float64) * self._cumulative[-1]
+            points = upload(torch.searchsorted(self._cumulative, draws).unique(), self.free.device)
+            self.descents[1].step(step / self.steps, partial(self._follow, points))
+        with torch.enable_grad():
+            (loss := self._loss(step)).backward()
+        self.descents[0].step(step / self.steps)
+        return loss.detach()
+
+    def _loss(self, step: int) -> Tensor:
+        done = step / self.steps
+        pull = (
+            self.coupling * done * (self.free - self.carried["drawn"]).square().sum() / 2
+        )  # the network starts as noise
+        return self.objective(torch.view_as_complex(self.free), done) + pull
+
+    @torch.enable_grad()
+    def _follow(self, points: Tensor) -> Tensor:
+        self.descents[1].clear()
         values = torch.view_as_real(self.field.decode(self.inputs[points])).transpose(0, 1)
-        error = (values - image.view(-1, len(self.inputs), 2)[:, points]).square().mean()
+        error = (values - self.free.detach().view(-1, len(self.inputs), 2)[:, points]).square().mean()
         error.backward()
-        self.descent.step(done)
-        self.drawn.view(-1, len(self.inputs), 2)[:, points] = values.detach()
+        self.carried["drawn"].view(-1, len(self.inputs), 2)[:, points] = values.detach()
+        return error.detach()

@@ -1,7 +1,7 @@
 """INFusion (Arefeen et al., 2024): an implicit neural representation regularised by a diffusion prior."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -85,7 +85,10 @@ class Infusion(FourierFeatureFit, WithPrior):
             weight = self._weight(done, coils, image.numel() / slices.numel())
             return weight * slices.numel() * distance(current, sample)
 
-        return self.fit(measured, progress, prior_loss if self.prior_weight else None)
+        objective = replace(
+            self.objective(measured), prior=prior_loss if self.prior_weight else None, generators=[random]
+        )
+        return self.minimise(objective, progress)
 
     def _weight(self, done: float, coils: int, stands_for: float) -> float:
         """Each slice seen `stands_for` several. But momentum on a free image overshoots with more than a whole step."""

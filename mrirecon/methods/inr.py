@@ -1,20 +1,15 @@
 """An implicit neural representation (INR) on Gaussian Fourier features, with ReLUs: INFusion without its prior."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
-
-from torch import Tensor
 
 from mrirecon.core.kinds import Count, Positive, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.fitting.descent import Objective
-from mrirecon.fitting.field_fit import SplitFieldFit, relaxing
+from mrirecon.fitting.field_fit import SplitFieldFit
+from mrirecon.fitting.objective import Objective, weighted
 from mrirecon.networks.fields import Field, MlpDesign, MlpField
-from mrirecon.networks.plain_fields import PixelField
-from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
@@ -42,28 +37,16 @@ class FourierFeatureFit(SplitFieldFit):
     keep_measured: bool
     mixed_precision: bool
 
-    def fit(
-        self, measured: Measurement, progress: Progress, extra: Callable[[Tensor, float], Tensor] | None = None
-    ) -> Reconstruction:
-        """Fit it. `extra(image, done)` is added to the loss, where `done` is the share of the steps behind."""
-        data, field = DataTerm(measured), self._field(measured.shape).to(measured.device)
-        wavelets = Wavelets(self.wavelet, 3)
+    def objective(self, measured: Measurement) -> Objective:
         weight = regularisation_weight(measured, self.wavelet_weight, self.wavelet_noise_weight)
+        sparsity = weighted(Wavelets(self.wavelet, 3).penalty, weight, relaxing=bool(self.coupling or self.pixel_batch))
+        return Objective(DataTerm(measured), regulariser=sparsity if self.regulariser == "wavelet" else None)
 
-        def loss(image: Tensor, done: float) -> Tensor:
-            value = data(image) + (0 if extra is None else extra(image, done))
-            if self.regulariser == "none":
-                return value
-            return value + weight * (relaxing(done) if self.coupling or self.pixel_batch else 1) * wavelets.penalty(
-                image
-            )
+    def minimise(self, objective: Objective, progress: Progress) -> Reconstruction:
+        shape = objective.data.measured.shape
+        return self.fit(self.network_for(shape, lambda: self._network(shape)), objective, self.keep_measured, progress)
 
-        self.fit_from(data.zero_filled, field, Objective(loss, 1 / data.largest_eigenvalue), progress)
-        return data_consistency(data, field.draw(), self.keep_measured, field)
-
-    def _field(self, shape: tuple[int, ...]) -> Field:
-        if self.network == "pixels":
-            return PixelField(shape)
+    def _network(self, shape: tuple[int, ...]) -> Field:
         hybrid = len(shape) == 3 and self.form == "hybrid"
         design = MlpDesign(
             shape,
@@ -87,4 +70,4 @@ class Inr(FourierFeatureFit):
         return Needs(field=True, weights=weights)
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        return self.fit(measured, progress)
+        return self.minimise(self.objective(measured), progress)

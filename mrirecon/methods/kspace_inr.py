@@ -11,16 +11,16 @@ from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import draws_on
-from mrirecon.fitting.field_fit import radial_nerf_design
-from mrirecon.fitting.loop import fit
-from mrirecon.networks.fields import MlpDesign, MlpField
+from mrirecon.fitting.field_fit import Fitted, radial_nerf_design
+from mrirecon.fitting.loop import PlainFit
+from mrirecon.networks.fields import MlpDesign, MlpField, PointField
 from mrirecon.optimisers.groups import mlp_group
 from mrirecon.physics.data_consistency import from_coil_images
 from mrirecon.physics.fourier import fft, ifft, resize
 from mrirecon.physics.interpolation import grid_coordinates
 from mrirecon.physics.noise import sample_radii
 from mrirecon.physics.nufft import Nufft
-from mrirecon.physics.operators import NonCartesianFourier
+from mrirecon.physics.operators import DataTerm, NonCartesianFourier
 from mrirecon.physics.solvers import conjugate_gradient, solve
 
 # Chosen by trial.
@@ -33,7 +33,7 @@ _RING_WIDTH, _RING_GROWTH = 0.7, 0.15  # the envelope's smoothing at the centre,
 
 
 @dataclass(frozen=True)
-class KspaceInr:
+class KspaceInr(Fitted):
     """A k-space INR: fit the spokes as a function of k, read it on the Cartesian grid, and take the inverse FFT.
 
     k-space spans four orders of magnitude, so the network learns the samples divided by a power of their mean size at
@@ -47,9 +47,6 @@ class KspaceInr:
     needs: ClassVar[Needs] = Needs(sampling="radial", maps=False, volumes=False)
 
     network: Literal["sine", "gaussian", "relu", "pixels"]
-    ensemble: Count
-    steps: Count
-    learning_rate: Positive
     optimiser: Literal["adam", "soap"]
     batch_size: Count
     width: Count
@@ -67,25 +64,33 @@ class KspaceInr:
         envelope = _Envelope(radii, samples, max(measured.shape) // 2, self.envelope_power)
         grid_radii, sizes = grid.norm(dim=-1).float().to(measured.device), envelope(radii)
         importance = sizes * (radii + _CENTRE_RADIUS).sqrt()  # a sample counts by its size and the area around it
-        if self.network == "pixels":
-            kspace = _least_squares(positions, samples, importance / sizes**2, measured.shape, self.steps, progress)
-        else:
-            field = self._field((measured.coils, *measured.shape)).to(measured.device)
-            inputs = field.encode(positions / positions.new_tensor(measured.shape) * 2)
-            self._fit(field, inputs, samples / sizes[:, None], importance, progress)
-            kspace = field.draw() * envelope(grid_radii)
+        kept = (grid_radii <= radii.max()).float()
         if self.reach is not None:
-            kspace = kspace * _nearness(grid * grid.new_tensor(measured.shape) / 2, positions, self.reach)
-        return from_coil_images(ifft(kspace * (grid_radii <= radii.max())))
+            kept = kept * _nearness(grid * grid.new_tensor(measured.shape) / 2, positions, self.reach)
+        if self.is_control:
+            kspace = _least_squares(positions, samples, importance / sizes**2, measured.shape, self.steps, progress)
+            return from_coil_images(ifft(kspace * kept))
+        shape = (measured.coils, *measured.shape)
+        network = self.network_for(shape, lambda: self._field(shape), columns=True).to(measured.device)
+        assert isinstance(network, PointField)
+        inputs, values = network.encode(positions / positions.new_tensor(measured.shape) * 2), samples / sizes[:, None]
+        importance, scale = importance.to(draws_on(inputs.device)), envelope(grid_radii)
+        error, regulariser = self.parts.data_term or _mean_square, self.parts.regulariser
 
-    def _fit(self, field: MlpField, inputs: Tensor, values: Tensor, importance: Tensor, progress: Progress) -> None:
-        importance = importance.to(draws_on(inputs.device))
+        def coil_images() -> Tensor:
+            return ifft(network.draw() * scale * kept)
 
-        def loss(step: int) -> Tensor:
-            batch = torch.multinomial(importance, self.batch_size, replacement=True).to(inputs.device)
-            return torch.view_as_real(field.decode(inputs[batch]) - values[batch]).square().mean()
+        def draw(_: int) -> None:
+            fit.carried["batch"] = torch.multinomial(importance, self.batch_size, replacement=True).to(inputs.device)
 
-        fit([mlp_group(field, self.learning_rate, _FINAL_RATE, self.optimiser)], loss, self.steps, progress)
+        def loss(_: int) -> Tensor:
+            value = error(network.decode(inputs[fit.carried["batch"]]).T, values[fit.carried["batch"]].T)
+            return value + self.parts.strength * sum(map(regulariser, coil_images())) if regulariser else value
+
+        group = mlp_group(_FINAL_RATE, self.optimiser)
+        group = self.optimised(group, network, lambda: fft(DataTerm(measured).zero_filled_coils) / scale)
+        fit = PlainFit(network, [group], loss, self.steps, draw)
+        return self.finished(fit, lambda: from_coil_images(coil_images()), progress)
 
     def _field(self, shape: tuple[int, ...]) -> MlpField:
         """One output for each coil. Here a wave's frequency is a position in the image, and each layer adds some up."""
@@ -116,6 +121,10 @@ class KspaceInr:
         if design.activation == "sine":
             field.start_at_zero()
         return field
+
+
+def _mean_square(predicted: Tensor, measured: Tensor) -> Tensor:
+    return torch.view_as_real(predicted - measured).square().mean()
 
 
 def _least_squares(

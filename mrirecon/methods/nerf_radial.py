@@ -1,6 +1,5 @@
 """Radial NeRF: an implicit neural representation fitted to the projections of one scan."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
@@ -10,14 +9,12 @@ from mrirecon.core.kinds import Count, Positive, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.fitting.descent import Objective
-from mrirecon.fitting.field_fit import FINAL_RATE, WARMUP, FieldFit, grid_groups, radial_nerf_design, relaxing
-from mrirecon.fitting.loop import fit
+from mrirecon.fitting.field_fit import FINAL_RATE, WARMUP, FieldFit, radial_nerf_design
+from mrirecon.fitting.loop import Fit, PlainFit
+from mrirecon.fitting.objective import Objective, weighted
 from mrirecon.fitting.rendering import PixelGroups, RayRenderer
-from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField
-from mrirecon.networks.plain_fields import PixelField
+from mrirecon.networks.fields import Field, GridDesign, GridField, MlpField, PointField
 from mrirecon.optimisers.groups import Group, Rate
-from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
@@ -50,52 +47,40 @@ class NerfRadial(FieldFit):
     mixed_precision: bool
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        data, field = DataTerm(measured, self.density_weighted), self._field(measured.shape).to(measured.device)
-        weight, wavelets = regularisation_weight(measured, self.weight, self.noise_weight), Wavelets("haar", 2)
+        sparsity = weighted(
+            Wavelets("haar", 2).penalty, regularisation_weight(measured, self.weight, self.noise_weight)
+        )
+        objective = Objective(DataTerm(measured, self.density_weighted), regulariser=sparsity)
+        network = self.network_for(measured.shape, lambda: self._network(measured.shape))
         pixels = PixelGroups.coarse_to_fine(DataTerm(measured).zero_filled_coils, self.empty_block)
+        return self.fit(network, objective, False, progress, pixels)
 
-        def sparsity(image: Tensor, done: float) -> Tensor:
-            return weight * relaxing(done) * wavelets.penalty(image)
-
-        def loss(image: Tensor, done: float) -> Tensor:
-            return data(image) + sparsity(image, done) if weight else data(image)
-
-        def of_field(done: float) -> Tensor:
-            return sparsity(pixels.draw(field) if isinstance(field, MlpField) else field.draw(), done)
-
-        if self.renderer == "rays" and self.network != "pixels":  # on pixels, the two renderers are the same sum
-            self._fit_rays(field, RayRenderer(measured, data.fourier.weights), of_field if weight else None, progress)
-        else:
-            group = self._whole_group(field) if self.pixel_batch is None else self.batch_group(field)
-            self.fit_field(field, group, Objective(loss, 1 / data.largest_eigenvalue), progress, pixels)
-        return data_consistency(data, field.draw(), keep_measured=False, field=field)
-
-    def _fit_rays(
-        self,
-        field: Field,
-        renderer: RayRenderer,
-        sparsity: Callable[[float], Tensor] | None,
-        progress: Progress,
-    ) -> None:
-        """A step passes over all rays, with an update for each batch. So its time follows the number of spokes."""
+    def scheme(self, network: Field, objective: Objective, pixels: PixelGroups | None) -> Fit:
+        if self.renderer == "fourier" or self.is_control:  # on pixels, the two renderers are the same sum
+            return super().scheme(network, objective, pixels)
+        self.start(network, objective)
+        renderer = RayRenderer(objective.data.measured, objective.data.fourier.weights)
         updates = renderer.batch_count(self.rays) if self.every_ray else 1
-        waiting: list[Tensor] = []
 
         def loss(update: int) -> Tensor:
-            if not waiting:
-                waiting.extend(renderer.batches(self.rays)[:updates])
-            value = renderer.loss(field, waiting.pop())
-            return value if sparsity is None else value + sparsity(update / updates / self.steps)
+            """A step passes over all rays, with an update for each batch. So its time follows the number of spokes."""
+            spokes = fit.carried["order"].split(renderer.spokes_in(self.rays))[updates - 1 - update % updates]
+            value = renderer.loss(network, spokes, self.parts.data_term)
+            if objective.regulariser is None:
+                return value
+            image = pixels.draw(network) if pixels and isinstance(network, PointField) else network.draw()
+            return value + objective.penalty(image, update / fit.steps)
 
-        groups = grid_groups(field, self.learning_rate) if isinstance(field, GridField) else [self._whole_group(field)]
-        fit(groups, loss, self.steps * updates, progress)
+        def shuffle(update: int) -> None:
+            fit.carried |= {} if update % updates else {"order": renderer.shuffled()}
 
-    def _whole_group(self, field: Field) -> Group:
-        return Group(field.parameters(), Rate(self.learning_rate, FINAL_RATE, warmup=WARMUP), _WHOLE_BETAS)
+        fit = PlainFit(network, self.plain_groups(network, objective), loss, self.steps * updates, shuffle)
+        return fit
 
-    def _field(self, shape: tuple[int, ...]) -> Field:
-        if self.network == "pixels":
-            return PixelField(shape)
+    def whole_group(self) -> Group:
+        return Group((), Rate(1, FINAL_RATE, warmup=WARMUP), _WHOLE_BETAS)
+
+    def _network(self, shape: tuple[int, ...]) -> Field:
         if self.network == "grid":
             return GridField(GridDesign(shape, width=self.width))
         design = radial_nerf_design(shape, self.width, self.bands, self.mixed_precision)

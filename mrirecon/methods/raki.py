@@ -12,7 +12,8 @@ from mrirecon.core.kinds import Count, Positive
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.fitting.loop import fit
+from mrirecon.core.watching import offer
+from mrirecon.fitting.loop import PlainFit, run
 from mrirecon.networks.raki import RakiNetworks
 from mrirecon.optimisers.groups import mlp_group
 from mrirecon.physics.data_consistency import from_coil_images
@@ -68,8 +69,13 @@ class Raki:
             errors = [targets - straight - curved, targets - straight][: 1 + self.residual]
             return torch.stack([(weights * error).flatten(2).norm(dim=2).sum() for error in errors]).sum()
 
-        fit([mlp_group(networks, self.learning_rate, self.final_rate, self.optimiser)], loss, self.steps, progress)
-        return from_coil_images(pattern.coil_images(_interpolate(networks, pattern)))
+        def result() -> Reconstruction:
+            return from_coil_images(pattern.coil_images(_interpolate(networks, pattern)))
+
+        group = mlp_group(self.final_rate, self.optimiser).of(list(networks.parameters()), self.learning_rate)
+        offer(result)
+        run(PlainFit(networks, [group], loss, self.steps), progress)
+        return result()
 
 
 def _patch_weights(pattern: EquispacedLines) -> Tensor:

@@ -1,30 +1,24 @@
 """Scan-specific SIREN (Feng et al., 2023): an implicit neural representation for parallel imaging."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Literal
-
-import torch
-from torch import Tensor
 
 from mrirecon.core.kinds import Count, Positive, Weight
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
-from mrirecon.fitting.descent import Objective
-from mrirecon.fitting.field_fit import SplitFieldFit, relaxing
-from mrirecon.networks.fields import MlpDesign, MlpField
-from mrirecon.networks.plain_fields import PixelField
-from mrirecon.physics.data_consistency import data_consistency
+from mrirecon.fitting.field_fit import SplitFieldFit
+from mrirecon.fitting.objective import Objective, mean_l1, smooth_l1, weighted
+from mrirecon.networks.fields import Field, MlpDesign, MlpField
+from mrirecon.networks.tiles import TileDesign, TiledField
 from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets, total_variation
 
 _FIRST_W0_SIZE = 256  # the image size at which first_w0 is stated
 # All chosen by trial, for an image of brightness 1.
-_WIDE_SHARE = 0.1  # of the largest error; momentum makes a whole step of that
 _LEAST_NOISE_DIVISOR = 100  # L1 is smoothed as if the noise were at least the brightness over this
 _KNEE = 0.1  # wavelet coefficients above this are penalised by their logarithm
 
@@ -47,65 +41,27 @@ class SirenPair:
     keep_measured: bool
     mixed_precision: bool
 
-    def siren_pair(self, shape: tuple[int, ...]) -> MlpField:
-        """One network for the real part and one for the imaginary. `layers` counts the output layer."""
-        design = MlpDesign(
-            shape,
-            self.width,
-            max(self.layers - 1, 1),
-            self.activation,
-            scale=1.0 if self.first_w0 is None else self.first_w0 * max(shape) / _FIRST_W0_SIZE / self.w0,
-            frequency=self.w0,
-            separate=True,
-            mixed_precision=self.mixed_precision,
-        )
-        return MlpField(design)
+    def sine_networks(self, shape: tuple[int, ...], tiled: bool) -> Field:
+        """One for the real part and one for the imaginary, or one for each tile. `layers` counts the output layer."""
+        depth = max(self.layers - 1, 1)
+        if tiled:
+            return TiledField(TileDesign(shape, self.width, depth, self.activation))
+        scale = 1.0 if self.first_w0 is None else self.first_w0 * max(shape) / _FIRST_W0_SIZE / self.w0
+        design = MlpDesign(shape, self.width, depth, self.activation, scale=scale, frequency=self.w0, separate=True)
+        return MlpField(replace(design, mixed_precision=self.mixed_precision))
 
-    def objective(self, data: DataTerm) -> Callable[[Tensor, Tensor, float], Tensor]:
-        """The loss of an image, its coil images, and the share of the steps that lies behind."""
-        weight = regularisation_weight(data.measured, self.tv_weight, self.noise_weight) if self.tv_weight else 0
-        pixels, last = math.prod(data.measured.shape), self._rounding(data)
-        sparsity = self._sparsity()
-
-        def loss(image: Tensor, coil_images: Tensor, done: float) -> Tensor:
-            penalty = sparsity(image)
-            if self.data_term == "mean_l1":  # the authors' scale: two means, and an FFT that is not normalised
-                error = math.sqrt(pixels) * torch.view_as_real(data.residual(coil_images)).abs().mean()
-                return error + weight * penalty / pixels
-            if self.data_term == "l1":  # rounded off within the noise, and scaled to be the squared error there
-                squares = torch.view_as_real(data.residual(coil_images)).square().sum(-1)
-                rounding = _widened(last, squares.detach(), done) if self.widen_rounding else last
-                error = rounding * ((squares + rounding**2).sqrt() - rounding).sum()
-            else:
-                error = data.of_coil_images(coil_images)
-            return error + relaxing(done) * weight * penalty
-
-        return loss
-
-    def step_length(self, data: DataTerm) -> float:
-        """The step length for that loss. The plain L1 norm is taken to curve as if it were rounded off."""
-        measured, step = data.measured, 1 / data.largest_eigenvalue
-        if self.data_term != "mean_l1":
-            return step
-        samples = measured.kspace[0].numel() if measured.mask is None else int(measured.mask.sum())
-        return step * self._rounding(data) * 2 * measured.coils * samples / math.sqrt(math.prod(measured.shape))
-
-    def _rounding(self, data: DataTerm) -> float:
-        return regularisation_weight(data.measured, self.rounding / _LEAST_NOISE_DIVISOR, self.rounding)
-
-    def _sparsity(self) -> Callable[[Tensor], Tensor]:
-        if self.regulariser == "wavelet":
-            return partial(Wavelets("haar", 3).penalty, knee=_KNEE)
-        return partial(total_variation, isotropic=self.data_term != "mean_l1")
-
-
-def _widened(rounding: float, squares: Tensor, done: float) -> Tensor:
-    """A step moves a sample by no more than the rounding, so the bright centre of k-space would take hundreds.
-
-    The rounding therefore follows the largest error for half of the fit, and then comes down to its own value.
-    """
-    wide = (squares.max().sqrt() * _WIDE_SHARE).clamp_min(rounding)
-    return rounding * (wide / rounding) ** min(2 * (1 - done), 1)
+    def objective(self, data: DataTerm) -> Objective:
+        """‖y - FSx‖₁ + λ TV(x)."""
+        measured, pixels = data.measured, math.prod(data.measured.shape)
+        weight = regularisation_weight(measured, self.tv_weight, self.noise_weight) if self.tv_weight else 0
+        rounding = regularisation_weight(measured, self.rounding / _LEAST_NOISE_DIVISOR, self.rounding)
+        sparsity = partial(total_variation, isotropic=self.data_term != "mean_l1")
+        sparsity = partial(Wavelets("haar", 3).penalty, knee=_KNEE) if self.regulariser == "wavelet" else sparsity
+        if self.data_term == "mean_l1":  # the plain L1 norm is taken to curve as if it were rounded off
+            step = rounding * 2 * data.samples.numel() / math.sqrt(pixels) / data.largest_eigenvalue
+            return Objective(data, mean_l1(data), weighted(sparsity, weight / pixels, relaxing=False), step)
+        error = smooth_l1(data, rounding, self.widen_rounding) if self.data_term == "l1" else None
+        return Objective(data, error, weighted(sparsity, weight))
 
 
 @dataclass(frozen=True)
@@ -114,16 +70,9 @@ class Siren(SirenPair, SplitFieldFit):
 
     needs: ClassVar[Needs] = Needs(volumes=False, field=True, weights=("tv_weight", "noise_weight"))
 
-    network: Literal["siren", "pixels"]
+    network: Literal["tiles", "siren", "pixels"]
     anatomy: Literal["brain", "knee"]
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        data = DataTerm(measured)
-        field = PixelField(measured.shape) if self.network == "pixels" else self.siren_pair(measured.shape)
-        field, objective = field.to(measured.device), self.objective(data)
-
-        def loss(image: Tensor, done: float) -> Tensor:
-            return objective(image, data.operator.expand(image), done)
-
-        self.fit_from(data.zero_filled, field, Objective(loss, self.step_length(data)), progress)
-        return data_consistency(data, field.draw(), self.keep_measured, field)
+        network = self.network_for(measured.shape, lambda: self.sine_networks(measured.shape, self.network == "tiles"))
+        return self.fit(network, self.objective(DataTerm(measured)), self.keep_measured, progress)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from itertools import chain
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -61,10 +61,18 @@ class GridDesign:
     width: int = 16
 
 
+@dataclass(frozen=True)
+class ModuleDesign:
+    """The grid of a network that is given as a module. `columns` is as for an MLP."""
+
+    shape: tuple[int, ...]
+    columns: bool = False
+
+
 class Field(nn.Module):
     """A neural field: `forward` maps points `(..., axis)` to complex values `(...)`; `draw` samples a pixel grid."""
 
-    design: MlpDesign | GridDesign
+    design: Any
 
     def draw(self, shape: tuple[int, ...] | None = None) -> Tensor:
         raise NotImplementedError
@@ -72,6 +80,9 @@ class Field(nn.Module):
     @property
     def device(self) -> torch.device:
         return next(self.parameters()).device
+
+    def learned(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def forget(self) -> None:
         """Drop what was kept to draw the same grid again."""
@@ -122,7 +133,58 @@ class Mlp(nn.Module):
         return nn.functional.linear(values, factor * layer.weight, factor * layer.bias).sin()
 
 
-class MlpField(Field):
+class PointField(Field):
+    """A field that is one network of a point's encoded coordinates."""
+
+    design: MlpDesign | ModuleDesign
+    _drawn: tuple[tuple[int, ...], Tensor] | None = None
+
+    def encode(self, points: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def parts(self, inputs: Tensor) -> Tensor:
+        """The network: `(point, feature)` to `(point, 2 · output)`, the real parts and then the imaginary ones."""
+        raise NotImplementedError
+
+    def decode(self, inputs: Tensor) -> Tensor:
+        """The same as complex `(point, output)`."""
+        chunks = inputs.split(_CPU_CHUNK) if inputs.is_cpu else [inputs]
+        return torch.complex(*torch.cat(list(map(self.parts, chunks))).chunk(2, -1))
+
+    def forget(self) -> None:
+        self._drawn = None
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.decode(self.encode(points).flatten(0, -2))[:, 0].reshape(points.shape[:-1])
+
+    def draw(self, shape: tuple[int, ...] | None = None) -> Tensor:
+        shape = shape or self.design.shape
+        return self.decode(self.encoded_grid(shape[self.design.columns :])).T.reshape(shape)
+
+    def encoded_grid(self, shape: tuple[int, ...]) -> Tensor:
+        """The inputs `(pixel, feature)` of a grid, kept from call to call."""
+        if self._drawn is None or self._drawn[0] != shape or self._drawn[1].device != self.device:
+            self._drawn = shape, self.encode(grid_coordinates(shape).flatten(0, -2))
+        return self._drawn[1]
+
+
+class ModuleField(PointField):
+    """A field of any torch module that maps coordinates `(point, inputs)` to `(point, outputs)`."""
+
+    design: ModuleDesign
+
+    def __init__(self, design: ModuleDesign, module: nn.Module) -> None:
+        super().__init__()
+        self.design, self.module = design, module
+
+    def encode(self, points: Tensor) -> Tensor:
+        return points.float().to(self.device)
+
+    def parts(self, inputs: Tensor) -> Tensor:
+        return self.module(inputs).float()
+
+
+class MlpField(PointField):
     design: MlpDesign
     gains: Tensor
 
@@ -148,34 +210,14 @@ class MlpField(Field):
         self.networks = nn.ModuleList(Mlp(design, self.encoding.width, count) for count in parts)
         linear = [[layer for layer in network.modules() if isinstance(layer, nn.Linear)] for network in self.networks]
         self.layers = list(zip(*linear, strict=True))  # from the first to the output: that layer of each network
-        self._drawn: tuple[tuple[int, ...], Tensor] | None = None
-
-    def forget(self) -> None:
-        self._drawn = None
-
-    def forward(self, points: Tensor) -> Tensor:
-        return self.decode(self.encode(points).flatten(0, -2))[:, 0].reshape(points.shape[:-1])
-
-    def draw(self, shape: tuple[int, ...] | None = None) -> Tensor:
-        shape = shape or self.design.shape
-        return self.decode(self.encoded_grid(shape[self.design.columns :])).T.reshape(shape)
 
     def encode(self, points: Tensor) -> Tensor:
         """Encode points, in float64, since in float32 the twentieth positional band is 11 % off."""
         exact = points.to(self.device if has_float64(self.device) else "cpu").double()
         return self.encoding(exact).float().to(self.device) * self.gains
 
-    def encoded_grid(self, shape: tuple[int, ...]) -> Tensor:
-        """The inputs `(pixel, feature)` of a grid, kept from call to call."""
-        if self._drawn is None or self._drawn[0] != shape or self._drawn[1].device != self.device:
-            self._drawn = shape, self.encode(grid_coordinates(shape).flatten(0, -2))
-        return self._drawn[1]
-
-    def decode(self, inputs: Tensor) -> Tensor:
-        """Run the MLP: `(point, feature)` to complex `(point, output)`."""
-        chunks = inputs.split(_CPU_CHUNK) if inputs.is_cpu else [inputs]
-        parts = [torch.cat([network(chunk) for chunk in chunks]) for network in self.networks]
-        return torch.complex(*(parts if self.design.separate else parts[0].chunk(2, -1)))
+    def parts(self, inputs: Tensor) -> Tensor:
+        return torch.cat([network(inputs) for network in self.networks], -1)
 
     def start_at_zero(self) -> None:
         """Zero the output layer, so that the fit has no random image to unlearn."""

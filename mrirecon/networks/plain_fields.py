@@ -17,6 +17,12 @@ class PixelField(Field):
         self.design = GridDesign(shape, levels=1)
         self.parts = nn.Parameter(torch.zeros(2, *shape))
 
+    @classmethod
+    def of(cls, image: Tensor) -> "PixelField":
+        field = cls(tuple(image.shape))
+        field.parts.data = torch.view_as_real(image.detach()).movedim(-1, 0).contiguous()
+        return field
+
     def forward(self, points: Tensor) -> Tensor:
         return torch.complex(*sample_grid(self.parts, points)).reshape(points.shape[:-1])
 

@@ -1,15 +1,19 @@
 """Groups of parameters under Adam or SOAP, and their learning rates."""
 
+import inspect
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim.adam import adam
+from torch.utils._pytree import tree_map_only
 
 from mrirecon.core.errors import ReconstructionError
+from mrirecon.core.own_code import name_of, their_code
 from mrirecon.optimisers.soap import soap_step
 
 _ADAM_BETAS = (0.9, 0.999)  # Adam's defaults (Kingma and Ba, 2015)
@@ -41,34 +45,74 @@ class Rate:
 
 @dataclass(frozen=True)
 class Group:
-    """Parameters and their optimiser settings."""
+    """Parameters and their optimiser settings. `make` gives a torch optimiser that takes the place of ours."""
 
     parameters: Iterable[Tensor]
     rate: Rate
     betas: tuple[float, float] = (0.9, 0.99)
     epsilon: float = 1e-12
     optimiser: Literal["adam", "soap"] = "adam"
+    make: Callable[[list[Tensor], float], torch.optim.Optimizer] | None = None
+
+    def of(self, parameters: Iterable[Tensor], peak: float) -> "Group":
+        """The same settings for these parameters, at this learning rate."""
+        return replace(self, parameters=parameters, rate=replace(self.rate, peak=peak))
 
 
 class Descent:
-    """Adam or SOAP on one group. torch's optimiser classes would import its compiler, which takes two seconds."""
+    """An optimiser on one group. Adam and SOAP do without torch's classes, which take two seconds to import."""
 
     def __init__(self, group: Group) -> None:
         self.group = group
         self._states: dict[Tensor, dict[str, Any]] = {parameter: {} for parameter in group.parameters}
+        self._given = None if group.make is None else group.make(list(self._states), group.rate.peak)
+        self._peaks = [item["lr"] for item in self._given.param_groups] if self._given else []
 
     @torch.no_grad()
-    def step(self, done: float) -> None:
-        """Follow the gradients and clear them, when the share `done` of the run lies behind."""
-        rate = self.group.rate.at(done)
-        moved = [parameter for parameter in self._states if parameter.grad is not None]
-        if self.group.optimiser == "soap":
-            for parameter in moved:
-                soap_step(parameter, self._states[parameter], rate, self.group.betas)
-        elif moved:
-            self._adam_step(moved, rate)
-        for parameter in moved:
+    def step(self, done: float, gradients: Callable[[], Tensor] = lambda: torch.zeros(())) -> Tensor:
+        """One update, when the share `done` of the run lies behind. `gradients` sets them, and returns the loss.
+
+        Without it they must be there already. Either way they are cleared afterwards.
+        """
+        rate, losses = self.group.rate.at(done), list[Tensor]()
+
+        def closure() -> Any:
+            losses.append(gradients())
+            return losses[-1]
+
+        if self._given is not None:
+            for item, peak in zip(self._given.param_groups, self._peaks, strict=True):
+                item["lr"] = peak * rate / self.group.rate.peak
+            with their_code(name_of(self._given)):
+                # One that searches along a line calls it again and again. Another may not take it at all.
+                self._given.step(closure) if _needs_closure(type(self._given).step) else (closure(), self._given.step())
+        else:
+            closure()
+            moved = [parameter for parameter in self._states if parameter.grad is not None]
+            if self.group.optimiser == "soap":
+                for parameter in moved:
+                    soap_step(parameter, self._states[parameter], rate, self.group.betas)
+            elif moved:
+                self._adam_step(moved, rate)
+        self.clear()
+        return losses[0]
+
+    def clear(self) -> None:
+        for parameter in self._states:
             parameter.grad = None
+
+    def state_dict(self) -> dict[str, Any]:
+        """With the parameters' values."""
+        values, given = [parameter.detach() for parameter in self._states], self._given and self._given.state_dict()
+        return {"values": values, "states": list(self._states.values()), "given": given}
+
+    @torch.no_grad()
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        for parameter, values, state in zip(list(self._states), stored["values"], stored["states"], strict=True):
+            parameter.copy_(values)
+            self._states[parameter] = tree_map_only(Tensor, partial(Tensor.to, device=parameter.device), state)
+        if self._given is not None:
+            self._given.load_state_dict(stored["given"])
 
     def _adam_step(self, parameters: list[Tensor], rate: float) -> None:
         states = [self._states[parameter] for parameter in parameters]
@@ -94,12 +138,17 @@ class Descent:
         )
 
 
-def mlp_group(network: nn.Module, learning_rate: float, final_rate: float, optimiser: Literal["adam", "soap"]) -> Group:
-    """Adam with its usual settings, as the papers have it, or SOAP with a warm-up."""
+@cache
+def _needs_closure(step: Callable[..., Any]) -> bool:
+    closure = inspect.signature(step).parameters.get("closure")
+    return closure is not None and closure.default is closure.empty
+
+
+def mlp_group(final_rate: float, optimiser: Literal["adam", "soap"]) -> Group:
+    """Adam with its usual settings, as the papers have it, or SOAP with a warm-up; but for parameters and peak rate."""
     if optimiser == "adam":
-        return Group(network.parameters(), Rate(learning_rate, final_rate), _ADAM_BETAS)
-    rate = Rate(learning_rate, final_rate, warmup=_SOAP_WARMUP)
-    return Group(network.parameters(), rate, _SOAP_BETAS, optimiser="soap")
+        return Group((), Rate(1, final_rate), _ADAM_BETAS)
+    return Group((), Rate(1, final_rate, warmup=_SOAP_WARMUP), _SOAP_BETAS, optimiser="soap")
 
 
 def require_finite(loss: float, step: int, rate_key: str) -> float:

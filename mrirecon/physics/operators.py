@@ -47,6 +47,29 @@ class CartesianFourier:
         """FᴴF."""
         return apply_linear(coil_images, self._convolve, self._convolve)
 
+    def gather(self, coil_images: Tensor) -> Tensor:
+        """The samples alone, `(coil, sample)`, with no centring. Only the sampled lines get their second transform."""
+        lines, positions = self._sampled
+        spectrum = torch.fft.fft(coil_images, norm="ortho").movedim(-1, 1).index_select(1, lines)
+        spectrum = torch.fft.fftn(spectrum, dim=self.axes[1:], norm="ortho").flatten(1)
+        return spectrum if positions is None else spectrum.index_select(1, positions)
+
+    def scatter(self, samples: Tensor) -> Tensor:
+        """The adjoint of `gather`."""
+        (lines, positions), (*sides, width) = self._sampled, self.mask.shape
+        if positions is not None:
+            samples = samples.new_zeros(len(samples), len(lines) * math.prod(sides)).index_copy_(1, positions, samples)
+        hybrid = torch.fft.ifftn(samples.unflatten(1, (len(lines), *sides)), dim=self.axes[1:], norm="ortho")
+        spectrum = samples.new_zeros(len(samples), *sides, width).index_copy_(-1, lines, hybrid.movedim(1, -1))
+        return torch.fft.ifft(spectrum, norm="ortho")
+
+    @cached_property
+    def _sampled(self) -> tuple[Tensor, Tensor | None]:
+        """The positions on the last axis that have samples, and the samples among those lines, unless all are."""
+        mask = torch.fft.ifftshift(self.mask).movedim(-1, 0)
+        lines = mask.flatten(1).any(1).nonzero()[:, 0]
+        return lines, None if mask[lines].all() else mask[lines].flatten().nonzero()[:, 0]
+
     def _convolve(self, coil_images: Tensor) -> Tensor:
         spectrum = torch.fft.fftn(coil_images, dim=self._varying).mul_(self._spectrum)
         return torch.fft.ifftn(spectrum, dim=self._varying, norm="forward")
@@ -141,7 +164,7 @@ def fourier_operator(measured: Measurement, density_weighted: bool = True) -> Fo
 
 @dataclass(frozen=True)
 class Operator:
-    """The SENSE operator A = F S, from an image `shape` to k-space `(coil, ...)`. Without maps there is one coil and S = 1."""
+    """The SENSE operator A = F S, from an image to k-space `(coil, ...)`. Without maps, S = 1 for one coil."""
 
     fourier: Fourier
     maps: Tensor | None = None
@@ -170,7 +193,7 @@ class Operator:
 
 
 class SoftSenseOperator(Operator):
-    """Soft SENSE, for an object that folds over: maps `(layer, coil, y, x)` and images `(layer, y, x)`, which add up."""
+    """Soft SENSE, for an object that folds over: maps `(set, coil, y, x)` and images `(set, y, x)`, which add up."""
 
     def expand(self, image: Tensor) -> Tensor:
         return super().expand(image[:, None]).sum(0)
@@ -242,14 +265,29 @@ class DataTerm:
         gradient = self.fourier.normal(coil_images.detach()).sub_(self.zero_filled_coils)
         return self._value(coil_images, gradient, self.zero_filled_coils)
 
-    def residual(self, coil_images: Tensor) -> Tensor:
-        """W^½(F coil_images - y) at the sampled positions alone, `(coil, sample)`, up to a fixed phase a sample."""
+    def forward(self, image: Tensor) -> Tensor:
+        """The forward operator: Ax, differentiable, in the shape of the measurement's k-space."""
+        return self.operator.forward(image)
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        """Its adjoint, without density compensation."""
+        return self.operator.adjoint(kspace)
+
+    @cached_property
+    def samples(self) -> Tensor:
+        """W^½ y at the sampled positions alone, `(coil, sample)`, up to a fixed phase a sample."""
         if isinstance(self.fourier, CartesianFourier):
-            positions, samples = self._uncentred_samples
-            spectrum = torch.fft.fftn(coil_images, dim=self.fourier.axes, norm="ortho")
-            return spectrum.flatten(1).index_select(1, positions) - samples
-        difference = self.fourier.forward(coil_images) - self.measured.kspace
-        return (difference if self.fourier.weights is None else difference * self.fourier.weights.sqrt()).flatten(1)
+            return self.predicted(self.zero_filled_coils)
+        return self._weighted(self.measured.kspace)
+
+    def predicted(self, coil_images: Tensor) -> Tensor:
+        """What these coil images give for `samples`."""
+        if isinstance(self.fourier, CartesianFourier):
+            return apply_linear(coil_images, self.fourier.gather, self.fourier.scatter)
+        return self._weighted(self.fourier.forward(coil_images))
+
+    def residual(self, coil_images: Tensor) -> Tensor:
+        return self.predicted(coil_images) - self.samples
 
     def keep_measured(self, coil_images: Tensor) -> Tensor:
         """Put the measured samples back in place of the predicted ones, and clear k-space outside the extent.
@@ -275,12 +313,8 @@ class DataTerm:
         kspace, weights = self.measured.kspace, self.fourier.weights
         return inner(kspace, kspace if weights is None else kspace * weights) / 2
 
-    @cached_property
-    def _uncentred_samples(self) -> tuple[Tensor, Tensor]:
-        assert isinstance(self.fourier, CartesianFourier)
-        positions = torch.fft.ifftshift(self.fourier.mask).flatten().nonzero()[:, 0]
-        spectrum = torch.fft.fftn(self.zero_filled_coils, dim=self.fourier.axes, norm="ortho")
-        return positions, spectrum.flatten(1)[:, positions]
+    def _weighted(self, kspace: Tensor) -> Tensor:
+        return (kspace if self.fourier.weights is None else kspace * self.fourier.weights.sqrt()).flatten(1)
 
     def _value(self, values: Tensor, gradient: Tensor, zero_filled: Tensor) -> Tensor:
         value = (inner(values.detach(), gradient) - inner(values.detach(), zero_filled)) / 2 + self._energy

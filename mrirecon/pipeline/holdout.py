@@ -10,6 +10,7 @@ from mrirecon.core.method import Method, Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
+from mrirecon.fitting.field_fit import Fitted
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
 from mrirecon.pipeline.ensemble import Ensemble
 from mrirecon.pipeline.own_methods import OwnMethod
@@ -65,6 +66,8 @@ class Validated:
 
 def why_not_tunable(name: str, method: Method) -> str | None:
     keys = method.needs.weights
+    if isinstance(method, Fitted) and method.parts.regulariser is not None:
+        return None
     if not keys:
         own = " Or name its weights in the class, as in: tunable = ('weight',)" if isinstance(method, OwnMethod) else ""
         return f"method={name} has no regularisation weight to tune. Use holdout=score.{own}"
@@ -74,8 +77,8 @@ def why_not_tunable(name: str, method: Method) -> str | None:
 
 
 def _scaled(method: Any, factor: float) -> Method:
-    if isinstance(method, OwnMethod):
-        return method.scaled(factor)
+    if isinstance(method, OwnMethod | Fitted):
+        return method.scaled(factor)  # type: ignore[return-value]
     if isinstance(method, GivenPrior | Ensemble):
         return replace(method, method=_scaled(method.method, factor))  # type: ignore[arg-type]
     return replace(method, **{key: factor * getattr(method, key) for key in method.needs.weights})
