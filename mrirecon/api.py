@@ -95,8 +95,7 @@ def reconstruct(
         ready = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
         corrector, solver = stages(config, ready, chosen, name=None if named else name_of(method))
         pipeline = Pipeline(replace(corrector, sampling=AsMeasured()), solver, MemoryStore(), InProcess(progress))
-        own = checked(measured).to("cpu") if len(measured.shape) == 3 else measured  # a volume is split on the CPU
-        return pipeline.reconstruct(Scan(replace(own, crop=None), own.crop, readout_axis=own.origin.readout_axis))
+        return pipeline.reconstruct(partial(_as_scan, measured), (measured.origin.key or ("scan",))[0])
 
 
 def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> Scores:
@@ -119,6 +118,12 @@ def _dotted(section: str, values: Mapping[str, Any] | None) -> dict[str, Any]:
         example = {"auto": values is not False} if section == "correct" else {"compress": 8}
         raise ConfigError(f"{section} takes the {section}.* keys as a mapping, as in {section}={example}.")
     return {f"{section}.{key}": value for key, value in (values or {}).items()}
+
+
+def _as_scan(measured: Measurement) -> Scan:
+    """A volume is split on the CPU, and from a copy."""
+    own = checked(measured).to("cpu") if len(measured.shape) == 3 else measured
+    return Scan(replace(own, crop=None), own.crop, readout_axis=own.origin.readout_axis)
 
 
 def _handed_over(scan: Scan) -> Scan:

@@ -24,6 +24,7 @@ from mrirecon.compat.configs import (
     was_called_fast,
 )
 from mrirecon.config.labels import show
+from mrirecon.config.own import CODE
 from mrirecon.config.tree import VERSION, Config, flatten, merge_options
 from mrirecon.core.atomic import writing
 from mrirecon.core.errors import DataError, MriReconError
@@ -55,6 +56,11 @@ class EarlierRun:
 
 def holds_renamed_run(folder: Path) -> bool:
     return was_called_fast(_stored(folder))
+
+
+def holds_unwatched_code(folder: Path) -> bool:
+    """Whether a lab's class made it, of whose modules and files those releases counted only some."""
+    return any(key.endswith(CODE) for key in _stored(folder))
 
 
 def is_earlier(folder: Path) -> bool:

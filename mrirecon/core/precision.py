@@ -1,6 +1,6 @@
 """Mixed precision, where the hardware makes it faster."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 import torch
@@ -23,3 +23,8 @@ def has_float64(device: torch.device) -> bool:
 def mixed_precision(device: torch.device, wanted: bool = True) -> AbstractContextManager[object]:
     """Run matrix products and convolutions in bfloat16, if it is wanted and fast."""
     return torch.autocast(device.type, torch.bfloat16, enabled=wanted and has_fast_bfloat16(device))
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """A context in which operations run in the precision of their inputs."""
+    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()

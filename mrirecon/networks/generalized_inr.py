@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
+from mrirecon.core.precision import without_autocast
 from mrirecon.networks.image_layers import (
     channels_last,
     convolution,
     full_precision,
     group_norm,
     pad_to_multiple,
-    without_autocast,
     zeroed,
 )
 

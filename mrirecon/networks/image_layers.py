@@ -1,6 +1,5 @@
 """Small pieces that the image-to-image networks have in common."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 import torch
@@ -23,11 +22,6 @@ def to_complex(channels: Tensor) -> Tensor:
 def full_precision(values: Tensor) -> Tensor:
     """Raise half precision to float32, and leave float32 and float64 alone."""
     return values.to(torch.promote_types(values.dtype, torch.float32))
-
-
-def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    """A context in which operations run in the precision of their inputs."""
-    return torch.autocast(device.type, enabled=False) if torch.amp.is_autocast_available(device.type) else nullcontext()
 
 
 def channels_last(images: Tensor) -> Tensor:

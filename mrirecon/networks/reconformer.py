@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
+from mrirecon.core.precision import without_autocast
 from mrirecon.networks.image_layers import (
     channels_last,
     convolution,
@@ -16,7 +17,6 @@ from mrirecon.networks.image_layers import (
     pad_to_multiple,
     to_channels,
     to_complex,
-    without_autocast,
     zeroed,
 )
 

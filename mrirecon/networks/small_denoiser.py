@@ -6,7 +6,8 @@ from itertools import pairwise
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mrirecon.networks.image_layers import channels_last, convolution, pad_to_multiple, without_autocast, zeroed
+from mrirecon.core.precision import without_autocast
+from mrirecon.networks.image_layers import channels_last, convolution, pad_to_multiple, zeroed
 
 _EMBEDDING = 32
 _PATCH = 2  # squares of pixels are folded into channels, so no convolution runs at full resolution

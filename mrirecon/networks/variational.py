@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.nn import functional
 
-from mrirecon.networks.image_layers import full_precision, without_autocast
+from mrirecon.core.precision import without_autocast
+from mrirecon.networks.image_layers import full_precision
 
 
 class FilterBank:

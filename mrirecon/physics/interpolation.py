@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mrirecon.core.precision import without_autocast
+
 
 def along_axes(array: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Multiply each of the last axes of `array` by its own matrix `(new size, old size)`."""
@@ -15,9 +17,9 @@ def along_axes(array: Tensor, matrices: Sequence[Tensor]) -> Tensor:
             array = array @ matrix.to(array).T
         elif array.is_complex() and not matrix.is_complex():  # half the work of a complex product
             parts = torch.view_as_real(array.resolve_conj())
-            array = torch.view_as_complex(
-                (matrix.to(parts) @ parts.flatten(axis + 1)).unflatten(-1, parts.shape[axis + 1 :])
-            )
+            with without_autocast(array.device):
+                product = matrix.to(parts) @ parts.flatten(axis + 1)
+            array = torch.view_as_complex(product.unflatten(-1, parts.shape[axis + 1 :]))
         else:
             array = (matrix.to(array) @ array.flatten(axis + 1)).unflatten(-1, array.shape[axis + 1 :])
     return array

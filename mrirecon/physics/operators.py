@@ -141,7 +141,7 @@ def fourier_operator(measured: Measurement, density_weighted: bool = True) -> Fo
 
 @dataclass(frozen=True)
 class Operator:
-    """The SENSE operator A = F S, from an image `shape` to k-space `(coil, ...)`. Without maps there is one coil and S = 1."""
+    """The SENSE operator A = F S, from an image to k-space `(coil, ...)`. Without maps, S = 1 for one coil."""
 
     fourier: Fourier
     maps: Tensor | None = None
@@ -170,7 +170,7 @@ class Operator:
 
 
 class SoftSenseOperator(Operator):
-    """Soft SENSE, for an object that folds over: maps `(layer, coil, y, x)` and images `(layer, y, x)`, which add up."""
+    """Soft SENSE, for an object that folds over: maps `(set, coil, y, x)` and images `(set, y, x)`, which add up."""
 
     def expand(self, image: Tensor) -> Tensor:
         return super().expand(image[:, None]).sum(0)

@@ -49,11 +49,11 @@ class Pipeline:
     executor: Executor
     _told: set[tuple[str, str]] = field(default_factory=set)
 
-    def reconstruct(self, scan: Scan) -> Result:
-        """One scan, which it may change in place."""
-        key = (scan.acquired.origin.key or ("scan",))[0], 0
-        if not self._solved_by_planes(lambda: scan, key):
-            self._solve([self._group(key[:1], lambda _: self.corrector(scan), [[0]], scan)])
+    def reconstruct(self, read: Callable[[], Scan], name: str) -> Result:
+        """One scan. It may be changed in place, and is let go once it is split."""
+        if not self._solved_by_planes(read, key := (name, 0)):
+            scan = read()
+            self._solve([self._group((name,), lambda _: self.corrector(scan), [[0]], scan)])
         return self.store.get(key).result
 
     def run(self, inputs: Sequence[tuple[Reader, Sequence[int]]]) -> Iterator[int]:

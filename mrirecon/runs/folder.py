@@ -14,7 +14,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from mrirecon.compat.run_folders import RENAMED, holds_renamed_run
+from mrirecon.compat.run_folders import RENAMED, holds_renamed_run, holds_unwatched_code, is_earlier
 from mrirecon.core.atomic import remove_unfinished, write_json, write_text, writing
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
@@ -90,7 +90,8 @@ class RunFolder:
         self.require_own(identity)
         with locked(self.path, wait):
             self.require_own(identity)
-            if not self.complete:
+            # An earlier release's run keeps its version, by which its own command finds it again.
+            if not self.complete and not (is_earlier(self.path) and self.identity() == identity):
                 write_json(self.path / "run.json", {"format_version": FORMAT_VERSION, "identity": identity})
                 write_text(self.path / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
             yield
@@ -107,6 +108,8 @@ class RunFolder:
             return f"files that a run would overwrite. {elsewhere}"
         if holds_renamed_run(self.path):
             return f"a run that was {RENAMED}. Add preset=assisted to go on with it, or choose another output=FOLDER."
+        if holds_unwatched_code(self.path):
+            return f"an earlier release's run with other settings, or with files that it did not watch. {elsewhere}"
         again = shlex.join(["mrirecon", "--config", str(self.path / "config.yaml"), f"output={self.path}"])
         return f"a run with other settings, data, weights or code. {elsewhere} To go on with that run: {again}"
 

@@ -17,13 +17,16 @@ from typing import Any, Literal, get_origin
 from mrirecon.config.own import is_own, own_types
 from mrirecon.core.errors import DataError
 from mrirecon.core.files import stamp
-from mrirecon.core.own_code import code_files
+from mrirecon.core.own_code import code_files, import_class
 from mrirecon.data.formats.arrays.variables import companion_file, files_of
 from mrirecon.data.source import Source
 
 _HASHED_WHOLE = 2**28  # bytes; a larger file is known by its size, its time and its two ends
 _NAME = re.compile(r"[^./~]|^\./$")  # a lone dot or slash is more likely a separator than a folder
-_DESTINATION = re.compile(r"(out|output|log|cache|save|debug|tmp|temp|scratch)(_?(path|dir|folder|file|to))?")
+_DESTINATION = re.compile(
+    r"(out|output|result|log|loss|cache|save|snapshot|plot|tensorboard|debug|tmp|temp|scratch)s?"
+    r"(_?(path|dir|folder|file|to))?"
+)
 
 
 def digest(value: Any) -> str:
@@ -45,7 +48,8 @@ def with_contents(group: str, section: Mapping[str, Any], found: list[Path] | No
     """A group's settings, in which each file, folder or glob counts by its content. They are added to `found`.
 
     Of a shipped option those are named by `path` or `*_path`. Of a lab's class they are named by any key, at any depth,
-    but one such as `log_dir` that says where to write. A data set's `path` counts through its scans.
+    but one such as `log_dir` that says where to write, or one that the class lists in `writes`.
+    A data set's `path` counts through its scans.
     """
 
     def contents(key: str, value: Any) -> Any:
@@ -62,6 +66,7 @@ def with_contents(group: str, section: Mapping[str, Any], found: list[Path] | No
 
     if is_own(section):
         keys = {key for key, kind in own_types(group, section).items() if get_origin(kind) is not Literal}
+        keys -= set(getattr(import_class(section["_target_"]), "writes", ()))
     else:
         keys = {key for key in section if key.rpartition("_")[2] == "path"}
     keys -= {"path"} if group == "dataset" else set()
@@ -104,7 +109,8 @@ class Watch:
             for file in (file for file, then in files.items() if file not in self.loaded and fingerprint(file) != then):
                 raise DataError(
                     f"{file} changed during the run, which stops so as not to mix results. What was finished before "
-                    "is kept. Run the command again; if it names an output, put the file back or choose another."
+                    "is kept. Run the command again; if it names an output, put the file back or choose another. If "
+                    "your own class writes this file, name its key in the class, as in: writes = ('history_file',)"
                 )
 
 

@@ -76,6 +76,7 @@ def test_a_missing_device(command, monkeypatch, device):
     assert not (command.folder / "out").exists()
 
 
+@pytest.mark.slow
 def test_auto_imports_no_slow_library_that_it_does_not_need(tmp_path):
     script = (
         "import sys; from mrirecon.cli.main import main;"

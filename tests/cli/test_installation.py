@@ -48,11 +48,13 @@ def run_installed(site, folder, line):
     return list(csv.DictReader((folder / "out/report/table.csv").read_text("utf-8").splitlines()))
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_an_experiment_in_any_folder(installed, tmp_path):
     assert len(run_installed(installed, tmp_path, "experiment=nerf_table2 method.steps=1 dataset.image_size=48")) == 10
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib"])
+@pytest.mark.slow
 def test_the_wheel_runs_the_example_lab(installed, tmp_path, launcher):
     shutil.copytree(ROOT / "examples/lab", tmp_path, dirs_exist_ok=True)
     line = f"--config-dir conf experiment=ours dataset.image_size=40 acs=8 training.steps=20 hydra/launcher={launcher}"
@@ -68,6 +70,7 @@ def test_shipped_files_are_small():
     assert (assets / "prior.pt").stat().st_size < 10e6
 
 
+@pytest.mark.slow
 def test_the_api_page_runs_and_names_everything_public(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/api.md").read_text("utf-8")

@@ -67,6 +67,7 @@ def test_the_device_refuses_what_a_gpu_does(there, kind):
 
 
 @pytest.mark.parametrize(("method", "number"), [(name, n) for name, lines in CASES.items() for n in range(len(lines))])
+@pytest.mark.slow
 def test_a_method_scores_as_on_the_cpu(there, tmp_path, method, number):
     """The first case of each is without float64, as on MPS. Only the device has bfloat16."""
     line = f"method={method} {CASES[method][number]}"
@@ -114,6 +115,7 @@ def test_a_result_keeps_nothing_on_the_device(there, method, settings):
     assert left == 0 and error < 1e-3
 
 
+@pytest.mark.slow
 def test_the_doctor_finds_the_one_operator_that_is_wrong(there, tmp_path):
     code, printed = there(device_cases.doctor_with_a_wrong_fft, tmp_path)
     assert code == 1 and [line.split()[1] for line in printed.splitlines() if "FAILED" in line] == ["FFT"]

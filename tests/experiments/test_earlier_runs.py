@@ -99,3 +99,16 @@ def test_an_old_run_of_auto_is_still_its_commands_own_and_its_config_gives_its_i
     command(f"{typed} output=today")
     old, again, today = (stored(Path(name)) for name in ("old", "again", "today"))
     assert relative_error(again, old) < 1e-3 < relative_error(today, old)
+
+
+def test_an_unfinished_exam_of_the_second_release_goes_on_and_is_found_again(command, computed):
+    line = "method=auto dataset.image_size=24 dataset.coils=2 dataset.slices=19:22 R=2 acs=8 logger=none output=old"
+    command(f"{line} method.trials=many")
+    before, record, config = stored(Path("old")), Path("old/run.json"), Path("old/config.yaml")
+    record.write_text(record.read_text().replace('"format_version": 2', '"format_version": 1'))
+    config.write_text(config.read_text().replace("format_version: 2\n", "").replace("  trials: many\n", ""))
+    Path("old/metrics.json").unlink()
+    assert "release 0.2.0" in command(line).err and (stored(Path("old")) == before).all()
+    assert "already finished" in command(line).out and len(computed) == 2
+    command("--config", config, "output=again")
+    assert (stored(Path("again")) == before).all()

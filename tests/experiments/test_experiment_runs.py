@@ -58,6 +58,7 @@ def figures_of(run):
 
 
 @pytest.mark.parametrize("name", options("experiment"))
+@pytest.mark.slow
 def test_every_experiment_runs(command, name):
     experiment = load_experiment(name)
     command(f"experiment={name} {NARROWED[name]} output=out")

@@ -35,6 +35,7 @@ def needs(plugin):
     return pytest.importorskip(f"hydra_plugins.hydra_{plugin}")
 
 
+@pytest.mark.slow
 def test_joblib_gets_only_unfinished_cells_and_reports_failures(command, computed):
     needs("joblib_launcher")
     command(f"{SWEEP} R=2")
@@ -45,6 +46,7 @@ def test_joblib_gets_only_unfinished_cells_and_reports_failures(command, compute
     assert threads[1] <= max(os.cpu_count() // 2, 1)
 
 
+@pytest.mark.slow
 def test_submitit_runs_an_experiment(command, computed):
     needs("submitit_launcher")
     command(f"experiment=nerf_table1 method=zero_filled R=4 {TINY} hydra/launcher=submitit_local", "output=it's, here")
@@ -106,6 +108,7 @@ WITNESS = """
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_each_process_gets_a_gpu_and_the_commands_settings(command, monkeypatch, launcher):
     needs(f"{launcher.partition('_')[0]}_launcher")
     write({"witness.py": WITNESS, "conf/method/witness.yaml": "_target_: witness.Witness"})
@@ -129,6 +132,7 @@ def test_hiding_the_gpus_from_submitit_is_announced(monkeypatch, caplog):
         Sharing.of(plugins, [DeviceSettings("cuda")])
 
 
+@pytest.mark.slow
 def test_a_training_under_joblib_can_have_workers(command):
     needs("joblib_launcher")
     line = f"-m method=varnet method.stages=1 training.steps=1 training.workers=1 acs=8 {TINY} R=2 output=out"
@@ -137,6 +141,7 @@ def test_a_training_under_joblib_can_have_workers(command):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Slurm's commands are shell scripts here.")
 @pytest.mark.parametrize("sacct", [None, "echo 'Slurm accounting storage is disabled' >&2; exit 1"])
+@pytest.mark.slow
 def test_cancelled_jobs_end_a_sweep_without_accounting(command, monkeypatch, sacct):
     """The jobs are in the queue once, then its server does not answer, and then they are gone."""
     needs("submitit_launcher")
@@ -278,6 +283,7 @@ WAITING = """
 
 @pytest.mark.skipif(sys.platform == "win32", reason="The processes that are left are ended by their group.")
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+@pytest.mark.slow
 def test_a_killed_sweep_takes_its_processes_along(launcher):
     """Each of them holds the sweep's output open, and so does joblib's worker that gets no cell."""
     needs(f"{launcher.split()[0].partition('_')[0]}_launcher")

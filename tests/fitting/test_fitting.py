@@ -114,6 +114,7 @@ def test_nerfs_control_is_least_squares_and_its_network_does_better():
     assert psnr(sampled, "nerf_radial", steps=60) > control + 1.5
 
 
+@pytest.mark.slow
 def test_an_ensemble_beats_its_first_member_and_spreads_where_it_errs():
     sampled = mrirecon.undersample(demo_scan(48), "golden", R=6)
     one, four = (mrirecon.reconstruct(sampled.measured, "nerf_radial", steps=30, ensemble=size) for size in (1, 4))
@@ -143,6 +144,7 @@ def test_a_run_stores_its_ensembles_spread(command, method):
         assert len(mrirecon.load_field("out/fields/colin27_20.pt")._network.members) == 2
 
 
+@pytest.mark.slow
 def test_rays_cost_as_many_network_calls_as_there_are_spokes(monkeypatch):
     calls, forward = [], MlpField.forward
     monkeypatch.setattr(MlpField, "forward", lambda field, points: calls.append(len(points)) or forward(field, points))
@@ -178,6 +180,7 @@ def test_subdivided_spokes_are_the_spokes_between_the_samples(size):
     assert relative_error(finer.kspace, exact(finer.trajectory)) < 1e-3
 
 
+@pytest.mark.slow
 def test_levelled_patches_help_raki():
     clean = mrirecon.undersample(coil_scan(64, coils=6, noise=0.001), "equispaced", R=4, acs=24)
     assert psnr(clean, "raki", steps=200) > psnr(clean, "raki", steps=200, level_patches=False) + 1

@@ -33,6 +33,7 @@ def small_problem():
 
 
 @pytest.mark.parametrize(("sampling", "coils"), [("golden", 1), ("golden", 4), ("equispaced", 6), ("poisson", 1)])
+@pytest.mark.slow
 def test_it_beats_compressed_sensing_on_a_brain_that_it_never_saw(sampling, coils, caplog):
     sampled = mrirecon.undersample(coil_scan(128, coils, noise=0.005), sampling, R=4)
     assert psnr(sampled, "auto") > psnr(sampled, "cs_wavelet") + 1

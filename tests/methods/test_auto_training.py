@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from helpers import demo_scan, relative_error, stored
 
@@ -31,6 +32,7 @@ def test_simulated_training_scans_agree_with_their_truth():
     assert {(scan.mask is None, scan.coils > 1) for scan, _ in scans} >= {(True, False), (False, True)}
 
 
+@pytest.mark.slow
 def test_a_trained_prior_improves_serves_auto_and_gives_a_map_of_errors(command, monkeypatch):
     monkeypatch.setattr("mrirecon.methods.auto.training._SHAPES", [(32, 32)])
     budget = "training.minutes=null training.steps=64 training.validations=16 training.validation_slices=4"
@@ -54,6 +56,7 @@ def write_archive(folder):
         )
 
 
+@pytest.mark.slow
 def test_adapting_needs_no_reference_and_keeps_only_better_weights(command):
     write_archive(command.folder / "archive")
     worn = storage.load(SHIPPED, "checkpoint")
@@ -75,6 +78,7 @@ def test_adapting_needs_no_reference_and_keeps_only_better_weights(command):
     assert np.array_equal(shipped, kept) and not np.array_equal(shipped, adapted)
 
 
+@pytest.mark.slow
 def test_adapting_takes_volumes_and_knows_its_start_by_its_weights(command):
     (command.folder / "archive").mkdir()
     for number in range(3):
@@ -101,6 +105,7 @@ def test_a_plane_is_that_of_the_transformed_volume():
     assert relative_error(plane_at(scan, 1, 0.25).acquired.kspace, planes[:, :, 9]) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_training_script_writes_a_checkpoint_that_runs(command):
     script = [sys.executable, ROOT / "scripts/train_auto.py", ROOT / "mrirecon/assets/colin27.nii.gz"]
     (left := command.folder / "own.pt.training/images/train/train_9.nii").parent.mkdir(parents=True)

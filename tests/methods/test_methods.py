@@ -54,6 +54,7 @@ def test_the_matrix_lists_every_method():
 
 
 @pytest.mark.parametrize("method", options("method"))
+@pytest.mark.slow
 def test_every_cell_of_the_matrix(command, method, monkeypatch):
     """After a few steps an image is no worse than its start: zero filling, or black at NRMSE 1. See test_quality.py."""
     monkeypatch.setattr("mrirecon.runs.volumes.save_curves", lambda *_: None)
@@ -90,6 +91,7 @@ def test_nerf_reconstructs_a_volume():
     assert psnr(sampled, "nerf_radial", steps=40) > psnr(sampled, "zero_filled") + 1
 
 
+@pytest.mark.slow
 def test_the_prior_is_the_cause_of_infusions_gain():
     sampled = mrirecon.undersample(demo_scan(96), "poisson", R=4, acs=12)
     assert psnr(sampled, "infusion", steps=60) > psnr(sampled, "infusion", steps=60, prior_weight=0) + 1

@@ -168,6 +168,7 @@ def test_every_preset_that_differs_is_listed():
 
 
 @pytest.mark.parametrize(("method", "preset"), FITTED)
+@pytest.mark.slow
 def test_a_fitted_method_beats_zero_filling(method, preset, narrow_lpips):
     scan, margin, settings = FITTED[method, preset]
     sampled, baseline = zero_filled(scan)
@@ -186,6 +187,7 @@ def scored(command):
 
 
 @pytest.mark.parametrize(("method", "preset"), TRAINED)
+@pytest.mark.slow
 def test_a_trained_method_beats_zero_filling_and_its_untrained_start(method, preset, scored):
     sampling, margin, gain, settings = TRAINED[method, preset]
     line = f"method={method} preset={preset} {sampling} {BRIEF} {settings}"
@@ -195,6 +197,7 @@ def test_a_trained_method_beats_zero_filling_and_its_untrained_start(method, pre
 
 
 @pytest.mark.parametrize(("method", "preset"), PRIORS)
+@pytest.mark.slow
 def test_training_mends_a_worn_prior_of_auto(method, preset, scored, monkeypatch):
     """A few steps cannot better the shipped one. The safeguard is off, since it would hide a poor prior."""
     monkeypatch.setattr("mrirecon.methods.auto.training._SHAPES", [(32, 32)])

@@ -12,6 +12,8 @@ from helpers import coil_scan, demo_scan, exact_fourier_matrix, psnr, random_com
 
 import mrirecon
 from mrirecon.cli.arguments import compose_config
+from mrirecon.core.estimators import Estimators
+from mrirecon.core.method import Needs
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.fourier import fft, ifft, root_sum_of_squares
@@ -40,7 +42,7 @@ def one_coil(sampling="poisson"):
 
 
 def brightness(measured):
-    return bright_level(root_sum_of_squares(DataTerm(measured).zero_filled_coils))
+    return bright_level(root_sum_of_squares(DataTerm(measured).zero_filled_coils), Estimators())
 
 
 @pytest.mark.parametrize("method", PENALISED)
@@ -160,7 +162,7 @@ def untrained(line, measured):
 @pytest.mark.parametrize("line", ["method=varnet method.stages=1", "method=generalized_inr"])
 def test_an_untrained_network_starts_from_sense(line):
     sampled = mrirecon.undersample(coil_scan([32, 32], coils=4), "equispaced", R=2, acs=8)
-    prepared = prepare(sampled.measured, CoilSettings(), True)
+    prepared = prepare(sampled.measured, CoilSettings(), Needs())
     sense = mrirecon.reconstruct(sampled.measured, "sense", weight=0.005, noise_weight=0, iterations=15, **PLAIN)
     assert relative_error(untrained(line, prepared.measured).abs() * prepared.scale, sense.magnitude) < 0.02
 

@@ -73,6 +73,7 @@ def test_compression_keeps_the_image():
 
 
 @pytest.mark.parametrize("method", ["sense", "cs_wavelet", "grappa", "imjense"])
+@pytest.mark.slow
 def test_a_dead_coil_and_odd_sizes(method):
     kspace = coil_scan([47, 41]).acquired.kspace
     kspace[0] = 0

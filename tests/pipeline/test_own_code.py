@@ -219,6 +219,7 @@ def test_a_module_may_take_the_coil_count_and_bring_its_loss(command):
     assert gain.shape == (2, 1, 1) and (gain - 3).abs().max() < 0.3
 
 
+@pytest.mark.slow
 def test_two_ranks_train_a_torch_module_as_one_process_does(command):
     line = f"{TRAIN} training.steps=4 training.batch_size=2 logger=none"
     command(line)

@@ -234,7 +234,7 @@ def test_the_strip_is_the_same_problem_and_holds_a_faint_spot_far_from_the_rest(
         (strip.start <= 12) == bool(spot) and strip.start + strip.length >= 62 and strip.length <= 40 + 24 * bool(spot)
     )
     part = mrirecon.DataTerm(strip.measured)
-    found = strip.embedded(data_consistency(part, part.zero_filled, True), True)
+    found = strip.embedded(data_consistency(part, part.zero_filled, True))
     assert relative_error(found.coil_images, data_consistency(data, data.zero_filled, True).coil_images) < 0.02
     assert (
         Strip.of(mrirecon.DataTerm(replace(data.measured, mask=lines & lines.flip(0, 1).roll(1, 0).triu())), 0.004)

@@ -66,7 +66,8 @@ class Gain(torch.nn.Module):
         return self.gain * mrirecon.DataTerm(measured).zero_filled
 
 class Lines:
-    def __init__(self, extra=None, log_dir="logs"):
+    writes = ("history",)
+    def __init__(self, extra=None, history="logs/a.txt"):
         pass
     def mask(self, shape, seed):
         return torch.ones(shape, dtype=torch.bool)
@@ -167,6 +168,7 @@ def test_a_training_saves_no_weights_once_a_file_has_changed(command):
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
+@pytest.mark.slow
 def test_workers_share_no_open_file_and_are_not_forked_beside_an_accelerator(command, monkeypatch, accelerator):
     monkeypatch.setattr(torch.accelerator, "is_available", lambda: accelerator)
     if accelerator:

@@ -185,6 +185,7 @@ def test_a_resumed_run_goes_on_in_its_wandb_run(command, online, patient, monkey
     assert [row["_step"] for row in online.history(run)] == list(range(3 if then == "deleted" else 6))
 
 
+@pytest.mark.slow
 def test_an_agent_gets_the_scores_of_new_and_finished_trials(online):
     online.sweep = {"command": [sys.executable, "-m", "mrirecon", "${args}"]}
     values = {"method": "cs_tv", "method.iterations": 2, "dataset": "phantom", "dataset.image_size": 24, "acs": None}
@@ -207,6 +208,7 @@ def test_an_agents_arguments_become_settings():
 
 
 @pytest.mark.parametrize("trouble", ["down", "hang", 401, 500])
+@pytest.mark.slow
 def test_a_bad_server_loses_nothing_and_is_tried_once(command, online, monkeypatch, capsys, trouble):
     monkeypatch.setenv("WANDB_INIT_TIMEOUT", "1")
     if trouble == "down":

@@ -172,6 +172,7 @@ def test_transunets_batch_norm_sees_every_pixel_of_the_batch_at_once(shapes):
     assert loss == pytest.approx(np.mean(errors), rel=1e-5)  # the correction starts at zero
 
 
+@pytest.mark.slow
 def test_two_ranks_share_batch_norm_over_scans_of_mixed_sizes(command):
     (command.folder / "scans").mkdir()
     for number in range(7):

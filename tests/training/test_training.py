@@ -102,6 +102,7 @@ def test_a_strip_is_an_exact_smaller_problem():
         "diffusion_prior training.batch_size=2",
     ],
 )
+@pytest.mark.slow
 def test_training_lowers_the_validation_error(command, method):
     budget = "training.steps=30 training.validations=30"
     assert command(f"method={method} {SMALL} {budget}")["training_steps"] == 30
@@ -175,6 +176,7 @@ def test_mixed_coil_counts(command):
 
 
 @pytest.mark.parametrize("optimiser", ["adam", "iipg"])
+@pytest.mark.slow
 def test_two_ranks_equal_one_process_with_the_same_batch(command, optimiser):
     line = f"{VARNET} training.batch_size=4 training.steps=3 training.optimiser={optimiser}"
     command(f"{line} output=alone")

@@ -120,7 +120,10 @@ class Auto(WithPrior):
         measured, strength = data.measured, hint.noise_factor * self.strength
         if measured.fully_sampled or not hint.suits(measured):
             return None
-        budget, strip = hint.budget(measured, self.trials), Strip.of(data, noise) if self.trials == "few" else None
+        budget, strip = (
+            hint.budget(measured, self.trials),
+            Strip.of(data, noise) if self.trials == "few" and self.keep_measured else None,
+        )
         data = data if strip is None else DataTerm(strip.measured)
         start = Estimate.first(data, strength * noise, hint.null_space_fraction, budget.first_iterations)
         fit = self._fit(prior, unfolded(start, strength), noise, progress)
@@ -130,7 +133,7 @@ class Auto(WithPrior):
         if not hint.accepts(misfit := fit.misfit()):
             return None
         found = self._result(fit.data, fit.corrected_image(_CORRECTION, budget.overshoot), fit, share=0, misfit=misfit)
-        found = found if strip is None else strip.embedded(found, self.keep_measured)
+        found = found if strip is None else strip.embedded(found)
         taken = {"noise_factor": hint.noise_factor} if self.check_noise else {}
         return replace(found, details=found.details | taken | {"followed_neighbours": 1})
 

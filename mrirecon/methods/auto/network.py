@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mrirecon.core.precision import without_autocast
 from mrirecon.networks.image_layers import (
     channels_last,
     convolution,
     full_precision,
     pad_to_multiple,
     to_complex,
-    without_autocast,
     zeroed,
 )
 

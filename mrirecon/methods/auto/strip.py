@@ -69,9 +69,9 @@ class Strip:
             crop=None,
         )
 
-    def embedded(self, found: Reconstruction, keep_measured: bool) -> Reconstruction:
-        """The air around it gets its measured samples, if those are kept, and nothing else."""
-        air = data_consistency(self.whole, torch.zeros_like(self.whole.zero_filled), keep_measured)
+    def embedded(self, found: Reconstruction) -> Reconstruction:
+        """The air around it gets its measured samples, and nothing else."""
+        air = data_consistency(self.whole, torch.zeros_like(self.whole.zero_filled), keep_measured=True)
         arrays = {"image": air.image, "coil_images": air.coil_images, "maps": air.maps}
         if found.likely_error is not None:
             arrays["likely_error"] = root_sum_of_squares(self.whole.zero_filled_coils)
