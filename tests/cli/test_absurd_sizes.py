@@ -25,6 +25,7 @@ USES = {
 
 @pytest.mark.parametrize("file", USES)
 @pytest.mark.parametrize("kind", FILES)
+@pytest.mark.slow
 def test_yaml_is_refused_by_name(command, file, kind):
     write({file: FILES[kind][0]})
     error = command.error(USES[file])

@@ -5,11 +5,14 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from mrirecon.cli.main import main
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 
+@pytest.mark.slow
 def test_the_tutorial_gives_its_table_and_the_glossary_has_its_columns(command):
     page = (DOCS / "tutorial.md").read_text("utf-8")
     exec(*re.findall(r"```python\n(.*?)```", page, re.DOTALL), {})

@@ -142,6 +142,7 @@ def test_an_option_may_come_from_windows(shown, encoding):
         ("experiment/mine", "defaults: [mine]\n", "extends itself"),
     ],
 )
+@pytest.mark.slow
 def test_a_wrong_option_gets_one_message(command, file, text, message):
     write({f"conf/{file}.yaml": text})
     assert message in command.error(f"-cd conf {file.replace('/', '=')} --cfg job")

@@ -91,6 +91,7 @@ def test_a_method_scores_as_on_the_cpu(there, tmp_path, method, number):
         ("raki", "equispaced", {}),
     ],
 )
+@pytest.mark.slow
 def test_steps_do_not_wait_for_the_device(there, method, sampling, settings):
     key = "iterations" if method in ("cs_wavelet", "sense") else "steps"
     assert there(device_cases.added_waits, method, sampling, settings, key) == {}
@@ -110,6 +111,7 @@ def test_kspace_on_the_device_goes_with_numpy_arrays(there, sampling):
 @pytest.mark.parametrize(
     ("method", "settings"), [("siren", {"width": 8}), ("imjense", {"preset": "assisted"}), ("inr", {"ensemble": 2})]
 )
+@pytest.mark.slow
 def test_a_result_keeps_nothing_on_the_device(there, method, settings):
     left, error = there(device_cases.left_on_device, method, settings)
     assert left == 0 and error < 1e-3

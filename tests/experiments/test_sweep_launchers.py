@@ -251,6 +251,7 @@ def test_optuna_keeps_its_trials_in_a_database(command, monkeypatch):
         ("R=range(1.3,1.0,-0.1) hydra/sweeper/sampler=grid", [1.1, 1.2, 1.3]),
     ],
 )
+@pytest.mark.slow
 def test_a_search_takes_the_values_of_a_range_as_a_sweep_does(command, words, rates):
     needs("optuna_sweeper")
     command(f"-m method=zero_filled {TINY} hydra/sweeper=optuna hydra.sweeper.n_trials=9 {words} output=out")

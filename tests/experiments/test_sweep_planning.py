@@ -82,6 +82,7 @@ def test_an_override_does_not_undo_an_ablation():
 
 
 @pytest.mark.parametrize("name", options("experiment"))
+@pytest.mark.slow
 def test_an_experiment_names_real_keys_and_cells_at_the_papers_size(name):
     experiment = load_experiment(name)
     cells = plan(f"experiment={name} preset=paper").cells

@@ -110,6 +110,7 @@ def assert_nothing_was_computed_twice(cells, slices):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.slow
 class TestOtherProcesses:
     LINE = f"{SWEEP} R=2,3,4,5 seed=0,1,2 dataset.slices=[10,20] protocol=per_slice"
 

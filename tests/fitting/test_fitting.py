@@ -82,6 +82,7 @@ def test_batches_and_free_pixels_both_reach_a_known_minimum():
 
 
 @pytest.mark.parametrize("method", PAPERS)
+@pytest.mark.slow
 def test_the_image_is_the_networks_and_depends_on_its_size(method):
     sampled, settings = small(method), {"steps": 20} | ({} if method == "nerf_radial" else {"keep_measured": False})
     result = mrirecon.reconstruct(sampled.measured, method, **settings)
@@ -134,6 +135,7 @@ def test_an_ensembles_complex_image_has_its_magnitude_with_several_coils():
 
 
 @pytest.mark.parametrize("method", [*PAPERS, "kspace_inr", "raki", "residual_raki"])
+@pytest.mark.slow
 def test_a_run_stores_its_ensembles_spread(command, method):
     more = " export=[field]" * (method in PAPERS)
     more += " acs=8" * ("raki" in method)

@@ -41,12 +41,14 @@ def test_it_beats_compressed_sensing_on_a_brain_that_it_never_saw(sampling, coil
 
 
 @pytest.mark.parametrize(("sampling", "rate", "noise"), [("golden", 6, 0), ("golden", 5, 0.01), ("poisson", 4, 0)])
+@pytest.mark.slow
 def test_on_a_phantom_it_is_no_worse_than_compressed_sensing(sampling, rate, noise):
     sampled = mrirecon.undersample(next(mrirecon.load("phantom", image_size=128, noise=noise)), sampling, R=rate)
     assert psnr(sampled, "auto") > psnr(sampled, "cs_wavelet")
 
 
 @pytest.mark.parametrize("change", [0.3, -0.3])
+@pytest.mark.slow
 def test_a_small_lesion_keeps_its_contrast(change):
     images = ifft(coil_scan(128, coils=4).acquired.kspace)
     lesion = (grid_coordinates(images.shape[1:]) - torch.tensor([-0.25, 0.3])).norm(dim=-1) < 0.035
@@ -64,6 +66,7 @@ def test_a_small_lesion_keeps_its_contrast(change):
 
 
 @pytest.mark.parametrize("damage", [lambda weight: 30 * torch.randn_like(weight), lambda weight: weight * torch.nan])
+@pytest.mark.slow
 def test_a_prior_that_does_harm_is_dropped_with_a_warning(tmp_path, caplog, damage):
     contents = storage.load(SHIPPED, "checkpoint")
     with seeded("damage"):
@@ -246,6 +249,7 @@ def test_going_back_to_an_earlier_estimate_takes_the_refinement_back_too():
 
 
 @pytest.mark.parametrize(("sampling", "coils"), [("golden", 1), ("poisson", 4)])
+@pytest.mark.slow
 def test_two_views_are_better_than_one(sampling, coils):
     sampled = mrirecon.undersample(coil_scan(96, coils, noise=0.005), sampling, R=4)
     settings = {"safeguard": False, "steps": 14, "mixed_precision": False}

@@ -210,6 +210,7 @@ def test_training_mends_a_worn_prior_of_auto(method, preset, scored, monkeypatch
 
 
 @pytest.mark.parametrize(("method", "preset"), BY_PHYSICS)
+@pytest.mark.slow
 def test_the_physics_around_a_network_beats_zero_filling(method, preset, scored):
     margin, settings = BY_PHYSICS[method, preset]
     found = scored(f"method={method} preset={preset} {LINES} {BRIEF} {settings} {UNTRAINED}")

@@ -76,6 +76,7 @@ def test_the_published_loss_of_siren_is_two_means():
 
 
 @pytest.mark.parametrize("method", ["sense", "cs_tv", "cs_wavelet", "siren", "imjense", "inr", "infusion"])
+@pytest.mark.slow
 def test_the_measured_samples_are_put_back_and_nothing_else_changes(method):
     measured, brief = one_coil(), {"iterations" if method in ("sense", "cs_tv", "cs_wavelet") else "steps": 2}
     kept, plain = (

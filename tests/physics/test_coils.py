@@ -140,6 +140,7 @@ def test_grappa_agrees_with_pygrappa(rate, window, lines, tolerance):
 
 @pytest.mark.parametrize("method", ["grappa", "raki", "residual_raki"])
 @pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.slow
 def test_kspace_interpolation_removes_aliasing_along_either_axis(method, transposed):
     sampled = mrirecon.undersample(coil_scan([48, 53], coils=4), "equispaced", R=3, acs=16)
     if transposed:

@@ -78,6 +78,7 @@ def test_the_search_finds_the_foot_of_a_parabola(lowest, found):
 
 @pytest.mark.parametrize("start", [0.0003, 0.1])
 @pytest.mark.parametrize("sampling", ["golden", "equispaced"])
+@pytest.mark.slow
 def test_the_chosen_weight_is_near_the_best_from_any_start(sampling, start):
     sampled = mrirecon.undersample(coil_scan(64, coils=4, noise=0.015), sampling, R=3)
     fixed = {"noise_weight": 0, "iterations": 40}

@@ -83,6 +83,7 @@ def typed(dataset, settings, sampling, method, correct):
 @pytest.mark.parametrize(
     "case", [a_slice, a_volume, a_full_volume, a_stack_of_stars, fastmri, skm_tea, skm_tea_as_a_file]
 )
+@pytest.mark.slow
 def test_the_api_gives_the_image_and_the_scores_of_the_command_line(command, case):
     dataset, settings, sampling, method, correct = described = case()
     metrics = command(typed(*described))

@@ -21,6 +21,7 @@ def described(method, **settings):
 
 @pytest.mark.parametrize("preset", ["fast", "paper", "assisted"])
 @pytest.mark.parametrize("name", options("experiment"))
+@pytest.mark.slow
 def test_an_experiment_has_its_controls_and_one_post_processing(name, preset):
     cells = plan_experiment(read_request([f"experiment={name}", f"preset={preset}"], {})).cells
     methods = [cell.config.tree["method"] for cell in cells if cell.row != "Without consistency"]

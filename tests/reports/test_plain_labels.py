@@ -13,6 +13,7 @@ TITLE, ROWS = r"Error of $\textbf{ours}$", ["_first", r"$\nonsense$ \$"]
 
 
 @pytest.mark.parametrize("plot", ["auto", "box", "time"])
+@pytest.mark.slow
 def test_titles_and_labels_are_drawn_as_they_were_written(command, monkeypatch, plot):
     quantities = ["seconds_for_1", "seconds_for_50", "seconds_for_500"] if plot == "time" else ["psnr"]
     rows = {name: {"method": "zero_filled"} for name in ROWS}

@@ -116,6 +116,7 @@ def identities(line):
         ("tables/*/*.txt", "tables/deep/gain.txt"),
     ],
 )
+@pytest.mark.slow
 def test_whatever_a_key_names_counts_by_its_content(kind, value, file):
     group, line = OWN[kind]
     before = identities(line := f"{line} {group}.extra={value}")

@@ -93,6 +93,7 @@ def test_share_data_sends_paths_pictures_and_the_host(command, online, patient, 
 
 @pytest.mark.parametrize(("word", "kept"), [("offline", 1), ("disabled", 0)])
 @pytest.mark.parametrize("own_folder", [False, True])
+@pytest.mark.slow
 def test_wandb_offline_and_disabled_are_obeyed(command, online, monkeypatch, word, kept, own_folder):
     if own_folder:
         monkeypatch.setenv("WANDB_DIR", str(command.folder / "logs"))
@@ -119,6 +120,7 @@ def test_a_mode_that_is_not_online_sends_nothing(command, online, monkeypatch, v
 
 
 @pytest.mark.parametrize("netrc", [".netrc", "_netrc"])
+@pytest.mark.slow
 def test_a_login_to_an_own_server_is_found(command, server, netrc):
     Path(netrc).touch()
     wandb_command("login", "--host", server.url, KEY)
@@ -163,6 +165,7 @@ def test_the_standard_variables_are_honoured_and_keys_win(command, online, monke
 
 
 @pytest.mark.parametrize("then", ["online", "offline", "deleted"])
+@pytest.mark.slow
 def test_a_resumed_run_goes_on_in_its_wandb_run(command, online, patient, monkeypatch, then):
     line, store = f"{FIT} dataset.slices=[0,1]", FolderStore.put
 
@@ -228,6 +231,7 @@ def test_a_run_with_an_id_of_its_own_is_kept_offline_too(command, online, monkey
 
 
 @pytest.mark.parametrize("trouble", ["hang", 500])
+@pytest.mark.slow
 def test_a_server_that_fails_later_is_given_up_at_the_exit(command, online, monkeypatch, trouble):
     """It never answers again, so that this ends at all shows the bound."""
     monkeypatch.setenv("WANDB_FINISH_TIMEOUT", "1")
