@@ -67,6 +67,7 @@ def test_the_device_refuses_what_a_gpu_does(there, kind):
 
 
 @pytest.mark.parametrize(("method", "number"), [(name, n) for name, lines in CASES.items() for n in range(len(lines))])
+@pytest.mark.slow
 def test_a_method_scores_as_on_the_cpu(there, tmp_path, method, number):
     """The first case of each is without float64, as on MPS. Only the device has bfloat16."""
     line = f"method={method} {CASES[method][number]}"
@@ -90,6 +91,7 @@ def test_a_method_scores_as_on_the_cpu(there, tmp_path, method, number):
         ("raki", "equispaced", {}),
     ],
 )
+@pytest.mark.slow
 def test_steps_do_not_wait_for_the_device(there, method, sampling, settings):
     key = "iterations" if method in ("cs_wavelet", "sense") else "steps"
     assert there(device_cases.added_waits, method, sampling, settings, key) == {}
@@ -109,11 +111,13 @@ def test_kspace_on_the_device_goes_with_numpy_arrays(there, sampling):
 @pytest.mark.parametrize(
     ("method", "settings"), [("siren", {"width": 8}), ("imjense", {"preset": "assisted"}), ("inr", {"ensemble": 2})]
 )
+@pytest.mark.slow
 def test_a_result_keeps_nothing_on_the_device(there, method, settings):
     left, error = there(device_cases.left_on_device, method, settings)
     assert left == 0 and error < 1e-3
 
 
+@pytest.mark.slow
 def test_the_doctor_finds_the_one_operator_that_is_wrong(there, tmp_path):
     code, printed = there(device_cases.doctor_with_a_wrong_fft, tmp_path)
     assert code == 1 and [line.split()[1] for line in printed.splitlines() if "FAILED" in line] == ["FFT"]

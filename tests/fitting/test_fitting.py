@@ -82,6 +82,7 @@ def test_batches_and_free_pixels_both_reach_a_known_minimum():
 
 
 @pytest.mark.parametrize("method", PAPERS)
+@pytest.mark.slow
 def test_the_image_is_the_networks_and_depends_on_its_size(method):
     sampled, settings = small(method), {"steps": 20} | ({} if method == "nerf_radial" else {"keep_measured": False})
     result = mrirecon.reconstruct(sampled.measured, method, **settings)
@@ -114,6 +115,7 @@ def test_nerfs_control_is_least_squares_and_its_network_does_better():
     assert psnr(sampled, "nerf_radial", steps=60) > control + 1.5
 
 
+@pytest.mark.slow
 def test_an_ensemble_beats_its_first_member_and_spreads_where_it_errs():
     sampled = mrirecon.undersample(demo_scan(48), "golden", R=6)
     one, four = (mrirecon.reconstruct(sampled.measured, "nerf_radial", steps=30, ensemble=size) for size in (1, 4))
@@ -133,6 +135,7 @@ def test_an_ensembles_complex_image_has_its_magnitude_with_several_coils():
 
 
 @pytest.mark.parametrize("method", [*PAPERS, "kspace_inr", "raki", "residual_raki"])
+@pytest.mark.slow
 def test_a_run_stores_its_ensembles_spread(command, method):
     more = " export=[field]" * (method in PAPERS)
     more += " acs=8" * ("raki" in method)
@@ -143,6 +146,7 @@ def test_a_run_stores_its_ensembles_spread(command, method):
         assert len(mrirecon.load_field("out/fields/colin27_20.pt")._network.members) == 2
 
 
+@pytest.mark.slow
 def test_rays_cost_as_many_network_calls_as_there_are_spokes(monkeypatch):
     calls, forward = [], MlpField.forward
     monkeypatch.setattr(MlpField, "forward", lambda field, points: calls.append(len(points)) or forward(field, points))
@@ -178,6 +182,7 @@ def test_subdivided_spokes_are_the_spokes_between_the_samples(size):
     assert relative_error(finer.kspace, exact(finer.trajectory)) < 1e-3
 
 
+@pytest.mark.slow
 def test_levelled_patches_help_raki():
     clean = mrirecon.undersample(coil_scan(64, coils=6, noise=0.001), "equispaced", R=4, acs=24)
     assert psnr(clean, "raki", steps=200) > psnr(clean, "raki", steps=200, level_patches=False) + 1
