@@ -163,7 +163,12 @@ def _take_parts(method: str, settings: dict[str, Any]) -> Parts | None:
             del given[group]
         else:
             require_fit(tree["method"], group)
-    return parts_of(**given) if given else None
+    if not given:
+        return None
+    parts = parts_of(**given)
+    if callable(parts.network):  # as on the command line, the rate of the method's own network is not meant for it
+        settings.setdefault("learning_rate", getattr(parts.optimiser, "lr", None))
+    return parts
 
 
 def _named(config: Config, device: torch.device, parts: Parts | None) -> Method:

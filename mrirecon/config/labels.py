@@ -30,8 +30,8 @@ def label(runs: Sequence[Settings], searched: Collection[str] = ()) -> list[tupl
     # Each sampling has its own default for acs, which is no reason to keep them apart.
     columns += _telling(["acs"], runs, [*columns, "sampling.name"])
     columns.sort(key=lambda key: key in ("R", "acs") and _kinds(runs, [key]) > 1)  # a plot's axis comes last
-    rows = ["method.name", *(key for key in ("sampling.name", "preset") if _kinds(runs, [key]) > 1)]
-    rows += [f"{group}.name" for group in PARTS]
+    rows = [f"{group}.name" for group in ("method", *PARTS)]
+    rows += [key for key in ("sampling.name", "preset") if _kinds(runs, [key]) > 1]
     rows += [key for key in shown if key not in rows + columns]
     rows += _telling(sorted(keys, key=lambda key: not key.startswith("method.")), runs, rows + columns)
     return [(", ".join(_words(run, rows, shown)), _words(run, columns, shown)) for run in runs]

@@ -39,8 +39,9 @@ def _by_sampling(radial: Any, cartesian: Any, *, _root_: Any) -> Any:
 
 
 def _for_own_network(value: Any, *, _root_: Any) -> Any:
-    """A method's learning rate says nothing of a network that is given as a part."""
-    return value if _root_.get("network", {}).get("name", "default") in ("default", "pixels") else None
+    """A method's learning rate says nothing of a network that is given as a part. An optimiser's own needs no trial."""
+    is_given = _root_.get("network", {}).get("name", DEFAULT) not in (DEFAULT, CONTROL)
+    return _root_.get("optimiser", {}).get("lr") if is_given else value
 
 
 OmegaConf.register_new_resolver("for_own_network", _for_own_network, replace=True)

@@ -193,10 +193,8 @@ class OwnOptimiser:
         return made
 
     def __call__(self, parameters: list[Tensor], rate: float) -> torch.optim.Optimizer:
-        names = inspect.signature(self.kind).parameters
-        takes_rate = self.lr or "lr" in names or any(item.kind is item.VAR_KEYWORD for item in names.values())
         with their_code(name_of(self.kind)):
-            return self.kind(parameters, **({"lr": self.lr or rate} if takes_rate else {}), **self.settings)
+            return self.kind(parameters, lr=self.lr or rate, **self.settings)
 
 
 def _described(found: Any) -> str:

@@ -67,7 +67,7 @@ def with_contents(group: str, section: Mapping[str, Any], found: list[Path] | No
 
     if is_own(section):
         keys = {key for key, kind in own_types(group, section).items() if get_origin(kind) is not Literal}
-        keys -= set(getattr(import_class(section["_target_"]), "writes", ()))
+        keys -= set(getattr(import_class(section["_target_"], or_function=True), "writes", ()))
     else:
         keys = {key for key in section if key.rpartition("_")[2] == "path"}
     keys -= {"path"} if group == "dataset" else set()
