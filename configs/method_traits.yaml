@@ -49,9 +49,11 @@ shared:
         pixels: "control: free pixels, no network"
         linear: "control: no ReLUs"
         grid: feature grids in place of the network
+        tiles: a small network for each tile
         relu: a ReLU network on Fourier features
         gaussian: Fourier features in place of the positional encoding
       method.activation: ReLU in place of the sine
+      method.admm_penalty: fitted by ADMM
       method.coupling: a free image carries the loss
       method.data_term:
         l1: L1 smoothed, so squared for errors near the noise; isotropic TV that starts heavier
@@ -61,6 +63,7 @@ shared:
       method.mixed_precision: bfloat16 where native
       method.pixel_batch: batches of pixels
       method.residual: {true: residual form, false: no linear kernel}
+      method.start_path: a stored field as the start
       method.wavelet: "{} wavelets"
       training.crop: trained on crops
       training.mixed_precision: bfloat16 where native
