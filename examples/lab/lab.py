@@ -54,7 +54,7 @@ class Cascade(torch.nn.Module):
 class Gabor(torch.nn.Module):
     """An MLP whose activation is a Gabor wavelet: a sine under a Gaussian."""
 
-    def __init__(self, inputs: int, outputs: int, width: int = 64, frequency: float = 20, spread: float = 4):
+    def __init__(self, inputs: int, outputs: int, width: int = 64, frequency: float = 10, spread: float = 2):
         super().__init__()
         self.hidden = torch.nn.ModuleList(torch.nn.Linear(size, width) for size in (inputs, width, width))
         self.last, self.frequency, self.spread = torch.nn.Linear(width, outputs), frequency, spread
