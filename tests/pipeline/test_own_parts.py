@@ -237,14 +237,15 @@ def test_the_api_takes_instances_and_keeps_the_meaning_of_names():
     measured = mrirecon.undersample(coil_scan(32, 2), "equispaced", R=2, acs=12).measured
     fit = partial(mrirecon.reconstruct, measured, "siren", steps=2)
     network, seen = torch.nn.Linear(2, 2), []
-    before = network.weight.clone()
+    before, resets = network.weight.clone(), []
+    network.reset_parameters = lambda: resets.append(1)
     found = fit(
         network=network,
         regulariser=lambda image: seen.append(image.shape) or image.abs().mean(),
         optimiser=partial(torch.optim.SGD, lr=1e-3),
         ensemble=2,
     )
-    assert found.details["parameters"] == 6 and found.spread.max() > 0
+    assert found.details["parameters"] == 6 and len(resets) == 1
     assert torch.equal(network.weight, before) and set(seen) == {measured.shape}
     assert not torch.equal(fit(regulariser="wavelet").image, fit(regulariser="none").image)
     assert torch.equal(fit(network="default").image, fit().image)
