@@ -10,7 +10,7 @@ method:
   steps: ${preset:${if:${equal:${.network},siren},150,120},1500,300}
   learning_rate: ${for_own_network:${if:${equal:${.network},grid},1.3,${if:${equal:${.network},tiles},0.045,${preset:4.5e-4,1.0e-4,1.0e-4}}}}  # null has a short trial choose it
   pixel_batch: ${preset:1024,null,null}  # pixels in each update of the SIRENs; null is the whole image
-  momentum: ${preset:${if:${equal:${.network},siren},0.9,0.93},0,0}  # of the gradient that those batches follow
+  momentum: ${preset:${if:${equal:${.network},siren},0.9,0.95},0,0}  # of the gradient that those batches follow
   admm_penalty: ${preset:${if:${equal:${.network},siren},null,0.015},null,null}  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
   start_path: null  # a stored field of the same network, to start from
   width: ${if:${equal:${.network},grid},16,${if:${equal:${.network},tiles},32,${preset:80,256,256}}}
@@ -25,7 +25,7 @@ method:
   rounding: 2  # l1 is smoothed: below this many noise levels, or hundredths of the brightness, it is a square
   widen_rounding: ${preset:true,false,false}  # early in the fit, that limit follows the largest error
   regulariser: ${preset:tv,tv,wavelet}  # wavelet is a logarithmic penalty on shift-invariant Haar coefficients
-  tv_weight: ${preset:0.0015,3.8,0.0013}
-  noise_weight: ${preset:0.12,0,0.19}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
+  tv_weight: ${preset:0.0005,3.8,0.0013}
+  noise_weight: ${preset:0.1,0,0.19}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
   keep_measured: true  # put Cartesian samples back in every coil
   mixed_precision: ${preset:false,false,true}  # bfloat16, where the hardware has it

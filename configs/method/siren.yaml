@@ -13,7 +13,7 @@ method:
   learning_rate: ${for_own_network:${if:${equal:${.network},tiles},0.045,${preset:${if:${equal:${.activation},relu},2.0e-3,4.5e-4},1.0e-4,2.0e-3}}}  # null has a short trial choose it
   final_rate: ${preset:0.02,1}  # the share of the learning rate at which its cosine ends
   pixel_batch: ${preset:1024,null,null}  # pixels in each update; null is the whole image
-  momentum: ${preset:${if:${equal:${.network},siren},0.9,0.93},0,0}  # of the gradient that those batches follow
+  momentum: ${preset:${if:${equal:${.network},siren},0.9,0.95},0,0}  # of the gradient that those batches follow
   admm_penalty: ${preset:${if:${equal:${.network},siren},null,0.015},null,null}  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
   start_path: null  # a stored field of the same network, to start from
   coupling: ${preset:null,null,0.005}  # ties the networks to a free image that carries the loss; null has no such image
@@ -28,7 +28,7 @@ method:
   rounding: 2  # l1 is smoothed: below this many noise levels, or hundredths of the brightness, it is a square
   widen_rounding: ${preset:true,false,false}  # early in the fit, that limit follows the largest error
   regulariser: tv  # or wavelet
-  tv_weight: ${preset:0.0015,${if:${equal:${.anatomy},brain},0.05,3},0.002}  # 0, with noise_weight, is the second ablation
-  noise_weight: ${preset:0.12,0}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
+  tv_weight: ${preset:0.0005,${if:${equal:${.anatomy},brain},0.05,3},0.002}  # 0, with noise_weight, is the second ablation
+  noise_weight: ${preset:0.1,0}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
   keep_measured: true  # put Cartesian samples back; false is the third ablation
   mixed_precision: ${preset:false,false,true}  # bfloat16, where the hardware has it

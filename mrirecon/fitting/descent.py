@@ -106,7 +106,7 @@ class AdmmFit(_ImageFit):
         image, drawn, dual = (self.carried[name] for name in ("image", "drawn", "dual"))
         for done in ((step + repeat / IMAGE_STEPS) / self.steps for repeat in range(IMAGE_STEPS)):
             move, loss = self.nesterov_move(image, done, self.penalty * done * (image - drawn + dual))
-            image = image + move
+            image = image + _PIXEL_RATE.at(done) * move
         drawn = self.regression(image + dual, self.descents[-1], step, self.steps)
         self.carried |= {
             "image": image,

@@ -28,8 +28,8 @@ class TileDesign:
     depth: int
     activation: str = "sine"
     side: int = 16
-    frequency: float = 2.5
-    gain: float = 0.05
+    frequency: float = 6.0
+    gain: float = 0.07
 
 
 class TiledField(Field):
