@@ -61,6 +61,11 @@ class SourceInfo:
     def full_layout(self) -> Layout:
         return self.layout or Layout.regular({"slice": self.count})
 
+    @property
+    def scored_square(self) -> bool:
+        """Whether scores keep to each slice's central square, as fastMRI does with its files."""
+        return self.format.startswith("fastMRI")
+
 
 class Source(ABC):
     """One input. It keeps no file open between calls, so it can be pickled for worker processes."""

@@ -1,6 +1,6 @@
 """A run's pictures. The comparison is drawn with Pillow, which starts twenty times faster than Matplotlib."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -83,15 +83,20 @@ def save_panels(path: Path, columns: Mapping[str, Sequence[Image.Image]]) -> Non
         sheet.save(temporary, compress_level=3)
 
 
-def save_curves(path: Path, curves: Mapping[str, Sequence[Sequence[float]]]) -> None:
-    """One plot for each named curve of `(step, value)` points."""
+def save_curves(path: Path, curves: Mapping[str, Sequence[Sequence[float]]], linear: Collection[str] = ()) -> None:
+    """One plot for each named curve of `(step, value)` points, on a log scale unless it is among the `linear`."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(5 * len(curves), 3.5), layout="constrained")
     for axes, (name, points) in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves.items(), strict=True):
         steps, values = np.array(points).T
-        axes.plot(steps, values, marker="." if len(steps) < 30 else None)
-        axes.set(xlabel="step", ylabel=name, yscale="log" if values.min() > 0 else "linear")
+        axes.plot(steps, values, marker="." if len(steps) <= 30 else None)
+        axes.set(xlabel="step", ylabel=name)
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        if name not in linear and (values > 0).all():
+            axes.set_yscale("log")
+        elif name not in linear and len(sizes):  # this one holds zero and negative values too
+            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
         axes.grid(alpha=0.3)
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=110)

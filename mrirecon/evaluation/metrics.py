@@ -31,12 +31,13 @@ class Errors:
     ssim: float
 
 
-def plane_errors(image: np.ndarray, reference: np.ndarray, peak: float) -> Errors:
-    from skimage.metrics import structural_similarity
-
+def plane_errors(image: np.ndarray, reference: np.ndarray, peak: float, with_ssim: bool = True) -> Errors:
     image, reference = image.astype(np.float64) / peak, reference.astype(np.float64) / peak
-    window = min(_WINDOW, (min(image.shape) - 1) | 1)
-    ssim = structural_similarity(reference, image, data_range=1, win_size=window) if window > 1 else math.nan
+    ssim = math.nan
+    if with_ssim and (window := min(_WINDOW, (min(image.shape) - 1) | 1)) > 1:
+        from skimage.metrics import structural_similarity
+
+        ssim = structural_similarity(reference, image, data_range=1, win_size=window)
     return Errors(float(np.mean((image - reference) ** 2)), float(np.mean(reference**2)), float(ssim))
 
 
@@ -45,6 +46,18 @@ def pooled(planes: Sequence[Errors]) -> Scores:
     error, energy, ssim = (float(np.mean(values)) for values in zip(*map(astuple, planes), strict=True))
     nmse = error / energy if energy else math.nan
     return Scores(-10 * math.log10(max(error, _LEAST_ERROR)), ssim, math.sqrt(nmse), nmse)
+
+
+def image_scores(image: np.ndarray, reference: np.ndarray, peak: float, with_ssim: bool = True) -> Scores:
+    """The scores of a slice `(y, x)` or a volume `(slice, y, x)`."""
+    planes = (item.reshape(-1, *item.shape[-2:]) for item in (image, reference))
+    return pooled([plane_errors(first, second, peak, with_ssim) for first, second in zip(*planes, strict=True)])
+
+
+def central_square(image: np.ndarray) -> np.ndarray:
+    """What fastMRI scores of a slice that is taller than it is wide."""
+    height, width = image.shape[-2:]
+    return image[..., max(height - width, 0) // 2 :, :][..., :width, :]
 
 
 def volume_ssim(pairs: Iterable[tuple[np.ndarray, np.ndarray]], count: int, peak: float) -> float:

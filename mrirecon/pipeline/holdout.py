@@ -7,7 +7,7 @@ from typing import Any
 
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.method import Method, Needs
-from mrirecon.core.progress import Progress
+from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
 from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
@@ -26,12 +26,14 @@ class Validated:
 
     Attributes:
         tune: whether to search for the factor on the method's regularisation that predicts those samples best.
+        trials: where the trial fits report their steps, so that the scan's curve is that of the last fit alone.
     """
 
     name: str
     method: Method
     tune: bool
     seed: int
+    trials: Progress = silent
 
     @property
     def needs(self) -> Needs:
@@ -45,12 +47,12 @@ class Validated:
                 spare = "calibration lines between its equispaced ones"
             raise ReconstructionError(f"This scan has too few {spare} to hold some out. Set holdout=none.")
 
-        def fit(samples: Measurement, octaves: float) -> Reconstruction:
+        def fit(samples: Measurement, octaves: float, report: Progress) -> Reconstruction:
             with seeded("method", self.seed):  # so that trials differ by their weight alone
-                return _scaled(self.method, 2**octaves).reconstruct(samples, progress)
+                return _scaled(self.method, 2**octaves).reconstruct(samples, report)
 
         def error(octaves: float) -> float:
-            value = holdout.error(fit(holdout.kept, octaves).of_coils())
+            value = holdout.error(fit(holdout.kept, octaves, self.trials).of_coils())
             if not math.isfinite(value):
                 raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate.")
             return value
@@ -59,7 +61,7 @@ class Validated:
         chosen = {"weight_factor": 2**octaves} if self.tune else {}
         if self.tune:
             log.info(f"The held-out samples chose {2**octaves:.3g} times the regularisation weight.")
-        found = fit(measured, octaves)
+        found = fit(measured, octaves, progress)
         return replace(found, details=found.details | chosen | {"holdout_error": least})
 
 

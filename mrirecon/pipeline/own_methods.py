@@ -19,9 +19,11 @@ from mrirecon.core.method import Needs
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction, map_tensors
+from mrirecon.core.watching import offer
 from mrirecon.physics.data_consistency import data_consistency, from_coil_images
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
+from mrirecon.pipeline.watcher import withdrawn
 from mrirecon.training.trainable import Example, Trainable
 
 
@@ -64,8 +66,13 @@ class OwnMethod:
         return replace(self, own=own)
 
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        def report(done: int, total: int, loss: Any = None) -> None:
+        def report(done: int, total: int, loss: Any = None, image: Any = None) -> None:
+            if image is not None:
+                given = f"What {name_of(self.own)} gives to progress as image="
+                offer(lambda: _result(_checked(image, measured, given, "be"), measured, self.keep_measured))
             progress(int(done), int(total), None if loss is None else float(torch.as_tensor(loss).detach()))
+            if image is not None:
+                offer(withdrawn)
 
         with their_code(name_of(self.own)), torch.enable_grad():
             found = self.own.reconstruct(_copy(measured), report)
@@ -142,12 +149,12 @@ def _copy(measured: Measurement) -> Measurement:
     return map_tensors(measured, Tensor.clone)
 
 
-def _checked(found: Any, measured: Measurement, function: str) -> Tensor:
+def _checked(found: Any, measured: Measurement, function: str, verb: str = "return") -> Tensor:
     shapes = measured.shape, (measured.coils, *measured.shape)
     if not isinstance(found, Tensor | np.ndarray) or tuple(found.shape) not in shapes:
         given = f"the shape {tuple(found.shape)}" if isinstance(found, Tensor | np.ndarray) else type(found).__name__
         raise ReconstructionError(
-            f"{function} must return an image of shape {shapes[0]} or coil images of shape {shapes[1]}, not {given}."
+            f"{function} must {verb} an image of shape {shapes[0]} or coil images of shape {shapes[1]}, not {given}."
         )
     image = found if isinstance(found, Tensor) else torch.from_numpy(found.copy())
     return image.to(measured.device, torch.complex64 if image.is_complex() else torch.float32).resolve_conj()

@@ -10,7 +10,7 @@ import bisect
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
@@ -84,7 +84,8 @@ class Pipeline:
             read = partial(reader.read, missing.pop(len(missing) // 2))  # the one that was just read, if it can be
             if not self._solved_by_planes(read, (name, *read.args)):
                 problem = partial(_problem, self.corrector, reader)
-                return [self._group((name,), problem, _adjacent(reader.info.full_layout, indices), read())]
+                group = self._group((name,), problem, _adjacent(reader.info.full_layout, indices), read())
+                return [replace(group, square=reader.info.scored_square)]
         return []
 
     def _solved_by_planes(self, read: Callable[[], Scan], key: Key) -> bool:
@@ -95,7 +96,7 @@ class Pipeline:
         planes = range(len(split.kept))
         # Held-out spokes are too few for one plane of a stack to speak for the next.
         adjacent = [planes] if isinstance(split, CartesianSplit) else [[plane] for plane in planes]
-        group = self._group(key, split.problem, adjacent, split.like)
+        group = replace(self._group(key, split.problem, adjacent, split.like), axis=split.axis)
         self._solve([group])
         solved = joined(
             split, lambda plane: self.store.get(group.key_of(plane)), (AIR, *self.solver.method.needs.flags)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -41,6 +42,33 @@ class Result:
 
 
 @dataclass(frozen=True)
+class Snapshot:
+    """A fit as it stands after `step` steps and `seconds`, finished as its result will be.
+
+    Attributes:
+        loss: None for a method that computes none.
+        psnr, ssim: None without a reference.
+    """
+
+    step: int
+    seconds: float
+    loss: float | None
+    magnitude: Tensor
+    psnr: float | None
+    ssim: float | None
+
+
+class Point(NamedTuple):
+    """A point of a convergence curve: a `Snapshot` without its image."""
+
+    step: int
+    seconds: float
+    loss: float | None
+    psnr: float | None = None
+    ssim: float | None = None
+
+
+@dataclass(frozen=True)
 class Record:
     """The plain facts of one reconstruction.
 
@@ -72,3 +100,4 @@ class Solved:
     mask: Tensor | None = None
     trajectory: Tensor | None = None
     losses: Sequence[float] = ()
+    curve: Sequence[Point] = ()

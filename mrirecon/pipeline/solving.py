@@ -9,31 +9,29 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
-from torch import Tensor
 
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.findings import as_details
 from mrirecon.core.method import Method
-from mrirecon.core.progress import Progress, silent
-from mrirecon.core.scan import Reconstruction, Sampled
+from mrirecon.core.scan import Reconstruction
 from mrirecon.core.seeding import seeded
 from mrirecon.core.settings import CoilSettings
 from mrirecon.corrections.air import AIR, is_air
-from mrirecon.corrections.partial_fourier import MissingSide
 from mrirecon.fitting.fitted_field import FittedField
 from mrirecon.networks.fields import Field
 from mrirecon.physics.coils.calibration import mix_coils
 from mrirecon.physics.coils.maps import combine_without_maps, leading_phase
-from mrirecon.physics.coils.prewhitening import Shading
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.preparation import Prepared, prepare
+from mrirecon.pipeline.combination import Finish
 from mrirecon.pipeline.correcting import Problem
 from mrirecon.pipeline.ensemble import with_ensemble
 from mrirecon.pipeline.holdout import Validated
 from mrirecon.pipeline.own_methods import OwnMethod
 from mrirecon.pipeline.pretrained import GivenPrior, Trained
 from mrirecon.pipeline.result import Details, Result
+from mrirecon.pipeline.watcher import Watcher
 
 log = logging.getLogger(__name__)
 
@@ -68,8 +66,8 @@ class Solver:
         hints = tuple(map(self.method.method.hint, neighbours))
         return () if None in hints else hints
 
-    def __call__(self, problem: Problem, progress: Progress = silent, hints: Sequence[object] = ()) -> Result:
-        result, findings = self._solved(problem, progress, hints), problem.sampled.measured.origin.findings
+    def __call__(self, problem: Problem, watcher: Watcher, hints: Sequence[object] = ()) -> Result:
+        result, findings = self._solved(problem, watcher, hints), problem.sampled.measured.origin.findings
         return replace(result, details=as_details(findings) | result.details)
 
     def calibrated(self, problem: Problem) -> Prepared:
@@ -80,7 +78,7 @@ class Solver:
         measured = problem.sampled.measured
         return prepare(measured, coils, needs, device=self.device, least_brightness=problem.least_brightness)
 
-    def _solved(self, problem: Problem, progress: Progress, hints: Sequence[object]) -> Result:
+    def _solved(self, problem: Problem, watcher: Watcher, hints: Sequence[object]) -> Result:
         sampled, measured, method = problem.sampled, problem.sampled.measured, self.method
         method.needs.check(self.name, measured)
         kept = measured.crop or measured.shape
@@ -94,38 +92,20 @@ class Solver:
         method.needs.check(self.name, prepared.measured)  # compression may have left too few coils
         method = with_ensemble(replace(method, hints=hints) if isinstance(method, GivenPrior) else method)
         if self.holdout != "none":
-            method = Validated(self.name, method, self.holdout == "tune", self.seed)
-        with seeded("method", self.seed), torch.no_grad():
-            found = method.reconstruct(prepared.measured, progress)
+            method = Validated(self.name, method, self.holdout == "tune", self.seed, watcher.progress)
+        finish = Finish(prepared, sampled, kept, problem.missing_side, projects=self.combine == "sense")
+        with seeded("method", self.seed), torch.no_grad(), watcher.watching(finish):
+            found = method.reconstruct(prepared.measured, watcher)
         if not math.isfinite(brightness := float(root_sum_of_squares(found.of_coils()).mean())):
             raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
         if brightness > _BLOWN_UP:
             log.warning(f"method={self.name} gave an image far brighter than its samples, so it probably diverged.")
-        found = found if problem.missing_side is None else _completed(found, problem.missing_side)
-        return self._finished(found, prepared, sampled, kept)
+        return self._finished(finish.completed(found), finish)
 
-    def _finished(self, found: Reconstruction, prepared: Prepared, sampled: Sampled, kept: tuple[int, ...]) -> Result:
-        sets = [prepared.measured.maps, prepared.measured.second_maps] if self.combine == "sense" else []
-        common_maps, coil_images = [maps for maps in sets if maps is not None], found.of_coils()
-        unmixing = prepared.unmixing
-
-        def shading(coil_images: Tensor, unmixing: Tensor | None = unmixing) -> Shading | None:
-            return None if prepared.whitening is None or unmixing is None else Shading.of(coil_images, unmixing)
-
-        def restore(array: Tensor, shade: Shading | None) -> Tensor:
-            shaded = array if shade is None else array * shade.everywhere
-            return (crop_like_fastmri(shaded, kept) * prepared.scale).cpu()
-
-        def magnitude(coil_images: Tensor, shade: Shading | None, more: Tensor | None = None) -> Tensor:
-            layers = [(maps.conj() * coil_images).sum(0) for maps in common_maps]
-            combined = root_sum_of_squares(torch.stack(layers) if layers else coil_images)
-            return restore(combined if more is None or layers else (combined.square() + more).sqrt(), shade)
-
-        reference, shade, maps = sampled.reference, shading(coil_images), found.maps
-        if (self.combine == "sense" or shade) and reference is not None and sampled.coil_images is not None:
-            every = prepared if prepared.dropped is None else replace(prepared, mixing=prepared.whitening)
-            full = every.alike(sampled.coil_images)
-            reference = magnitude(full, shading(full, every.unmixing))
+    def _finished(self, found: Reconstruction, finish: Finish) -> Result:
+        prepared, kept, restore = finish.prepared, finish.kept, finish.restored
+        coil_images, maps, unmixing = found.of_coils(), found.maps, prepared.unmixing
+        magnitude, shade = finish.magnitude(found)
         turn = torch.ones(
             ()
         )  # the phase becomes that of the first coil, whatever signs the virtual coils happen to have
@@ -136,40 +116,19 @@ class Solver:
             turn = torch.exp(1j * (combine_without_maps(mix_coils(unmixing, coil_images)) * found.image.conj()).angle())
         elif unmixing is not None and maps is not None:
             turn = leading_phase(unmixing[:, 0])
-        # A method that puts the measured samples back gets those of the dropped coils too.
-        dropped = prepared.dropped if prepared.dropped is not None and _keeps_measured(coil_images, prepared) else None
         turn = turn if maps is None else turn * torch.exp(1j * maps[0].angle())
         field = found.field.for_keeping() if isinstance(found.field, Field) else None
         spread, likely_error = (
             None if item is None else restore(item, shade) for item in (found.spread, found.likely_error)
         )
         return Result(
-            magnitude=magnitude(coil_images, shade, dropped),
+            magnitude=magnitude,
             image=restore(found.image * turn, shade),
-            zero_filled=magnitude(prepared.zero_filled, shade, prepared.dropped),
-            reference=reference,
+            zero_filled=finish.combined(prepared.zero_filled, shade, prepared.dropped),
+            reference=finish.reference,
             maps=None if maps is None else crop_like_fastmri(maps / turn, kept).cpu(),
             field=None if field is None else FittedField(field, prepared.scale * (shade.overall if shade else 1), kept),
             details=found.details | ({} if prepared.dropped is None else {"virtual_coils": prepared.measured.coils}),
             spread=spread,
             likely_error=likely_error,
         )
-
-
-def _keeps_measured(coil_images: Tensor, prepared: Prepared) -> bool:
-    measured = prepared.measured
-    if measured.mask is None:
-        return False
-    last = replace(measured, kspace=measured.kspace[-1:], maps=None, second_maps=None)
-    return bool(DataTerm(last).residual(coil_images[-1:]).norm() < 0.01 * last.kspace.norm())
-
-
-def _completed(found: Reconstruction, missing: MissingSide) -> Reconstruction:
-    before = found.of_coils()
-    after, trust = missing.recovered(before)
-    image = (
-        combine_without_maps(after)
-        if found.maps is None
-        else found.image + (found.maps.conj() * (after - before)).sum(0)
-    )
-    return replace(found, image=image, coil_images=after, details=found.details | {"recovered_gain": trust})

@@ -1,4 +1,4 @@
-"""The pipeline's store, of finished scans, and of a volume's hybrid-space planes until they are solved."""
+"""The pipeline's store, of finished scans, unfinished fits, and a volume's unsolved hybrid-space planes."""
 
 import io
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import BinaryIO, Protocol
 
 from mrirecon.core.origin import Key
+from mrirecon.core.watching import FitMemory
 from mrirecon.pipeline.result import Record, Solved
 
 Scratch = Callable[[], AbstractContextManager[BinaryIO]]
@@ -27,6 +28,12 @@ class Store(Protocol):
         """Scratch space, which lasts until the scan `key` is put."""
         ...
 
+    def fit_slot(self, key: Key, number: int) -> FitMemory | None:
+        """The place for the checkpoint of one of a scan's fits, until the scan is put. None if nothing resumes."""
+        ...
+
+    def forget_fits(self, key: Key) -> None: ...
+
 
 class MemoryStore:
     def __init__(self) -> None:
@@ -47,3 +54,9 @@ class MemoryStore:
     def scratch(self, key: Key, name: str) -> Scratch:
         held = io.BytesIO()
         return lambda: nullcontext(held)
+
+    def fit_slot(self, key: Key, number: int) -> None:
+        return None
+
+    def forget_fits(self, key: Key) -> None:
+        pass

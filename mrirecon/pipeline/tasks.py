@@ -1,17 +1,24 @@
 """The pipeline's units of work, one slice or plane each, and the executor that does them."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.origin import Key
 from mrirecon.core.progress import Progress, silent
 from mrirecon.pipeline.correcting import Problem
-from mrirecon.pipeline.result import Record, Solved
+from mrirecon.pipeline.result import Point, Record, Solved
 from mrirecon.pipeline.solving import Solver
 from mrirecon.pipeline.store import Store
+from mrirecon.pipeline.watcher import Listener, Watcher
+
+_FEW = 8  # scans, which are all scored along the way; of more, each group's middle one and the slow ones are
+_GRACE_SECONDS = 0.15  # that scoring along the way may add to any run, so that a quick fit has a curve too
+_NOBODY = Listener()
 
 
 @dataclass(frozen=True)
@@ -22,12 +29,16 @@ class Group:
         key: what those of its scans begin with.
         adjacent: their numbers, in runs that lie side by side and have one contrast.
         bytes_each: the memory that solving one takes.
+        axis: of a volume, the one across its planes.
+        square: whether its scans are scored in their central square.
     """
 
     key: Key
     problem: Callable[[int], Problem]
     adjacent: Sequence[Sequence[int]]
     bytes_each: float
+    axis: int | None = None
+    square: bool = False
 
     def __len__(self) -> int:
         return sum(map(len, self.adjacent))
@@ -35,6 +46,10 @@ class Group:
     @property
     def of_planes(self) -> bool:
         return len(self.key) > 1
+
+    @property
+    def middle(self) -> int:
+        return sorted(index for scans in self.adjacent for index in scans)[len(self) // 2]
 
     def key_of(self, index: int) -> Key:
         return (*self.key, index)
@@ -56,6 +71,7 @@ class Done:
     task: Task
     record: Record
     losses: Sequence[float]
+    curve: Sequence[Point]
 
 
 @dataclass(frozen=True)
@@ -68,24 +84,23 @@ class Work:
     done: int
     total: int
 
-    def __call__(self, task: Task, progress: Progress = silent) -> Done:
-        group, began, losses = self.groups[task.group], time.perf_counter(), list[float]()
-
-        def report(done: int, total: int, loss: float | None) -> None:
-            if done == 1:  # another fit of the same scan
-                losses.clear()
-            losses.extend([] if loss is None else [loss])
-            progress(done, total, loss)
-
-        problem = group.problem(task.index)
+    def __call__(self, task: Task, progress: Progress = silent, listener: Listener = _NOBODY) -> Done:
+        group, began = self.groups[task.group], time.perf_counter()
+        key, problem = group.key_of(task.index), group.problem(task.index)
         measured, start = problem.sampled.measured, time.perf_counter() - problem.seconds
+        if listener.reference is not None and group.axis is not None:
+            listener = replace(listener, reference=listener.reference.select(group.axis, task.index))
+        grace = _GRACE_SECONDS / self.total if self.total <= _FEW or task.index == group.middle else 0
+        slot = partial(self.store.fit_slot, key)
+        watcher = Watcher(progress, listener, slot, start, math.inf if listener.insists else grace, group.square)
         try:
-            result = self.solver(problem, report, task.hints)
+            result = self.solver(problem, watcher, task.hints)
         except ReconstructionError as error:
+            self.store.forget_fits(key)  # they would fail again, and keep a run with better settings out of the folder
             raise type(error)(f"{group.named(task.index)}: {error}") from None
         record = Record(
             method=self.solver.name,
-            seconds=time.perf_counter() - start,
+            seconds=watcher.end(result),
             loading_seconds=start - began,
             achieved_R=problem.acceleration,
             grid=problem.grid,
@@ -94,8 +109,8 @@ class Work:
             details=result.details,
             findings=list(map(str, measured.origin.findings)),
         )
-        self.store.put(group.key_of(task.index), Solved(result, record, measured.mask, problem.trajectory, losses))
-        return Done(task, record, losses)
+        self.store.put(key, Solved(result, record, measured.mask, problem.trajectory, watcher.losses, watcher.curve))
+        return Done(task, record, watcher.losses, watcher.curve)
 
 
 class Executor(Protocol):
@@ -109,6 +124,7 @@ class InProcess:
     """The serial executor: one task after the other, which `progress` sees as one long fit."""
 
     progress: Progress = silent
+    listener: Listener = _NOBODY
 
     def run(self, work: Work, rounds: Iterable[Sequence[Task]]) -> Iterator[Done]:
         for before, task in enumerate((task for tasks in rounds for task in tasks), work.done):
@@ -116,4 +132,4 @@ class InProcess:
             def report(done: int, total: int, loss: float | None, before: int = before) -> None:
                 self.progress(before * total + done, work.total * total, loss)
 
-            yield work(task, report)
+            yield work(task, report, self.listener)

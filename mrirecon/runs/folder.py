@@ -21,7 +21,7 @@ from mrirecon.core.text import read_text
 from mrirecon.core.version import FORMAT_VERSION
 
 _RESULTS = ("metrics.json", "reconstructions", "unfinished", "checkpoints")
-_OURS = (*_RESULTS, "config.yaml", "metrics.csv", "figures", "fields")
+_OURS = (*_RESULTS, "config.yaml", "metrics.csv", "curves.csv", "figures", "fields")
 
 
 class Busy(DataError):
@@ -95,7 +95,11 @@ class RunFolder:
                 write_text(self.path / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
             yield
 
-    def finish(self, metrics: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> None:
+    def finish(
+        self, metrics: Mapping[str, Any], rows: Sequence[Mapping[str, Any]], curves: Sequence[Mapping[str, Any]] = ()
+    ) -> None:
+        if curves:
+            write_text(self.path / "curves.csv", csv_text(curves))
         write_text(self.path / "metrics.csv", csv_text(rows))
         write_json(self.path / "metrics.json", {**metrics, "format_version": FORMAT_VERSION})
         shutil.rmtree(self.unfinished, ignore_errors=True)

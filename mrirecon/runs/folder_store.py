@@ -1,25 +1,48 @@
-"""The pipeline's store on disk: a file for each finished slice or plane, in a run's `unfinished` folder."""
+"""The pipeline's store on disk: a file for each finished slice or plane and each fit, in a run's `unfinished`."""
 
 import json
+import logging
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 
+from mrirecon.core import storage
 from mrirecon.core.atomic import atomic_path, writing
+from mrirecon.core.errors import DataError
 from mrirecon.core.origin import Key
 from mrirecon.pipeline.result import IMAGES, Record, Result, Solved
 from mrirecon.pipeline.store import Scratch
 from mrirecon.runs.folder import RunFolder
 
+log = logging.getLogger(__name__)
+
+_FIT = "checkpoint of a fit"
 STORED_IMAGES = {"reconstruction" if name == "magnitude" else name: name for name in IMAGES}
 """A `Result`'s images by their stored names. They are stacked as (slice, y, x), and other arrays as (scan, ...)."""
+
+
+@dataclass(frozen=True)
+class _FitSlot:
+    path: Path
+    check: Callable[[], None]
+
+    def load(self) -> dict[str, Any] | None:
+        try:
+            return storage.load(self.path, _FIT) if self.path.is_file() else None
+        except DataError as error:
+            log.warning(f"{error} That fit starts again.")
+            return None
+
+    def save(self, state: dict[str, Any]) -> None:
+        self.check()
+        storage.save(self.path, _FIT, state)
 
 
 @dataclass(frozen=True)
@@ -53,9 +76,11 @@ class FolderStore:
         tensors |= {"maps": result.maps, "mask": solved.mask, "trajectory": solved.trajectory}
         arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None}
         arrays |= {"loss": np.array(solved.losses, np.float32)} if solved.losses else {}
+        arrays |= {"curve": np.array(solved.curve, np.float64)} if solved.curve else {}  # None becomes NaN
         with atomic_path(self.path(key)) as temporary:
             np.savez(temporary, facts=json.dumps(asdict(solved.record)), **arrays)
         shutil.rmtree(self._samples(key), ignore_errors=True)
+        self.forget_fits(key)
 
     def get(self, key: Key) -> Solved:
         """Without its maps."""
@@ -75,6 +100,12 @@ class FolderStore:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(b"")
         return partial(_opened, path)
+
+    def fit_slot(self, key: Key, number: int) -> _FitSlot:
+        return _FitSlot(self.path(key).with_suffix(".fits") / f"{number}.pt", partial(self.check, key[0]))
+
+    def forget_fits(self, key: Key) -> None:
+        shutil.rmtree(self.path(key).with_suffix(".fits"), ignore_errors=True)
 
     def _samples(self, key: Key) -> Path:
         return self.path(key).with_suffix(".planes") / "samples"

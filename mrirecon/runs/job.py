@@ -171,7 +171,7 @@ class Job:
         rows = [row for summary in summaries.values() for row in summary["rows"]]
         metrics = self._metrics(summaries, rows, device) | trained | {"processes": executor.most_used}
         metrics["data_wait_share"] = _waiting_share(summaries, metrics)
-        self.folder.finish(metrics, rows)
+        self.folder.finish(metrics, rows, [row for summary in summaries.values() for row in summary.get("curves", ())])
         tracker.summarise(metrics)
 
     def _introduce(self, device: torch.device) -> None:

@@ -25,6 +25,7 @@ from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.memory import note_workers, usable_bytes
 from mrirecon.core.workers import begin_worker
 from mrirecon.pipeline.tasks import Done, Task, Work
+from mrirecon.pipeline.watcher import Listener
 from mrirecon.runs.monitor import Bar
 from mrirecon.runs.tracking import Tracker
 
@@ -48,15 +49,22 @@ class Processes:
         if count == 1:
             for number, task in enumerate((task for tasks in rounds for task in tasks), work.done + 1):
                 with Bar(f"{name}, scan {number} of {work.total}", self.tracker) as bar:
-                    done = work(task, bar)
+                    done = work(task, bar, Listener(bar.show, pictures=self.tracker.takes_pictures))
                 yield done
             return
         with closing(_Workers(work, count)) as workers, Bar(f"{name}, {count} scans at a time", Tracker()) as bar:
             for number, done in enumerate((done for tasks in rounds for done in workers.each(tasks)), work.done + 1):
                 yield done
                 bar(number, work.total, None)
-                for step, loss in enumerate(done.losses, 1):
-                    self.tracker.log({"fit/step": step, "fit/loss": loss})
+                self._track(done)
+
+    def _track(self, done: Done) -> None:
+        """The history of a fit in another process, once it has ended."""
+        rows: dict[int, dict[str, float | None]] = {n: {"fit/loss": loss} for n, loss in enumerate(done.losses, 1)}
+        for point in (point for point in done.curve if point.psnr is not None):
+            rows.setdefault(point.step, {}).update({"fit/psnr": point.psnr, "fit/ssim": point.ssim})
+        for step in sorted(rows):
+            self.tracker.log({"fit/step": step} | rows[step])
 
     def _count(self, work: Work) -> int:
         """One for each thread, if there are scans enough. A single scan is quicker on all threads."""

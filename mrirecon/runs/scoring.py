@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from mrirecon.core.grouping import grouped
-from mrirecon.evaluation.metrics import METRICS, mean_of, plane_errors, pooled, volume_ssim
+from mrirecon.evaluation.metrics import METRICS, central_square, mean_of, plane_errors, pooled, volume_ssim
 
 Scores = dict[str, float | None]
 
@@ -51,8 +51,7 @@ class Scorer:
 
     def _plane(self, name: str, index: int) -> np.ndarray:
         plane = self.file[name][index]
-        spare = len(plane) - plane.shape[1] if self.square else 0
-        return plane[spare // 2 :][: plane.shape[1]] if spare > 0 else plane
+        return central_square(plane) if self.square else plane
 
 
 def _plain(scores: dict[str, float]) -> Scores:

@@ -6,7 +6,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mrirecon.core.settings import LoggerSettings
+from mrirecon.evaluation.figures import central_planes, grey, white_level
 from mrirecon.runs.privacy import without_private
 from mrirecon.runs.wandb_client import client
 
@@ -19,10 +22,21 @@ class Tracker:
     def __init__(self, run: Any = None, share_data: bool = False) -> None:
         self._run, self.share_data = run, share_data
 
-    def log(self, values: Mapping[str, float]) -> None:
+    @property
+    def takes_pictures(self) -> bool:
+        return self._run is not None and self.share_data
+
+    def log(self, values: Mapping[str, float | None], image: np.ndarray | None = None) -> None:
+        """One row of the history, of the values that exist. `image` is a fit's magnitude as it stands."""
         with self._guarded():
             if self._run is not None:
-                self._run.log(dict(values))
+                row: dict[str, Any] = {key: value for key, value in values.items() if value is not None}
+                if image is not None and self.share_data:
+                    import wandb
+
+                    plane = np.nan_to_num(central_planes(image)[0])
+                    row["fit/image"] = wandb.Image(grey(plane, white_level(plane)))
+                self._run.log(row)
 
     def summarise(self, values: Mapping[str, Any]) -> None:
         """Final figures. Only numbers, flags and nulls are sent, as text could name a file."""

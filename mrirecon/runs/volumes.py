@@ -1,6 +1,7 @@
 """One input's results, gathered from its finished scans into its HDF5 file, scores and pictures."""
 
 import json
+import math
 import shutil
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -15,10 +16,12 @@ from mrirecon.core.version import FORMAT_VERSION
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.source import SourceInfo
 from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_curves
-from mrirecon.pipeline.result import Record
+from mrirecon.pipeline.result import Point, Record
 from mrirecon.runs.export.plane_layout import PlaneLayout, store_layout
 from mrirecon.runs.folder_store import STORED_IMAGES, FolderStore
 from mrirecon.runs.scoring import Scorer
+
+Rows = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Volume:
     indices: Sequence[int]
 
     def gather(self, protocol: str) -> dict[str, Any]:
-        """Write the file and the pictures. Returns the volume's `scores`, `scans` and `rows`."""
+        """Write the file and the pictures. Returns the volume's `scores`, `scans`, `rows` and `curves`."""
         name, summary = self.info.name, self.store.summary(self.info.name)
         if not summary.is_file():
             records = [self.store.record((name, index)) for index in self.indices]
@@ -42,8 +45,10 @@ class Volume:
                 file["slices"] = list(self.indices)
                 store_layout(file, self.info, list(self.indices))
                 scores, rows = self._score(file, records, protocol)
-            self._draw(records, rows)
-            write_json(summary, {"scores": scores, "scans": list(map(asdict, records)), "rows": rows})
+            curves = [self._curves(position, record, rows) for position, record in enumerate(records)]
+            self._draw(records, rows, curves[len(records) // 2])
+            points = [point for scan in curves for curve in scan for point in curve]
+            write_json(summary, {"scores": scores, "scans": list(map(asdict, records)), "rows": rows, "curves": points})
         shutil.rmtree(self.store.scans(name), ignore_errors=True)
         return json.loads(summary.read_text("utf-8"))
 
@@ -53,7 +58,7 @@ class Volume:
     def _append(self, file: h5py.File, position: int, record: Record) -> None:
         index = self.indices[position]
         with self._piece(index) as piece:
-            for name in piece.keys() - {"facts"}:
+            for name in piece.keys() - {"facts", "curve"}:
                 array = piece[name]
                 block = array.reshape(-1, *array.shape[-2:]) if name in STORED_IMAGES else array[None]
                 shape = (len(self.indices) * len(block), *block.shape[1:])
@@ -76,10 +81,10 @@ class Volume:
                         file.create_dataset("maps", whole, maps.dtype)
                     file["maps"][(position, *[slice(None)] * (1 + record.axis), number)] = maps
 
-    def _score(self, file: h5py.File, records: list[Record], protocol: str) -> tuple[Any, list[dict[str, Any]]]:
+    def _score(self, file: h5py.File, records: list[Record], protocol: str) -> tuple[Any, Rows]:
         planes = PlaneLayout.of(file)
         depth, axes, places = planes.depth, planes.layout.axes, planes.layout.places.tolist()
-        scorer = Scorer(file, protocol, square=self.info.format.startswith("fastMRI"))
+        scorer = Scorer(file, protocol, square=self.info.scored_square)
         scores, by_plane = scorer(
             [record.scored for record in records for _ in range(depth)], [str(place[:-1]) for place in places]
         )
@@ -93,7 +98,29 @@ class Volume:
             rows.append(where | by_plane[plane] | facts | details)
         return scores, rows
 
-    def _draw(self, records: list[Record], rows: list[dict[str, Any]]) -> None:
+    def _curves(self, position: int, record: Record, rows: Rows) -> list[Rows]:
+        """A scan's curve, or one for each of its planes. Only what has a row of its own is named as a slice."""
+        index, depth = self.indices[position], len(rows) // len(self.indices)
+        if depth == 1 and not record.planes:
+            return [self._curve((index,), {}, rows[position])]
+        own = rows[position * depth :] if record.axis == 0 else None
+        return [
+            self._curve((index, plane), {"volume": index, "plane": plane}, own[plane] if own else None)
+            for plane in range(len(record.planes))
+        ] or [self._curve((index,), {"volume": index}, None)]
+
+    def _curve(self, numbers: tuple[int, ...], where: dict[str, int], row: dict[str, Any] | None) -> Rows:
+        """A slice's curve ends at its `row`. Its PSNR moves to the protocol's peak, which no fit could know."""
+        with self._piece(*numbers) as piece:
+            stored = piece["curve"].tolist() if "curve" in piece else []
+        points = [Point(int(step), *(x if math.isfinite(x) else None for x in rest)) for step, *rest in stored]  # type: ignore[arg-type]
+        if row is not None and points and row["psnr"] is not None:
+            shift = row["psnr"] - (points[-1].psnr or 0)
+            points = [point._replace(psnr=point.psnr and point.psnr + shift) for point in points]
+            points[-1] = points[-1]._replace(psnr=row["psnr"], ssim=row["ssim"])
+        return [{"file": self.info.name, "slice": row and row["slice"]} | where | point._asdict() for point in points]
+
+    def _draw(self, records: list[Record], rows: Rows, curves: list[Rows]) -> None:
         middle, depth, folder = len(records) // 2, len(rows) // len(records), self.store.folder
         record, row = records[middle], rows[middle * depth + depth // 2]
         title, label = record.method, f"sampling, R = {record.achieved_R:.2f}"
@@ -108,5 +135,8 @@ class Volume:
                 reference=piece.get("reference"),
                 uncertainty={"spread between fits": piece.get("spread"), "likely error": piece.get("likely_error")},
             )
-            if "loss" in piece:
-                save_curves(folder.figure(f"{self.info.name}.convergence"), {"loss": list(enumerate(piece["loss"], 1))})
+            losses = list(enumerate(piece.get("loss", ()), 1))
+        scores = [(point["step"], point["psnr"]) for point in curves[len(curves) // 2] if point["psnr"] is not None]
+        if losses or len(scores) > 1:
+            plots = {name: points for name, points in (("loss", losses), ("PSNR (dB)", scores)) if points}
+            save_curves(folder.figure(f"{self.info.name}.convergence"), plots, ("PSNR (dB)",))

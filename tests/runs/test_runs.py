@@ -61,7 +61,8 @@ def test_a_run_folder(command):
     assert Image.open(out / "figures/colin27.png").width > 4 * 384
     assert nibabel.load(out / "reconstructions/colin27.nii.gz").shape == (48, 41, 3)
     assert {path.name for path in out.iterdir()} - {".lock"} == {
-        *("config.yaml", "run.json", "run.log", "metrics.json", "metrics.csv", "figures", "reconstructions")
+        *("config.yaml", "run.json", "run.log", "metrics.json", "metrics.csv", "figures", "reconstructions"),
+        "curves.csv",
     }
     assert (out / "figures/colin27.convergence.png").is_file()
 

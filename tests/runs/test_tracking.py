@@ -1,3 +1,4 @@
+import csv
 import json
 import struct
 
@@ -54,6 +55,21 @@ def test_the_real_client_logs_config_curves_and_metrics_but_no_names(command, pa
     sent = [record.SerializeToString() for record in records]
     sent += [path.read_bytes() for path in patient.glob("wandb/offline-run-*/files/**/*") if path.is_file()]
     assert not any(secret in item for item in sent for secret in (b"jane", command.folder.name.encode(), b"PNG"))
+
+
+@pytest.mark.parametrize("more", ["logger.share_data=true", "logger.share_data=false", "device.processes=2"])
+def test_scores_along_the_way_arrive_and_pictures_only_if_shared(command, monkeypatch, more):
+    monkeypatch.setattr("mrirecon.pipeline.tasks._GRACE_SECONDS", np.inf)
+    command(f"method=cs_tv method.iterations=3 dataset.slices=[10,20] protocol=per_slice logger=wandb {more}")
+    records = read_records(command.folder / "out")
+    history = [values(record.history.item) for record in records if record.HasField("history")]
+    history = [row for row in history if "fit/step" in row]
+    curves = list(csv.DictReader((command.folder / "out/curves.csv").read_text().splitlines()))
+    for name in ("step", "psnr", "ssim"):
+        assert sorted(row[f"fit/{name}"] for row in history) == pytest.approx(
+            sorted(float(row[name]) for row in curves)
+        )
+    assert {any(key.startswith("fit/image") for key in row) for row in history} == {more.endswith("true")}
 
 
 def test_notes_tags_and_free_keys_arrive(command, patient):
