@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Literal
 
 from torch import Tensor
@@ -32,8 +33,9 @@ class CompressedSensing(ABC):
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         data = DataTerm(measured)
         weight = regularisation_weight(measured, self.weight, self.noise_weight)
-        image = solve(fista(data, self.proximal(), weight), self.iterations, progress)
-        return replace(data_consistency(data, image, self.keep_measured), details={"weight": weight})
+        result = partial(data_consistency, data, keep_measured=self.keep_measured)
+        image = solve(fista(data, self.proximal(), weight), self.iterations, progress, result)
+        return replace(result(image), details={"weight": weight})
 
     @abstractmethod
     def proximal(self) -> Callable[[Tensor, float], Tensor]: ...

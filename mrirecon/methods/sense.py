@@ -1,6 +1,7 @@
 """CG-SENSE: parallel imaging by conjugate gradients (Pruessmann et al., 2001)."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from mrirecon.core.kinds import Count, Weight
@@ -27,5 +28,5 @@ class Sense:
     def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
         data = DataTerm(measured)
         weight = regularisation_weight(measured, self.weight, self.noise_weight)
-        estimates = least_squares_near(data, None, weight)
-        return data_consistency(data, solve(estimates, self.iterations, progress), self.keep_measured)
+        result = partial(data_consistency, data, keep_measured=self.keep_measured)
+        return result(solve(least_squares_near(data, None, weight), self.iterations, progress, result))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Reconstruction
+from mrirecon.core.watching import offer
 from mrirecon.physics.operators import DataTerm, inner
 
 _FIRST_DAMPING = 0.005  # chosen by trial; the weights of every network that starts from `first_estimate` depend on it
@@ -68,8 +70,16 @@ def iterate(estimates: Iterator[Tensor], count: int) -> Tensor:
     return next(estimates)
 
 
-def solve(estimates: Iterator[Tensor], iterations: int, progress: Progress) -> Tensor:
-    """Run a solver and report its steps."""
+def solve(
+    estimates: Iterator[Tensor],
+    iterations: int,
+    progress: Progress,
+    result: Callable[[Tensor], Reconstruction] | None = None,
+) -> Tensor:
+    """Run a solver and report its steps. Each estimate is offered for watching, as the `result` that it would give."""
+    image: Tensor
+    if result is not None:
+        offer(lambda: result(image))
     for done in range(1, iterations + 1):
         image = next(estimates)
         progress(done, iterations, None)

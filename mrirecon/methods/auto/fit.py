@@ -1,13 +1,15 @@
 """The fit of one scan under `RecurrentPrior`, with its coil maps refined along the way."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from mrirecon.core.precision import mixed_precision
 from mrirecon.core.progress import Progress
+from mrirecon.core.scan import Reconstruction
+from mrirecon.core.watching import offer
 from mrirecon.methods.auto.iteration import Estimate, advance
 from mrirecon.methods.auto.jsense import Jsense
 from mrirecon.methods.auto.network import RecurrentPrior
@@ -28,6 +30,7 @@ class PriorFit:
 
     Attributes:
         refinement: it changes the maps after every `refining_steps` steps.
+        result: what an estimate would give if the fit ended there, for watching it.
         iterations: of conjugate gradients, in each step. The last count serves all later ones.
     """
 
@@ -36,6 +39,7 @@ class PriorFit:
     refinement: Jsense | None
     mixed: bool
     progress: Progress
+    result: Callable[[Estimate], Reconstruction] | None = None
     augmentation: Augmentation = "one"
     iterations: Sequence[int] = (_ITERATIONS,)
     refining_steps: int = 2
@@ -84,6 +88,8 @@ class PriorFit:
 
     def _run(self, steps: int, later: int) -> None:
         total = self._taken + steps + later
+        if (result := self.result) is not None:
+            offer(lambda: result(self.estimate))
         for _ in range(steps):
             with mixed_precision(self.estimate.image.device, self.mixed):
                 views = views_at(self.estimate.steps, self.augmentation)

@@ -106,12 +106,18 @@ class Auto(WithPrior):
         found = self._unguarded(fit) if holdout is None else self._guarded(fit, holdout, data, strength)
         return replace(found, details=found.details | {"noise_factor": factor}) if self.check_noise else found
 
-    def _fit(self, prior: RecurrentPrior, start: Estimate, noise: float, progress: Progress) -> PriorFit:
+    def _fit(
+        self, prior: RecurrentPrior, start: Estimate, noise: float, progress: Progress, strip: Strip | None = None
+    ) -> PriorFit:
+        def result(estimate: Estimate) -> Reconstruction:
+            found = data_consistency(estimate.data, estimate.image, self.keep_measured)
+            return found if strip is None else strip.embedded(found, self.keep_measured)
+
         measured = start.data.measured
         maps = measured.maps if self.refine_maps and can_refine(measured) else None
         refinement = None if maps is None else Jsense(maps, noise)
         augmentation = augmentation_for(measured) if self.two_views else "one"
-        return PriorFit(prior, start, refinement, self.mixed_precision, progress, augmentation)
+        return PriorFit(prior, start, refinement, self.mixed_precision, progress, result, augmentation)
 
     def _following(
         self, hint: Hint, prior: RecurrentPrior, data: DataTerm, noise: float, progress: Progress
@@ -123,7 +129,7 @@ class Auto(WithPrior):
         budget, strip = hint.budget(measured, self.trials), Strip.of(data, noise) if self.trials == "few" else None
         data = data if strip is None else DataTerm(strip.measured)
         start = Estimate.first(data, strength * noise, hint.null_space_fraction, budget.first_iterations)
-        fit = self._fit(prior, unfolded(start, strength), noise, progress)
+        fit = self._fit(prior, unfolded(start, strength), noise, progress, strip)
         fit = replace(fit, iterations=budget.iterations, refining_steps=REFINING_STEPS)
         fit = replace(fit, augmentation="one") if budget.one_view else fit
         fit.go_on_with(data, min(budget.steps(hint), self.steps))
