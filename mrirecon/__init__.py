@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mrirecon.evaluation.metrics import Scores
     from mrirecon.fitting.fitted_field import FittedField, load_field
     from mrirecon.physics.operators import DataTerm
-    from mrirecon.pipeline.result import Result
+    from mrirecon.pipeline.result import Result, Snapshot
 
 __all__ = [
     "ConfigError",
@@ -29,6 +29,7 @@ __all__ = [
     "Sampled",
     "Scan",
     "Scores",
+    "Snapshot",
     "load",
     "load_field",
     "reconstruct",

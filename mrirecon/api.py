@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,7 @@ from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.data.formats.guards import forget_last_scan
 from mrirecon.data.source import select, tell_findings
-from mrirecon.evaluation.metrics import Scores, plane_errors, pooled
+from mrirecon.evaluation.metrics import Scores, image_scores
 from mrirecon.physics.preparation import checked
 from mrirecon.pipeline.configured import Configured, stages
 from mrirecon.pipeline.correcting import Corrector
@@ -30,9 +30,10 @@ from mrirecon.pipeline.own_methods import OwnMethod, OwnNetwork
 from mrirecon.pipeline.pipeline import Pipeline
 from mrirecon.pipeline.pretrained import Trained, read_checkpoint, restore
 from mrirecon.pipeline.reading import Reader
-from mrirecon.pipeline.result import Result
+from mrirecon.pipeline.result import Result, Snapshot
 from mrirecon.pipeline.store import MemoryStore
 from mrirecon.pipeline.tasks import InProcess
+from mrirecon.pipeline.watcher import Listener
 from mrirecon.sampling.acquired import AsMeasured
 
 
@@ -76,16 +77,20 @@ def reconstruct(
     coils: Mapping[str, Any] | None = None,
     correct: Mapping[str, Any] | None = None,
     progress: Progress = silent,
+    reference: Tensor | np.ndarray | None = None,
+    callback: Callable[[Snapshot], object] | None = None,
     **settings: Any,
 ) -> Result:
     """Reconstruct one slice or volume. `settings` are the `method.*` keys; `coils` and `correct` hold theirs.
 
     `method` is a name, or an instance of your own method or network. One that is trained on a data set needs the
     `checkpoint` of a command-line run. `combine` and `correct` follow the data set that the samples come from.
+    `callback` is shown the fit along the way, scored against `reference`. Neither changes the result.
     """
     measured = undersample(measured, "acquired", seed=seed).measured if isinstance(measured, Scan) else measured
     if not isinstance(measured, Measurement):
         raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
+    executor = InProcess(progress, _listener(callback, reference, measured))
     given = {**measured.origin.defaults, "preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
     given |= _dotted("coils", coils) | _dotted("correct", correct) | ({"combine": combine} if combine else {})
     named, chosen = isinstance(method, str), _device(device, measured)
@@ -94,7 +99,7 @@ def reconstruct(
     with torch.inference_mode(False):  # a fit needs gradients
         ready = _named(config, chosen) if named else _own(method, settings, config, measured.coils, chosen)
         corrector, solver = stages(config, ready, chosen, name=None if named else name_of(method))
-        pipeline = Pipeline(replace(corrector, sampling=AsMeasured()), solver, MemoryStore(), InProcess(progress))
+        pipeline = Pipeline(replace(corrector, sampling=AsMeasured()), solver, MemoryStore(), executor)
         own = checked(measured).to("cpu") if len(measured.shape) == 3 else measured  # a volume is split on the CPU
         return pipeline.reconstruct(Scan(replace(own, crop=None), own.crop, readout_axis=own.origin.readout_axis))
 
@@ -103,15 +108,26 @@ def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> 
     """PSNR, SSIM, NRMSE and NMSE of the magnitude of a slice `(y, x)` or a volume `(slice, y, x)`, as in fastMRI."""
     if reference is None:
         raise DataError("There is no reference to score against: the scan was not undersampled from a full one.")
-    image, reference = torch.as_tensor(image), torch.as_tensor(reference)
-    peak = float(reference.abs().max())
-    if image.shape != reference.shape or image.ndim not in (2, 3) or not 0 < peak < math.inf:
+    image = torch.as_tensor(image).abs()
+    reference = _scorable(reference, image.shape)
+    return image_scores(image.numpy(force=True), reference.numpy(force=True), float(reference.max()))
+
+
+def _scorable(reference: Tensor | np.ndarray, shape: tuple[int, ...]) -> Tensor:
+    reference = torch.as_tensor(reference).abs()
+    if tuple(shape) != reference.shape or len(shape) not in (2, 3) or not 0 < float(reference.max()) < math.inf:
         raise DataError(
             f"Scoring needs an image and a finite, non-zero reference of one 2D or 3D shape; these are "
-            f"{tuple(image.shape)} and {tuple(reference.shape)}."
+            f"{tuple(shape)} and {tuple(reference.shape)}."
         )
-    planes = (item.abs().reshape(-1, *item.shape[-2:]).numpy(force=True) for item in (image, reference))
-    return pooled([plane_errors(first, second, peak) for first, second in zip(*planes, strict=True)])
+    return reference
+
+
+def _listener(callback: Any, reference: Tensor | np.ndarray | None, measured: Measurement) -> Listener:
+    reference = None if reference is None else _to(_scorable(reference, measured.crop or measured.shape))
+    if callback is not None and not callable(callback):
+        raise ConfigError("callback must be a function that takes a Snapshot, as in callback=snapshots.append.")
+    return Listener() if callback is None else Listener(callback, pictures=True, insists=True, reference=reference)
 
 
 def _dotted(section: str, values: Mapping[str, Any] | None) -> dict[str, Any]:
