@@ -21,7 +21,7 @@ _MOST_IMAGES = 100  # further slices are left out to stay below this, which is s
 _MOST_SLICES = 5
 
 
-def page(tables: Sequence[Table], plots: Sequence[Path]) -> str:
+def page(tables: Sequence[Table], plots: Sequence[tuple[Path, Path]]) -> str:
     script, style = _resource("page.js"), _resource("page.css")
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{allowed}'"
@@ -32,7 +32,7 @@ def page(tables: Sequence[Table], plots: Sequence[Path]) -> str:
             f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{escape(tables[0].study.title)}</title>\n<style>{style}</style>",
-            *(_section(table, plot, slices) for table, plot in zip(tables, plots, strict=True)),
+            *(_section(table, *pair, slices) for table, pair in zip(tables, plots, strict=True)),
             f"<script>{script}</script>\n</html>\n",
         ]
     )
@@ -42,7 +42,7 @@ def _resource(name: str) -> str:
     return (resources.files(__package__) / name).read_text("utf-8")
 
 
-def _section(table: Table, plot: Path, slices: int) -> str:
+def _section(table: Table, plot: Path, quality: Path, slices: int) -> str:
     headings, *rows = grid(table, with_time=True)
     kinds = ["label"] * LABEL_COLUMNS + [
         "prose" if head.text == DEPARTURES else "" for head in headings[LABEL_COLUMNS:]
@@ -58,6 +58,7 @@ def _section(table: Table, plot: Path, slices: int) -> str:
             "</ul>",
             _viewer(table, slices),
             f"<h2>Curves</h2>\n{_picture(plot, 'The table as a plot')}",
+            *([_picture(quality, "Quality against time")] if quality.is_file() else []),
             *_curves(table),
             "</section>",
         ]
@@ -100,7 +101,7 @@ def _curves(table: Table) -> list[str]:
         name, folder = ", ".join([line.place.row, *line.place.column]), line.run.folder
         first = next(iter(line.run.metrics["volumes"]))
         for path in filter(Path.is_file, (folder.figure(f"{first}.convergence"), folder.figure("training.curves"))):
-            parts.append(f"<details><summary>Loss: {escape(name)}</summary>{_picture(path, name)}</details>")
+            parts.append(f"<details><summary>Convergence: {escape(name)}</summary>{_picture(path, name)}</details>")
     return parts
 
 

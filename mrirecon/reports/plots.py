@@ -1,4 +1,4 @@
-"""A table's plot: scores against a setting, their spread over the scans, or time against the number of slices."""
+"""A table's plots: scores against a setting or against time, their spread, or time against the number of slices."""
 
 import re
 import warnings
@@ -6,21 +6,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from mrirecon.core.atomic import atomic_path
 from mrirecon.core.grouping import grouped
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
-from mrirecon.reports.results import BY_SLICE
+from mrirecon.reports.results import BY_SLICE, Run, read_curves
 from mrirecon.reports.table_text import one_line
 from mrirecon.reports.tables import Line, Table
 
 _MOST_IN_LEGEND = 12
 _LONGEST_LABEL = 48
+_STYLE: dict[Any, Any] = {"text.usetex": False, "text.parse_math": True}  # whatever the user's matplotlibrc says
+_SHOWN_DB = 20  # below the worst final score; a network's first steps would flatten all the rest
 
 
-@rc_context({"text.usetex": False, "text.parse_math": True})  # whatever the user's matplotlibrc says
+@rc_context(_STYLE)
 def save_plot(stem: Path, table: Table) -> None:
     """Save a table's plot as `stem.png` and `stem.pdf`."""
     keys = [key for key in table.quantities if key in BY_SLICE]
@@ -31,6 +34,37 @@ def save_plot(stem: Path, table: Table) -> None:
         figure = _lines(table.lines, keys)
     else:
         figure = _boxes(table.lines, keys)
+    _save(stem, figure, table)
+
+
+@rc_context(_STYLE)
+def save_quality_plot(stem: Path, table: Table) -> None:
+    """Save PSNR against time as `stem.png` and `stem.pdf`, if the table has scores."""
+    if not (lines := [line for line in table.lines if line.run.metrics["psnr"] is not None]):
+        return
+    figure = Figure(figsize=(7.5, 5), layout="constrained")
+    axes, curves = figure.subplots(), []
+    for index, line in enumerate(lines):
+        style = ("o-", "s--", "^:", "D-.")[index // 10 % 4]
+        curves += axes.plot(*quality_curve(line.run), style, color=f"C{index % 10}", markevery=[-1])
+    axes.set(xlabel="Seconds for a scan, without training", ylabel=QUANTITIES["psnr"].title, xscale="log")
+    if axes.get_ylim()[0] < (floor := min(line.run.metrics["psnr"] for line in lines) - _SHOWN_DB):
+        axes.set_ylim(bottom=floor)
+    axes.grid(alpha=0.3)
+    _add_legend(figure, curves, [_label(line.place.row, *line.place.column) for line in lines])
+    _save(stem, figure, table)
+
+
+def quality_curve(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds and PSNR, ending at the table's. Fits are averaged by their gap to their end, at shares of their time."""
+    fits = [(seconds / seconds[-1], psnr - psnr[-1]) for seconds, psnr in map(np.transpose, read_curves(run))]
+    fits = fits or [(np.ones(1), np.zeros(1))]
+    shares = max((own for own, _ in fits), key=len)
+    gaps = np.mean([np.interp(shares, *fit) for fit in fits], 0)
+    return shares * run.metrics["seconds"] / run.metrics["scans"], run.metrics["psnr"] + gaps
+
+
+def _save(stem: Path, figure: Figure, table: Table) -> None:
     simulated = " (simulated k-space)" if table.lines[0].run.metrics["simulated"] else ""
     dataset = table.lines[0].run.settings["dataset.name"]
     figure.suptitle(f"{_plain(table.study.title)}\nMeasured on dataset={_plain(dataset)}{simulated}")

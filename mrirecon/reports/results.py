@@ -17,6 +17,7 @@ from mrirecon.config.tree import flatten
 from mrirecon.config.yaml_files import FAST_LOADER, load_yaml
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import DataError
+from mrirecon.core.grouping import grouped
 from mrirecon.core.text import read_text
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.runs.folder import RunFolder
@@ -68,6 +69,16 @@ def read_run(path: Path) -> Run:
         if len(slices) < metrics["scans"] or not run.protocol:
             raise ValueError("slices are missing")
     return run
+
+
+def read_curves(run: Run) -> list[list[tuple[float, float]]]:
+    """The `(seconds, psnr)` of each fit that was scored along the way. Runs of earlier releases have none."""
+    if not (path := run.folder.path / "curves.csv").is_file():
+        return []
+    with _parsing(run.folder.path):
+        rows = [row for row in csv.DictReader(io.StringIO(read_text(path))) if row["psnr"]]
+        fits = grouped(rows, lambda row: tuple(map(row.get, ("file", "slice", "volume", "plane"))))
+        return [[(float(row["seconds"]), float(row["psnr"])) for row in fit] for fit in fits if len(fit) > 1]
 
 
 def searched_keys(runs: Iterable[Run]) -> set[str]:

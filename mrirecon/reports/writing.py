@@ -19,7 +19,7 @@ from mrirecon.runs.folder import csv_text
 PAGE = "report.html"
 _RECORD = "report.json"
 _FILES = ("table.md", "table.csv", "table.tex", "runs.csv", PAGE)
-_PICTURES = ("plot_[0-9]*.png", "plot_[0-9]*.pdf", "images_[0-9]*.png")
+_PICTURES = ("plot_[0-9]*.png", "plot_[0-9]*.pdf", "quality_[0-9]*.png", "quality_[0-9]*.pdf", "images_[0-9]*.png")
 
 
 def write_report(folder: Path, tables: Sequence[Table], only_if_changed: bool = False) -> bool:
@@ -75,12 +75,13 @@ def _clear(folder: Path) -> None:
 
 def _draw(folder: Path, tables: Sequence[Table]) -> None:
     from mrirecon.reports.page import page
-    from mrirecon.reports.plots import save_plot
+    from mrirecon.reports.plots import save_plot, save_quality_plot
     from mrirecon.reports.views import save_view, views
 
-    plots = [folder / f"plot_{number}.png" for number in range(1, len(tables) + 1)]
-    for number, (table, plot) in enumerate(zip(tables, plots, strict=True), 1):
+    plots = [(folder / f"plot_{number}.png", folder / f"quality_{number}.png") for number in range(1, len(tables) + 1)]
+    for number, (table, (plot, quality)) in enumerate(zip(tables, plots, strict=True), 1):
         save_plot(plot, table)
+        save_quality_plot(quality, table)
         # Only an experiment has a base row, and few enough rows for one picture.
         for index, view in enumerate(views(table, 1) if table.study.base else (), 1):
             save_view(folder / f"images_{number}_{index}.png", view)

@@ -116,12 +116,14 @@ def test_the_page_holds_its_images_and_keeps_names_as_text(command):
     command(f"{line} dataset.slices=all R=2 output=out")
     page = Page("out/report/report.html")
     sources = [attributes[key] for _, attributes in page.tags for key in ("src", "href") if key in attributes]
-    assert len(sources) == 3 and all(source.startswith("data:image/png") for source in sources)  # a plot, two losses
+    assert len(sources) == 4 and all(source.startswith("data:image/png") for source in sources)  # two plots, two fits
     assert [tag for tag, _ in page.tags].count("script") == 2
     assert any(name in text for text in page.texts)
-    assert {path.name for path in Path("out/report").glob("[pi]*")} == {
+    assert {path.name for path in Path("out/report").glob("[piq]*")} == {
         "plot_1.png",
         "plot_1.pdf",
+        "quality_1.png",
+        "quality_1.pdf",
         "images_1_1.png",
     }
 
