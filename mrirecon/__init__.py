@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mrirecon.evaluation.metrics import Scores
     from mrirecon.fitting.fitted_field import FittedField, load_field
     from mrirecon.physics.operators import DataTerm
+    from mrirecon.pipeline.own_fits import fit
     from mrirecon.pipeline.result import Result, Snapshot
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Scan",
     "Scores",
     "Snapshot",
+    "fit",
     "load",
     "load_field",
     "reconstruct",
@@ -42,7 +44,12 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'mrirecon' has no attribute '{name}'")
     fields = "fitting.fitted_field"
-    home = {"FittedField": fields, "load_field": fields, "DataTerm": "physics.operators"}.get(name, "api")
+    home = {
+        "FittedField": fields,
+        "load_field": fields,
+        "DataTerm": "physics.operators",
+        "fit": "pipeline.own_fits",
+    }.get(name, "api")
     return getattr(importlib.import_module(f"mrirecon.{home}"), name)
 
 

@@ -12,6 +12,7 @@ method:
   pixel_batch: ${preset:1024,null,null}  # pixels in each update of the SIRENs; null is the whole image
   momentum: ${preset:${if:${equal:${.network},siren},0.9,0.95},0,0}  # of the gradient that those batches follow
   admm_penalty: ${preset:${if:${equal:${.network},siren},null,0.015},null,null}  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
+  weight_decay: 0  # of the network's matrices in those batches, as in AdamW
   start_path: null  # a stored field of the same network, to start from
   width: ${if:${equal:${.network},grid},16,${if:${equal:${.network},tiles},32,${preset:80,256,256}}}
   layers: ${if:${equal:${.network},tiles},4,${preset:6,8,8}}  # of a SIREN, with its output layer

@@ -13,10 +13,12 @@ method:
   pixel_batch: ${preset:1024,null,null}  # pixels in each update of the MLP; null is the whole image
   momentum: ${preset:0.85,0,0}  # of the gradient that those batches follow
   admm_penalty: null  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
+  weight_decay: 0  # of the network's matrices in those batches, as in AdamW
   start_path: null  # a stored field of the same network, to start from
   density_weighted: ${preset:true,false}
   weight: ${preset:0,0,0.004}  # of wavelet sparsity, which the paper lacks: √(weight² + (noise_weight · noise level)²)
   noise_weight: ${preset:0,0,0.27}
+  copies: 1  # of the MLP, which follow one gradient; the image is their mean
   width: ${if:${equal:${.network},grid},16,${preset:72,256,256}}
   bands: ${preset:6,20,20}  # of the MLP's positional encoding
   coordinate_gain: ${preset:0.2,0.5,0.5}  # the factor on its plain coordinates, in image sizes

@@ -15,6 +15,7 @@ method:
   pixel_batch: ${preset:1024,null,null}  # pixels in each update; null is the whole image
   momentum: ${preset:${if:${equal:${.network},siren},0.9,0.95},0,0}  # of the gradient that those batches follow
   admm_penalty: ${preset:${if:${equal:${.network},siren},null,0.015},null,null}  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
+  weight_decay: 0  # of the network's matrices in those batches, as in AdamW
   start_path: null  # a stored field of the same network, to start from
   coupling: ${preset:null,null,0.005}  # ties the networks to a free image that carries the loss; null has no such image
   pixel_share: 0.35  # when coupled, the network sees this share of the pixels a step, in batches

@@ -24,6 +24,7 @@ _FIELD = _FITTED | {
     "method.momentum": 0,
     "method.admm_penalty": None,
     "method.start_path": None,
+    "method.weight_decay": 0,
 }
 _ROUNDED = {"method.rounding": 2, "method.widen_rounding": False}
 _INR = _FIELD | {"method.network": "mlp", "method.pixels_per_cycle": 16}

@@ -37,7 +37,9 @@ def backpropagate(field: MlpField, inputs: Tensor, targets: Tensor, weights: Ten
         values = sums.sin() if sine else sums.relu_()
     matrix, bias = _stacked(output, 1.0)
     outputs = torch.baddbmm(bias, values.float(), matrix.mT)
-    error = (outputs - targets.unflatten(1, (count, -1)).transpose(0, 1)).mul_(weights)
+    error = (outputs - (targets.unflatten(1, (count, -1)).transpose(0, 1) if design.separate else targets)).mul_(
+        weights
+    )
     _set_gradients(output, error, values, 1.0)
     error = error * matrix if matrix.shape[1] == 1 else error @ matrix
     for layers, matrix, values, sums in reversed(passed):
@@ -45,7 +47,7 @@ def backpropagate(field: MlpField, inputs: Tensor, targets: Tensor, weights: Ten
         _set_gradients(layers, error, values, factor)
         if layers is not hidden[0]:
             error = error @ matrix[..., : design.width].to(error)
-    return outputs.transpose(0, 1).flatten(1)
+    return outputs.transpose(0, 1).flatten(1) if design.separate else outputs.mean(0)
 
 
 @torch.no_grad()

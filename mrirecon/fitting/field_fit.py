@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.errors import ConfigError
-from mrirecon.core.kinds import Count, Fraction, Positive
+from mrirecon.core.kinds import Count, Fraction, Positive, Weight
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Reconstruction
 from mrirecon.core.watching import offer
@@ -94,8 +94,12 @@ class Fitted:
         run(fit, progress)
         fit.module.eval()
         found = result()
-        count = sum(parameter.numel() * (1 + parameter.is_complex()) for parameter in fit.module.parameters())
-        return replace(found, details=found.details | {"parameters": count})
+        return replace(found, details=found.details | {"parameters": parameter_count(fit.module)})
+
+
+def parameter_count(network: torch.nn.Module) -> int:
+    """In real numbers."""
+    return sum(parameter.numel() * (2 if parameter.is_complex() else 1) for parameter in network.parameters())
 
 
 @dataclass(frozen=True)
@@ -106,12 +110,14 @@ class FieldFit(Fitted):
         pixel_batch: the pixels in each update; None takes the whole image, as the papers do.
         momentum: of the image's gradient, which those batches follow.
         admm_penalty: with one, they follow an auxiliary image by ADMM.
+        weight_decay: of the network's matrices, as in AdamW.
         start_path: a stored field to start from.
     """
 
     pixel_batch: Count | None
     momentum: Fraction
     admm_penalty: Positive | None
+    weight_decay: Weight
     start_path: str | None
 
     def fit(
@@ -152,7 +158,12 @@ class FieldFit(Fitted):
             fit.generators = objective.generators
             return fit
         assert self.pixel_batch is not None
-        group = self.optimised(self.batch_group(), network, lambda: objective.data.zero_filled, self.pixel_batch)
+        group = self.optimised(
+            replace(self.batch_group(), weight_decay=self.weight_decay),
+            network,
+            lambda: objective.data.zero_filled,
+            self.pixel_batch,
+        )
         regression: Regression
         if isinstance(network, PointField):
             regression = PointRegression(network, self.pixel_batch, pixels)

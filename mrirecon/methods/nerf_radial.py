@@ -37,6 +37,7 @@ class NerfRadial(FieldFit):
     density_weighted: bool
     weight: Weight
     noise_weight: Weight
+    copies: Count
     width: Count
     bands: Count
     coordinate_gain: Positive
@@ -84,6 +85,8 @@ class NerfRadial(FieldFit):
         if self.network == "grid":
             return GridField(GridDesign(shape, width=self.width))
         design = radial_nerf_design(shape, self.width, self.bands, self.mixed_precision)
-        field = MlpField(replace(design, coordinate_gain=self.coordinate_gain, band_gain=self.band_gain))
+        field = MlpField(
+            replace(design, coordinate_gain=self.coordinate_gain, band_gain=self.band_gain, copies=self.copies)
+        )
         field.start_at_zero()
         return field

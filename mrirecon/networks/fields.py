@@ -32,6 +32,7 @@ class MlpDesign:
         band_gain: the factor on its bands.
         frequency: SIREN's w0, the factor inside every sine.
         separate: one network for the real part and one for the imaginary, in place of one with two outputs.
+        copies: of the network, each from its own start. The field is their mean.
         columns: the first axis is no input; the network returns all its values at once.
     """
 
@@ -49,6 +50,7 @@ class MlpDesign:
     mixed_precision: bool = True
     coordinate_gain: float = 0.5
     band_gain: float = 1.5
+    copies: int = 1
 
 
 @dataclass(frozen=True)
@@ -206,7 +208,7 @@ class MlpField(PointField):
             gains = torch.where(cycles == 0, design.coordinate_gain * size, bands)
         self.register_buffer("gains", gains)
         outputs = design.shape[0] if design.columns else 1
-        parts = [outputs, outputs] if design.separate else [2 * outputs]
+        parts = [outputs, outputs] if design.separate else [2 * outputs] * design.copies
         self.networks = nn.ModuleList(Mlp(design, self.encoding.width, count) for count in parts)
         linear = [[layer for layer in network.modules() if isinstance(layer, nn.Linear)] for network in self.networks]
         self.layers = list(zip(*linear, strict=True))  # from the first to the output: that layer of each network
@@ -217,7 +219,8 @@ class MlpField(PointField):
         return self.encoding(exact).float().to(self.device) * self.gains
 
     def parts(self, inputs: Tensor) -> Tensor:
-        return torch.cat([network(inputs) for network in self.networks], -1)
+        outputs = [network(inputs) for network in self.networks]
+        return torch.cat(outputs, -1) if self.design.separate else torch.stack(outputs).mean(0)
 
     def start_at_zero(self) -> None:
         """Zero the output layer, so that the fit has no random image to unlearn."""

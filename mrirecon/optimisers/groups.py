@@ -45,12 +45,16 @@ class Rate:
 
 @dataclass(frozen=True)
 class Group:
-    """Parameters and their optimiser settings. `make` gives a torch optimiser that takes the place of ours."""
+    """Parameters and their optimiser settings. `make` gives a torch optimiser that takes the place of ours.
+
+    `weight_decay` is decoupled, as in AdamW, and spares the biases.
+    """
 
     parameters: Iterable[Tensor]
     rate: Rate
     betas: tuple[float, float] = (0.9, 0.99)
     epsilon: float = 1e-12
+    weight_decay: float = 0
     optimiser: Literal["adam", "soap"] = "adam"
     make: Callable[[list[Tensor], float], torch.optim.Optimizer] | None = None
 
@@ -85,10 +89,12 @@ class Descent:
                 item["lr"] = peak * rate / self.group.rate.peak
             with their_code(name_of(self._given)):
                 # One that searches along a line calls it again and again. Another may not take it at all.
-                self._given.step(closure) if _needs_closure(type(self._given).step) else (closure(), self._given.step())
+                self._given.step(closure) if needs_closure(type(self._given).step) else (closure(), self._given.step())
         else:
             closure()
             moved = [parameter for parameter in self._states if parameter.grad is not None]
+            if self.group.weight_decay and (matrices := [item for item in moved if item.ndim > 1]):
+                torch._foreach_mul_(matrices, 1 - self.group.weight_decay * rate)
             if self.group.optimiser == "soap":
                 for parameter in moved:
                     soap_step(parameter, self._states[parameter], rate, self.group.betas)
@@ -139,7 +145,7 @@ class Descent:
 
 
 @cache
-def _needs_closure(step: Callable[..., Any]) -> bool:
+def needs_closure(step: Callable[..., Any]) -> bool:
     closure = inspect.signature(step).parameters.get("closure")
     return closure is not None and closure.default is closure.empty
 

@@ -16,6 +16,7 @@ from mrirecon.fitting.parts import Parts
 from mrirecon.methods.with_prior import WithPrior
 from mrirecon.pipeline.correcting import Corrector
 from mrirecon.pipeline.holdout import why_not_tunable
+from mrirecon.pipeline.own_methods import OwnMethod
 from mrirecon.pipeline.pretrained import GivenPrior, load_trained, read_checkpoint, restore
 from mrirecon.pipeline.solving import Solver
 from mrirecon.training.trainable import Trainable
@@ -41,7 +42,7 @@ class Configured:
         name, method, run = self.config.name("method"), self.config.build("method", **made), self.config.run
         if run.checkpoint is not None and not isinstance(method, Trainable | WithPrior) and not self.in_sweep:
             raise ConfigError(f"method={name} has no trained weights. Leave checkpoint out.")
-        if "field" in run.export and not method.needs.field:
+        if "field" in run.export and not (method.needs.field or isinstance(method, OwnMethod)):
             raise ConfigError(f"method={name} fits no coordinate network that can be stored. Take field out of export.")
         if run.holdout == "tune" and not self.in_sweep and (problem := why_not_tunable(name, method)):
             if not method.needs.unweighted:

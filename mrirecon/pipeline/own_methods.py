@@ -20,6 +20,8 @@ from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction, map_tensors
 from mrirecon.core.watching import offer
+from mrirecon.fitting.field_fit import parameter_count
+from mrirecon.fitting.fitted_field import FittedField
 from mrirecon.physics.data_consistency import data_consistency, from_coil_images
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
@@ -76,7 +78,16 @@ class OwnMethod:
 
         with their_code(name_of(self.own)), torch.enable_grad():
             found = self.own.reconstruct(_copy(measured), report)
+        if isinstance(found, FittedField):
+            return self._of_field(found, measured)
         return _result(_checked(found, measured, f"{name_of(self.own)}.reconstruct"), measured, self.keep_measured)
+
+    def _of_field(self, field: FittedField, measured: Measurement) -> Reconstruction:
+        image = _checked(field.render(), measured, f"The field that {name_of(self.own)} returns", "be")
+        network, found = field._network, _result(image, measured, self.keep_measured)
+        return replace(
+            found, field=network if field._scale == 1 else None, details={"parameters": parameter_count(network)}
+        )
 
 
 @dataclass(frozen=True)

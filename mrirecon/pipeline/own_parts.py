@@ -20,6 +20,7 @@ from mrirecon.core.errors import ConfigError, OwnCodeError, ReconstructionError
 from mrirecon.core.own_code import name_of, their_code
 from mrirecon.core.seeding import seeded
 from mrirecon.fitting.parts import Parts
+from mrirecon.optimisers.groups import needs_closure
 
 _redraws: ContextVar[bool] = ContextVar("redraws", default=False)
 
@@ -175,14 +176,8 @@ class OwnOptimiser:
                 parameter.grad = torch.ones_like(parameter)
             try:
                 optimiser = made(layer, 1e-3)
-                closure = inspect.signature(optimiser.step).parameters.get("closure")
-                if closure is not None and closure.default is closure.empty:
-                    raise ConfigError(
-                        f"The optimiser {name} must evaluate the loss itself, and a fit gives it one gradient a step. "
-                        "Choose one whose step() needs no closure, such as torch.optim.NAdam."
-                    )
                 with their_code(name):
-                    optimiser.step()
+                    optimiser.step(lambda: torch.ones(())) if needs_closure(type(optimiser).step) else optimiser.step()
             except OwnCodeError as error:
                 if not name.startswith("torch."):
                     raise

@@ -111,7 +111,7 @@ class Auto(WithPrior):
     ) -> PriorFit:
         def result(estimate: Estimate) -> Reconstruction:
             found = data_consistency(estimate.data, estimate.image, self.keep_measured)
-            return found if strip is None else strip.embedded(found, self.keep_measured)
+            return found if strip is None else strip.embedded(found)
 
         measured = start.data.measured
         maps = measured.maps if self.refine_maps and can_refine(measured) else None
