@@ -25,15 +25,15 @@ controls: {pixels: free pixels, linear: linear}  # the values of method.network 
 
 shared:
   replaced:
-    network.name: [network, width, layers, w0, first_w0, activation, bands, coordinate_gain, band_gain, features,
+    network.name: [network, copies, width, layers, w0, first_w0, activation, bands, coordinate_gain, band_gain, features,
       frequency_scale, pixels_per_cycle, hybrid_width]
     regulariser.name: [regulariser, weight, tv_weight, noise_weight, wavelet, wavelet_weight, wavelet_noise_weight]
     data_term.name: [data_term, rounding, widen_rounding]
-    optimiser.name: [optimiser]
+    optimiser.name: [optimiser, weight_decay]
     optimiser.lr: [learning_rate]
   switches:
     method.coupling: {null: [pixel_share, batch_size]}
-    method.pixel_batch: {null: [momentum]}
+    method.pixel_batch: {null: [momentum, weight_decay]}
     method.data_term: {l2: [rounding, widen_rounding], mean_l1: [rounding, widen_rounding]}
     training.augment: {false: [zoom]}
     training.average: {0: [average_ramp]}
@@ -48,12 +48,16 @@ shared:
       method.network:
         pixels: "control: free pixels, no network"
         linear: "control: no ReLUs"
+        tiles: a small sine network for each tile
         grid: feature grids in place of the network
         tiles: a small network for each tile
         relu: a ReLU network on Fourier features
         gaussian: Fourier features in place of the positional encoding
       method.activation: ReLU in place of the sine
       method.admm_penalty: fitted by ADMM
+      method.admm_penalty: fitted by ADMM
+      method.weight_decay: weight decay
+      method.start_path: starts from a stored field
       method.coupling: a free image carries the loss
       method.data_term:
         l1: L1 smoothed, so squared for errors near the noise; isotropic TV that starts heavier
@@ -107,15 +111,18 @@ methods:
   nerf_radial:
     switches:
       method.network:
-        pixels: [learning_rate, pixel_batch, momentum, width, bands, coordinate_gain, band_gain, empty_block, rays,
-          every_ray, mixed_precision]
-        grid: [pixel_batch, momentum, bands, coordinate_gain, band_gain, empty_block, mixed_precision]
+        pixels: [learning_rate, optimiser, pixel_batch, momentum, weight_decay, copies, width, bands, coordinate_gain,
+          band_gain, empty_block, rays, every_ray, mixed_precision]
+        grid: [optimiser, pixel_batch, momentum, admm_penalty, weight_decay, copies, bands, coordinate_gain, band_gain,
+          empty_block, mixed_precision]
+      method.pixel_batch: {null: [optimiser]}
       method.renderer:
         fourier: [rays, every_ray]
-        rays: [pixel_batch, momentum, empty_block]
+        rays: [optimiser, pixel_batch, momentum, admm_penalty, weight_decay, empty_block]
     paper:
       phrases:
         method.density_weighted: density weights
+        method.copies: the mean of {} networks
         method.empty_block: coarse outside the object
       unlisted: [weight, renderer]
       terms:
@@ -146,7 +153,8 @@ methods:
       preset: {fast: [method.anatomy], assisted: [method.anatomy]}
       method.network:
         pixels: [optimiser, learning_rate, final_rate, pixel_batch, momentum, coupling, pixel_share, batch_size, layers,
-          width, w0, first_w0, activation, mixed_precision]
+          width, w0, first_w0, activation, weight_decay, mixed_precision]
+        tiles: [w0, first_w0, coupling, pixel_share, batch_size, mixed_precision]
     paper:
       variants: [method.anatomy]
       terms: &total_variation
@@ -159,7 +167,8 @@ methods:
     switches:
       method.network:
         pixels: [learning_rate, momentum, width, layers, w0, first_w0, activation, mixed_precision]
-        grid: [pixel_batch, momentum, layers, w0, first_w0, activation, mixed_precision]
+        tiles: [w0, first_w0, mixed_precision]
+        grid: [pixel_batch, momentum, admm_penalty, weight_decay, layers, w0, first_w0, activation, mixed_precision]
     paper:
       phrases:
         method.start_maps: maps start from ESPIRiT

@@ -8,18 +8,19 @@ method:
   network: ${preset:mlp,mlp,grid}  # the paper's Table III; pixels is its control; grid is feature grids with a small MLP
   ensemble: 1  # average this many independent fits, and store their spread
   renderer: fourier  # fourier draws the image once and applies a NUFFT; rays integrates along every ray
-  steps: ${preset:${if:${equal:${.network},grid},200,${if:${equal:${.renderer},rays},10,140}},500,200}  # passes over the pixels or rays
-  learning_rate: ${for_own_network:${if:${equal:${.network},grid},1.0,3.0e-4}}
-  pixel_batch: ${preset:1024,null,null}  # pixels in each update of the MLP; null is the whole image
-  momentum: ${preset:0.85,0,0}  # of the gradient that those batches follow
+  steps: ${preset:${if:${equal:${.network},grid},200,${if:${equal:${.renderer},rays},10,50}},500,200}  # passes over the pixels or rays
+  learning_rate: ${for_own_network:${if:${equal:${.network},grid},1.0,${preset:${if:${equal:${.renderer},rays},3.0e-4,6.0e-4},3.0e-4,3.0e-4}}}
+  optimiser: ${preset:soap,adam,adam}  # for batches of pixels
+  pixel_batch: ${preset:2048,null,null}  # pixels in each update of the MLP; null is the whole image
+  momentum: ${preset:0.87,0,0}  # of the gradient that those batches follow
   admm_penalty: null  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
-  weight_decay: 0  # of the network's matrices in those batches, as in AdamW
+  weight_decay: ${for_own_network:${preset:2,0,0}}  # of the network's matrices in those batches, as in AdamW
   start_path: null  # a stored field of the same network, to start from
   density_weighted: ${preset:true,false}
   weight: ${preset:0,0,0.004}  # of wavelet sparsity, which the paper lacks: √(weight² + (noise_weight · noise level)²)
   noise_weight: ${preset:0,0,0.27}
-  copies: 1  # of the MLP, which follow one gradient; the image is their mean
-  width: ${if:${equal:${.network},grid},16,${preset:72,256,256}}
+  copies: ${preset:${if:${equal:${.renderer},rays},1,2},1,1}  # of the MLP, which follow one gradient; the image is their mean
+  width: ${if:${equal:${.network},grid},16,${preset:${if:${equal:${.renderer},rays},72,64},256,256}}
   bands: ${preset:6,20,20}  # of the MLP's positional encoding
   coordinate_gain: ${preset:0.2,0.5,0.5}  # the factor on its plain coordinates, in image sizes
   band_gain: ${preset:0.1,1.5,1.5}  # the factor on its bands

@@ -45,7 +45,9 @@ _ADDED: dict[str, dict[str, Any]] = {
         "method.error_map": False,
         "method.trials": "many",
     },
-    "method=nerf_radial": _FIELD | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False},
+    "method=nerf_radial": _FIELD
+    | {"method.coordinate_gain": 0.5, "method.band_gain": 1.5, "method.every_ray": False}
+    | {"method.optimiser": "adam", "method.copies": 1},
     "method=siren": _FIELD | {"method.network": "siren"} | _ROUNDED,
     "method=imjense": _FIELD | _ROUNDED | {"method.first_w0": None},
     "method=inr": _INR,
@@ -63,7 +65,17 @@ _ADDED: dict[str, dict[str, Any]] = {
     "method=raki": _RAKI,
     "method=residual_raki": _RAKI,
 }
-_SINCE_SECOND = ("trials",)  # those of a method's keys that release 0.2.0 did not have either
+_SINES = {"network": "siren", "steps": 150, "learning_rate": 4.5e-4, "momentum": 0.9, "admm_penalty": None}
+_SINES |= {"layers": 6, "width": 80, "tv_weight": 0.0015, "noise_weight": 0.12}
+_NERF = {"steps": 140, "learning_rate": 3e-4, "optimiser": "adam", "pixel_batch": 1024, "momentum": 0.85}
+_NERF |= {"weight_decay": 0, "copies": 1, "width": 72}
+SECOND_DEFAULTS: dict[str, dict[str, Any]] = {
+    "auto": {"trials": "many"},
+    "siren": _SINES,
+    "imjense": _SINES,
+    "nerf_radial": _NERF,
+}
+"""Those of release 0.2.0, with preset=fast, that have changed since."""
 
 
 def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -106,10 +118,6 @@ def was_called_fast(settings: Mapping[str, Any]) -> bool:
 def as_first_released(method: str) -> dict[str, Any]:
     """The settings that this method got after 0.1.0, with the values that they had then."""
     return {key.partition(".")[2]: value for key, value in _ADDED.get(f"method={method}", {}).items()}
-
-
-def as_second_released(method: str) -> dict[str, Any]:
-    return {key: value for key, value in as_first_released(method).items() if key in _SINCE_SECOND}
 
 
 def is_new(method: str, key: str) -> bool:

@@ -10,6 +10,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +18,15 @@ import yaml
 
 from mrirecon.compat.configs import (
     ASSISTED,
+    SECOND_DEFAULTS,
     as_first_released,
-    as_second_released,
     is_of_first_release,
     upgraded,
     was_called_fast,
 )
 from mrirecon.config.labels import show
 from mrirecon.config.own import CODE
-from mrirecon.config.tree import VERSION, Config, flatten, merge_options
+from mrirecon.config.tree import VERSION, Config, flatten, merge_options, resolve
 from mrirecon.core.atomic import writing
 from mrirecon.core.errors import DataError, MriReconError
 from mrirecon.core.text import read_text
@@ -73,7 +74,8 @@ def is_earlier(folder: Path) -> bool:
 def as_begun(job: Job) -> Job:
     """This job, or the same with an earlier release's defaults if that began it."""
     config, name = job.config, job.config.name("method")
-    second = _with_method_defaults(config, as_second_released(name))
+    changed = SECOND_DEFAULTS.get(name, {}) if config.run.preset == "fast" or name == "auto" else {}
+    second = _with_method_defaults(config, changed, each=True)
     first = _with_method_defaults(config, as_first_released(name) if name == "auto" else {})
     first = first.changed(
         correct=config.tree["correct"] | {"auto": False}, coils=config.tree["coils"] | {"drop_empty": False}
@@ -123,11 +125,16 @@ def spare_earlier_runs(folder: Path, jobs: Sequence[Job], dry_run: bool) -> None
         log.warning(f"The earlier tables are kept in {kept}.")
 
 
-def _with_method_defaults(config: Config, then: dict[str, Any]) -> Config:
-    """Unless the user changed one of these keys, which no command of that time can have done."""
-    method = config.tree["method"]
-    defaults = merge_options(method=config.name("method"))["method"] if then else {}
-    return config.changed(method=method | then) if all(method[key] == defaults[key] for key in then) else config
+def _with_method_defaults(config: Config, then: dict[str, Any], each: bool = False) -> Config:
+    """In place of today's defaults: of `each` that the user left, or else only if they left all of these keys."""
+    method, today = config.tree["method"], _defaults(config.name("method")) if then else {}
+    left = {key: value for key, value in then.items() if method[key] == today[key]}
+    return config.changed(method=method | left) if each or left == then else config
+
+
+@cache
+def _defaults(method: str) -> dict[str, Any]:
+    return resolve(merge_options(method=method), {}).tree["method"]
 
 
 def earlier_runs(config: Config, parent: Path, prefix: str) -> Iterator[EarlierRun]:

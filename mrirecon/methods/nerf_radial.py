@@ -20,6 +20,7 @@ from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.regularisers import Wavelets
 
 _WHOLE_BETAS = (0.9, 0.9)  # for one update a pass; chosen by trial, as the paper gives none
+_SOAP_BETAS = (0.8, 0.97)
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class NerfRadial(FieldFit):
     density_weighted: bool
     weight: Weight
     noise_weight: Weight
+    optimiser: Literal["adam", "soap"]
     copies: Count
     width: Count
     bands: Count
@@ -77,6 +79,10 @@ class NerfRadial(FieldFit):
 
         fit = PlainFit(network, self.plain_groups(network, objective), loss, self.steps * updates, shuffle)
         return fit
+
+    def batch_group(self) -> Group:
+        group = super().batch_group()
+        return replace(group, betas=_SOAP_BETAS, optimiser="soap") if self.optimiser == "soap" else group
 
     def whole_group(self) -> Group:
         return Group((), Rate(1, FINAL_RATE, warmup=WARMUP), _WHOLE_BETAS)

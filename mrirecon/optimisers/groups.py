@@ -92,14 +92,7 @@ class Descent:
                 self._given.step(closure) if needs_closure(type(self._given).step) else (closure(), self._given.step())
         else:
             closure()
-            moved = [parameter for parameter in self._states if parameter.grad is not None]
-            if self.group.weight_decay and (matrices := [item for item in moved if item.ndim > 1]):
-                torch._foreach_mul_(matrices, 1 - self.group.weight_decay * rate)
-            if self.group.optimiser == "soap":
-                for parameter in moved:
-                    soap_step(parameter, self._states[parameter], rate, self.group.betas)
-            elif moved:
-                self._adam_step(moved, rate)
+            self._own_step([parameter for parameter in self._states if parameter.grad is not None], rate)
         self.clear()
         return losses[0]
 
@@ -120,8 +113,17 @@ class Descent:
         if self._given is not None:
             self._given.load_state_dict(stored["given"])
 
-    def _adam_step(self, parameters: list[Tensor], rate: float) -> None:
-        states = [self._states[parameter] for parameter in parameters]
+    def _own_step(self, moved: list[Tensor], rate: float) -> None:
+        states, moved = [self._states[parameter] for parameter in moved], list(map(_as_real, moved))
+        if self.group.weight_decay and (matrices := [item for item in moved if item.ndim > 1]):
+            torch._foreach_mul_(matrices, 1 - self.group.weight_decay * rate)
+        if self.group.optimiser == "soap":
+            for parameter, state in zip(moved, states, strict=True):
+                soap_step(parameter, state, rate, self.group.betas)
+        elif moved:
+            self._adam_step(moved, states, rate)
+
+    def _adam_step(self, parameters: list[Tensor], states: list[dict[str, Any]], rate: float) -> None:
         for parameter, state in zip(parameters, states, strict=True):
             if not state:
                 state.update(mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
@@ -142,6 +144,15 @@ class Descent:
             eps=self.group.epsilon,
             maximize=False,
         )
+
+
+def _as_real(parameter: Tensor) -> Tensor:
+    """A complex one as a view of its two parts, with their gradient."""
+    if not parameter.is_complex() or parameter.grad is None:
+        return parameter
+    parts = torch.view_as_real(parameter.detach())
+    parts.grad = torch.view_as_real(parameter.grad.resolve_conj())
+    return parts
 
 
 @cache

@@ -177,7 +177,7 @@ class OwnOptimiser:
             try:
                 optimiser = made(layer, 1e-3)
                 with their_code(name):
-                    optimiser.step(lambda: torch.ones(())) if needs_closure(type(optimiser).step) else optimiser.step()
+                    optimiser.step(lambda: 1.0) if needs_closure(type(optimiser).step) else optimiser.step()
             except OwnCodeError as error:
                 if not name.startswith("torch."):
                     raise
