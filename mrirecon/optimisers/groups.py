@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map_only
 
 from mrirecon.core.errors import ReconstructionError
 from mrirecon.core.own_code import name_of, their_code
-from mrirecon.optimisers.soap import soap_step
+from mrirecon.optimisers.soap import soap_update
 
 _ADAM_BETAS = (0.9, 0.999)  # Adam's defaults (Kingma and Ba, 2015)
 # Chosen by trial.
@@ -118,8 +118,11 @@ class Descent:
         if self.group.weight_decay and (matrices := [item for item in moved if item.ndim > 1]):
             torch._foreach_mul_(matrices, 1 - self.group.weight_decay * rate)
         if self.group.optimiser == "soap":
-            for parameter, state in zip(moved, states, strict=True):
-                soap_step(parameter, state, rate, self.group.betas)
+            for shape in dict.fromkeys(item.shape for item in moved):  # those of one shape keep the first one's state
+                alike = [item for item in moved if item.shape == shape]
+                state = next(state for item, state in zip(moved, states, strict=True) if item.shape == shape)
+                updates = soap_update(torch.stack([item.grad for item in alike]), state, self.group.betas)  # type: ignore[misc]
+                torch._foreach_sub_(alike, updates.unbind(), alpha=rate)
         elif moved:
             self._adam_step(moved, states, rate)
 

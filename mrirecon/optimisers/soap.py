@@ -34,38 +34,44 @@ def soap_step(
     parameter: Tensor, state: dict[str, Any], learning_rate: float, betas: tuple[float, float], refresh: int = _REFRESH
 ) -> None:
     """One SOAP step. `state` starts empty. Parameters that are no matrix, and very long sides, are left unrotated."""
-    if parameter.grad is None:
-        return
-    gradient = parameter.grad.reshape(len(parameter), -1) if parameter.ndim > 1 else parameter.grad
-    first, second = betas
-    sides = [side for side in range(2) if gradient.ndim == 2 and gradient.shape[side] <= _LONGEST_SIDE]
+    if parameter.grad is not None:
+        update = soap_update(parameter.grad, state, betas, refresh, stacked=False)
+        parameter.sub_(update, alpha=learning_rate)
+
+
+def soap_update(
+    gradient: Tensor, state: dict[str, Any], betas: tuple[float, float], refresh: int = _REFRESH, stacked: bool = True
+) -> Tensor:
+    """The direction of that step. Gradients that are `stacked` along a first axis share nothing but calls."""
+    (first, second), shape, lead = betas, gradient.shape, int(stacked)
+    gradient = gradient.flatten(lead + 1) if gradient.ndim > lead + 1 else gradient
+    sides = [side for side in range(2) if gradient.ndim == lead + 2 and gradient.shape[lead + side] <= _LONGEST_SIDE]
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         for side in sides:
-            state[f"covariance{side}"] = gradient.new_zeros(gradient.shape[side], gradient.shape[side])
+            state[f"covariance{side}"] = gradient.new_zeros(*shape[:lead], *[gradient.shape[lead + side]] * 2)
     for side in sides:
-        rows = gradient.movedim(side, 0)
-        state[f"covariance{side}"].lerp_(rows @ rows.T, 1 - second)
+        rows = gradient.mT if side else gradient
+        state[f"covariance{side}"].lerp_(rows @ rows.mT, 1 - second)
         if state["count"] % refresh == 0:
             state[f"basis{side}"] = _eigenbasis(state[f"covariance{side}"], state.get(f"basis{side}"))
     state["count"] += 1
 
     def rotate(matrix: Tensor, back: bool = False) -> Tensor:
         for side in sides:
-            basis = state[f"basis{side}"].T if back else state[f"basis{side}"]
-            matrix = matrix @ basis if side else basis.T @ matrix
+            basis = state[f"basis{side}"].mT if back else state[f"basis{side}"]
+            matrix = matrix @ basis if side else basis.mT @ matrix
         return matrix
 
     mean = rotate(state["mean"].lerp_(gradient, 1 - first)) / (1 - first ** state["count"])
     square = state["square"].lerp_(rotate(gradient).square(), 1 - second) / (1 - second ** state["count"])
-    update = rotate((mean / (square.sqrt() + 1e-12)).clamp_(-_MOST_STEP, _MOST_STEP), back=True)
-    parameter.sub_(update.reshape(parameter.shape), alpha=learning_rate)
+    return rotate((mean / (square.sqrt() + 1e-12)).clamp_(-_MOST_STEP, _MOST_STEP), back=True).reshape(shape)
 
 
 def _eigenbasis(covariance: Tensor, previous: Tensor | None) -> Tensor:
     """Eigenvectors by falling eigenvalue: exact the first time, then by one step of orthogonal iteration."""
-    scaled = (covariance / covariance.trace().clamp_min(1e-30)).nan_to_num().cpu()
-    scaled = scaled + _RIDGE * torch.eye(len(scaled))
+    trace = covariance.diagonal(0, -2, -1).sum(-1)[..., None, None]
+    scaled = (covariance / trace.clamp_min(1e-30)).nan_to_num().cpu() + _RIDGE * torch.eye(covariance.shape[-1])
     if previous is None:
-        return torch.linalg.eigh(scaled.double()).eigenvectors.flip(1).float().to(covariance)
+        return torch.linalg.eigh(scaled.double()).eigenvectors.flip(-1).float().to(covariance)
     return torch.linalg.qr(scaled @ previous.cpu()).Q.to(covariance)
