@@ -184,7 +184,7 @@ def _take_parts(method: str, settings: dict[str, Any]) -> Parts | None:
     parts = parts_of(**given)
     if callable(parts.network):  # as on the command line, the rate of the method's own network is not meant for it
         settings.setdefault("learning_rate", getattr(parts.optimiser, "lr", None))
-        settings |= {"weight_decay": settings.get("weight_decay")} if "method.weight_decay" in kinds else {}
+        settings |= {"weight_decay": settings.get("weight_decay", 0)} if "method.weight_decay" in kinds else {}
     return parts
 
 

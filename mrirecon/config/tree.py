@@ -39,7 +39,7 @@ def _by_sampling(radial: Any, cartesian: Any, *, _root_: Any) -> Any:
 
 
 def _for_own_network(value: Any, *, _root_: Any) -> Any:
-    """A method's rate and decay say nothing of a network that is given as a part. An optimiser's own needs no trial."""
+    """A method's learning rate says nothing of a network that is given as a part. An optimiser's own needs no trial."""
     is_given = _root_.get("network", {}).get("name", DEFAULT) not in (DEFAULT, CONTROL)
     return _root_.get("optimiser", {}).get("lr") if is_given else value
 

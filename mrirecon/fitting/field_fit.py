@@ -117,7 +117,7 @@ class FieldFit(Fitted):
     pixel_batch: Count | None
     momentum: Fraction
     admm_penalty: Positive | None
-    weight_decay: Weight | None
+    weight_decay: Weight
     start_path: str | None
 
     def fit(
@@ -159,7 +159,7 @@ class FieldFit(Fitted):
             return fit
         assert self.pixel_batch is not None
         group = self.optimised(
-            replace(self.batch_group(), weight_decay=self.weight_decay or 0),
+            replace(self.batch_group(), weight_decay=self.weight_decay),
             network,
             lambda: objective.data.zero_filled,
             self.pixel_batch,
