@@ -33,7 +33,7 @@ class TileDesign:
 
 
 class TiledField(Field):
-    """Tiled networks, as one batch of matrices. Between the outer pixels of two tiles, one fades into the other."""
+    """Tiled networks, as one batch of matrices. Between two tiles, their outer values are interpolated."""
 
     design: TileDesign
     places: Tensor
@@ -67,7 +67,7 @@ class TiledField(Field):
             tiles = (below + pixels.new_tensor(corner)).long().clamp_min(0).minimum(last)
             for batch in weights.nonzero()[:, 0].split(_POINTS_AT_ONCE):
                 local, index = (
-                    self._local(pixels[batch] - tiles[batch] * side),
+                    self._local((pixels[batch] - tiles[batch] * side).clamp(0, side - 1)),
                     tiles[batch, 0] * self.counts[1] + tiles[batch, 1],
                 )
                 values = values.index_add(0, batch, weights[batch, None] * self._through(local[:, None], index)[:, 0])
