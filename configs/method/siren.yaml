@@ -30,6 +30,6 @@ method:
   widen_rounding: ${preset:true,false,false}  # early in the fit, that limit follows the largest error
   regulariser: tv  # or wavelet
   tv_weight: ${preset:0.0005,${if:${equal:${.anatomy},brain},0.05,3},0.002}  # 0, with noise_weight, is the second ablation
-  noise_weight: ${preset:0.1,0}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
+  noise_weight: ${preset:0.1,0,0.12}  # the weight is √(tv_weight² + (noise_weight · noise level)²)
   keep_measured: true  # put Cartesian samples back; false is the third ablation
   mixed_precision: ${preset:false,false,true}  # bfloat16, where the hardware has it

@@ -85,7 +85,7 @@ class AdmmFit(_ImageFit):
 
     z takes gradient steps on L(z) + ρ/2 ‖z - x + u‖², the network is regressed on z + u, and the dual variable u sums
     up their difference. It drives that to zero, so that at rest the loss is the network's own. ρ rises to `penalty`
-    times the loss's largest curvature.
+    times the loss's largest curvature. The losses that it reports are z's, but for the last, which is the network's.
     """
 
     def __init__(
@@ -103,14 +103,14 @@ class AdmmFit(_ImageFit):
         self.carried |= {"image": start, "drawn": start, "dual": torch.zeros_like(start)}
 
     def step(self, step: int) -> Tensor:
-        image, drawn, dual = (self.carried[name] for name in ("image", "drawn", "dual"))
+        (image, drawn, dual), losses = (self.carried[name] for name in ("image", "drawn", "dual")), []
         for done in ((step + repeat / IMAGE_STEPS) / self.steps for repeat in range(IMAGE_STEPS)):
             move, loss = self.nesterov_move(image, done, self.penalty * done * (image - drawn + dual))
-            image = image + _PIXEL_RATE.at(done) * move
+            image, losses = image + _PIXEL_RATE.at(done) * move, [*losses, loss]
         drawn = self.regression(image + dual, self.descents[-1], step, self.steps)
         self.carried |= {
             "image": image,
             "drawn": drawn,
             "dual": dual + _DUAL_STEP * step / self.steps * (image - drawn),
         }
-        return loss
+        return self.objective(drawn, done) if step + 1 == self.steps else losses[0]

@@ -37,6 +37,7 @@ _GRID_WARMUP, _GRID_EPSILON, _DECODER_SLOWDOWN = 0.03, 0.3, 1000
 _UNDAMPED_WAVELENGTH = 16  # pixels; positional bands that are finer get less gain
 _TRIAL_BATCH = 1024
 _BATCH_BETAS = (0.7, 0.99)  # the targets carry momentum already, and Adam's usual 0.9 on top of it fits less closely
+_LEAST_TILE_RATE = 2e-3  # their sines have no w0, so their rate is a hundred times a SIREN's
 _WILDEST_SINE_STEP = 0.15  # learning rate × w0; fits stall from about a third of this
 
 
@@ -143,6 +144,11 @@ class FieldFit(Fitted):
             self._check_rate(network)
             network.start_at_zero()
             network.start_as_he()
+        if in_batches and isinstance(network, TiledField) and (self.learning_rate or 1) < _LEAST_TILE_RATE:
+            log.warning(
+                f"method.learning_rate={self.learning_rate:g} is far too low for tiles, and will blur the image. "
+                "Leave it out, or add method.network=siren if it is meant for the paper's networks."
+            )
         start = self.start(network, objective)
         if isinstance(network, PixelField):
             return PixelFit(network, objective, self.steps, IMAGE_STEPS if self.admm_penalty else 1)

@@ -137,6 +137,6 @@ class Volume:
             )
             losses = list(enumerate(piece.get("loss", ()), 1))
         scores = [(point["step"], point["psnr"]) for point in curves[len(curves) // 2] if point["psnr"] is not None]
-        if losses or len(scores) > 1:
+        if losses:  # a plot takes longer than a quick method, whose curve the report shows
             plots = {name: points for name, points in (("loss", losses), ("PSNR (dB)", scores)) if points}
             save_curves(folder.figure(f"{self.info.name}.convergence"), plots, ("PSNR (dB)",))

@@ -10,12 +10,16 @@ from helpers import coil_scan, demo_scan, exact_fourier_matrix, psnr, relative_e
 import mrirecon
 from mrirecon.core.progress import silent
 from mrirecon.fitting.backpropagation import backpropagate
-from mrirecon.fitting.descent import Objective, fit_in_batches, fit_pixels
+from mrirecon.fitting.descent import BatchFit, PixelFit
 from mrirecon.fitting.field_fit import radial_nerf_design
+from mrirecon.fitting.loop import run
+from mrirecon.fitting.objective import Objective
+from mrirecon.fitting.regression import PointRegression
 from mrirecon.fitting.rendering import PixelGroups
 from mrirecon.methods.kspace_inr import _subdivided
 from mrirecon.networks.fields import MlpDesign, MlpField
 from mrirecon.networks.plain_fields import PixelField
+from mrirecon.networks.tiles import TiledField
 from mrirecon.optimisers.groups import Group, Rate
 
 PLAIN = {"mixed_precision": False}
@@ -71,12 +75,16 @@ def test_batches_and_free_pixels_both_reach_a_known_minimum():
     line = torch.linspace(-1, 1, 16)
     wanted, weights = torch.exp(2j * line[:, None] - 2 * line**2), 0.2 + 0.8 * torch.rand(16, 16)
     objective = Objective(
-        lambda image, _: (weights * (image - wanted).abs() ** 2).sum() / 2 + image.abs().square().sum() / 20, 0.9
+        mrirecon.DataTerm(mrirecon.Measurement(wanted[None], (16, 16), weights > 0)),
+        lambda images, _: (weights * (images[0] - wanted).abs() ** 2).sum() / 2,
+        lambda image, _: image.abs().square().sum() / 20,
+        step=0.9,
     )
     best = wanted * weights / (weights + 0.1)
     pixels, network = PixelField((16, 16)), MlpField(MlpDesign((16, 16), 48, 3, frequency=30, **PLAIN))
-    fit_pixels(pixels, objective, 100, silent)
-    fit_in_batches(network, Group(network.parameters(), Rate(5e-4, 0.01)), objective, 100, silent, 32, 0.7)
+    run(PixelFit(pixels, objective, 100), silent)
+    group = Group(network.learned(), Rate(5e-4, 0.01))
+    run(BatchFit(PointRegression(network, 32), group, objective, 100, 0.7, 0 * wanted), silent)
     assert relative_error(pixels.draw().detach(), best) < 1e-3
     assert relative_error(network.draw().detach(), best) < 0.02
 
@@ -86,7 +94,8 @@ def test_batches_and_free_pixels_both_reach_a_known_minimum():
 def test_the_image_is_the_networks_and_depends_on_its_size(method):
     sampled, settings = small(method), {"steps": 20} | ({} if method == "nerf_radial" else {"keep_measured": False})
     result = mrirecon.reconstruct(sampled.measured, method, **settings)
-    assert isinstance(result.field._network, MlpField)
+    members = getattr(result.field._network, "members", [result.field._network])
+    assert all(isinstance(member, MlpField | TiledField) for member in members)
     inside = result.magnitude > 0  # the maps are cropped
     assert relative_error(result.field.render().abs() * inside, result.magnitude) < 1e-3
     wide = mrirecon.score(result.magnitude, sampled.reference).psnr

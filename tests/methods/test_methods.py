@@ -11,7 +11,7 @@ import mrirecon
 from mrirecon.cli.main import main
 from mrirecon.config.options import options
 from mrirecon.config.tree import merge_options, resolve
-from mrirecon.fitting.loop import fit
+from mrirecon.fitting.loop import PlainFit, run
 from mrirecon.fitting.rendering import RayRenderer
 from mrirecon.networks.diffusion import Denoiser
 from mrirecon.networks.encodings import PositionalEncoding
@@ -219,7 +219,10 @@ def test_soap_beats_adam_on_a_badly_conditioned_matrix():
     def distance(optimiser):
         weight = torch.zeros(8, 8, requires_grad=True)
         groups = [Group([weight], Rate(0.1, 0.01), (0.9, 0.95), optimiser=optimiser)]
-        fit(groups, lambda _: (left.T @ (weight - target)).square().sum(), 200, lambda *_: None)
+        run(
+            PlainFit(torch.nn.Module(), groups, lambda _: (left.T @ (weight - target)).square().sum(), 200),
+            lambda *_: None,
+        )
         return relative_error(weight.detach(), target)
 
     assert distance("soap") < distance("adam") / 5

@@ -72,7 +72,7 @@ def test_the_published_loss_of_siren_is_two_means():
     errors = torch.fft.fft2(image - ifft(measured.kspace)[0])[torch.fft.ifftshift(measured.mask)]
     steps = torch.stack([image.roll(1, axis) - image for axis in (0, 1)])
     expected = torch.view_as_real(errors).abs().mean() + 3 * torch.view_as_real(steps).abs().sum() / image.numel()
-    assert float(method.objective(DataTerm(measured))(image, image[None], 0)) == pytest.approx(float(expected), 1e-4)
+    assert float(method.objective(DataTerm(measured))(image, 0)) == pytest.approx(float(expected), 1e-4)
 
 
 @pytest.mark.parametrize("method", ["sense", "cs_tv", "cs_wavelet", "siren", "imjense", "inr", "infusion"])

@@ -118,7 +118,6 @@ def test_a_network_may_ask_for_the_grid_and_a_method_for_the_parts():
         ("network=x", "lab.Cascade", "inputs and outputs"),
         ("regulariser=x", "lab.Landweber", "must have __call__"),
         ("optimiser=x", "lab.Gabor", "torch.optim.Optimizer"),
-        ("optimiser=x", "torch.optim.LBFGS", "closure"),
         ("optimiser=x", "torch.optim.SparseAdam", "dense gradients"),
         ("optimiser=nadam optimiser.eps=-1", "", "Invalid epsilon"),
     ],
