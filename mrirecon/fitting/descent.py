@@ -103,7 +103,8 @@ class AdmmFit(_ImageFit):
         self.carried |= {"image": start, "drawn": start, "dual": torch.zeros_like(start)}
 
     def step(self, step: int) -> Tensor:
-        (image, drawn, dual), losses = (self.carried[name] for name in ("image", "drawn", "dual")), []
+        image, drawn, dual = (self.carried[name] for name in ("image", "drawn", "dual"))
+        losses: list[Tensor] = []
         for done in ((step + repeat / IMAGE_STEPS) / self.steps for repeat in range(IMAGE_STEPS)):
             move, loss = self.nesterov_move(image, done, self.penalty * done * (image - drawn + dual))
             image, losses = image + _PIXEL_RATE.at(done) * move, [*losses, loss]

@@ -91,7 +91,17 @@ class Fitted:
 
     def finished(self, fit: Fit, result: Callable[[], Reconstruction], progress: Progress) -> Reconstruction:
         """Run the fit. `result` gives the reconstruction as it stands."""
-        offer(result)
+
+        def so_far() -> Reconstruction:
+            training = [module for module in fit.module.modules() if module.training]
+            fit.module.eval()  # or a look would move the statistics of a normalisation layer
+            try:
+                return result()
+            finally:
+                for module in training:
+                    module.training = True
+
+        offer(so_far)
         run(fit, progress)
         fit.module.eval()
         found = result()
@@ -133,8 +143,7 @@ class FieldFit(Fitted):
         network, objective = network.to(objective.data.measured.device), objective.with_parts(self.parts)
 
         def result() -> Reconstruction:
-            data = objective.data if objective.maps is None else objective.data.with_maps(objective.maps())
-            return data_consistency(data, network.draw(), keep_measured, network)
+            return data_consistency(objective.current_data(), network.draw(), keep_measured, network)
 
         return self.finished(self.scheme(network, objective, pixels), result, progress)
 
@@ -167,7 +176,7 @@ class FieldFit(Fitted):
         group = self.optimised(
             replace(self.batch_group(), weight_decay=self.weight_decay),
             network,
-            lambda: objective.data.zero_filled,
+            objective.rough_image,
             self.pixel_batch,
         )
         regression: Regression
@@ -196,7 +205,7 @@ class FieldFit(Fitted):
     def plain_groups(self, network: Field, objective: Objective) -> list[Group]:
         if isinstance(network, GridField) and self.parts.optimiser is None and self.learning_rate:
             return _grid_groups(network, self.learning_rate)
-        return [self.optimised(self.whole_group(), network, lambda: objective.data.zero_filled)]
+        return [self.optimised(self.whole_group(), network, objective.rough_image)]
 
     def _check_rate(self, network: MlpField) -> None:
         if (
@@ -220,11 +229,15 @@ class SplitFieldFit(FieldFit):
     batch_size: Count
 
     def scheme(self, network: Field, objective: Objective, pixels: PixelGroups | None) -> Fit:
+        if self.optimiser == "soap" and isinstance(network, TiledField):
+            raise ConfigError("SOAP is for a network in one piece. Set method.optimiser=adam, or method.network=siren.")
         if self.coupling is None or not isinstance(network, PointField):
             return super().scheme(network, objective, pixels)
-        self.start(network, objective)
+        start = objective.rough_image() if self.start_path is None else self.start(network, objective)
         (group,) = self.plain_groups(network, objective)
-        return SplittingFit(network, group, objective, self.steps, self.coupling, self.pixel_share, self.batch_size)
+        return SplittingFit(
+            network, group, objective, start, self.steps, self.coupling, self.pixel_share, self.batch_size
+        )
 
     def batch_group(self) -> Group:
         return replace(super().batch_group(), rate=Rate(1, self.final_rate, warmup=WARMUP), optimiser=self.optimiser)

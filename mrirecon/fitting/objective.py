@@ -53,6 +53,13 @@ class Objective:
     def penalty(self, image: Tensor, done: float) -> Tensor | int:
         return sum(term(image, done) for term in (self.prior, self.regulariser) if term is not None)
 
+    def current_data(self) -> DataTerm:
+        """With the coil maps as they stand."""
+        return self.data if self.maps is None else self.data.with_maps(self.maps().detach())
+
+    def rough_image(self) -> Tensor:
+        return self.current_data().zero_filled
+
     @property
     def step_length(self) -> float:
         return self.step or 1 / self.data.largest_eigenvalue
@@ -77,7 +84,7 @@ class Objective:
         def gradient(image: Tensor) -> Tensor:
             return torch.autograd.grad(self(image := image.clone().requires_grad_(), 1.0), image)[0].nan_to_num()
 
-        start = self.data.zero_filled
+        start = self.rough_image()
         change = torch.randn(start.shape, dtype=start.dtype, generator=torch.Generator().manual_seed(0)).to(start)
         length = _PROBE * math.sqrt(start.numel())
         for _ in range(_POWER_ITERATIONS):

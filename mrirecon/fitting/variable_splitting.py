@@ -31,12 +31,12 @@ class SplittingFit(Fit):
         field: PointField,
         group: Group,
         objective: Objective,
+        start: Tensor,
         steps: int,
         coupling: float,
         pixel_share: float,
         batch_size: int,
     ) -> None:
-        start = objective.data.zero_filled
         self.free = torch.view_as_real(start).clone().requires_grad_()
         super().__init__(field, [Group([self.free], _FREE_RATE, epsilon=_FREE_EPSILON), group], steps)
         self.field, self.objective, self.coupling, self.batch_size = field, objective, coupling, batch_size

@@ -1,6 +1,9 @@
 """Warm start: a fit that begins at a stored field."""
 
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,11 +24,15 @@ def warm_start(path: Path, network: Field) -> Tensor:
         if len(field.shape) == len(shape):
             network.parts.copy_(torch.view_as_real(field._network.draw(shape)).movedim(-1, 0))
             return network.draw()
-    try:
-        network.load_state_dict(stored["weights"])
-    except RuntimeError:
-        raise ConfigError(
-            f"method.start_path={path} holds another network than this fit's. Give the method, network and sizes that "
-            "its run's config.yaml has, for one fit with no ensemble."
-        ) from None
-    return network.draw()
+    if _design(stored["design"]) == _design(asdict(network.design)):
+        with suppress(RuntimeError):  # weights of other names or sizes
+            network.load_state_dict(stored["weights"])
+            return network.draw()
+    raise ConfigError(
+        f"method.start_path={path} holds another network than this fit's, or is for an image of another size. Give "
+        "the method, network and sizes that its run's config.yaml has, for one fit with no ensemble."
+    )
+
+
+def _design(settings: dict[str, Any]) -> dict[str, Any]:
+    return settings | {"shape": tuple(settings["shape"]), "mixed_precision": None}

@@ -90,8 +90,10 @@ class Descent:
             with their_code(name_of(self._given)):
                 # One that searches along a line calls it again and again. Another may not take it at all.
                 self._given.step(closure) if needs_closure(type(self._given).step) else (closure(), self._given.step())
+            self._decay(rate)
         else:
             closure()
+            self._decay(rate)
             self._own_step([parameter for parameter in self._states if parameter.grad is not None], rate)
         self.clear()
         return losses[0]
@@ -113,10 +115,12 @@ class Descent:
         if self._given is not None:
             self._given.load_state_dict(stored["given"])
 
+    def _decay(self, rate: float) -> None:
+        if self.group.weight_decay and (matrices := [item for item in self._states if _is_matrix(item)]):
+            torch._foreach_mul_(matrices, 1 - self.group.weight_decay * rate)
+
     def _own_step(self, moved: list[Tensor], rate: float) -> None:
         states, moved = [self._states[parameter] for parameter in moved], list(map(_as_real, moved))
-        if self.group.weight_decay and (matrices := [item for item in moved if item.ndim > 1]):
-            torch._foreach_mul_(matrices, 1 - self.group.weight_decay * rate)
         if self.group.optimiser == "soap":
             for shape in dict.fromkeys(item.shape for item in moved):  # those of one shape keep the first one's state
                 alike = [item for item in moved if item.shape == shape]
@@ -147,6 +151,11 @@ class Descent:
             eps=self.group.epsilon,
             maximize=False,
         )
+
+
+def _is_matrix(parameter: Tensor) -> bool:
+    """Or a stack of them; a stack of biases has one row in each."""
+    return parameter.ndim > 1 and parameter.shape[-2] > 1
 
 
 def _as_real(parameter: Tensor) -> Tensor:

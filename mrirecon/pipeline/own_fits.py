@@ -1,5 +1,6 @@
 """`mrirecon.fit`: the fitting engine, for a lab's own method or script."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -34,14 +35,17 @@ def fit(
 ) -> FittedField:
     """Fit an implicit neural representation to a measurement, as a method gets it: normalised, and with coil maps.
 
-    The parts are those that `reconstruct` takes; `network` may also be the `Parts` that a method is given. The data
-    term is the squared error unless another is given. Without a `learning_rate`, a short trial chooses one.
+    The parts are those that `reconstruct` takes; `network` may also be the `Parts` that a method is given, which
+    win over the keywords. The data term is the squared error unless another is given. Without a `learning_rate`, a
+    short trial chooses one.
     """
     if not isinstance(measured, Measurement):
         raise DataError(f"fit takes a Measurement, not a {type(measured).__name__}.")
     if steps < 1 or (learning_rate is not None and learning_rate <= 0) or (pixel_batch is not None and pixel_batch < 1):
         raise ConfigError("steps, learning_rate and pixel_batch must be above 0.")
-    parts = network if isinstance(network, Parts) else parts_of(network, data_term, regulariser, optimiser)
+    parts = parts_of(None if isinstance(network, Parts) else network, data_term, regulariser, optimiser)
+    if isinstance(network, Parts):
+        parts = replace(parts, **{name: part for name, part in vars(network).items() if part is not None})
     if parts.network is None:
         raise ConfigError('fit needs a network: a torch module, its class, "hash_grid" or "pixels".')
     schedule: dict[str, Any] = _WITHOUT if parts.regulariser is None else _WITH_REGULARISER

@@ -19,11 +19,12 @@ from mrirecon.fitting.backpropagation import backpropagate_tiles
 from mrirecon.fitting.descent import AdmmFit
 from mrirecon.fitting.loop import run
 from mrirecon.fitting.objective import Objective
+from mrirecon.fitting.parts import Parts
 from mrirecon.fitting.regression import PointRegression
 from mrirecon.networks.fields import ModuleDesign, ModuleField
 from mrirecon.networks.hash_grid import HashGridSettings
 from mrirecon.networks.tiles import TileDesign, TiledField
-from mrirecon.optimisers.groups import Group, Rate
+from mrirecon.optimisers.groups import Descent, Group, Rate
 from mrirecon.physics.fourier import fft
 from mrirecon.physics.interpolation import grid_coordinates
 
@@ -278,3 +279,47 @@ def test_a_labs_method_calls_the_engine_and_returns_its_field():
     found, plain = (mrirecon.score(image, sampled.reference).psnr for image in (result.magnitude, result.zero_filled))
     assert found > plain + 3 and result.details["parameters"] > 1000
     assert relative_error(result.field.render().abs() * (result.magnitude > 0), result.magnitude) < 1e-3
+
+
+@pytest.mark.parametrize("parts", [{"network": "hash_grid"}, {"data_term": "l2"}])
+def test_parts_work_where_the_maps_are_unknown(parts):
+    losses = []
+    mrirecon.reconstruct(
+        lines().measured,
+        "imjense",
+        preset="paper",
+        width=16,
+        steps=12,
+        progress=lambda *a: losses.append(a[2]),
+        **parts,
+    )
+    assert losses[-1] < losses[0]
+
+
+def test_watching_leaves_a_network_with_running_statistics_alone():
+    def network(inputs, outputs):
+        return nn.Sequential(nn.Linear(inputs, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Linear(8, outputs))
+
+    fit = partial(mrirecon.reconstruct, lines().measured, "siren", network=network, steps=5, learning_rate=0.01)
+    assert torch.equal(fit().image, fit(callback=lambda _: None).image)
+
+
+def test_a_stored_field_of_another_activation_is_refused(tmp_path):
+    fit = partial(mrirecon.reconstruct, lines().measured, "siren", steps=2)
+    fit(activation="relu").field.save(tmp_path / "field.pt")
+    with pytest.raises(mrirecon.ConfigError, match="another network"):
+        fit(start_path=tmp_path / "field.pt")
+
+
+def test_keywords_fill_the_parts_that_a_method_was_not_given():
+    fit = partial(mrirecon.fit, lines(coils=1).measured, Parts("pixels"), steps=30)
+    assert fit(regulariser=lambda image: image.abs().square().sum() / 2).render().norm() == pytest.approx(
+        float(fit().render().norm()) / 2, rel=0.1
+    )
+
+
+@pytest.mark.parametrize("make", [None, torch.optim.SGD])
+def test_weight_decay_shrinks_the_matrices_under_any_optimiser(make):
+    matrix, biases = torch.ones(3, 4, 4, requires_grad=True), torch.ones(3, 1, 4, requires_grad=True)
+    Descent(Group([matrix, biases], Rate(0.1), weight_decay=2, make=make)).step(0)
+    assert (matrix == 0.8).all() and (biases == 1).all()
