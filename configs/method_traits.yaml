@@ -29,7 +29,7 @@ shared:
       frequency_scale, pixels_per_cycle, hybrid_width]
     regulariser.name: [regulariser, weight, tv_weight, noise_weight, wavelet, wavelet_weight, wavelet_noise_weight]
     data_term.name: [data_term, rounding, widen_rounding]
-    optimiser.name: [optimiser, weight_decay]
+    optimiser.name: [optimiser]
     optimiser.lr: [learning_rate]
   switches:
     method.coupling: {null: [pixel_share, batch_size]}
@@ -50,11 +50,9 @@ shared:
         linear: "control: no ReLUs"
         tiles: a small sine network for each tile
         grid: feature grids in place of the network
-        tiles: a small network for each tile
         relu: a ReLU network on Fourier features
         gaussian: Fourier features in place of the positional encoding
       method.activation: ReLU in place of the sine
-      method.admm_penalty: fitted by ADMM
       method.admm_penalty: fitted by ADMM
       method.weight_decay: weight decay
       method.start_path: starts from a stored field

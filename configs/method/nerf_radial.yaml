@@ -14,7 +14,7 @@ method:
   pixel_batch: ${preset:2048,null,null}  # pixels in each update of the MLP; null is the whole image
   momentum: ${preset:0.87,0,0}  # of the gradient that those batches follow
   admm_penalty: null  # with one, the batches follow an auxiliary image, which ADMM ties to the network this strongly
-  weight_decay: ${if:${equal:${oc.select:network.name,default},default},${preset:2,0,0},0}  # of the network's matrices in those batches, as in AdamW
+  weight_decay: 0  # of the network's matrices in those batches, as in AdamW
   start_path: null  # a stored field of the same network, to start from
   density_weighted: ${preset:true,false}
   weight: ${preset:0,0,0.004}  # of wavelet sparsity, which the paper lacks: √(weight² + (noise_weight · noise level)²)

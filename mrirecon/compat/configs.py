@@ -68,7 +68,7 @@ _ADDED: dict[str, dict[str, Any]] = {
 _SINES = {"network": "siren", "steps": 150, "learning_rate": 4.5e-4, "momentum": 0.9, "admm_penalty": None}
 _SINES |= {"layers": 6, "width": 80, "tv_weight": 0.0015, "noise_weight": 0.12}
 _NERF = {"steps": 140, "learning_rate": 3e-4, "optimiser": "adam", "pixel_batch": 1024, "momentum": 0.85}
-_NERF |= {"weight_decay": 0, "copies": 1, "width": 72}
+_NERF |= {"copies": 1, "width": 72}
 SECOND_DEFAULTS: dict[str, dict[str, Any]] = {
     "auto": {"trials": "many"},
     "siren": _SINES,
