@@ -87,8 +87,8 @@ class TiledField(Field):
 
     def as_image(self, tiles: Tensor) -> Tensor:
         (rows, columns), side, (height, width) = self.counts, self.design.side, self.design.shape
-        image = torch.view_as_complex(tiles).reshape(rows, columns, side, side).transpose(1, 2).reshape(rows * side, -1)
-        return image[:height, :width].contiguous()
+        image = torch.view_as_complex(tiles.contiguous()).reshape(rows, columns, side, side).transpose(1, 2)
+        return image.reshape(rows * side, -1)[:height, :width].contiguous()
 
     def _local(self, pixels: Tensor) -> Tensor:
         return (2 * pixels + 1) / self.design.side - 1

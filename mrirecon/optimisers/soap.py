@@ -71,7 +71,7 @@ def soap_update(
 def _eigenbasis(covariance: Tensor, previous: Tensor | None) -> Tensor:
     """Eigenvectors by falling eigenvalue: exact the first time, then by one step of orthogonal iteration."""
     trace = covariance.diagonal(0, -2, -1).sum(-1)[..., None, None]
-    device = covariance.device if previous is not None and covariance.is_cuda else "cpu"  # Apple's GPUs have no QR
+    device = "cpu" if previous is None or covariance.is_mps else covariance.device  # Apple's GPUs have no QR
     scaled = (covariance / trace.clamp_min(1e-30)).nan_to_num().to(device)
     scaled = scaled + _RIDGE * torch.eye(covariance.shape[-1], device=device)
     if previous is None:

@@ -127,7 +127,8 @@ class Client:
             run.finish(exit_code=int(failed))
         except Exception as error:
             _failed_at[self.own.base_url] = time.monotonic()
-            log.warning(f"W&B did not get the whole run ({str(error).rstrip('.')}). To upload it: wandb sync {place}")
+            reason = str(error).rstrip(".")
+            log.warning(f"W&B did not get the whole run ({reason}). To upload it: wandb sync --include-online {place}")
 
 
 @contextmanager

@@ -133,8 +133,8 @@ def test_the_seed_decides_the_result_and_the_callers_generator_is_untouched():
 
 
 def test_paper_presets_have_the_published_sizes():
-    assert count(paper_method("nerf_radial")._field((320, 320))) == 437_506
-    assert count(paper_method("imjense").siren_pair((8, 8))) == 791_554
+    assert count(paper_method("nerf_radial")._network((320, 320))) == 437_506
+    assert count(paper_method("imjense")._network((8, 8))) == 791_554
     brain, knee = (paper_method("siren", **{"method.anatomy": name}) for name in ("brain", "knee"))
     assert (brain.w0, brain.tv_weight, brain.layers, knee.w0, knee.tv_weight, knee.layers) == (10, 0.05, 10, 25, 3, 8)
     with torch.device("meta"):

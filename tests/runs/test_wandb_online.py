@@ -236,8 +236,9 @@ def test_a_server_that_fails_later_is_given_up_at_the_exit(command, online, monk
     """It never answers again, so that this ends at all shows the bound."""
     monkeypatch.setenv("WANDB_FINISH_TIMEOUT", "1")
     online.trouble = lambda request: trouble if online.runs else None
-    score, folder = command(QUICK)["psnr"], command.printed.partition("wandb sync ")[2].split()[0]
+    score, advice = command(QUICK)["psnr"], command.printed.partition("wandb sync ")[2].splitlines()[0]
     assert score == command(f"{QUICK} logger=none output=alone")["psnr"]
     online.trouble = lambda request: None
-    wandb_command("sync", folder)
+    online.requests.clear()  # those that it refused
+    wandb_command("sync", *advice.split())
     assert "psnr" in online.summary(*online.runs)
