@@ -53,7 +53,6 @@ shared:
         relu: a ReLU network on Fourier features
         gaussian: Fourier features in place of the positional encoding
       method.activation: ReLU in place of the sine
-      method.admm_penalty: fitted by ADMM
       method.weight_decay: weight decay
       method.start_path: starts from a stored field
       method.coupling: a free image carries the loss
@@ -82,8 +81,9 @@ shared:
       noise levels: [levels, first_level, last_level, last_level_per_noise, log_level_mean, log_level_deviation]
       augmentation: [augment, zoom, reuse]
     unlisted: [regulariser, sense_iterations, accelerations, slices, validation_path, test_path, split, split_by,
-      subject_pattern, validations, validation_slices, checkpoint_minutes, workers]
+      subject_pattern, validations, validation_slices, checkpoint_minutes, workers, admm_penalty]
     terms:
+      - {text: fitted by ADMM, unless: {method.admm_penalty: null, method.pixel_batch: null}}
       - {text: weights tuned on held-out samples, when: {holdout: tune}}
       - {text: "coils compressed to {}", unless: {coils.compress: null}}
       - {text: a SENSE start, unless: {method.sense_iterations: 0}}

@@ -86,3 +86,9 @@ def test_a_sweep_says_when_its_rows_are_finished_differently(command):
     assert "Post-processing differs" in command(f"{line} output=mixed").out
     assert "Post-processing differs" not in command(f"{line} method.keep_measured=true output=even").out
     assert "Every row puts the measured samples back" in Path("even/report/table.md").read_text("utf-8")
+
+
+def test_only_a_fit_that_runs_admm_is_said_to():
+    assert "ADMM" in described("siren")
+    for settings in ({"method.network": "pixels"}, {"method.network": "siren"}, {"method.pixel_batch": None}):
+        assert "admm" not in described("siren", **settings).lower()
