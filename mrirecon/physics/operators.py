@@ -97,18 +97,19 @@ class NonCartesianFourier:
     def largest_eigenvalue(self) -> float:
         """Of `normal`, by power iteration, with a margin for its slow convergence."""
         noise = torch.randn(self.nufft.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
-        vector = noise.to(self._spectrum)
+        vector = noise.to(self.spectrum)
         for _ in range(self.estimators.power_iterations):
             vector = self._convolve(vector / inner(vector, vector).sqrt())
         return self.estimators.eigenvalue_margin * float(inner(vector, vector).sqrt())
 
     @cached_property
-    def _spectrum(self) -> Tensor:
+    def spectrum(self) -> Tensor:
+        """Of that convolution."""
         return self.nufft.toeplitz_spectrum(self.weights) + 0j
 
     def _convolve(self, coil_images: Tensor) -> Tensor:
-        shape, together = self.nufft.shape, images_at_once(coil_images.device, self._spectrum.numel())
-        results = [_convolved(images, self._spectrum, 1) for images in coil_images.reshape(-1, *shape).split(together)]
+        shape, together = self.nufft.shape, images_at_once(coil_images.device, self.spectrum.numel())
+        results = [_convolved(images, self.spectrum, 1) for images in coil_images.reshape(-1, *shape).split(together)]
         return torch.cat(results).reshape(coil_images.shape)
 
 
@@ -175,7 +176,7 @@ class Operator:
 
     def combine(self, coil_images: Tensor) -> Tensor:
         """Sᴴ. For maps of unit norm this is the SENSE-1 combination."""
-        return coil_images[0] if self._conjugate_maps is None else (self._conjugate_maps * coil_images).sum(0)
+        return coil_images[0] if self.conjugate_maps is None else (self.conjugate_maps * coil_images).sum(0)
 
     def forward(self, image: Tensor) -> Tensor:
         return self.fourier.forward(self.expand(image))
@@ -188,7 +189,7 @@ class Operator:
         return self.combine(self.fourier.normal(self.expand(image)))
 
     @cached_property
-    def _conjugate_maps(self) -> Tensor | None:
+    def conjugate_maps(self) -> Tensor | None:
         return None if self.maps is None else self.maps.conj().resolve_conj()
 
 
@@ -199,11 +200,11 @@ class SoftSenseOperator(Operator):
         return super().expand(image[:, None]).sum(0)
 
     def combine(self, coil_images: Tensor) -> Tensor:
-        assert self._conjugate_maps is not None
-        return (self._conjugate_maps * coil_images).sum(1)
+        assert self.conjugate_maps is not None
+        return (self.conjugate_maps * coil_images).sum(1)
 
 
-class _Quadratic(torch.autograd.Function):
+class Quadratic(torch.autograd.Function):
     """A scalar whose value and gradient were computed together."""
 
     @staticmethod
@@ -309,7 +310,7 @@ class DataTerm:
         return self.fourier.largest_eigenvalue * (norm**2 or 1.0)  # a strip of background can have no maps at all
 
     @cached_property
-    def _energy(self) -> Tensor:
+    def energy(self) -> Tensor:
         kspace, weights = self.measured.kspace, self.fourier.weights
         return inner(kspace, kspace if weights is None else kspace * weights) / 2
 
@@ -317,8 +318,8 @@ class DataTerm:
         return (kspace if self.fourier.weights is None else kspace * self.fourier.weights.sqrt()).flatten(1)
 
     def _value(self, values: Tensor, gradient: Tensor, zero_filled: Tensor) -> Tensor:
-        value = (inner(values.detach(), gradient) - inner(values.detach(), zero_filled)) / 2 + self._energy
-        return _Quadratic.apply(values, value, gradient)
+        value = (inner(values.detach(), gradient) - inner(values.detach(), zero_filled)) / 2 + self.energy
+        return Quadratic.apply(values, value, gradient)
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:

@@ -32,6 +32,33 @@ def conjugate_gradient(
         yield solution
 
 
+def preconditioned_solution(
+    normal: Callable[[Tensor], Tensor],
+    right: Tensor,
+    covariance: Callable[[Tensor], Tensor],
+    damping: float,
+    count: int,
+) -> Tensor:
+    """x in (normal + damping · covariance⁻¹) x = right, by conjugate gradients that the covariance preconditions.
+
+    Its inverse is never needed: each direction is the covariance times a vector that is carried along.
+    """
+    solution, residual, whitened = torch.zeros_like(right), right, right
+    direction = covariance(right)
+    power = inner(residual, direction)
+    for done in range(1, count + 1):
+        mapped = normal(direction).add(whitened, alpha=damping)
+        curvature = inner(direction, mapped)
+        step = torch.where(curvature > 0, power / curvature, 0)
+        solution = solution + step * direction
+        if done < count:
+            spread = covariance(residual := residual - step * mapped)
+            previous, power = power, inner(residual, spread)
+            carried = torch.where(previous > 0, power / previous, 0)
+            direction, whitened = spread + carried * direction, residual + carried * whitened
+    return solution
+
+
 def least_squares_near(data: DataTerm, anchor: Tensor | None, weight: float) -> Iterator[Tensor]:
     """The successive estimates of the minimiser of data(x) + weight/2 · ‖x - anchor‖². No anchor is a zero one."""
     right = data.zero_filled if anchor is None else data.zero_filled + weight * anchor

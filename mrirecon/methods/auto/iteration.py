@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.devices import upload
+from mrirecon.core.scan import Measurement
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.test_time_augmentation import augmented
 from mrirecon.physics.operators import DataTerm, inner
@@ -20,7 +21,7 @@ _PIXELS_AT_ONCE = 2**18
 # Chosen by trial, and now fixed by the weights of the shipped prior, which was trained with them.
 FIRST_ITERATIONS = 8
 _LEAST_DAMPING, _DAMPING_PER_NOISE = 0.005, 4  # μ of the least-squares steps
-_DESCENT_GAIN = 2  # on the descent direction, as the network sees it
+DESCENT_GAIN = 2  # on the descent direction, as the network sees it
 # The expected error of an estimate: a floor, a part that fades with the steps, and a part that follows the noise.
 _LEAST_ERROR, _FADING_ERROR, _ERROR_PER_NOISE = 0.012, 0.04, 0.7
 # These bring the facts that the network is told to a size of about 1.
@@ -83,16 +84,19 @@ def advance(
     pulls, facts, units = [], [], []
     for estimate in estimates:
         correction, descent = _Pulls.apply(estimate.image, estimate, iterations)
-        pulls.append(torch.stack([_planes(item) for item in (correction, _DESCENT_GAIN * descent, estimate.move)], 1))
-        facts.append(_facts(estimate, correction, descent).expand(len(pulls[-1]), -1))
-        unit = _LEAST_ERROR + _FADING_ERROR / (1 + estimate.steps) + _ERROR_PER_NOISE * estimate.noise
-        units += [unit] * len(pulls[-1])
+        pulls.append(torch.stack([_planes(item) for item in (correction, DESCENT_GAIN * descent, estimate.move)], 1))
+        sizes = torch.stack(
+            [torch.view_as_real(item.detach()).square().mean().sqrt() for item in (correction, descent)]
+        )
+        told = facts_of(estimate.data.measured, estimate.noise, estimate.null_space_fraction, estimate.steps, sizes)
+        facts.append(told.expand(len(pulls[-1]), -1))
+        units += [expected_error(estimate.steps, estimate.noise)] * len(pulls[-1])
     images = _joined([_planes(estimate.image) for estimate in estimates])
-    pulled, told = _joined(pulls), (_joined(facts), _numbers(units, facts[0]))
+    pulled, given = _joined(pulls), (_joined(facts), _numbers(units, facts[0]))
     results, memories = [], {}
     for view in views:
         memory = _joined([estimate.memory(prior, view) for estimate in estimates])
-        inputs = (augmented(images, view), augmented(pulled, view), memory, *told)
+        inputs = (augmented(images, view), augmented(pulled, view), memory, *given)
         parts = map(prior, *(item.split(max(_PIXELS_AT_ONCE // images[0].numel(), 1)) for item in inputs))
         result, memory = map(_joined, zip(*parts, strict=True))
         results.append(augmented(result, view))
@@ -122,17 +126,26 @@ class _Pulls(torch.autograd.Function):
 
 
 def _solve(data: DataTerm, right: Tensor, noise: float, iterations: int) -> Tensor:
-    return iterate(damped_solutions(data, right, _LEAST_DAMPING + _DAMPING_PER_NOISE * noise), iterations)
+    return iterate(damped_solutions(data, right, damping(noise)), iterations)
 
 
-def _facts(estimate: Estimate, correction: Tensor, descent: Tensor) -> Tensor:
-    measured = estimate.data.measured
-    sizes = [torch.view_as_real(item.detach()).square().mean().sqrt() for item in (correction, descent)]
-    levels = torch.stack([sizes[0].new_full((), estimate.noise), *sizes])
-    progress = _PROGRESS_SCALE / (_PROGRESS_DELAY + estimate.steps)
-    null_space_fraction = _NULL_SPACE_SCALE * estimate.null_space_fraction**0.5 - _NULL_SPACE_OFFSET
-    kinds = _numbers([progress, measured.coils == 1, measured.mask is None, null_space_fraction], levels)
-    return _joined([torch.log((levels + _LEAST_LEVEL) / _USUAL_LEVEL), kinds])
+def damping(noise: float) -> float:
+    """μ of the least-squares steps."""
+    return _LEAST_DAMPING + _DAMPING_PER_NOISE * noise
+
+
+def expected_error(steps: int, noise: float) -> float:
+    """Of an estimate after so many steps: the unit in which the network sees it."""
+    return _LEAST_ERROR + _FADING_ERROR / (1 + steps) + _ERROR_PER_NOISE * noise
+
+
+def facts_of(measured: Measurement, noise: float, null_space_fraction: float, steps: int, sizes: Tensor) -> Tensor:
+    """What the network is told, `(..., FACTS)`. `sizes` are `(..., 2)`: of the correction and the descent direction."""
+    levels = torch.cat([torch.full_like(sizes[..., :1], noise), sizes], -1)
+    progress = _PROGRESS_SCALE / (_PROGRESS_DELAY + steps)
+    blindness = _NULL_SPACE_SCALE * null_space_fraction**0.5 - _NULL_SPACE_OFFSET
+    kinds = _numbers([progress, measured.coils == 1, measured.mask is None, blindness], levels)
+    return torch.cat([torch.log((levels + _LEAST_LEVEL) / _USUAL_LEVEL), kinds.expand(*levels.shape[:-1], -1)], -1)
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -16,6 +16,7 @@ from mrirecon.networks.image_layers import (
     to_complex,
     zeroed,
 )
+from mrirecon.physics.series.motion import gaussian_blur
 
 # Chosen by trial, and now fixed by the weights of the shipped prior, which was trained with them.
 FACTS = 7
@@ -57,20 +58,20 @@ class RecurrentPrior(nn.Module):
     channels at 1 / 2^(l + 1) of the size. With `uncertainty` it also tells how far off each pixel is likely to be.
     """
 
-    def __init__(self, channels: Sequence[int], uncertainty: bool = True) -> None:
+    def __init__(self, channels: Sequence[int], uncertainty: bool = True, more_pulls: int = 0) -> None:
         super().__init__()
         self.channels = list(channels)
         self.embed = nn.Sequential(
             nn.Linear(FACTS, _EMBEDDING), nn.SiLU(), nn.Linear(_EMBEDDING, _EMBEDDING), nn.SiLU()
         )
         self.log_unit = zeroed(nn.Linear(_EMBEDDING, 1))
-        self.stem = convolution(8 * _PATCH**2, channels[0])
+        self.stem = convolution(2 * (4 + more_pulls) * _PATCH**2, channels[0])
         self.recall = nn.Conv2d(channels[0] + 1, channels[0], 1, bias=False)
         self.encoder = nn.ModuleList(map(_Block, channels))
         self.decoder = nn.ModuleList(map(_Block, channels[:-1]))
         self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2, bias=False) for fine, coarse in pairwise(channels))
         self.up = nn.ModuleList(nn.Conv2d(coarse, 4 * fine, 1, bias=False) for fine, coarse in pairwise(channels))
-        self.head = zeroed(convolution(channels[0], 4 * _PATCH**2))
+        self.head = zeroed(convolution(channels[0], (4 + more_pulls) * _PATCH**2))
         layers = (
             convolution(channels[0], _UNCERTAINTY_CHANNELS),
             nn.ReLU(),
@@ -87,7 +88,8 @@ class RecurrentPrior(nn.Module):
 
         Args:
             image: the estimate, complex `(batch, y, x)`.
-            pulls: complex `(batch, 3, y, x)`: the data's correction, their descent direction and the last move.
+            pulls: complex `(batch, pull, y, x)`: the data's correction, their descent direction, the last move, and
+                any more that it was made for. Those are gated as the last move is.
             memory: from the last step, or `blank_memory`.
             facts: `(batch, FACTS)`.
             unit: `(batch,)`, roughly the size of the estimate's errors.
@@ -112,6 +114,8 @@ class RecurrentPrior(nn.Module):
         output = full_precision(functional.pixel_shuffle(self.head(features), _PATCH)[..., :height, :width])
         own = to_complex((output[:, :2] / _MOST_OUTPUT).tanh()) * (turn * (_MOST_OUTPUT * unit))
         step = _MOST_GATE * output[:, 2].sigmoid() * pulls[:, 0] + output[:, 3].tanh() * pulls[:, 2] + own
+        for more in range(3, pulls.shape[1]):
+            step = step + output[:, more + 1].tanh() * pulls[:, more]
         return image + step, functional.hardtanh(features, -_MOST_FEATURE, _MOST_FEATURE) / _MEMORY_DIVISOR
 
     def log_error(self, memory: Tensor, shape: Sequence[int]) -> Tensor:
@@ -124,10 +128,14 @@ class RecurrentPrior(nn.Module):
         height, width = self._pad(image.real[:, None]).shape[-2:]
         return channels_last(image.real.new_zeros(len(image), self.channels[0], height // _PATCH, width // _PATCH))
 
+    def shared(self, features: Tensor, level: int) -> Tensor:
+        """What the images of a batch tell each other at this level, which for slices is nothing."""
+        return features
+
     def _u_net(self, features: Tensor, embedding: Tensor) -> Tensor:
         skipped = []
         for level, block in enumerate(self.encoder):
-            features = block(self.down[level - 1](features) if level else features, embedding)
+            features = self.shared(block(self.down[level - 1](features) if level else features, embedding), level)
             skipped.append(features)
         for level in reversed(range(len(self.up))):
             features = self.decoder[level](_unfold(self.up[level](features)) + skipped[level], embedding)
@@ -151,7 +159,4 @@ def _unfold(features: Tensor) -> Tensor:
 
 
 def blur(images: Tensor) -> Tensor:
-    rows, columns = (
-        torch.exp(-2 * (torch.pi * _BLUR * torch.fft.fftfreq(size).to(images.real)) ** 2) for size in images.shape[-2:]
-    )
-    return torch.fft.ifft2(torch.fft.fft2(images) * torch.outer(rows, columns))
+    return gaussian_blur(images, _BLUR)

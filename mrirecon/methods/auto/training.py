@@ -95,7 +95,7 @@ class AutoPrior(TrainsPrior, Simulating):
         estimates = [start := Estimate.first(DataTerm(example.measured), image_noise(example.measured))]
         for _ in range(_VALIDATION_STEPS):
             estimates = advance(network, estimates, _ITERATIONS[1])
-        after, before = (_loss(item.image[None], example.image[None]) for item in (estimates[0], start))
+        after, before = (log_error_loss(item.image[None], example.image[None]) for item in (estimates[0], start))
         return float((after - before).exp())
 
     def predict(self, network: nn.Module, measured: Measurement) -> Reconstruction:
@@ -115,20 +115,25 @@ def _update(prior: RecurrentPrior, example: Example) -> Tensor:
     losses = []
     for _ in range(_STEPS_PER_UPDATE):
         estimates = advance(prior, estimates, whole(*_ITERATIONS))
-        losses.append(_loss(torch.stack([estimate.image for estimate in estimates]), truths))
+        losses.append(log_error_loss(torch.stack([estimate.image for estimate in estimates]), truths))
     weights = torch.linspace(*_STEP_WEIGHTS, _STEPS_PER_UPDATE, device=truths.device)
     loss = (torch.stack(losses, 1) * weights).mean(1)
     for episode, estimate, value in zip(batch, estimates, loss.tolist(), strict=True):
         episode.estimate = estimate.detached()
         episode.length *= value < _RUNAWAY_LOSS  # a reconstruction that has run away teaches nothing more
-    if prior.doubt is not None:  # the likelihood of the errors, were they Laplacian
-        errors = (torch.stack([estimate.image for estimate in estimates]).detach().abs() - truths.abs()).abs()
-        expected = prior.log_error(torch.cat([estimate.memory(prior) for estimate in estimates]), truths.shape)
-        loss = loss + _UNCERTAINTY_WEIGHT * ((errors + _ERROR_FLOOR / 4) * (-expected).exp() + expected).mean((1, 2))
+    if prior.doubt is not None:
+        images, memories = torch.stack([item.image for item in estimates]), [item.memory(prior) for item in estimates]
+        loss = loss + uncertainty_loss(prior.log_error(torch.cat(memories), truths.shape), images, truths)
     return loss.nan_to_num(0, 0, 0).mean()
 
 
-def _loss(images: Tensor, truths: Tensor) -> Tensor:
+def uncertainty_loss(log_errors: Tensor, images: Tensor, truths: Tensor) -> Tensor:
+    """The negative log-likelihood of each image's errors, were they Laplacian, with its weight."""
+    errors = (images.detach().abs() - truths.abs()).abs()
+    return _UNCERTAINTY_WEIGHT * ((errors + _ERROR_FLOOR / 4) * (-log_errors).exp() + log_errors).mean((1, 2))
+
+
+def log_error_loss(images: Tensor, truths: Tensor) -> Tensor:
     """The logarithms of each image's root mean square and mean error, so that easy scans count as much as hard ones."""
     found, right = ((torch.view_as_real(item).square().sum(-1) + _ERROR_FLOOR**2).sqrt() for item in (images, truths))
     whole_error = torch.view_as_real(images - truths).square().sum(-1)

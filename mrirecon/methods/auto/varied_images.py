@@ -73,7 +73,7 @@ def varied_image(plane: Tensor, shape: Shape) -> Tensor | None:
         if kind < 0.25:
             image = torch.polar(magnitude, (kind > 0.1) * uniform(0, 1.2) * random_field(fine, 80 / zoom)[0])
         else:
-            image = _with_phase(magnitude, zoom)
+            image = with_phase(magnitude, zoom)
     image = ifft(resize(fft(image), shape) * (_uneven_echo(shape) if kind > 0.7 else 1)) * zoom
     return image * (log_uniform(0.6, 1.9) / max(bright_level(image.abs(), ESTIMATORS), 0.5))
 
@@ -87,13 +87,13 @@ def _anatomy(plane: Tensor, shape: Shape, zoom: float) -> Tensor:
     if zoom < 1 and chance(0.7):  # a magnitude's noise floor is no part of the object
         image = (image.square() - uniform(0.01, 0.06) ** 2).clamp_min(0).sqrt()
     if chance(_NEW_CONTRAST_CHANCE):
-        image = _new_contrast(image)
+        image = new_contrast(image)
     if chance(_GRAIN_CHANCE):
         grain = random_field(shape, log_uniform(1, 4) / zoom)[0]
         image = image * torch.exp(log_uniform(0.01, 0.1) * grain)
     if chance(_LESION_CHANCE):  # lesions, which must survive
         for _ in range(whole(1, 8)):
-            inside = _outline(shape, log_uniform(1, 7) / zoom)
+            inside = outline(shape, log_uniform(1, 7) / zoom)
             image = image * (1 + inside * uniform(-0.7, 0.8))
     if chance(_FINE_VESSEL_CHANCE):
         image = torch.lerp(image, torch.tensor(uniform(0, 1.3)), _vessels(shape, zoom))
@@ -115,7 +115,7 @@ def _view(plane: Tensor, shape: Shape, turned: bool) -> Tensor:
     centre = torch.lerp(4.0 * places[whole(0, len(places) - 1)], middle, uniform(0, 0.6)).round()
     angle = uniform(0, 2 * math.pi) if turned else whole(0, 3) * math.pi / 2
     stretch = torch.tensor([log_uniform(0.8, 1.25) if turned else 1.0, (-1) ** whole(0, 1)])
-    points = _rotated(_offsets(shape) * stretch, angle) + centre
+    points = rotated(pixel_offsets(shape) * stretch, angle) + centre
     grid = ((points + 0.5) / middle - 1).flip(-1)
     parts = torch.view_as_real(plane).movedim(-1, 0) if plane.is_complex() else plane[None]
     parts = functional.grid_sample(
@@ -137,21 +137,21 @@ def _shapes(plane: Tensor, shape: Shape, zoom: float, flat: bool) -> Tensor:
     radii = sorted((log_uniform(1, 45) for _ in range(whole(8, 40))), reverse=True)
     for radius in [uniform(40, 70), *radii]:
         value = 0.0 if chance(0.12) and radius < 40 else uniform(0.1, 1)
-        inside = _outline(shape, radius / zoom, soft)
+        inside = outline(shape, radius / zoom, soft)
         weight = inside * (1.0 if chance(0.7) else uniform(0.1, 0.5))
         image = torch.lerp(image, value * fills[whole(0, len(fills) - 1)], weight)
     return image
 
 
-def _offsets(shape: Sequence[int]) -> Tensor:
+def pixel_offsets(shape: Sequence[int]) -> Tensor:
     return torch.stack(torch.meshgrid(*(torch.arange(float(side)) - side // 2 for side in shape), indexing="ij"), -1)
 
 
-def _rotated(points: Tensor, angle: float) -> Tensor:
+def rotated(points: Tensor, angle: float) -> Tensor:
     return points @ torch.tensor([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
 
 
-def _outline(shape: Shape, radius: float, soft: bool = True) -> Tensor:
+def outline(shape: Shape, radius: float, soft: bool = True) -> Tensor:
     """1 inside a random ellipse, box or ring, and 0 outside."""
     rows, columns = (torch.arange(side) - uniform(0, side) for side in shape)
     angle, narrow = uniform(0, math.pi), log_uniform(0.08, 1) if radius > 8 and chance(0.3) else uniform(0.6, 1)
@@ -163,7 +163,7 @@ def _outline(shape: Shape, radius: float, soft: bool = True) -> Tensor:
     return (depth + 0.5).clamp(0, 1) if soft else (depth > 0).float()
 
 
-def _new_contrast(image: Tensor) -> Tensor:
+def new_contrast(image: Tensor) -> Tensor:
     """The grey levels along a random curve that keeps air dark."""
     if chance(0.5):
         return image ** log_uniform(0.65, 1.6)
@@ -173,7 +173,7 @@ def _new_contrast(image: Tensor) -> Tensor:
     return torch.lerp(levels[below], levels[below + 1], position - below)
 
 
-def _with_phase(magnitude: Tensor, zoom: float) -> Tensor:
+def with_phase(magnitude: Tensor, zoom: float) -> Tensor:
     """Real scans are far from real images: cavities swirl the phase, vessels turn it, and fat has its own."""
     shape = (magnitude.shape[0], magnitude.shape[1])
 
@@ -195,11 +195,11 @@ def _with_phase(magnitude: Tensor, zoom: float) -> Tensor:
     if chance(0.35):
         phase += log_uniform(0.1, 1.5) * bright * field(20, 60)
     if chance(_STEEP_CHANCE):  # the field falls off towards the magnet's edge, and at air
-        points = _rotated(_offsets(shape) * zoom, uniform(0, 2 * math.pi))
+        points = rotated(pixel_offsets(shape) * zoom, uniform(0, 2 * math.pi))
         reach, length = points[..., 0] + uniform(0, 0.03) * points[..., 1] ** 2 - uniform(-10, 30), uniform(5, 25)
         phase += uniform(-1, 1) * log_uniform(0.3, 1.5) * length * functional.softplus(reach.clamp(max=60) / length)
     for _ in range(whole(2, 10) * chance(_VESSEL_CHANCE)):
-        phase += uniform(-2, 2) * _outline(shape, log_uniform(0.8, 5) / zoom)
+        phase += uniform(-2, 2) * outline(shape, log_uniform(0.8, 5) / zoom)
     image = torch.polar(magnitude, phase)
     if chance(_FAT_CHANCE):
         fat = image * (rim if chance(0.4) else bright if chance(0.7) else bright * (6 * field(8, 30)).sigmoid())
@@ -210,5 +210,5 @@ def _with_phase(magnitude: Tensor, zoom: float) -> Tensor:
 
 def _uneven_echo(shape: Shape) -> Tensor:
     """The signal decays and its phase drifts while k-space is crossed."""
-    position = _offsets(shape)[..., (axis := whole(0, 1))] * 2 / shape[axis]
+    position = pixel_offsets(shape)[..., (axis := whole(0, 1))] * 2 / shape[axis]
     return torch.exp(uniform(-0.5, 0.5) * position + 1j * uniform(-0.5, 0.5) * position**2)

@@ -36,28 +36,36 @@ def varied_scan(image: Tensor) -> tuple[Measurement, Tensor]:
     radial = shape[0] == shape[1] and chance(_RADIAL_CHANCE)
     single = chance(_SINGLE_RADIAL_CHANCE if radial else _SINGLE_CARTESIAN_CHANCE)
     coils = 1 if single else whole(3, 5) if radial else (2, 4, 4, 6, 6, 8, 8, 8, 8, 12)[whole(0, 9)]
-    maps = _coil_maps(coils, shape)
+    maps = varied_maps(coils, shape)
     coil_images = maps * image
     if radial:
         spiral = chance(_SPIRAL_CHANCE)
         trajectory = Spiral(uniform(1.5, 3 + coils), whole(2, 8)).trajectory(shape) if spiral else _spokes(shape[0])
         flawed = not spiral and chance(_FLAWED_SPOKES_CHANCE)
-        kspace = _flawed_spokes(coil_images, trajectory) if flawed else Nufft(trajectory, shape).forward(coil_images)
-        measured = Measurement(kspace + _noise(kspace, single), shape, trajectory=trajectory, estimators=ESTIMATORS)
+        kspace = flawed_spokes(coil_images, trajectory) if flawed else Nufft(trajectory, shape).forward(coil_images)
+        measured = Measurement(
+            kspace + varied_noise(kspace, single), shape, trajectory=trajectory, estimators=ESTIMATORS
+        )
     else:
-        mask = _scattered(shape, coils) if shape[0] == shape[1] else _lines(shape, coils)
+        mask = scattered_samples(shape, coils) if shape[0] == shape[1] else varied_lines(shape, coils)
         kspace = fft(coil_images)
-        measured = Measurement((kspace + _noise(kspace, single)) * mask, shape, mask=mask, estimators=ESTIMATORS)
+        measured = Measurement((kspace + varied_noise(kspace, single)) * mask, shape, mask=mask, estimators=ESTIMATORS)
     if single:
         return measured, image
-    if chance(_MAP_ERROR_CHANCE):
-        error = torch.complex(*random_field(shape, log_uniform(8, 40), 2 * coils).chunk(2))
-        maps = maps + error * (log_uniform(0.004, 0.04) / math.sqrt(2 * coils))
-        maps = maps / root_sum_of_squares(maps)
+    maps = as_estimated(maps)
     return replace(measured, maps=maps), (maps.conj() * coil_images).sum(0)
 
 
-def _coil_maps(count: int, shape: Shape) -> Tensor:
+def as_estimated(maps: Tensor) -> Tensor:
+    """Coil maps with the errors that a calibration may leave."""
+    if not chance(_MAP_ERROR_CHANCE):
+        return maps
+    error = torch.complex(*random_field(maps.shape[1:], log_uniform(8, 40), 2 * len(maps)).chunk(2))
+    maps = maps + error * (log_uniform(0.004, 0.04) / math.sqrt(2 * len(maps)))
+    return maps / root_sum_of_squares(maps)
+
+
+def varied_maps(count: int, shape: Shape) -> Tensor:
     """Loops at uneven places around the field of view, with the phase of their sum taken out."""
     if count == 1:
         return torch.ones(1, *shape) + 0j
@@ -75,7 +83,7 @@ def _coil_maps(count: int, shape: Shape) -> Tensor:
     return maps / root_sum_of_squares(maps) * (middle.conj() * maps).sum(0).sgn().conj()
 
 
-def _noise(kspace: Tensor, single: bool) -> Tensor:
+def varied_noise(kspace: Tensor, single: bool) -> Tensor:
     """Noise that is uneven between the coils, and correlated."""
     if single and chance(_NOISELESS_CHANCE):
         return torch.zeros_like(kspace)
@@ -96,7 +104,7 @@ def _spokes(size: int) -> Tensor:
     return torch.stack([angles.cos(), angles.sin()], -1)[:, None] * radii[:, None]
 
 
-def _flawed_spokes(coil_images: Tensor, trajectory: Tensor) -> Tensor:
+def flawed_spokes(coil_images: Tensor, trajectory: Tensor) -> Tensor:
     """As a scanner measures them: delayed, each with its own gain, and with streaks from beyond the field of view."""
     size, along = coil_images.shape[-1], trajectory[:, 1:2] - trajectory[:, :1]
     true = trajectory + along / along.norm(dim=-1, keepdim=True) * log_uniform(0.01, 0.12) * torch.randn(2)
@@ -110,7 +118,7 @@ def _flawed_spokes(coil_images: Tensor, trajectory: Tensor) -> Tensor:
     return kspace
 
 
-def _lines(shape: Shape, coils: int) -> Tensor:
+def varied_lines(shape: Shape, coils: int) -> Tensor:
     size = max(shape)
     offsets = torch.arange(size) - size // 2
     rate = whole(2, min(3 + coils // 2, 7)) if chance(0.5) else min(whole(4, 5), 2 + coils)
@@ -130,7 +138,7 @@ def _lines(shape: Shape, coils: int) -> Tensor:
     return mask & (torch.rand(shape) > 0.05) if chance(0.15) else mask.clone()
 
 
-def _scattered(shape: Shape, coils: int) -> Tensor:
+def scattered_samples(shape: Shape, coils: int) -> Tensor:
     """A lattice, or points that keep apart and thin out towards the edge."""
     points = grid_coordinates(shape).float()
     if coils >= 4 and chance(0.15):

@@ -1,0 +1,1 @@
+"""`method=auto` for a series, whose frames are solved together."""
