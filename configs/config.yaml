@@ -19,7 +19,7 @@ output: null  # null is a readable, unique folder under outputs/
 combine: rss  # of result and reference alike; rss: root sum of squares; sense: projection on the calibrated maps
 holdout: none  # score: also give the error on samples kept from a trial fit; tune: choose the weight by that error
 protocol: fastmri  # fastmri: score each volume against its own peak, then average; per_slice: each slice; skm_tea: with 3D SSIM
-export: []  # any of nifti, cfl, dicom, png, and field for a fitted coordinate network
+export: []  # any of nifti, cfl, dicom, png, gif for a movie, and field for a fitted coordinate network
 notes: null  # free text, for the run's config.yaml and W&B; so are tags, and any key that is added as +key=value
 tags: []
 
@@ -32,8 +32,14 @@ correct:  # each acts only on evidence in the measured samples; null follows cor
   partial_fourier: null  # recover the side of k-space that was left out
   centre: null  # centre k-space on its peak, find calibration lines off the centre, and warn of a split image
   field_of_view: null  # widen a non-Cartesian grid until it holds the object, and crop the result
-  shared_calibration: null  # frames without calibration lines share those of their merged k-space
+  shared_calibration: null  # with series.solve=separate, frames without calibration lines share those of their merged k-space
   planes: null  # solve a stack, or a large Cartesian volume, plane by plane; true does it for any such volume
+
+series:  # the chosen frames, or else repetitions or echoes, of one slice
+  _target_: mrirecon.core.settings.SeriesSettings
+  solve: joint  # joint: as one problem, if the method can; shared: one by one, with one calibration; separate: each as a scan of its own
+  window: 36  # the most frames that are solved together
+  overlap: 6  # the frames over which one window fades into the next
 
 coils:
   _target_: mrirecon.core.settings.CoilSettings

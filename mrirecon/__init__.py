@@ -12,9 +12,11 @@ from mrirecon.core.errors import ConfigError, DataError, MriReconError, Reconstr
 if TYPE_CHECKING:
     from mrirecon.api import load, reconstruct, score, undersample
     from mrirecon.core.scan import Measurement, Sampled, Scan
+    from mrirecon.core.series import Series
     from mrirecon.evaluation.metrics import Scores
     from mrirecon.fitting.fitted_field import FittedField, load_field
     from mrirecon.physics.operators import DataTerm
+    from mrirecon.physics.series.data_term import SeriesTerm
     from mrirecon.pipeline.own_fits import fit
     from mrirecon.pipeline.result import Result, Snapshot
 
@@ -30,6 +32,8 @@ __all__ = [
     "Sampled",
     "Scan",
     "Scores",
+    "Series",
+    "SeriesTerm",
     "Snapshot",
     "fit",
     "load",
@@ -48,6 +52,7 @@ def __getattr__(name: str) -> Any:
         "FittedField": fields,
         "load_field": fields,
         "DataTerm": "physics.operators",
+        "SeriesTerm": "physics.series.data_term",
         "fit": "pipeline.own_fits",
     }.get(name, "api")
     return getattr(importlib.import_module(f"mrirecon.{home}"), name)

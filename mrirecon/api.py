@@ -2,11 +2,11 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, get_args, overload
 
 import numpy as np
 import torch
@@ -20,7 +20,9 @@ from mrirecon.core.method import Method
 from mrirecon.core.own_code import name_of
 from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement, Sampled, Scan
+from mrirecon.core.series import Series, are_rising
 from mrirecon.data.formats.guards import forget_last_scan
+from mrirecon.data.layout import SERIES_AXES
 from mrirecon.data.source import select, tell_findings
 from mrirecon.evaluation.metrics import Scores, image_scores
 from mrirecon.fitting.parts import Parts
@@ -32,12 +34,15 @@ from mrirecon.pipeline.own_methods import OwnMethod, OwnNetwork
 from mrirecon.pipeline.own_parts import parts_of
 from mrirecon.pipeline.pipeline import Pipeline
 from mrirecon.pipeline.pretrained import Trained, read_checkpoint, restore
-from mrirecon.pipeline.reading import Reader
+from mrirecon.pipeline.reading import Reader, without_borrowed_lines
 from mrirecon.pipeline.result import Result, Snapshot
+from mrirecon.pipeline.series import Frames
 from mrirecon.pipeline.store import MemoryStore
 from mrirecon.pipeline.tasks import InProcess
 from mrirecon.pipeline.watcher import Listener
 from mrirecon.sampling.acquired import AsMeasured
+
+_EXAMPLES = {"coils": {"compress": 8}, "series": {"solve": "separate"}}
 
 
 def load(dataset: str = "demo", *, correct: Mapping[str, Any] | None = None, **settings: Any) -> Iterator[Scan]:
@@ -51,24 +56,61 @@ def load(dataset: str = "demo", *, correct: Mapping[str, Any] | None = None, **s
     return (_handed_over(reader.read(index)) for reader, indices in readers for index in indices)
 
 
+@overload
 def undersample(
     scan: Scan, sampling: str, *, R: float | None = None, acs: float | None = None, seed: int = 0, **settings: Any
-) -> Sampled:
+) -> Sampled: ...
+
+
+@overload
+def undersample(
+    scan: Iterable[Scan],
+    sampling: str,
+    *,
+    R: float | None = None,
+    acs: float | None = None,
+    seed: int = 0,
+    **settings: Any,
+) -> list[Sampled]: ...
+
+
+def undersample(
+    scan: Any, sampling: str, *, R: float | None = None, acs: float | None = None, seed: int = 0, **settings: Any
+) -> Sampled | list[Sampled]:
     """Retrospective undersampling: the samples that `sampling` takes of `scan`, and the reference, on its device.
 
     `settings` are its `sampling.*` keys. The samples are taken on the CPU, so they are the same for every device.
+    Several scans are the frames of a series, each of which gets a pattern of its own.
     """
-    device, scan = scan.acquired.device, replace(scan, acquired=scan.acquired.to("cpu"), reference=_to(scan.reference))
     given = {key: value for key, value in {"R": R, "acs": acs, "seed": seed}.items() if value is not None}
-    config = _config(
-        {"sampling": sampling}, {**scan.acquired.origin.defaults, **_dotted("sampling", settings), **given}
-    )
-    sampled = Corrector(config.build("correct"), config.build("sampling"), seed=config.run.seed).sample(scan)
+    given = _dotted("sampling", settings) | given
+    if isinstance(scan, Scan):
+        return _undersampled(scan, sampling, given, in_series=False)
+    return [_undersampled(_numbered(*pair), sampling, given, in_series=True) for pair in enumerate(_items(scan))]
+
+
+def _items(frames: Any) -> Iterable[Any]:
+    if not isinstance(frames, Iterable) or isinstance(frames, str | Tensor | np.ndarray | Mapping):
+        raise DataError(f"undersample takes a Scan, or the scans of a series, not a {type(frames).__name__}.")
+    return frames
+
+
+def _numbered(number: int, scan: Any) -> Scan:
+    if not isinstance(scan, Scan):
+        raise DataError(f"undersample takes the scans of a series, and one is a {type(scan).__name__}.")
+    return replace(scan, acquired=scan.acquired.noted(frame=number)) if scan.acquired.origin.frame is None else scan
+
+
+def _undersampled(scan: Scan, sampling: str, given: Mapping[str, Any], in_series: bool) -> Sampled:
+    device, scan = scan.acquired.device, replace(scan, acquired=scan.acquired.to("cpu"), reference=_to(scan.reference))
+    config = _config({"sampling": sampling}, {**scan.acquired.origin.defaults, **given})
+    corrector = Corrector(config.build("correct"), config.build("sampling"), seed=config.run.seed, in_series=in_series)
+    sampled = corrector.sample(scan)
     return Sampled(sampled.measured.to(device), _to(sampled.reference, device), _to(sampled.coil_images, device))
 
 
 def reconstruct(
-    measured: Measurement | Scan,
+    measured: Measurement | Scan | Series | Sequence[Measurement | Scan | Sampled],
     method: Any = "auto",
     *,
     preset: Literal["fast", "paper", "assisted"] = "fast",
@@ -79,24 +121,30 @@ def reconstruct(
     combine: Literal["rss", "sense"] | None = None,
     coils: Mapping[str, Any] | None = None,
     correct: Mapping[str, Any] | None = None,
+    series: Mapping[str, Any] | None = None,
     progress: Progress = silent,
     reference: Tensor | np.ndarray | None = None,
     callback: Callable[[Snapshot], object] | None = None,
     **settings: Any,
 ) -> Result:
-    """Reconstruct one slice or volume. `settings` are the `method.*` keys; `coils` and `correct` hold theirs.
+    """Reconstruct one slice, volume or series. `settings` are the `method.*` keys.
 
+    `coils`, `correct` and `series` hold their own keys. A list of frames or echoes is taken as a `Series`.
     `method` is a name, or an instance of your own method or network. One that is trained on a data set needs the
     `checkpoint` of a command-line run. `combine` and `correct` follow the data set that the samples come from.
     `network`, `regulariser`, `data_term` and `optimiser` also take your own parts of a fit, or a shipped option's name.
     `callback` is shown the fit along the way, scored against `reference`. Neither changes the result.
     """
     measured = undersample(measured, "acquired", seed=seed).measured if isinstance(measured, Scan) else measured
+    whole = _as_series(measured, seed) if isinstance(measured, list | tuple | Series) else None
+    measured = measured if whole is None else whole[0]
     if not isinstance(measured, Measurement):
         raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
-    executor = InProcess(progress, _listener(callback, reference, measured))
+    shape = (*([] if whole is None else [len(whole)]), *(measured.crop or measured.shape))
+    executor = InProcess(progress, _listener(callback, reference, shape))
     given = {**measured.origin.defaults, "preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
-    given |= _dotted("coils", coils) | _dotted("correct", correct) | ({"combine": combine} if combine else {})
+    given |= _dotted("coils", coils) | _dotted("correct", correct) | _dotted("series", series)
+    given |= {"combine": combine} if combine else {}
     named, chosen = isinstance(method, str), _device(device, measured)
     options = ({"method": method} if named else {}) | {"sampling": "acquired"}
     parts = _take_parts(method, settings) if named else None
@@ -105,7 +153,30 @@ def reconstruct(
         ready = _named(config, chosen, parts) if named else _own(method, settings, config, measured.coils, chosen)
         corrector, solver = stages(config, ready, chosen, name=None if named else name_of(method))
         pipeline = Pipeline(replace(corrector, sampling=AsMeasured()), solver, MemoryStore(), executor)
-        return pipeline.reconstruct(partial(_as_scan, measured), (measured.origin.key or ("scan",))[0])
+        name = (measured.origin.key or ("scan",))[0]
+        if whole is None:
+            return pipeline.reconstruct(partial(_as_scan, measured), name)
+        frames = Frames(tuple(range(len(whole))), whole.axis, whole.times and tuple(whole.times))
+        return pipeline.reconstruct_series(list(map(_as_scan, whole)), frames, name)
+
+
+def _as_series(given: Series | Sequence[Any], seed: int) -> Series:
+    """Frames that a data set gave bring their axis and times. Calibration lines that they borrowed are given back."""
+    if not isinstance(given, Series):
+        taken = (undersample([item], "acquired", seed=seed)[0] if isinstance(item, Scan) else item for item in given)
+        given = Series([item.measured if isinstance(item, Sampled) else item for item in taken])
+        origins = [frame.origin for frame in given]
+        varying = {axis for axis in origins[0].position if len({item.position.get(axis) for item in origins}) > 1}
+        if len(varying) > 1 or not varying <= set(SERIES_AXES):
+            raise DataError(
+                f"A series is the frames or echoes of one slice, and these differ in: {', '.join(sorted(varying))}. "
+                "Choose with the position, echo or frame keys of load, or make a Series yourself."
+            )
+        times = [item.echo_time if varying == {"echo"} else item.time for item in origins]
+        known = [time for time in times if time is not None]
+        given = replace(given, axis="echo" if varying == {"echo"} else "frame")
+        given = replace(given, times=known) if len(known) == len(times) and are_rising(known) else given
+    return given.mapped(without_borrowed_lines)
 
 
 def score(image: Tensor | np.ndarray, reference: Tensor | np.ndarray | None) -> Scores:
@@ -127,8 +198,8 @@ def _scorable(reference: Tensor | np.ndarray, shape: tuple[int, ...]) -> Tensor:
     return reference
 
 
-def _listener(callback: Any, reference: Tensor | np.ndarray | None, measured: Measurement) -> Listener:
-    reference = None if reference is None else _to(_scorable(reference, measured.crop or measured.shape))
+def _listener(callback: Any, reference: Tensor | np.ndarray | None, shape: tuple[int, ...]) -> Listener:
+    reference = None if reference is None else _to(_scorable(reference, shape))
     if callback is not None and not callable(callback):
         raise ConfigError("callback must be a function that takes a Snapshot, as in callback=snapshots.append.")
     return Listener() if callback is None else Listener(callback, pictures=True, insists=True, reference=reference)
@@ -136,7 +207,7 @@ def _listener(callback: Any, reference: Tensor | np.ndarray | None, measured: Me
 
 def _dotted(section: str, values: Mapping[str, Any] | None) -> dict[str, Any]:
     if values is not None and not isinstance(values, Mapping):
-        example = {"auto": values is not False} if section == "correct" else {"compress": 8}
+        example = {"auto": values is not False} if section == "correct" else _EXAMPLES.get(section)
         raise ConfigError(f"{section} takes the {section}.* keys as a mapping, as in {section}={example}.")
     return {f"{section}.{key}": value for key, value in (values or {}).items()}
 

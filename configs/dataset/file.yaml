@@ -10,6 +10,10 @@ dataset:
   repetition: null
   set: null  # likewise what other counters tell apart, such as flow encodings
   position: null  # likewise on the slice axis alone
+  spokes_per_frame: null  # make frames of a continuous scan, from this many spokes or spiral arms each
+  cardiac_phases: null  # or this many frames of a heartbeat, from the time stamps of an ISMRMRD or twix file
+  frame_interval: null  # milliseconds from frame to frame; null takes the file's times, if it has any
+  echo_times: null  # likewise, as [1.2,2.4,3.6]
   key: null  # the variable or HDF5 path, if the file holds several arrays
   axes: null  # in the file's order, from: y x z coil slice echo frame repetition set spoke sample complex
   domain: null  # kspace or image; null infers it

@@ -8,3 +8,5 @@ sampling:
   R: ${R}
   acs: ${acs}
   through: centre  # the equispaced lines include the centre line, or the first
+  seed: null  # of the pattern; null follows seed
+  per_frame: null  # change the pattern with the frame or echo; null does, unless series.solve=separate

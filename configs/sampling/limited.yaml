@@ -9,3 +9,5 @@ sampling:
   angle_range: [0, 90]  # degrees
   spokes: null  # in place of R; for a stack of stars, in each plane
   geometry: sphere  # of a 3D scan: sphere, or stack for a stack of stars
+  seed: null  # of the pattern; null follows seed
+  per_frame: null  # change the pattern with the frame or echo; null does, unless series.solve=separate

@@ -9,3 +9,5 @@ sampling:
   acs: ${acs}
   spacing: random
   seed_by_file_name: ${equal:${oc.select:dataset.name,none},fastmri}  # as fastMRI does; otherwise by seed
+  seed: null  # of the pattern; null follows seed
+  per_frame: null  # change the pattern with the frame or echo; null does, unless series.solve=separate

@@ -94,7 +94,7 @@ def choose_options(given: Mapping[str, Any]) -> dict[str, str]:
     choices = {group: check_option(group, str(given[group]).strip("'\"")) for group in GROUPS if group in given}
     dataset = dataset_name(choices.get("dataset", "demo"))
     is_read = dataset == "file" or dataset not in shipped_options("dataset")
-    if is_read or dataset in FILE_DATASETS:
+    if is_read or dataset in (*FILE_DATASETS, "demo_cine"):
         choices.setdefault("method", all_traits()["default_for_files"])
     undersamples = given.get("R") is not None or given.get("acs") is not None
     if is_read and not undersamples and "sampling" not in choices and not _has_its_sampling(choices, given):

@@ -47,6 +47,8 @@ def describe_scores(metrics: dict[str, Any]) -> str:
     scores = "No scores, as there is no reference"
     if metrics["psnr"] is not None:
         scores = f"PSNR {metrics['psnr']:.2f} dB, SSIM {metrics['ssim'] or 0:.4f}, NRMSE {metrics['nrmse']:.4f}"
+    if metrics.get("changing_psnr") is not None:
+        scores += f"; {metrics['changing_psnr']:.2f} dB where the image changes"
     if metrics["holdout_error"] is not None:
         scores += f"; held-out error {metrics['holdout_error']:.4f}"
     return f"{scores} (achieved R {metrics['achieved_R']:.2f}, {metrics['seconds']:.1f} s to reconstruct)."

@@ -18,6 +18,7 @@ from mrirecon.core.version import FORMAT_VERSION
 ASSISTED = ("nerf_radial", "siren", "imjense", "inr", "infusion")
 """The methods whose preset=assisted was their preset=fast in release 0.1.0."""
 
+_OF_SERIES = ("spokes_per_frame", "cardiac_phases", "frame_interval", "echo_times")
 _FITTED = {"method.ensemble": 1}
 _FIELD = _FITTED | {
     "method.pixel_batch": None,
@@ -36,7 +37,8 @@ _UNCORRECTED: dict[str, Any] = {f"correct.{item.name}": None for item in fields(
 _ADDED: dict[str, dict[str, Any]] = {
     "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None}
     | _UNCORRECTED
-    | {"coils.drop_empty": False, "device.processes": None},
+    | {"coils.drop_empty": False, "device.processes": None}
+    | {"series.solve": "separate", "sampling.seed": None, "sampling.per_frame": None},
     "method=auto": {
         "method.prior": "heads",
         "method.check_noise": False,
@@ -58,7 +60,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "method=diffusion_prior": {"method.keep_measured": False},
     "dataset=file": {
         f"dataset.{key}": None
-        for key in ("sequence", "centre_sample", "echo", "frame", "repetition", "set", "position")
+        for key in ("sequence", "centre_sample", "echo", "frame", "repetition", "set", "position", *_OF_SERIES)
     },
     "dataset=fastmri": {"dataset.acquisition": None, "dataset.coil_count": None},
     "method=kspace_inr": _FITTED | {"method.envelope_power": 1, "method.subdivision": 1, "method.reach": None},

@@ -35,7 +35,15 @@ log = logging.getLogger(__name__)
 
 Job = Any  # that of `mrirecon.runs`, which imports this module
 RENAMED = "made when preset=fast meant what is now preset=assisted"
-_WITH_NEW_DEFAULTS = ("method.", "training.", "dataset.acquisition", "dataset.coil_count", "correct.", "coils.drop")
+_WITH_NEW_DEFAULTS = (
+    "method.",
+    "training.",
+    "dataset.acquisition",
+    "dataset.coil_count",
+    "correct.",
+    "coils.drop",
+    "series.",
+)
 _OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "preset", "notes", "tags")
 
 
@@ -73,7 +81,10 @@ def is_earlier(folder: Path) -> bool:
 
 def as_begun(job: Job) -> Job:
     """This job, or the same with an earlier release's defaults if that began it."""
-    config, name = job.config, job.config.name("method")
+    config, name = (
+        job.config.changed(series=job.config.tree["series"] | {"solve": "separate"}),
+        job.config.name("method"),
+    )
     changed = SECOND_DEFAULTS.get(name, {}) if config.run.preset == "fast" or name == "auto" else {}
     second = _with_method_defaults(config, changed, each=True)
     first = _with_method_defaults(config, as_first_released(name) if name == "auto" else {})
@@ -84,7 +95,7 @@ def as_begun(job: Job) -> Job:
     for then, how in ((second, "by release 0.2.0, and keeps its defaults"), (first, lacks)):
         earlier = replace(job, config=then)
         with suppress(MriReconError):  # it is raised again where it is reported
-            other = then != config and earlier.identity != job.identity and is_earlier(path := earlier.folder.path)
+            other = then != job.config and earlier.identity != job.identity and is_earlier(path := earlier.folder.path)
             if (
                 other
                 and earlier.folder.identity() == earlier.identity

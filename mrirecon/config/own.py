@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from mrirecon.config.schema import field_texts
 from mrirecon.core.errors import ConfigError
-from mrirecon.core.kinds import Positive, Slices
+from mrirecon.core.kinds import Positive, Seed, Slices
 from mrirecon.core.own_code import code_digest, import_class
 from mrirecon.core.settings import BUDGET
 
@@ -39,6 +39,7 @@ _TERMS = {
 # The keys that every such class gets, with their types and defaults.
 _GIVEN: dict[str, dict[str, tuple[Any, Any]]] = {
     "method": {"keep_measured": (bool, False)},
+    "sampling": {"seed": (Seed | None, None), "per_frame": (bool | None, None)},
     "dataset": {"path": (str | None, None), "slices": (Slices, None)},
     "optimiser": {"lr": (Positive | None, None)},
 }
@@ -76,7 +77,8 @@ def role(group: str, target: str) -> str:
 
 def own_types(group: str, section: Mapping[str, Any]) -> dict[str, Any]:
     given = {key: kind for key, (kind, _) in _GIVEN.get(group, {}).items()}
-    return {key: _checkable(kind) for key, (kind, _) in _parameters(group, section).items()} | given
+    own = {key: _checkable(kind) for key, (kind, _) in _parameters(group, section).items()}
+    return given | own if group == "sampling" else own | given
 
 
 def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:

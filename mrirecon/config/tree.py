@@ -23,7 +23,7 @@ from mrirecon.core.version import FORMAT_VERSION
 Tree = dict[str, Any]
 
 FREE, VERSION = "free", "format_version"
-_SECTIONS = (*GROUPS, "correct", "coils", "training")
+_SECTIONS = (*GROUPS, "correct", "series", "coils", "training")
 _RUN_SETTINGS = "mrirecon.core.settings.RunSettings"
 _NOT_FIELDS = ("name", "_target_", CODE)
 

@@ -1,7 +1,7 @@
 """The interface of a reconstruction method: a frozen dataclass of its settings, with `needs` and `reconstruct`."""
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.estimators import Estimators
@@ -21,6 +21,8 @@ class Needs:
         weights: the settings that `holdout=tune` scales together.
         unweighted: whether those are 0 in the method as published, so that there may be nothing to tune.
         fills_kspace: whether it estimates missing samples at all, and so gets partial Fourier completed.
+        series: whether it solves a `Series` as one problem.
+        single: whether it takes a single `Measurement`.
         flags: its details that are 1 or absent. Over the planes of a volume they become a share.
         estimators: those that its weights were trained with, if it must keep them.
     """
@@ -35,6 +37,8 @@ class Needs:
     weights: tuple[str, ...] = ()
     unweighted: bool = False
     fills_kspace: bool = True
+    series: bool = False
+    single: bool = True
     flags: tuple[str, ...] = ()
     estimators: Estimators | None = None
 
@@ -62,6 +66,9 @@ class Method(Protocol):
     @property
     def needs(self) -> Needs: ...
 
-    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        """Reconstruct. `measured` is normalised, and has maps if `needs.maps` is set and it has several coils."""
+    def reconstruct(self, measured: Any, progress: Progress) -> Reconstruction:
+        """Reconstruct a `Measurement`, or a `Series` if `needs.series` is set.
+
+        It is normalised, and has maps if `needs.maps` is set and it has several coils.
+        """
         ...

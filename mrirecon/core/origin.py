@@ -20,6 +20,8 @@ class Origin:
         key: None for samples that no data set gave. It seeds a simulated scan's noise.
         defaults: the dotted settings that the data set is reconstructed with, such as `combine`.
         position: its index on each axis of its file, such as `echo` and `slice`.
+        frame: its number in its series, with which a sampling pattern changes. None for a scan on its own.
+        time, echo_time: in milliseconds, if the file says.
         affine: from its `(z, y, x, 1)` to millimetres in DICOM's patient coordinates, if the file says.
         findings: the corrections that it has had.
         is_plane: whether it is a plane of a volume, in hybrid space.
@@ -29,6 +31,9 @@ class Origin:
     key: Key | None = None
     defaults: Mapping[str, Any] = field(default_factory=dict)
     position: Mapping[str, int] = field(default_factory=dict)
+    frame: int | None = None
+    time: float | None = None
+    echo_time: float | None = None
     affine: np.ndarray | None = None
     readout_axis: int = -2
     findings: tuple[Finding, ...] = ()

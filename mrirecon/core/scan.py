@@ -7,7 +7,7 @@ field that could carry the reference or an unsampled value: that is all a method
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -177,16 +177,17 @@ class Sampled:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """A method's reconstruction: the complex image, and what comes with it.
+    """A method's reconstruction: the complex image, and what comes with it. A series' grid is `(frame, y, x)`.
 
     Attributes:
         image: complex, on the measurement's grid.
-        maps: the coil sensitivities that the method used or estimated.
+        maps: the coil sensitivities that the method used or estimated. For a series, `(coil, 1, y, x)`.
         coil_images: `(coil, *shape)`, where they hold more than `maps * image` does.
         field: the coordinate network behind the image, which can be drawn at any resolution.
         details: plain values that the method chose for this scan, recorded with the result.
         spread: the standard deviation of the magnitude between the fits of an ensemble.
         likely_error: the expected error of the magnitude.
+        frame_details: of a series, the values that it chose for each frame.
     """
 
     image: Tensor
@@ -196,6 +197,19 @@ class Reconstruction:
     details: dict[str, float | str] = dataclasses.field(default_factory=dict)
     spread: Tensor | None = None
     likely_error: Tensor | None = None
+    frame_details: Sequence[dict[str, float | str]] = ()
+
+    def frame(self, number: int) -> Reconstruction:
+        """One frame of a series."""
+        spread, likely_error = (None if item is None else item[number] for item in (self.spread, self.likely_error))
+        return Reconstruction(
+            self.image[number],
+            maps=None if self.maps is None else self.maps[:, 0],
+            coil_images=None if self.coil_images is None else self.coil_images[:, number],
+            details=self.details | (self.frame_details[number] if self.frame_details else {}),
+            spread=spread,
+            likely_error=likely_error,
+        )
 
     def of_coils(self) -> Tensor:
         """The coil images, `(coil, *shape)`."""

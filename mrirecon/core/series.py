@@ -76,6 +76,10 @@ class Series:
         """The coil sensitivities, which all frames share."""
         return self.frames[0].maps
 
+    @property
+    def fully_sampled(self) -> bool:
+        return all(frame.fully_sampled for frame in self.frames)
+
     def mapped(self, change: Callable[[Measurement], Measurement]) -> Series:
         return replace(self, frames=tuple(map(change, self.frames)))
 

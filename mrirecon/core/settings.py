@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration, Count, Fraction, Index, Positive, Seed, Slices, Weight
 
 BUDGET = ("steps", "epochs", "minutes")
@@ -20,7 +21,7 @@ class RunSettings:
     combine: Literal["rss", "sense"]
     holdout: Literal["none", "score", "tune"]
     protocol: Literal["fastmri", "per_slice", "skm_tea"]
-    export: list[Literal["nifti", "cfl", "dicom", "png", "field"]]
+    export: list[Literal["nifti", "cfl", "dicom", "png", "gif", "field"]]
     notes: str | None
     tags: list[str | int | float] | str
 
@@ -51,6 +52,19 @@ class CorrectionSettings:
 
     def wants(self, key: str) -> bool:
         return self.auto if (value := getattr(self, key)) is None else value
+
+
+@dataclass(frozen=True)
+class SeriesSettings:
+    solve: Literal["joint", "shared", "separate"] = "joint"
+    window: Count = 36
+    overlap: Index = 6
+
+    def __post_init__(self) -> None:
+        if self.window < max(3 * self.overlap, 4):
+            raise ConfigError(
+                f"series.window={self.window} must be at least 4, and three times series.overlap={self.overlap}."
+            )
 
 
 @dataclass(frozen=True)

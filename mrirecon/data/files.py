@@ -10,6 +10,7 @@ from mrirecon.core.kinds import Count, Index, Slices
 from mrirecon.data.as_volume import StackedSource
 from mrirecon.data.axis_choice import AxisChoice
 from mrirecon.data.formats.arrays.variables import companion_file
+from mrirecon.data.formats.binning import FrameOptions
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.guards import reading
 from mrirecon.data.formats.images.dicom import Frame
@@ -24,7 +25,7 @@ from mrirecon.data.subsets import choose_subset
 
 
 @dataclass(frozen=True)
-class Files(ReadOptions, AxisChoice):
+class Files(ReadOptions, AxisChoice, FrameOptions):
     """Scans in any supported format, which is told from each file's content. Every chosen slice is checked first."""
 
     path: str | None = None
@@ -50,12 +51,13 @@ class Files(ReadOptions, AxisChoice):
     def _open_file(self, path: Path) -> Source | ImageStack | list[Frame]:
         with reading(path):
             if detect(path) not in (Format.NIFTI, Format.DICOM):
-                return self._checked(open_scans(path, self))
+                return self._checked(open_scans(path, self, self))
             self.allow_only([], "a NIfTI or DICOM image")
+            self.refuse(["spokes_per_frame", "cardiac_phases"], "a NIfTI or DICOM image")
             return open_image_file(path)
 
     def _checked(self, source: Source) -> Source:
-        source.info = self.narrowed(source.info)
+        source.info = self.narrowed(self.timed(source.info))
         for index in select_slices(self.slices, source.info):
             source.read(index)
         return source

@@ -1,4 +1,4 @@
-"""The data sets whose k-space is simulated: the demo, a phantom, and the user's images."""
+"""The data sets whose k-space is simulated: the demos, a phantom, and the user's images."""
 
 import math
 from dataclasses import dataclass, replace
@@ -45,6 +45,14 @@ class Demo(Simulation):
 
     def open(self) -> list[Source]:
         return self.sources(open_images(str(ASSETS / "colin27.nii.gz")))
+
+
+@dataclass(frozen=True)
+class DemoCine(Simulation):
+    """Twenty cardiac phases of one short-axis slice, from the Sunnybrook Cardiac Data."""
+
+    def open(self) -> list[Source]:
+        return self.sources(open_images(str(ASSETS / "cine.nii.gz")))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _ALIASES = {"time": "frame", "phase": "frame"}  # a cardiac phase is a frame of its cine
+IN_TIME = ("frame", "repetition")
+SERIES_AXES = (*IN_TIME, "echo")
 _TOLERANCE = 0.01  # of a voxel, or of a unit vector
 FROM_NIFTI = np.diag([-1.0, -1, 1, 1])  # and back: its coordinates run to the right and the front
 SCANNER = 1  # NIfTI's code for the scanner's own coordinates
@@ -26,12 +28,15 @@ class Layout:
         places: `(scan, axis)`, each scan's index on those.
         affines: `(scan, 4, 4)`, if the file says where its scans lie.
         space: NIfTI's code for the kind of those coordinates.
+        times, echo_times: `(scan,)` in milliseconds, if they are known. A cardiac phase counts from its trigger.
     """
 
     axes: tuple[str, ...]
     places: np.ndarray
     affines: np.ndarray | None = None
     space: int = SCANNER
+    times: np.ndarray | None = None
+    echo_times: np.ndarray | None = None
 
     @classmethod
     def of(cls, indices: Mapping[str, np.ndarray], affines: np.ndarray | None = None, space: int = SCANNER) -> Layout:
@@ -52,6 +57,13 @@ class Layout:
         """These slices as one 3D scan. It has a position only if they are evenly spaced."""
         affine = None if self.affines is None else volume_affine(self.affines[list(scans)])
         return Layout.regular({}, None if affine is None else affine[None], self.space)
+
+    def series_axis(self, scans: Sequence[int] | None = None) -> str | None:
+        """The axis along which these scans, or all, form series."""
+        places = self.places if scans is None else self.places[list(scans)]
+        return next(
+            (axis for axis in SERIES_AXES if axis in self.axes and np.ptp(places[:, self.axes.index(axis)])), None
+        )
 
     @property
     def sizes(self) -> dict[str, int]:

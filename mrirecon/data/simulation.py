@@ -12,7 +12,7 @@ from mrirecon.core.kinds import Count, Slices, Weight
 from mrirecon.core.scan import Measurement, Scan
 from mrirecon.core.seeding import generator
 from mrirecon.data.formats.images.stack import ImageStack
-from mrirecon.data.layout import resampled
+from mrirecon.data.layout import SERIES_AXES, resampled
 from mrirecon.data.source import Source, select_slices
 from mrirecon.physics.fourier import fft, ifft, last_axes, resize, root_sum_of_squares
 from mrirecon.physics.interpolation import along_axes, axis_coordinates, grid_coordinates
@@ -77,7 +77,7 @@ class SimulatedSource(Source):
         settings = self.settings
         image = torch.stack(list(map(self.stack.read, self._planes))) if settings.volume else self.stack.read(index)
         image = _resample(image, self._shape)
-        random = generator("simulation", self.info.name, index, seed)
+        random = generator("simulation", self.info.name, self._first_frame(index), seed)
         if settings.phase:
             strength = 1.0 if seed is None else _MOST_PHASE_STRENGTH * float(torch.rand((), generator=random))
             image = image * torch.exp(1j * smooth_phase(self._shape, random, strength))
@@ -85,6 +85,12 @@ class SimulatedSource(Source):
         kspace = fft(coil_images.to(torch.complex64), last_axes(image.ndim))
         full = Measurement(kspace, self._shape, mask=torch.ones(self._shape, dtype=torch.bool))
         return Scan(full, noise=settings.noise * self._peak, name=self.info.name)
+
+    def _first_frame(self, index: int) -> int:
+        """The frames and echoes of a slice have its coils and phase."""
+        layout = self.info.full_layout
+        others = layout.places[:, [axis not in SERIES_AXES for axis in layout.axes]]
+        return int((others == others[index]).all(1).argmax())
 
 
 def smooth_phase(shape: tuple[int, ...], random: torch.Generator, strength: float = 1.0) -> Tensor:

@@ -38,6 +38,7 @@ class SourceInfo:
         kept: the scans that keys such as `dataset.echo` leave, if not all.
         centred: `dataset.centred` as it is read with, once or for each axis, if that key applies.
         projected_reference: whether its own reference is a projection on its maps, and no root sum of squares.
+        maps_change: whether its frames or echoes come with coil maps of their own, and so can share none.
         bart_dimensions: of a BART file, the dimension of each axis of the image and of the layout.
     """
 
@@ -55,6 +56,7 @@ class SourceInfo:
     kept: tuple[int, ...] | None = None
     centred: tuple[str, ...] | None = None
     projected_reference: bool = False
+    maps_change: bool = False
     bart_dimensions: tuple[tuple[str, int], ...] = ()
 
     @cached_property

@@ -1,6 +1,7 @@
 """A run's pictures. The comparison is drawn with Pillow, which starts twenty times faster than Matplotlib."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -46,12 +47,37 @@ def central_planes(image: np.ndarray) -> list[np.ndarray]:
     return [image] if image.ndim == 2 else [image.take(size // 2, axis) for axis, size in enumerate(image.shape)]
 
 
+@dataclass(frozen=True)
+class Profiles:
+    """Profiles against time (M-mode) along one row or column of a series: `lines` are `(frame, pixel)`."""
+
+    axis: int
+    index: int
+    lines: Sequence[np.ndarray]
+
+    def marked(self, picture: Image.Image) -> Image.Image:
+        """A frame with that line drawn on it, and what the pictures beside it show."""
+        width, height = (round(side * _PANEL / max(picture.size)) for side in picture.size)
+        at = (self.index + 0.5) * _PANEL / max(picture.size)
+        pen = ImageDraw.Draw(picture := picture.convert("RGB").resize((width, height), Image.Resampling.BICUBIC))
+        pen.line([0, at, width, at] if self.axis == 0 else [at, 0, at, height], "#ffd000")
+        pen.text((4, 4), "beside: this line, with time running down", "#ffd000", ImageFont.load_default(14))
+        return picture
+
+
+def _stretched(profile: Image.Image) -> Image.Image:
+    return profile.resize((_PANEL, profile.height), Image.Resampling.BICUBIC).resize(
+        (_PANEL, _PANEL), Image.Resampling.NEAREST
+    )
+
+
 def save_comparison(
     path: Path,
     sampling: tuple[str, Image.Image],
     images: Mapping[str, np.ndarray],
     reference: np.ndarray | None,
     uncertainty: Mapping[str, np.ndarray | None],
+    profiles: Profiles | None = None,
 ) -> None:
     """Draw the sampling, the titled `images`, the reference, and the last image's error and `uncertainty` maps."""
     result = list(images.values())[-1]
@@ -62,6 +88,15 @@ def save_comparison(
     if reference is not None:
         errors = central_planes(np.abs(result - reference))
         columns[f"error x{ERROR_GAIN}"] = [heat(plane, white / ERROR_GAIN) for plane in errors]
+    if profiles is not None:
+        below = [profiles.marked(grey(result, white)), *(_stretched(grey(item, white)) for item in profiles.lines)]
+        below += (
+            []
+            if reference is None
+            else [_stretched(heat(np.abs(np.subtract(*profiles.lines[-2:])), white / ERROR_GAIN))]
+        )
+        for panels, panel in zip(columns.values(), below, strict=True):
+            panels.append(panel)
     for title, values in uncertainty.items():
         if values is not None:
             columns[f"{title} x{ERROR_GAIN}"] = [heat(plane, white / ERROR_GAIN) for plane in central_planes(values)]
@@ -69,18 +104,22 @@ def save_comparison(
 
 
 def save_panels(path: Path, columns: Mapping[str, Sequence[Image.Image]]) -> None:
-    rows = max(map(len, columns.values()))
-    step = _PANEL + _GAP
+    with atomic_path(path) as temporary:
+        panel_sheet(columns).save(temporary, compress_level=3)
+
+
+def panel_sheet(columns: Mapping[str, Sequence[Image.Image]], side: int = _PANEL) -> Image.Image:
+    """Titled columns of pictures, each fitted into a square."""
+    rows, step = max(map(len, columns.values())), side + _GAP
     sheet = Image.new("RGB", (len(columns) * step + _GAP, _TITLE + rows * step), "#202020")
     pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(15)
     for column, (title, panels) in enumerate(columns.items()):
-        pen.text((_GAP + column * step + _PANEL // 2, _TITLE // 2), title, "white", font, anchor="mm")
+        pen.text((_GAP + column * step + side // 2, _TITLE // 2), title, "white", font, anchor="mm")
         for row, panel in enumerate(panels):
-            width, height = (max(round(side * _PANEL / max(panel.size)), 1) for side in panel.size)
-            corner = (_GAP + column * step + (_PANEL - width) // 2, _TITLE + row * step + (_PANEL - height) // 2)
+            width, height = (max(round(length * side / max(panel.size)), 1) for length in panel.size)
+            corner = (_GAP + column * step + (side - width) // 2, _TITLE + row * step + (side - height) // 2)
             sheet.paste(panel.resize((width, height), Image.Resampling.BICUBIC), corner)
-    with atomic_path(path) as temporary:
-        sheet.save(temporary, compress_level=3)
+    return sheet
 
 
 def save_curves(path: Path, curves: Mapping[str, Sequence[Sequence[float]]], linear: Collection[str] = ()) -> None:

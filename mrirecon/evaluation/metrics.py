@@ -8,6 +8,9 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 METRICS = ("psnr", "ssim", "nrmse", "nmse")
+CHANGING = "changing_psnr"
+"""The PSNR of a series in its `changing_pixels`."""
+_STILL_SHARE = 0.9
 _WINDOW = 7
 _SIGMA, _REACH = 1.5, 5  # of the Gaussian window
 _STABILISERS = 0.01**2, 0.03**2
@@ -89,3 +92,21 @@ def mean_of(values: Iterable[float | None]) -> float | None:
     """The mean of the values that exist."""
     present = [value for value in values if value is not None and not math.isnan(value)]
     return float(np.mean(present)) if present else None
+
+
+def change_over_time(frames: Iterable[np.ndarray]) -> np.ndarray:
+    """Each pixel's standard deviation over a series, after a blur by one pixel that takes most noise away."""
+    from scipy.ndimage import gaussian_filter
+
+    count, mean, squares = 0, np.zeros(()), np.zeros(())
+    for count, frame in enumerate(frames, 1):  # Welford's update
+        gap = (blurred := gaussian_filter(frame.astype(np.float64), 1)) - mean
+        mean = mean + gap / count
+        squares = squares + gap * (blurred - mean)
+    return np.sqrt(squares.clip(0) / count)
+
+
+def changing_pixels(frames: Iterable[np.ndarray]) -> np.ndarray:
+    """The tenth of the pixels that change most. A movie that is smeared over time cannot score well on those."""
+    change = change_over_time(frames)
+    return change >= np.quantile(change, _STILL_SHARE)

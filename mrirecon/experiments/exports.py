@@ -6,6 +6,8 @@ from pathlib import Path
 import h5py
 
 from mrirecon.experiments.tasks import CellTask
+from mrirecon.runs.export.gif import gif_paths
+from mrirecon.runs.export.plane_layout import PlaneLayout
 
 _FILES = {"nifti": (".nii.gz",), "cfl": (".cfl", ".hdr")}  # the other formats have a folder, with a file for each plane
 
@@ -27,6 +29,8 @@ def _has(reconstruction: Path, export: str) -> bool:
         return all(Path(f"{stem}{suffix}").is_file() for suffix in _FILES[export])
     try:
         with h5py.File(reconstruction, "r") as file:
+            if export == "gif":
+                return all(map(Path.is_file, gif_paths(stem, PlaneLayout.of(file))))
             return len(list(Path(f"{stem}_{export}").glob("[0-9]*"))) >= len(file["reconstruction"])
     except OSError:  # the export says what is wrong with it
         return False

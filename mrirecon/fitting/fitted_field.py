@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from mrirecon.networks.plain_fields import MeanField, PixelField
 from mrirecon.networks.recorded import Recorded, record
 from mrirecon.networks.tiles import TileDesign, TiledField
 from mrirecon.physics.fourier import crop_like_fastmri
+from mrirecon.physics.interpolation import grid_coordinates
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +37,33 @@ _KINDS: dict[str, tuple[Any, Any]] = {
 
 @dataclass(frozen=True)
 class FittedField:
-    """An implicit neural representation: the image as a continuous function. `shape` is the reconstruction's grid."""
+    """An implicit neural representation: the image as a continuous function.
+
+    Attributes:
+        shape: the reconstruction's grid. That of a series is `(frame, y, x)`.
+        times: of those frames, in milliseconds, if they are known.
+    """
 
     _network: Field
     _scale: float
     shape: tuple[int, ...]
+    times: tuple[float, ...] | None = None
+    is_series: bool = False
+
+    def at(self, frame: float | None = None, *, time: float | None = None) -> Tensor:
+        """The complex image `(y, x)` of a series at any moment: a `frame` such as 2.5, or a `time` in milliseconds."""
+        if not self.is_series or (frame is None) == (time is None):
+            raise ConfigError("at() is for the field of a series, and takes either a frame or time=MILLISECONDS.")
+        if time is not None and (self.times is None or not self.times[0] <= time <= self.times[-1]):
+            known = "are not known" if self.times is None else f"run from {self.times[0]:g} to {self.times[-1]:g} ms"
+            raise ConfigError(f"There is no time={time:g} in this series, whose times {known}. Give a frame.")
+        frames, *grid = self._network.design.shape
+        frame = float(np.interp(time, self.times or (), range(frames))) if frame is None else frame  # type: ignore[arg-type]
+        if not 0 <= frame <= frames - 1:
+            raise ConfigError(f"There is no frame {frame:g} in this series, which runs from 0 to {frames - 1}.")
+        points = torch.nn.functional.pad(grid_coordinates(grid), (1, 0), value=(frame - frames // 2) * 2 / frames)
+        with torch.no_grad():
+            return crop_like_fastmri(self._network(points), self.shape[1:]) * self._scale
 
     def render(self, shape: Sequence[int] | int | None = None) -> Tensor:
         """The complex image over the reconstruction's field of view, on any grid, in the input's scale.
@@ -66,6 +90,8 @@ class FittedField:
             "weights": self._network.state_dict(),
             "scale": self._scale,
             "shape": self.shape,
+            "times": self.times,
+            "series": self.is_series,
         }
         if isinstance(design := self._network.design, ModuleDesign):
             tapes = [record(copy.deepcopy(member.module).cpu(), len(design.shape)) for member in members]  # type: ignore[arg-type]
@@ -90,4 +116,4 @@ def load_field(path: str | Path) -> FittedField:
     network = members[0] if len(members) == 1 else MeanField(members)
     if kind is not ModuleField:
         network.load_state_dict(stored["weights"])
-    return FittedField(network, stored["scale"], stored["shape"])
+    return FittedField(network, stored["scale"], stored["shape"], stored.get("times"), stored.get("series", False))

@@ -10,6 +10,7 @@ from torch import nn
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.series import Series
 
 ASSETS = Path(__file__).parents[1] / "assets"
 
@@ -33,6 +34,14 @@ class WithPrior(ABC):
         self, prior: Any, measured: Measurement, progress: Progress, hints: Sequence[Any] = ()
     ) -> Reconstruction:
         """Reconstruct. `hints` are those of the nearest leaders on each side, if all of them gave one."""
+
+    def reconstruct_series(self, prior: Any, series: Series, progress: Progress) -> Reconstruction:
+        """For a method whose `needs.series` is set."""
+        raise NotImplementedError
+
+    def series_weights(self) -> Path | None:
+        """The file that it loads for that."""
+        return None
 
     def other_weights(self) -> dict[str, Path | None]:
         """The files of weights that it loads besides, by the key that names each."""

@@ -1,5 +1,6 @@
 """Hold-out validation in k-space, as in SSDU (Yaman et al., 2020): a fit is judged without a reference."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Measurement
+from mrirecon.core.seeding import derive_seed
+from mrirecon.core.series import Series
 from mrirecon.physics.coils.calibration import calibration_region
 from mrirecon.physics.equispaced import find_equispaced
 from mrirecon.physics.noise import sample_radii
@@ -51,9 +54,13 @@ class Holdout:
 
     def best_share(self, first: Tensor, second: Tensor) -> float:
         """The share of `second`, from 0 to 1, in the mixture of two sets of coil images that has the least error."""
+        return _share(self.share_terms(first, second))
+
+    def share_terms(self, first: Tensor, second: Tensor) -> Tensor:
+        """The numerator and the denominator of that share."""
         residual = self.residual(first)
         change = residual - self.residual(second)
-        return float((inner(residual, change) / inner(change, change).clamp_min(1e-30)).clamp(0, 1))
+        return torch.stack([inner(residual, change), inner(change, change)])
 
     @cached_property
     def _fourier(self) -> Fourier:
@@ -72,6 +79,48 @@ def hold_out(measured: Measurement, seed: int = 0) -> Holdout | None:
     reaches = [(size // 2, min(_CENTRE_REACH, size // _CENTRE_DIVISOR)) for size in mask.shape]
     held[tuple(slice(middle - reach, middle + reach + 1) for middle, reach in reaches)] = False
     return _of_grid(measured, held.to(measured.device))
+
+
+@dataclass(frozen=True)
+class SeriesHoldout:
+    """A hold-out split of each frame that has samples to spare, by its number."""
+
+    kept: Series
+    frames: dict[int, Holdout]
+
+    def error(self, coil_images: Tensor) -> float:
+        """As for one frame, of coil images `(coil, frame, y, x)`."""
+        return self.error_of(lambda number: coil_images[:, number])
+
+    def error_of(self, coil_images: Callable[[int], Tensor]) -> float:
+        return math.sqrt(sum(self.squared_errors(coil_images).values()) / max(self._energy, 1e-30))
+
+    def squared_errors(self, coil_images: Callable[[int], Tensor]) -> dict[int, float]:
+        residuals = ((number, item.residual(coil_images(number))) for number, item in self.frames.items())
+        return {number: float(inner(residual, residual)) for number, residual in residuals}
+
+    def best_share(self, first: Callable[[int], Tensor], second: Callable[[int], Tensor]) -> float:
+        sums = sum(item.share_terms(first(number), second(number)) for number, item in self.frames.items())
+        return _share(torch.as_tensor(sums))
+
+    @cached_property
+    def _energy(self) -> float:
+        samples = (item.held.kspace * item.emphasis for item in self.frames.values())
+        return sum(float(inner(values, values)) for values in samples)
+
+
+def hold_out_series(series: Series, seed: int = 0) -> SeriesHoldout | None:
+    """Held-out samples must be like the missing ones: if all frames are sampled alike, all lose the same ones."""
+    patterns = [frame.trajectory if frame.mask is None else frame.mask for frame in series]
+    changes = any(not pattern.equal(patterns[0]) for pattern in patterns)  # type: ignore[union-attr, arg-type]
+    found = {n: hold_out(frame, derive_seed(seed, n) if changes else seed) for n, frame in enumerate(series)}
+    frames = {number: item for number, item in found.items() if item is not None}
+    kept = [frames[number].kept if number in frames else frame for number, frame in enumerate(series)]
+    return SeriesHoldout(replace(series, frames=kept), frames) if frames else None
+
+
+def _share(terms: Tensor) -> float:
+    return float((terms[0] / terms[1].clamp_min(1e-30)).clamp(0, 1))
 
 
 def hold_out_lines(measured: Measurement, method: str) -> Holdout | None:

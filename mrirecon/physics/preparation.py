@@ -1,5 +1,7 @@
 """Preprocessing before any method: normalisation, noise prewhitening, coil compression and coil sensitivity maps."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 
@@ -11,7 +13,7 @@ from mrirecon.core.method import Needs
 from mrirecon.core.origin import Origin
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
-from mrirecon.physics.coils.calibration import mix_coils
+from mrirecon.physics.coils.calibration import LEAST_LINES, calibration_region, mix_coils, region_shape
 from mrirecon.physics.coils.compression import signal_modes
 from mrirecon.physics.coils.maps import calibrate, compress_coils, with_mixed_coils
 from mrirecon.physics.coils.prewhitening import whitening_matrix
@@ -33,6 +35,7 @@ class Prepared:
         mixing: the matrix that whitened and compressed the coils.
         whitening: its first factor, if it whitened them.
         dropped: the energy of the zero-filled image in the virtual coils that were dropped for being empty.
+        modes: its last factor, if it dropped those.
     """
 
     measured: Measurement
@@ -41,6 +44,32 @@ class Prepared:
     mixing: Tensor | None = None
     whitening: Tensor | None = None
     dropped: Tensor | None = None
+    modes: Tensor | None = None
+
+    def for_frame(self, frame: Measurement, own_brightness: bool = False) -> Prepared:
+        """A frame of the series that this is the time average of, in its scale and virtual coils, and with its maps.
+
+        A frame that lacks calibration lines gets the average's.
+        """
+        whole = self.measured
+        frame = replace(checked(frame).to(whole.device), origin=Origin(), estimators=whole.estimators, maps=None)
+        frame, dropped = replace(_divided(frame, self.scale), noise_covariance=None), None
+        if self.modes is not None:
+            whitened = frame if self.whitening is None else with_mixed_coils(frame, self.whitening)
+            frame, dropped = _without_empty_coils(whitened, self.modes)
+        elif self.mixing is not None:
+            frame = with_mixed_coils(frame, self.mixing)
+        if whole.maps is None and frame.coils > 1 and frame.mask is not None and frame.calibration is None:
+            lacking = min(region_shape(calibration_region(frame.mask, LEAST_LINES))) < LEAST_LINES
+            lines = whole.kspace if whole.calibration is None else whole.calibration
+            frame = replace(frame, calibration=lines) if lacking else frame
+        frame = replace(frame, maps=whole.maps, second_maps=whole.second_maps)
+        zero_filled = DataTerm(frame).zero_filled_coils
+        fine = (bright_level(root_sum_of_squares(zero_filled), frame.estimators) or 1) if own_brightness else 1
+        if fine != 1:
+            frame, zero_filled = _divided(frame, fine), _over(zero_filled, fine)
+        dropped = None if dropped is None else (dropped / fine).square()
+        return replace(self, measured=frame, scale=self.scale * fine, zero_filled=zero_filled, dropped=dropped)
 
     @property
     def unmixing(self) -> Tensor | None:
@@ -79,12 +108,10 @@ def prepare(
     if coils.compress is not None and coils.compress < measured.coils:
         measured, compression = compress_coils(measured, coils.compress, mirrored)
         mixing = compression if mixing is None else compression @ mixing
-    dropped = None
+    dropped = modes = None
     may_drop = coils.drop_empty and needs.maps and coils.compress is None and measured.maps is None
     if may_drop and (modes := signal_modes(measured)) is not None:
-        whole, measured = measured, with_mixed_coils(measured, modes)
-        rest = replace(whole, kspace=whole.kspace - mix_coils(modes.mH, measured.kspace))
-        dropped = root_sum_of_squares(DataTerm(rest).zero_filled_coils)
+        measured, dropped = _without_empty_coils(measured, modes)
         mixing = modes if mixing is None else modes @ mixing
     measured = replace(measured, second_maps=None)
     calibrated = needs.maps and measured.coils > 1
@@ -92,7 +119,14 @@ def prepare(
     zero_filled = DataTerm(measured).zero_filled_coils
     fine = max(bright_level(root_sum_of_squares(zero_filled), measured.estimators), least_brightness / rough)
     dropped = None if dropped is None else (dropped / fine).square()
-    return Prepared(_divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing, whitening, dropped)
+    return Prepared(_divided(measured, fine), rough * fine, _over(zero_filled, fine), mixing, whitening, dropped, modes)
+
+
+def _without_empty_coils(whole: Measurement, modes: Tensor) -> tuple[Measurement, Tensor]:
+    """In these virtual coils, and the zero-filled magnitude of the rest."""
+    measured = with_mixed_coils(whole, modes)
+    rest = replace(whole, kspace=whole.kspace - mix_coils(modes.mH, measured.kspace))
+    return measured, root_sum_of_squares(DataTerm(rest).zero_filled_coils)
 
 
 def checked(measured: Measurement) -> Measurement:

@@ -6,6 +6,7 @@ arithmetic.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,18 +27,21 @@ def from_parts(parts: Tensor) -> Tensor:
     return torch.complex(parts[0], parts[1])
 
 
-def _differences(parts: Tensor) -> Tensor:
-    return torch.stack([parts.roll(-1, axis) - parts for axis in range(1, parts.ndim)])
+def _differences(parts: Tensor, first: int = 1) -> Tensor:
+    return torch.stack([parts.roll(-1, axis) - parts for axis in range(first, parts.ndim)])
 
 
 def _differences_adjoint(differences: Tensor) -> Tensor:
-    terms = [along.roll(1, axis) - along for axis, along in enumerate(differences, start=1)]
+    terms = [along.roll(1, axis) - along for axis, along in enumerate(differences, start=-len(differences))]
     return sum(terms[1:], terms[0])
 
 
-def total_variation(image: Tensor, isotropic: bool = True) -> Tensor:
-    """Total variation, Σ|∇x|. The anisotropic form adds the absolute differences of each part along each axis."""
-    differences = apply_linear(to_parts(image), _differences, _differences_adjoint)
+def total_variation(image: Tensor, isotropic: bool = True, frames: bool = False) -> Tensor:
+    """Total variation, Σ|∇x|. The anisotropic form adds the absolute differences of each part along each axis.
+
+    With `frames`, the first axis is time, and is left out.
+    """
+    differences = apply_linear(to_parts(image), partial(_differences, first=1 + frames), _differences_adjoint)
     if isotropic:
         return (differences.square().sum((0, 1)) + _SMOOTHING).sqrt().sum()
     return differences.abs().sum()
@@ -49,17 +53,17 @@ class TotalVariationProximal:
     Each call continues from the dual of the last one, so a few steps suffice within an outer iteration.
     """
 
-    def __init__(self, steps: int = _DUAL_STEPS) -> None:
-        self.steps = steps
+    def __init__(self, steps: int = _DUAL_STEPS, frames: bool = False) -> None:
+        self.steps, self.frames = steps, frames
         self._dual: Tensor | None = None
 
     def __call__(self, image: Tensor, threshold: float) -> Tensor:
         if threshold == 0:
             return image
-        parts = to_parts(image) / threshold
-        dual = parts.new_zeros(image.ndim, *parts.shape) if self._dual is None else self._dual
+        parts, axes = to_parts(image) / threshold, image.ndim - self.frames
+        dual = parts.new_zeros(axes, *parts.shape) if self._dual is None else self._dual
         for _ in range(self.steps):
-            dual.add_(_differences(parts - _differences_adjoint(dual)), alpha=_DUAL_STEP_SIZE / image.ndim)
+            dual.add_(_differences(parts - _differences_adjoint(dual), 1 + self.frames), alpha=_DUAL_STEP_SIZE / axes)
             dual.div_(dual.square().sum((0, 1)).sqrt_().clamp_min_(1))
         self._dual = dual
         return from_parts((parts - _differences_adjoint(dual)) * threshold)

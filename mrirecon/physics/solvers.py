@@ -9,6 +9,7 @@ from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Reconstruction
 from mrirecon.core.watching import offer
 from mrirecon.physics.operators import DataTerm, inner
+from mrirecon.physics.series.data_term import SeriesTerm
 
 _FIRST_DAMPING = 0.005  # chosen by trial; the weights of every network that starts from `first_estimate` depend on it
 
@@ -71,7 +72,7 @@ def damped_solutions(data: DataTerm, right: Tensor, damping: float, start: Tenso
 
 
 def fista(
-    data: DataTerm, proximal: Callable[[Tensor, float], Tensor], weight: float, start: Tensor | None = None
+    data: DataTerm | SeriesTerm, proximal: Callable[[Tensor, float], Tensor], weight: float, start: Tensor | None = None
 ) -> Iterator[Tensor]:
     """The successive estimates of the minimiser of data(x) + weight · R(x), without end (Beck and Teboulle, 2009).
 

@@ -1,5 +1,8 @@
 """Coil combination, intensity correction, crop and scale: from a method's coil images to the magnitude that counts."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +11,8 @@ from torch import Tensor
 
 from mrirecon.core.scan import Reconstruction, Sampled
 from mrirecon.corrections.partial_fourier import MissingSide
+from mrirecon.fitting.fitted_field import FittedField
+from mrirecon.networks.fields import Field
 from mrirecon.physics.coils.maps import combine_without_maps
 from mrirecon.physics.coils.prewhitening import Shading
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
@@ -41,6 +46,31 @@ class Finish:
         full = every.alike(sampled.coil_images)
         return self.combined(full, _shading(full, every))
 
+    @property
+    def scored(self) -> bool:
+        return self.sampled.reference is not None
+
+    @property
+    def device(self) -> torch.device:
+        return self.prepared.measured.device
+
+    def lightened(self) -> Finish:
+        """With its reference made, and no coil images or second copy of the samples: a series holds many of these."""
+        prepared = replace(self.prepared, zero_filled=torch.zeros(0))
+        return replace(self, prepared=prepared, sampled=Sampled(prepared.measured, self.reference))
+
+    def shown(self, found: Reconstruction) -> Tensor:
+        """The magnitude that an estimate would give."""
+        return self.magnitude(self.completed(found))[0]
+
+    def field(self, found: Reconstruction, times: Sequence[float] | None = None, frames: int = 0) -> FittedField | None:
+        """The coordinate network in the input's scale, if there is one. That of a series has so many `frames`."""
+        if not isinstance(found.field, Field):
+            return None
+        shade = _shading((found.frame(0) if frames else found).of_coils(), self.prepared)
+        scale, shape = self.prepared.scale * (shade.overall if shade else 1), (*[frames] * bool(frames), *self.kept)
+        return FittedField(found.field.for_keeping(), scale, shape, times and tuple(times), is_series=bool(frames))
+
     def completed(self, found: Reconstruction) -> Reconstruction:
         if self.missing_side is None:
             return found
@@ -69,6 +99,35 @@ class Finish:
     def restored(self, array: Tensor, shade: Shading | None) -> Tensor:
         shaded = array if shade is None else array * shade.everywhere
         return (crop_like_fastmri(shaded, self.kept) * self.prepared.scale).cpu()
+
+
+@dataclass(frozen=True)
+class SeriesFinish:
+    """The finish of a series, frame by frame."""
+
+    frames: Sequence[Finish]
+
+    @cached_property
+    def reference(self) -> Tensor | None:
+        return torch.stack([item.reference for item in self.frames]) if self.scored else None  # type: ignore[misc]
+
+    @property
+    def scored(self) -> bool:
+        return all(item.scored for item in self.frames)
+
+    @property
+    def device(self) -> torch.device:
+        return self.frames[0].device
+
+    def frame(self, number: int) -> Finish:
+        """Whole again."""
+        prepared = self.frames[number].prepared
+        return replace(
+            self.frames[number], prepared=replace(prepared, zero_filled=DataTerm(prepared.measured).zero_filled_coils)
+        )
+
+    def shown(self, found: Reconstruction) -> Tensor:
+        return torch.stack([item.shown(found.frame(number)) for number, item in enumerate(self.frames)])
 
 
 def _shading(coil_images: Tensor, prepared: Prepared) -> Shading | None:

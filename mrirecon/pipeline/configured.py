@@ -87,5 +87,7 @@ def stages(
     coils = replace(coils, cache=str(cache)) if coils.cache is None and cache else coils
     settings = getattr(method, "method", method)  # of one that is joined to its weights
     holdout = "score" if run.holdout == "tune" and why_not_tunable(name, settings) else run.holdout
+    series = config.build("series")
     corrector = Corrector(config.build("correct"), config.build("sampling"), method.needs, run.seed)
-    return corrector, Solver(name, method, coils, run.combine, device, run.seed, holdout)
+    solver = Solver(name, method, coils, run.combine, device, run.seed, holdout, series)
+    return replace(corrector, in_series=series.solve != "separate"), solver

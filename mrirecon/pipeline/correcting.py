@@ -1,5 +1,7 @@
 """Retrospective undersampling and corrections: from a scan as it was read to the problem that a method solves."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
@@ -7,7 +9,7 @@ from dataclasses import dataclass, field, fields, replace
 import torch
 from torch import Tensor
 
-from mrirecon.core.findings import Finding
+from mrirecon.core.findings import Finding, as_details
 from mrirecon.core.method import Needs
 from mrirecon.core.origin import Origin
 from mrirecon.core.scan import Measurement, Sampled, Scan
@@ -24,7 +26,7 @@ from mrirecon.corrections.stacks import Stack
 from mrirecon.data.formats.guards import sizes
 from mrirecon.physics.coils.maps import with_mixed_coils
 from mrirecon.physics.coils.prewhitening import whitening_matrix
-from mrirecon.physics.preparation import checked
+from mrirecon.physics.preparation import Prepared, checked
 from mrirecon.sampling.base import Sampling
 
 Change = Callable[[Measurement], Measurement]
@@ -40,6 +42,7 @@ class Problem:
         missing_side: what partial Fourier left out, to be recovered from the method's result.
         least_brightness: for a plane, that of its volume, so that faint planes are not blown up.
         seconds: what the corrections took.
+        shared: for a frame, the calibration of its series.
     """
 
     sampled: Sampled
@@ -48,6 +51,16 @@ class Problem:
     missing_side: MissingSide | None = None
     least_brightness: float = 0
     seconds: float = 0
+    shared: Prepared | None = None
+
+    @property
+    def details(self) -> dict[str, float | str]:
+        return as_details(self.sampled.measured.origin.findings)
+
+    def without_samples(self) -> Problem:
+        measured = self.sampled.measured
+        blank = replace(measured, kspace=measured.kspace.new_zeros(()).expand_as(measured.kspace), calibration=None)
+        return replace(self, sampled=Sampled(replace(blank, maps=None), self.sampled.reference))
 
     @property
     def trajectory(self) -> Tensor | None:
@@ -64,6 +77,7 @@ class Corrector:
 
     Attributes:
         seed: draws the pattern. With a scan's key it also draws a simulated scan's noise, unless `noise_seed` does.
+        in_series: whether frames belong together, so that their pattern changes unless `sampling.per_frame` is false.
     """
 
     settings: CorrectionSettings
@@ -71,32 +85,28 @@ class Corrector:
     needs: Needs = field(default_factory=Needs)
     seed: int = 0
     noise_seed: int | None = None
+    in_series: bool = False
 
-    def __call__(self, scan: Scan) -> Problem:
+    def __call__(self, scan: Scan, shared: Corrections | None = None) -> Problem:
+        """A frame takes the `shared` corrections of its series, and has only its spikes to itself."""
         sampled = self.sample(scan)
         measured, wants, start = sampled.measured, self.settings.wants, time.perf_counter()
         if self.settings.noise is False:
             measured = replace(measured, noise_covariance=None)
         problem = Problem(replace(sampled, measured=measured), measured.acceleration, measured.shape)
-        if not any(wants(item.name) for item in fields(self.settings) if item.name != "auto"):
+        if shared is None and not any(wants(item.name) for item in fields(self.settings) if item.name != "auto"):
             return problem
-        work, origin = _Corrections(checked(measured).to("cpu")), measured.origin
-        if not work.measured.kspace.any():
+        work, origin = Corrections(checked(measured).to("cpu")), measured.origin
+        if shared is None and not work.measured.kspace.any():
             return problem
-        # A plane's spikes and its peak show only in the k-space of its volume.
-        has_faults = not is_simulated(measured)
-        spikes = wants("spikes") and has_faults and not origin.is_plane
-        if wants("centre") and measured.mask is not None:
-            work.centre(peak=not origin.is_plane)
-        if spikes:
-            work.spikes(self.needs.equispaced)
-        if wants("noise") and measured.noise_covariance is None:
-            work.noise()
-        if measured.trajectory is not None and has_faults:
-            if wants("delays") and not measured.exact_trajectory:
-                work.delays()
-            if wants("field_of_view") and measured.maps is None:
-                work.field_of_view()
+        # A plane's spikes show only in the k-space of its volume.
+        spikes = wants("spikes") and not is_simulated(measured) and not origin.is_plane
+        if shared is None:
+            self._estimate(work, spikes)
+        else:
+            work.adopt(shared)
+            if spikes and work.measured.kspace.any():
+                work.spikes(self.needs.equispaced)
         if sampled.reference is not None:  # it is made again, in the corrected geometry
             if spikes and (found := find_spikes(scan.acquired)).any():
                 work.geometry.insert(0, lambda full: without_spikes(full, found, whole_lines=True))
@@ -106,23 +116,54 @@ class Corrector:
         sampled = replace(sampled, measured=measured)
         return replace(problem, sampled=sampled, missing_side=missing_side, seconds=time.perf_counter() - start)
 
+    def despiked(self, scan: Scan) -> Measurement:
+        """A frame as it goes into the calibration of its series."""
+        work = Corrections(checked(self.sample(scan).measured).to("cpu"))
+        if self.settings.wants("spikes") and not is_simulated(work.measured) and work.measured.kspace.any():
+            work.spikes(whole_lines=False)
+        return replace(work.measured, noise_covariance=None) if self.settings.noise is False else work.measured
+
+    def of_series(self, merged: Measurement, frame: Measurement) -> Corrections:
+        """The corrections of a series. Averaging Cartesian lines evens their noise out, so one `frame` shows that."""
+        self._estimate(work := Corrections(merged), spikes=False, noisy=None if merged.mask is None else frame)
+        return work
+
+    def _estimate(self, work: Corrections, spikes: bool, noisy: Measurement | None = None) -> None:
+        measured, wants = work.measured, self.settings.wants
+        if wants("centre") and measured.mask is not None:
+            work.centre(peak=not measured.origin.is_plane)  # which shows only in the k-space of its volume
+        if spikes:
+            work.spikes(self.needs.equispaced)
+        if wants("noise") and measured.noise_covariance is None:
+            work.noise(noisy or work.measured)
+        if measured.trajectory is not None and not is_simulated(measured):
+            if wants("delays") and not measured.exact_trajectory:
+                work.delays()
+            if wants("field_of_view") and measured.maps is None:
+                work.field_of_view()
+
     def sample(self, scan: Scan) -> Sampled:
         """Undersample. Readouts simulated through a Cartesian scan would all feel its spikes, so those go first."""
         origin, noise_seed = scan.acquired.origin, self.noise_seed
         if noise_seed is None:
             noise_seed = derive_seed(self.seed, *(origin.key or [float(scan.acquired.kspace.abs().max())]))
-        sampled = self.sampling.apply(scan, self.seed, noise_seed)
+        changes = self.in_series if self.sampling.per_frame is None else self.sampling.per_frame
+        frame = origin.frame if changes else 0 if self.in_series and origin.frame is not None else None
+        scan = replace(scan, acquired=scan.acquired.noted(frame=frame)) if frame != origin.frame else scan
+        seed = self.seed if self.sampling.seed is None else self.sampling.seed
+        seed = derive_seed(seed, "frame", frame) if frame else seed
+        sampled = self.sampling.apply(scan, seed, noise_seed)
         if scan.acquired.mask is not None and sampled.measured.mask is None:
             cleaned_scan = self.before_transform(scan)
             if cleaned_scan is not scan:
-                origin, sampled = cleaned_scan.acquired.origin, self.sampling.apply(cleaned_scan, self.seed, noise_seed)
+                origin, sampled = cleaned_scan.acquired.origin, self.sampling.apply(cleaned_scan, seed, noise_seed)
         if sampled.reference is not None:
             origin = replace(origin, undersampled_from="non_cartesian" if scan.acquired.mask is None else "cartesian")
         return replace(sampled, measured=replace(sampled.measured, origin=origin))
 
     def before_transform(self, scan: Scan, in_place: bool = False) -> Scan:
         """A Cartesian scan without its RF spikes, which a Fourier transform would spread."""
-        work = _Corrections(scan.acquired)
+        work = Corrections(scan.acquired)
         if self.settings.wants("spikes"):
             work.spikes(whole_lines=True, in_place=in_place)
         return replace(scan, acquired=with_findings(work.measured, work.findings)) if work.findings else scan
@@ -142,7 +183,7 @@ def with_findings(measured: Measurement, findings: Iterable[Finding]) -> Measure
 
 
 @dataclass
-class _Corrections:
+class Corrections:
     """A scan's corrections so far. `geometry` holds the changes that the full scan behind a reference needs too."""
 
     measured: Measurement
@@ -175,8 +216,16 @@ class _Corrections:
             text = f"Left out {counted(count, 'sample')} with an RF spike."
             self.findings.append(Finding("spikes", text, {"spikes": count}))
 
-    def noise(self) -> None:
-        if found := estimate_coil_noise(self.measured):
+    def adopt(self, shared: Corrections) -> None:
+        """Take over those of a series. Its extent is one, as a frame's own gaps at the edge are no padding."""
+        for change in shared.geometry:
+            self._change(change)
+        whole = shared.measured
+        self.measured = replace(self.measured, noise_covariance=whole.noise_covariance, extent=whole.extent)
+        self.findings += shared.findings
+
+    def noise(self, shown_by: Measurement) -> None:
+        if found := estimate_coil_noise(shown_by):
             self.measured = replace(self.measured, noise_covariance=found.covariance)
             which = f"Coil {found.coil}" if found.share > _ONE_COIL else "A mixture of the coils"
             text = f"{which} has {found.excess**0.5:.1f} times the usual noise, so the coils are whitened."

@@ -11,6 +11,7 @@ from mrirecon.core.method import Method, Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
+from mrirecon.core.series import Series
 from mrirecon.networks.fields import Field
 from mrirecon.networks.plain_fields import MeanField
 from mrirecon.physics.coils.maps import combine_without_maps
@@ -34,7 +35,7 @@ class Ensemble:
     def needs(self) -> Needs:
         return self.method.needs
 
-    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+    def reconstruct(self, measured: Measurement | Series, progress: Progress) -> Reconstruction:
         seed, total, magnitudes, fields = torch.initial_seed(), torch.zeros(()), [], []
         for member in range(self.size):
 

@@ -10,8 +10,9 @@ from mrirecon.core.method import Method, Needs
 from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
+from mrirecon.core.series import Series
 from mrirecon.fitting.field_fit import Fitted
-from mrirecon.physics.holdout import best_octaves, hold_out, hold_out_lines
+from mrirecon.physics.holdout import Holdout, SeriesHoldout, best_octaves, hold_out, hold_out_lines, hold_out_series
 from mrirecon.pipeline.ensemble import Ensemble
 from mrirecon.pipeline.own_methods import OwnMethod
 from mrirecon.pipeline.pretrained import GivenPrior
@@ -40,15 +41,19 @@ class Validated:
     def needs(self) -> Needs:
         return self.method.needs
 
-    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
-        holdout = hold_out_lines(measured, self.name) if self.needs.equispaced else hold_out(measured, _SEED)
+    def reconstruct(self, measured: Measurement | Series, progress: Progress) -> Reconstruction:
+        holdout: Holdout | SeriesHoldout | None
+        if isinstance(measured, Series):
+            holdout = hold_out_series(measured, _SEED)
+        else:
+            holdout = hold_out_lines(measured, self.name) if self.needs.equispaced else hold_out(measured, _SEED)
         if holdout is None:
             spare = "samples outside its centre"
             if self.needs.equispaced:
                 spare = "calibration lines between its equispaced ones"
             raise ReconstructionError(f"This scan has too few {spare} to hold some out. Set holdout=none.")
 
-        def fit(samples: Measurement, octaves: float, report: Progress) -> Reconstruction:
+        def fit(samples: Measurement | Series, octaves: float, report: Progress) -> Reconstruction:
             with seeded("method", self.seed):  # so that trials differ by their weight alone
                 return _scaled(self.method, 2**octaves).reconstruct(samples, report)
 

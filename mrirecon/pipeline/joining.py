@@ -1,4 +1,4 @@
-"""Joining the solved hybrid-space planes of a volume."""
+"""Joining the solved hybrid-space planes of a volume, or the frames of a series."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -44,6 +44,15 @@ def joined(split: CartesianSplit | StackSplit, plane: Callable[[int], Solved], f
         planes=planes,
     )
     return Solved(Result(**arrays, details=record.details), record, mask, trajectory)  # type: ignore[arg-type]
+
+
+def stacked(frames: Sequence[Result], times: tuple[float, ...] | None) -> Result:
+    """A series as one result. It has a field if one spans all frames."""
+    present = [name for name in IMAGES if all(getattr(frame, name) is not None for frame in frames)]
+    arrays = {name: torch.stack([getattr(frame, name) for frame in frames]) for name in present}
+    field, details = frames[0].field, _mean_details([frame.details for frame in frames], ())
+    field = field if field is not None and field.shape == arrays["image"].shape else None
+    return Result(**arrays, maps=frames[0].maps, field=field, details=details, times=times)
 
 
 def _complete(arrays: dict[str, Tensor], missing: MissingSide) -> float:

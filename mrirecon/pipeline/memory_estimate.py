@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 # Complex values that auto holds for each voxel: for each coil, besides those, and more off the grid. They give its
 # measured peak within a third, from 64³ to 96³ and with 1 to 12 coils.
 _PER_COIL, _PER_VOXEL, _OFF_THE_GRID = 16, 90, 150
+_PER_FRAME_COIL, _PER_FRAME = 5, 70  # the same for each pixel of a series
 _PROCESS_BYTES = 2**29
 _HOPELESS = 2  # times the memory; other methods than auto may need half as much
 
@@ -27,6 +28,12 @@ def bytes_needed(scan: Scan, sampling: Sampling) -> float:
     off_the_grid = measured.mask is None or isinstance(sampling, Radial | Spiral)
     values = _PER_COIL * measured.coils + _PER_VOXEL + _OFF_THE_GRID * off_the_grid
     return _PROCESS_BYTES + 8 * values * math.prod(measured.shape)
+
+
+def series_bytes(frame: Scan, frames: int) -> float:
+    return _PROCESS_BYTES + 8 * frames * (_PER_FRAME_COIL * frame.acquired.coils + _PER_FRAME) * math.prod(
+        frame.acquired.shape
+    )
 
 
 def require_room(scan: Scan, name: str, sampling: Sampling, separable: bool, device: torch.device) -> None:

@@ -7,6 +7,7 @@ import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,10 +20,11 @@ from mrirecon.core.method import Needs
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction, map_tensors
+from mrirecon.core.series import Series
 from mrirecon.core.watching import offer
 from mrirecon.fitting.field_fit import parameter_count
 from mrirecon.fitting.fitted_field import FittedField
-from mrirecon.physics.data_consistency import data_consistency, from_coil_images
+from mrirecon.physics.data_consistency import as_series, data_consistency, from_coil_images
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.pipeline.watcher import withdrawn
@@ -31,7 +33,10 @@ from mrirecon.training.trainable import Example, Trainable
 
 @dataclass(frozen=True)
 class OwnMethod:
-    """A lab's method. `own` has `reconstruct(measured, progress)`, and may have `needs_maps` and `tunable`."""
+    """A lab's method. `own` has `reconstruct(measured, progress)`, and may have `needs_maps` and `tunable`.
+
+    With `needs_series`, it gets all frames of a slice at once, as a `Series`.
+    """
 
     own: Any
     keep_measured: bool = False
@@ -54,7 +59,8 @@ class OwnMethod:
         weights = (tunable,) if isinstance(tunable, str) else tuple(tunable)
         for key in (key for key in weights if not isinstance(getattr(self.own, key, None), int | float)):
             raise ConfigError(f"{name_of(self.own)}.tunable names {key}, which is not one of its numbers.")
-        return Needs(maps=getattr(self.own, "needs_maps", True), weights=weights)
+        series = bool(getattr(self.own, "needs_series", False))
+        return Needs(maps=getattr(self.own, "needs_maps", True), weights=weights, series=series, single=not series)
 
     def scaled(self, factor: float) -> OwnMethod:
         changes = {key: factor * getattr(self.own, key) for key in self.needs.weights}
@@ -67,7 +73,7 @@ class OwnMethod:
         vars(own).update(changes)
         return replace(self, own=own)
 
-    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+    def reconstruct(self, measured: Measurement | Series, progress: Progress) -> Reconstruction:
         def report(done: int, total: int, loss: Any = None, image: Any = None) -> None:
             if image is not None:
                 given = f"What {name_of(self.own)} gives to progress as image="
@@ -82,7 +88,7 @@ class OwnMethod:
             return self._of_field(found, measured)
         return _result(_checked(found, measured, f"{name_of(self.own)}.reconstruct"), measured, self.keep_measured)
 
-    def _of_field(self, field: FittedField, measured: Measurement) -> Reconstruction:
+    def _of_field(self, field: FittedField, measured: Measurement | Series) -> Reconstruction:
         image = _checked(field.render(), measured, f"The field that {name_of(self.own)} returns", "be")
         network, found = field._network, _result(image, measured, self.keep_measured)
         return replace(
@@ -155,12 +161,15 @@ class OwnNetwork(Trainable):
         return value
 
 
-def _copy(measured: Measurement) -> Measurement:
+def _copy(measured: Measurement | Series) -> Measurement | Series:
     """So that nothing which is done to it in place reaches another fit, or the stored result."""
-    return map_tensors(measured, Tensor.clone)
+    if isinstance(measured, Measurement):
+        return map_tensors(measured, Tensor.clone)
+    once = cache(Tensor.clone)  # the frames share their maps
+    return measured.mapped(lambda frame: map_tensors(frame, once))
 
 
-def _checked(found: Any, measured: Measurement, function: str, verb: str = "return") -> Tensor:
+def _checked(found: Any, measured: Measurement | Series, function: str, verb: str = "return") -> Tensor:
     shapes = measured.shape, (measured.coils, *measured.shape)
     if not isinstance(found, Tensor | np.ndarray) or tuple(found.shape) not in shapes:
         given = f"the shape {tuple(found.shape)}" if isinstance(found, Tensor | np.ndarray) else type(found).__name__
@@ -171,8 +180,11 @@ def _checked(found: Any, measured: Measurement, function: str, verb: str = "retu
     return image.to(measured.device, torch.complex64 if image.is_complex() else torch.float32).resolve_conj()
 
 
-def _result(found: Tensor, measured: Measurement, keep_measured: bool) -> Reconstruction:
+def _result(found: Tensor, measured: Measurement | Series, keep_measured: bool) -> Reconstruction:
     """A real image is taken for a magnitude, and gets the zero-filled phase."""
+    if isinstance(measured, Series):
+        frames = zip(found.unbind(-3), measured, strict=True)
+        return as_series((_result(image, frame, keep_measured) for image, frame in frames), len(measured))
     found, data = found.detach(), DataTerm(measured)
     if found.shape != measured.shape:
         coil_images = found if found.is_complex() else found * _phase(data.zero_filled_coils)

@@ -1,4 +1,4 @@
-"""The pipeline: which scans are solved whole and which by planes, in what order, and with which hints.
+"""The pipeline: which scans are solved whole, by planes or as a series, in what order, and with which hints.
 
 What a scan's result depends on is settled by the settings alone, so it is the same for every store and executor, and
 wherever the work was interrupted.
@@ -23,10 +23,11 @@ from mrirecon.corrections.stacks import Stack
 from mrirecon.data.formats.guards import LARGE_BYTES, forget_last_scan
 from mrirecon.data.layout import Layout
 from mrirecon.pipeline.correcting import Corrector, Problem, is_simulated
-from mrirecon.pipeline.joining import joined
-from mrirecon.pipeline.memory_estimate import bytes_needed, require_room
+from mrirecon.pipeline.joining import joined, stacked
+from mrirecon.pipeline.memory_estimate import bytes_needed, require_room, series_bytes
 from mrirecon.pipeline.reading import Reader
 from mrirecon.pipeline.result import Details, Record, Result
+from mrirecon.pipeline.series import Frames, SeriesInput, series_in
 from mrirecon.pipeline.solving import Solver
 from mrirecon.pipeline.splitting import CartesianSplit, StackSplit, separable_axis
 from mrirecon.pipeline.store import Store
@@ -56,9 +57,20 @@ class Pipeline:
             self._solve([self._group((name,), lambda _: self.corrector(scan), [[0]], scan)])
         return self.store.get(key).result
 
+    def reconstruct_series(self, frames: Sequence[Scan], series: Frames, name: str) -> Result:
+        """The frames of one series, as one result."""
+        if self.solver.series.solve == "separate":
+            group = self._group((name,), lambda i: self.corrector(frames[i]), [[i] for i in series.indices], frames[0])
+        else:
+            group = self._series_group(name, frames.__getitem__, [series], frames[0])
+        self._solve([replace(group, of_frames=True)])
+        return stacked([self.store.get((name, index)).result for index in series.indices], series.times)
+
     def run(self, inputs: Sequence[tuple[Reader, Sequence[int]]]) -> Iterator[int]:
         """Solve the chosen scans that the store lacks. Yields each input's position as soon as all of its are there."""
         counts = [len(indices) for _, indices in inputs]
+        if self.solver.joint:  # a series is one task
+            counts = [len(series_in(reader.info, indices) or indices) for reader, indices in inputs]
         wave: list[tuple[int, list[Group]]] = []
         for position, (reader, indices) in enumerate(inputs):
             wave.append((position, groups := self._whole_scans(reader, indices)))
@@ -80,6 +92,10 @@ class Pipeline:
             return []
         for warning in reader.warnings:
             log.warning(f"{name}: {warning}")
+        series = series_in(reader.info, indices) if self.solver.series.solve != "separate" else []
+        if series and len((like := reader.read_frame(missing[len(missing) // 2])).acquired.shape) == 2:
+            group = self._series_group(name, reader.read_frame, series, like)
+            return [replace(group, square=reader.info.scored_square)]
         while missing:
             read = partial(reader.read, missing.pop(len(missing) // 2))  # the one that was just read, if it can be
             if not self._solved_by_planes(read, (name, *read.args)):
@@ -129,6 +145,15 @@ class Pipeline:
     ) -> Group:
         return Group(key, problem, adjacent, bytes_needed(like, self.corrector.sampling))
 
+    def _series_group(self, name: str, read: Callable[[int], Scan], series: Sequence[Frames], like: Scan) -> Group:
+        given, needed = (
+            SeriesInput(read, series, self.corrector, self.solver),
+            bytes_needed(like, self.corrector.sampling),
+        )
+        if self.solver.joint:
+            needed = series_bytes(like, min(max(len(item.indices) for item in series), self.solver.series.window))
+        return Group((name,), given.problem, [[index] for index in given.tasks], needed, of_frames=True)
+
     def _solve(self, groups: Sequence[Group], before: int = 0, total: int | None = None) -> None:
         """First the scans that go alone, and then those that take hints from the nearest of them."""
         leading, following = self._rounds(groups)
@@ -145,7 +170,9 @@ class Pipeline:
             yield leading
             yield [with_hints(*pair) for pair in following]
 
-        work = Work(self.solver, self.store, groups, before + count - len(leading) - len(following), total or count)
+        work = Work(
+            self.solver, self.store, groups, before + count - len(leading) - len(following), max(total or 0, count)
+        )
         for done in self.executor.run(work, rounds()):
             group, index = groups[done.task.group], done.task.index
             details[group.key_of(index)] = done.record.details

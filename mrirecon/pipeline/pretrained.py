@@ -18,6 +18,7 @@ from mrirecon.core.precision import mixed_precision
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
+from mrirecon.core.series import Series
 from mrirecon.methods.with_prior import WithPrior
 from mrirecon.training.trainable import Trainable
 
@@ -59,7 +60,9 @@ class GivenPrior:
     def needs(self) -> Needs:
         return self.method.needs
 
-    def reconstruct(self, measured: Measurement, progress: Progress) -> Reconstruction:
+    def reconstruct(self, measured: Measurement | Series, progress: Progress) -> Reconstruction:
+        if isinstance(measured, Series):
+            return self.method.reconstruct_series(self.prior, measured, progress)
         return self.method.reconstruct_with(self.prior, measured, progress, self.hints)
 
 

@@ -21,11 +21,11 @@ from mrirecon.corrections.fov_shift import shifted_axes
 from mrirecon.corrections.spikes import despiked
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.formats.options import override
+from mrirecon.data.layout import IN_TIME
 from mrirecon.data.source import Source, SourceInfo
 from mrirecon.physics.fourier import resize
 
 _CARRIED = ("correct.", "combine")  # the settings that a scan takes along as its defaults
-_IN_TIME = ("frame", "repetition")
 _WIDEST = 48  # of the merged centre
 _MOST_TRIED = 8  # scans, in search of one that is not empty
 _OTHER_CENTRING = {"both": "kspace", "kspace": "both", "image": "neither", "neither": "image"}
@@ -36,18 +36,33 @@ class Reader(Source):
         self.source, self.info = source, source.info
         self.settings: CorrectionSettings = config.build("correct")
         self.defaults = {key: value for key, value in flatten(config.public()).items() if key.startswith(_CARRIED)}
+        self._series_axis = self.info.full_layout.series_axis()
         self._merged: dict[tuple[int, ...], Tensor] = {}
 
     def read(self, index: int) -> Scan:
         return self.read_varied(index, None)
 
+    def read_frame(self, index: int) -> Scan:
+        """A scan whose series is calibrated as a whole, and which therefore borrows no calibration lines."""
+        scan = self.source.read(index)
+        return self._with_origin(replace(scan, acquired=self._centred(scan.acquired)), index, self._of_the_grid)
+
     def read_varied(self, index: int, seed: int | None) -> Scan:
-        findings, layout = self.findings, self.info.full_layout
-        scan = self._corrected(self.source.read(index) if seed is None else self.source.read_varied(index, seed), index)
+        findings = self.findings
+        scan = self.source.read(index) if seed is None else self.source.read_varied(index, seed)
+        return self._with_origin(self._corrected(scan, index), index, findings)
+
+    def _with_origin(self, scan: Scan, index: int, findings: tuple[Finding, ...]) -> Scan:
+        layout = self.info.full_layout
+        position = dict(zip(layout.axes, layout.places[index].tolist(), strict=True))
+        time, echo_time = (None if item is None else float(item[index]) for item in (layout.times, layout.echo_times))
         origin = Origin(
             key=(self.info.name, index),
             defaults=self.defaults,
-            position=dict(zip(layout.axes, layout.places[index].tolist(), strict=True)),
+            position=position,
+            frame=position.get(self._series_axis or ""),
+            time=time,
+            echo_time=echo_time,
             affine=None if layout.affines is None else layout.affines[index],
             readout_axis=scan.readout_axis,
             findings=findings,
@@ -62,6 +77,11 @@ class Reader(Source):
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
+        text = "Its frames have no calibration lines of their own, so they share those of their merged k-space."
+        return (*self._of_the_grid, *([Finding("shared_calibration", text)] if self._shares_calibration else []))
+
+    @cached_property
+    def _of_the_grid(self) -> tuple[Finding, ...]:
         found = []
         if any(offsets := self._centring[0]) and (shape := self._centring[1]):
             text = (
@@ -71,9 +91,6 @@ class Reader(Source):
             found.append(Finding("centre", text))
         elif any(offsets):
             found.append(centre.moved_peak(offsets))
-        if self._shares_calibration:
-            text = "Its frames have no calibration lines of their own, so they share those of their merged k-space."
-            found.append(Finding("shared_calibration", text))
         return tuple(found)
 
     @property
@@ -119,7 +136,7 @@ class Reader(Source):
 
     @cached_property
     def _shares_calibration(self) -> bool:
-        in_time = set(_IN_TIME) & set(self.info.full_layout.axes)
+        in_time = set(IN_TIME) & set(self.info.full_layout.axes)
         if not in_time or not self.settings.wants("shared_calibration") or (example := self._example()) is None:
             return False
         measured = self._centred(example[1].acquired)
@@ -143,7 +160,7 @@ class Reader(Source):
     def _merged_centre(self, index: int) -> Tensor:
         """The mean over the frames of this scan's slice and echo."""
         layout = self.info.full_layout
-        others = layout.places[:, [axis not in _IN_TIME for axis in layout.axes]]
+        others = layout.places[:, [axis not in IN_TIME for axis in layout.axes]]
         if (key := tuple(others[index].tolist())) not in self._merged:
             total, hits = torch.zeros(()), torch.zeros(())
             for frame in np.flatnonzero((others == others[index]).all(1)).tolist():
@@ -156,3 +173,11 @@ class Reader(Source):
                 total, hits = total + block, hits + (block != 0).any(0)
             self._merged[key] = total / hits.clamp_min(1)
         return self._merged[key]
+
+
+def without_borrowed_lines(measured: Measurement) -> Measurement:
+    """A frame as `Reader.read_frame` gives it, from one that was read on its own."""
+    own = tuple(finding for finding in measured.origin.findings if finding.key != "shared_calibration")
+    if len(own) == len(measured.origin.findings):
+        return measured
+    return replace(measured, calibration=None).noted(findings=own)

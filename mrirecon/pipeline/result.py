@@ -19,15 +19,16 @@ class Result:
     """A reconstruction on the CPU, cropped, in the input's own scale.
 
     Attributes:
-        magnitude: the image that is stored and scored, `([z,] y, x)`.
+        magnitude: the image that is stored and scored, `([z,] y, x)`; of a series, `(frame, y, x)`.
         image: the complex image. With maps, its phase is that of the first coil.
         zero_filled: the magnitude without reconstruction.
         reference: the full scan's magnitude with the same coil combination, if there is one.
-        maps: the coil maps `(coil, [z,] y, x)`, if any were used.
+        maps: the coil maps `(coil, [z,] y, x)`, if any were used. Of a series, those of its first frame.
         field: the fitted coordinate network, for methods that have one.
         details: values that the method chose for this scan.
         spread: with `ensemble` above 1, the standard deviation of the magnitude between the fits.
         likely_error: with `error_map`, the uncertainty map: the expected error of the magnitude.
+        times: of a series' frames or echoes, in milliseconds, if they are known.
     """
 
     magnitude: Tensor
@@ -39,6 +40,7 @@ class Result:
     details: Details = dataclasses.field(default_factory=dict)
     spread: Tensor | None = None
     likely_error: Tensor | None = None
+    times: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Record:
         seconds: for corrections, calibration and the method.
         loading_seconds: for reading and undersampling.
         axis, planes: of a volume that was split, the axis across its planes and the details of each.
+        series: of a frame that was solved with others, the number of the first, which holds their curve.
     """
 
     method: str
@@ -89,6 +92,7 @@ class Record:
     findings: Sequence[str] = ()
     axis: int | None = None
     planes: Sequence[Details] = ()
+    series: int | None = None
 
 
 @dataclass(frozen=True)

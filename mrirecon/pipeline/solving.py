@@ -5,32 +5,31 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from statistics import fmean
 from typing import Literal
 
 import torch
 
-from mrirecon.core.errors import ReconstructionError
-from mrirecon.core.findings import as_details
+from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.method import Method
-from mrirecon.core.scan import Reconstruction
+from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
-from mrirecon.core.settings import CoilSettings
+from mrirecon.core.series import Series
+from mrirecon.core.settings import CoilSettings, SeriesSettings
 from mrirecon.corrections.air import AIR, is_air
-from mrirecon.fitting.fitted_field import FittedField
-from mrirecon.networks.fields import Field
 from mrirecon.physics.coils.calibration import mix_coils
 from mrirecon.physics.coils.maps import combine_without_maps, leading_phase
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.preparation import Prepared, prepare
-from mrirecon.pipeline.combination import Finish
+from mrirecon.pipeline.combination import Finish, SeriesFinish
 from mrirecon.pipeline.correcting import Problem
 from mrirecon.pipeline.ensemble import with_ensemble
 from mrirecon.pipeline.holdout import Validated
 from mrirecon.pipeline.own_methods import OwnMethod
 from mrirecon.pipeline.pretrained import GivenPrior, Trained
-from mrirecon.pipeline.result import Details, Result
+from mrirecon.pipeline.result import Details, Record, Result
 from mrirecon.pipeline.watcher import Watcher
 
 log = logging.getLogger(__name__)
@@ -53,6 +52,16 @@ class Solver:
     device: torch.device
     seed: int
     holdout: Literal["none", "score", "tune"] = "none"
+    series: SeriesSettings = field(default_factory=SeriesSettings)
+
+    @property
+    def joint(self) -> bool:
+        """Whether it solves a series as one problem."""
+        return self.series.solve == "joint" and self.method.needs.series
+
+    @property
+    def expects_brightness(self) -> bool:
+        return isinstance(self.method, Trained | GivenPrior) and not self.joint
 
     def leaders(self, count: int, *, of_planes: bool) -> Sequence[int]:
         """Of so many adjacent scans, those that need no hints."""
@@ -67,10 +76,34 @@ class Solver:
         return () if None in hints else hints
 
     def __call__(self, problem: Problem, watcher: Watcher, hints: Sequence[object] = ()) -> Result:
-        result, findings = self._solved(problem, watcher, hints), problem.sampled.measured.origin.findings
-        return replace(result, details=as_details(findings) | result.details)
+        result = self._solved(problem, watcher, hints)
+        return replace(result, details=problem.details | result.details)
+
+    def record(self, problem: Problem, result: Result, seconds: float) -> Record:
+        measured = problem.sampled.measured
+        return Record(
+            method=self.name,
+            seconds=seconds,
+            achieved_R=problem.acceleration,
+            grid=problem.grid,
+            cartesian=measured.mask is not None,
+            scored=result.reference is not None,
+            details=result.details,
+            findings=list(map(str, measured.origin.findings)),
+        )
+
+    def finish(self, problem: Problem) -> Finish:
+        """The problem, calibrated, with all that turns a method's estimate into its result."""
+        measured = problem.sampled.measured
+        self.method.needs.check(self.name, measured)
+        prepared = self.calibrated(problem)
+        self.method.needs.check(self.name, prepared.measured)  # compression may have left too few coils
+        kept = measured.crop or measured.shape
+        return Finish(prepared, problem.sampled, kept, problem.missing_side, projects=self.combine == "sense")
 
     def calibrated(self, problem: Problem) -> Prepared:
+        if problem.shared is not None:  # weights that were trained on single scans expect each to be equally bright
+            return problem.shared.for_frame(problem.sampled.measured, own_brightness=self.expects_brightness)
         needs = replace(self.method.needs, maps=self.method.needs.maps or self.combine == "sense")
         # A trained network, or a lab's own method, may count on the coils as they are. So does a projected reference.
         keeps_coils = isinstance(self.method, Trained | OwnMethod) or self.combine == "sense"
@@ -88,27 +121,42 @@ class Solver:
         if is_air(measured):
             image = crop_like_fastmri(combine_without_maps(DataTerm(measured).zero_filled_coils), kept)
             return Result(image.abs(), image, image.abs(), sampled.reference, details={AIR: 1})
-        prepared = self.calibrated(problem)
-        method.needs.check(self.name, prepared.measured)  # compression may have left too few coils
-        method = with_ensemble(replace(method, hints=hints) if isinstance(method, GivenPrior) else method)
+        if not method.needs.single:
+            raise ConfigError(
+                f"method={self.name} needs a series: 2D frames or echoes of one slice, with series.solve=joint. "
+                "Try dataset=demo_cine, or dataset.spokes_per_frame for a continuous scan; or use method=auto."
+            )
+        finish = self.finish(problem)
+        return self.finished(self.run(finish.prepared.measured, finish, watcher, hints), finish)
+
+    def run(
+        self,
+        measured: Measurement | Series,
+        finish: Finish | SeriesFinish,
+        watcher: Watcher,
+        hints: Sequence[object] = (),
+    ) -> Reconstruction:
+        """Run the method on calibrated samples."""
+        method = with_ensemble(
+            replace(self.method, hints=hints) if isinstance(self.method, GivenPrior) else self.method
+        )
         if self.holdout != "none":
             method = Validated(self.name, method, self.holdout == "tune", self.seed, watcher.progress)
-        finish = Finish(prepared, sampled, kept, problem.missing_side, projects=self.combine == "sense")
         with seeded("method", self.seed), torch.no_grad(), watcher.watching(finish):
-            found = method.reconstruct(prepared.measured, watcher)
-        if not math.isfinite(brightness := float(root_sum_of_squares(found.of_coils()).mean())):
+            found = method.reconstruct(measured, watcher)
+        frames = map(found.frame, range(len(measured))) if isinstance(measured, Series) else [found]
+        if not math.isfinite(brightness := fmean(float(root_sum_of_squares(x.of_coils()).mean()) for x in frames)):
             raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
         if brightness > _BLOWN_UP:
             log.warning(f"method={self.name} gave an image far brighter than its samples, so it probably diverged.")
-        return self._finished(finish.completed(found), finish)
+        return found
 
-    def _finished(self, found: Reconstruction, finish: Finish) -> Result:
-        prepared, kept, restore = finish.prepared, finish.kept, finish.restored
+    def finished(self, found: Reconstruction, finish: Finish) -> Result:
+        found, prepared, kept, restore = finish.completed(found), finish.prepared, finish.kept, finish.restored
         coil_images, maps, unmixing = found.of_coils(), found.maps, prepared.unmixing
         magnitude, shade = finish.magnitude(found)
-        turn = torch.ones(
-            ()
-        )  # the phase becomes that of the first coil, whatever signs the virtual coils happen to have
+        # The phase becomes that of the first coil, whatever signs the virtual coils happen to have.
+        turn = torch.ones(())
         if maps is not None and unmixing is not None and (prepared.dropped is not None or len(unmixing) == len(maps)):
             maps = mix_coils(unmixing, maps)
             maps = maps / root_sum_of_squares(maps).clamp_min(1e-30)
@@ -117,7 +165,6 @@ class Solver:
         elif unmixing is not None and maps is not None:
             turn = leading_phase(unmixing[:, 0])
         turn = turn if maps is None else turn * torch.exp(1j * maps[0].angle())
-        field = found.field.for_keeping() if isinstance(found.field, Field) else None
         spread, likely_error = (
             None if item is None else restore(item, shade) for item in (found.spread, found.likely_error)
         )
@@ -127,7 +174,7 @@ class Solver:
             zero_filled=finish.combined(prepared.zero_filled, shade, prepared.dropped),
             reference=finish.reference,
             maps=None if maps is None else crop_like_fastmri(maps / turn, kept).cpu(),
-            field=None if field is None else FittedField(field, prepared.scale * (shade.overall if shade else 1), kept),
+            field=finish.field(found),
             details=found.details | ({} if prepared.dropped is None else {"virtual_coils": prepared.measured.coils}),
             spread=spread,
             likely_error=likely_error,

@@ -1,4 +1,4 @@
-"""The pipeline's units of work, one slice or plane each, and the executor that does them."""
+"""The pipeline's units of work, one slice, plane or series each, and the executor that does them."""
 
 import math
 import time
@@ -12,9 +12,11 @@ from mrirecon.core.origin import Key
 from mrirecon.core.progress import Progress, silent
 from mrirecon.pipeline.correcting import Problem
 from mrirecon.pipeline.result import Point, Record, Solved
+from mrirecon.pipeline.series import SeriesProblem
 from mrirecon.pipeline.solving import Solver
 from mrirecon.pipeline.store import Store
 from mrirecon.pipeline.watcher import Listener, Watcher
+from mrirecon.pipeline.windows import solve_windows
 
 _FEW = 8  # scans, which are all scored along the way; of more, each group's middle one and the slow ones are
 _GRACE_SECONDS = 0.15  # that scoring along the way may add to any run, so that a quick fit has a curve too
@@ -31,14 +33,16 @@ class Group:
         bytes_each: the memory that solving one takes.
         axis: of a volume, the one across its planes.
         square: whether its scans are scored in their central square.
+        of_frames: whether they are frames or echoes, or whole series of those.
     """
 
     key: Key
-    problem: Callable[[int], Problem]
+    problem: Callable[[int], Problem | SeriesProblem]
     adjacent: Sequence[Sequence[int]]
     bytes_each: float
     axis: int | None = None
     square: bool = False
+    of_frames: bool = False
 
     def __len__(self) -> int:
         return sum(map(len, self.adjacent))
@@ -87,29 +91,31 @@ class Work:
     def __call__(self, task: Task, progress: Progress = silent, listener: Listener = _NOBODY) -> Done:
         group, began = self.groups[task.group], time.perf_counter()
         key, problem = group.key_of(task.index), group.problem(task.index)
-        measured, start = problem.sampled.measured, time.perf_counter() - problem.seconds
-        if listener.reference is not None and group.axis is not None:
-            listener = replace(listener, reference=listener.reference.select(group.axis, task.index))
         grace = _GRACE_SECONDS / self.total if self.total <= _FEW or task.index == group.middle else 0
-        slot = partial(self.store.fit_slot, key)
-        watcher = Watcher(progress, listener, slot, start, math.inf if listener.insists else grace, group.square)
+
+        def watch(slot: Key, progress: Progress, start: float, frames: range | None = None) -> Watcher:
+            reference, fitted[:] = listener.reference, [slot]
+            if reference is not None and group.axis is not None:
+                reference = reference.select(group.axis, task.index)
+            elif reference is not None and group.of_frames:
+                reference = reference[task.index] if frames is None else reference[frames.start : frames.stop]
+            own, slots = replace(listener, reference=reference), partial(self.store.fit_slot, slot)
+            return Watcher(progress, own, slots, start, math.inf if listener.insists else grace, group.square)
+
+        fitted = [key]
         try:
+            if isinstance(problem, SeriesProblem):
+                solved = solve_windows(problem, self.solver, self.store, group.key, progress, watch)
+                return Done(task, solved.record, solved.losses, solved.curve)
+            watcher = watch(key, progress, start := time.perf_counter() - problem.seconds)
             result = self.solver(problem, watcher, task.hints)
         except ReconstructionError as error:
-            self.store.forget_fits(key)  # they would fail again, and keep a run with better settings out of the folder
+            # They would fail again, and keep a run with better settings out of the folder.
+            self.store.forget_fits(fitted[0])
             raise type(error)(f"{group.named(task.index)}: {error}") from None
-        record = Record(
-            method=self.solver.name,
-            seconds=watcher.end(result),
-            loading_seconds=start - began,
-            achieved_R=problem.acceleration,
-            grid=problem.grid,
-            cartesian=measured.mask is not None,
-            scored=result.reference is not None,
-            details=result.details,
-            findings=list(map(str, measured.origin.findings)),
-        )
-        self.store.put(key, Solved(result, record, measured.mask, problem.trajectory, watcher.losses, watcher.curve))
+        record = self.solver.record(problem, result, watcher.end(result.magnitude, result.reference))
+        record, mask = replace(record, loading_seconds=start - began), problem.sampled.measured.mask
+        self.store.put(key, Solved(result, record, mask, problem.trajectory, watcher.losses, watcher.curve))
         return Done(task, record, watcher.losses, watcher.curve)
 
 

@@ -17,8 +17,8 @@ from mrirecon.core.scan import Reconstruction
 from mrirecon.core.seeding import seeded
 from mrirecon.core.watching import FitMemory, watched_by
 from mrirecon.evaluation.metrics import central_square, image_scores
-from mrirecon.pipeline.combination import Finish
-from mrirecon.pipeline.result import Point, Result, Snapshot
+from mrirecon.pipeline.combination import Finish, SeriesFinish
+from mrirecon.pipeline.result import Point, Snapshot
 
 _POINTS = 25  # of a curve before its last, evenly spaced in the square root of the steps
 _SHARE = 0.04  # of a fit's time, which scoring may add
@@ -78,7 +78,7 @@ class Watcher:
         return time.perf_counter() - self.start
 
     @contextmanager
-    def watching(self, finish: Finish) -> Iterator[None]:
+    def watching(self, finish: Finish | SeriesFinish) -> Iterator[None]:
         """Around the method, whose estimates get the `finish` of its result."""
         self._finish = finish
         try:
@@ -109,31 +109,29 @@ class Watcher:
                 self.curve.append(point)
                 self._mark = mark
 
-    def end(self, result: Result) -> float:
+    def end(self, magnitude: Tensor, reference: Tensor | None) -> float:
         """End the curve at the result, and return the scan's seconds."""
         last = Point(self._step, self.seconds, self.losses[-1] if self.losses else None)
         self.curve = [point for point in self.curve if point.step < last.step]
-        followed = self.grace or result.magnitude.ndim == 3 or any(point.psnr is not None for point in self.curve)
-        self.curve.append(self._shown(last, result.magnitude, result.reference, with_ssim=bool(followed)))
+        followed = self.grace or magnitude.ndim == 3 or any(point.psnr is not None for point in self.curve)
+        self.curve.append(self._shown(last, magnitude, reference, with_ssim=bool(followed)))
         return last.seconds
 
     def _point(self, done: int, total: int, loss: float | None) -> Point | None:
         point, estimate = Point(done, self.seconds, loss), self._estimate
         if estimate is withdrawn:
             return None
-        if estimate is None or (self._finish.sampled.reference is None and not self.listener.pictures):
+        if estimate is None or (not self._finish.scored and not self.listener.pictures):
             return None if loss is None else point
         if not self._can_afford(done, total):
             return None
-        torch.zeros(
-            (), device=self._finish.prepared.measured.device
-        ).item()  # what the device has still to do is the method's time
+        torch.zeros((), device=self._finish.device).item()  # what the device has still to do is the method's time
         point = point._replace(seconds=self.seconds)
         with self._paused(), seeded("watching"), torch.no_grad():
             if not self._spent:  # the import behind SSIM is no part of what a point costs
                 image_scores(np.ones((3, 3)), np.ones((3, 3)), 1)
             reference, began = self._finish.reference, time.perf_counter()
-            point = self._shown(point, self._finish.magnitude(self._finish.completed(estimate()))[0], reference)
+            point = self._shown(point, self._finish.shown(estimate()), reference)
             self._cost = time.perf_counter() - began
             self._spent += self._cost
         return point

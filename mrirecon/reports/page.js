@@ -1,5 +1,6 @@
 "use strict";
 
+const FRAME_MILLISECONDS = 80;
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 function makeSortable(table) {
@@ -31,14 +32,15 @@ async function unpack([width, packed], levels) {
   return { width, values: Float32Array.from(stored, (level) => level / levels) };
 }
 
-// colour(value) gives red, green and blue from 0 to 1; the pixel array clamps them.
-function paint(canvas, { width, values }, colour) {
-  [canvas.width, canvas.height] = [width, values.length / width];
+// colour(value, channel) gives red, green or blue from 0 to 1; the pixel array clamps it.
+function paint(canvas, width, values, colour) {
+  if (canvas.width !== width || canvas.height !== values.length / width) {
+    [canvas.width, canvas.height] = [width, values.length / width];
+  }
   const pixels = new ImageData(canvas.width, canvas.height);
-  values.forEach((value, index) => {
-    const [red, green, blue] = colour(value);
-    pixels.data.set([255 * red, 255 * green, 255 * blue, 255], 4 * index);
-  });
+  for (let index = 0; index < 4 * values.length; index++) {
+    pixels.data[index] = index % 4 === 3 ? 255 : 255 * colour(values[index >> 2], index % 4);
+  }
   canvas.getContext("2d").putImageData(pixels, 0, 0);
 }
 
@@ -48,12 +50,18 @@ class Viewer {
     this.data = JSON.parse(root.querySelector("script").textContent);
     this.centre = [0.5, 0.5];
     this.layers = [];
+    this.frames = 1;
     for (const name of ["setting", "scan"]) {
       const choices = new Set(this.data.views.map((view) => view[name]));
       this.control(name).append(...[...choices].map((choice) => new Option(choice, choice)));
       this.control(name).addEventListener("change", () => this.show());
     }
     for (const name of ["black", "white", "gain"]) this.control(name).addEventListener("input", () => this.draw());
+    this.control("frame").addEventListener("input", () => {
+      this.control("play").checked = false;
+      this.draw();
+    });
+    if (this.data.views.some((view) => view.frames > 1)) setInterval(() => this.advance(), FRAME_MILLISECONDS);
     this.control("zoom").addEventListener("input", () => this.place());
     root.querySelector("button").addEventListener("click", () => this.reset());
     this.show();
@@ -61,6 +69,13 @@ class Viewer {
 
   control(name) {
     return this.root.querySelector(`[name=${name}]`);
+  }
+
+  // One clock moves all panels, so they stay in step.
+  advance() {
+    if (this.frames < 2 || !this.control("play").checked) return;
+    this.control("frame").value = (this.control("frame").valueAsNumber + 1) % this.frames;
+    this.draw();
   }
 
   reset() {
@@ -80,6 +95,9 @@ class Viewer {
     const loaded = await Promise.all(panels.map((panel) => Promise.all([load(panel.image), load(panel.reference)])));
     if (view && !chosen(view)) return;
     this.layers = [];
+    this.frames = view ? view.frames : 1;
+    this.control("frame").max = this.frames - 1;
+    this.root.querySelectorAll(".movie").forEach((label) => (label.hidden = this.frames < 2));
     const figures = panels.map((panel, index) => this.figure(panel, ...loaded[index]));
     this.root.querySelector(".panels").replaceChildren(...figures);
     this.draw();
@@ -136,9 +154,13 @@ class Viewer {
   draw() {
     const [black, white, gain] = ["black", "white", "gain"].map((name) => this.control(name).valueAsNumber);
     this.root.querySelector("output").textContent = gain;
-    const grey = (value) => Array(3).fill((value - black) / Math.max(white - black, 0.01));
-    const heat = (error) => [0, 1, 2].map((channel) => (3 * gain * error) / white - channel);
-    for (const { canvas, image, isError } of this.layers) paint(canvas, image, isError ? heat : grey);
+    const grey = (value) => (value - black) / Math.max(white - black, 0.01);
+    const heat = (error, channel) => (3 * gain * error) / white - channel;
+    const frame = this.control("frame").valueAsNumber;
+    for (const { canvas, image, isError } of this.layers) {
+      const size = image.values.length / this.frames;
+      paint(canvas, image.width, image.values.subarray(frame * size, (frame + 1) * size), isError ? heat : grey);
+    }
   }
 }
 

@@ -19,6 +19,7 @@ from mrirecon.reports.views import views
 _LEVELS = 2048  # steps from black to the white of the first window; 16 bits then reach 32 times as high
 _MOST_IMAGES = 100  # further slices are left out to stay below this, which is some 15 MB
 _MOST_SLICES = 5
+_MOST_FRAMES, _LEAST_FRAMES, _MOVIE_IMAGES = 40, 8, 600  # of one movie, and of all together
 
 
 def page(tables: Sequence[Table], plots: Sequence[tuple[Path, Path]]) -> str:
@@ -80,16 +81,18 @@ def _viewer(table: Table, slices: int) -> str:
             return None
         levels = np.clip(np.nan_to_num(image / white) * _LEVELS, 0, 2**16 - 1).round().astype("<u2")
         packed = base64.b64encode(zlib.compress(levels.tobytes(), 3)).decode()
-        return images.setdefault((image.shape[1], packed), len(images))
+        return images.setdefault((image.shape[-1], packed), len(images))
 
     shown: list[dict[str, Any]] = []
-    for view in views(table, slices):
+    frames = min(max(_MOVIE_IMAGES // len(table.lines), _LEAST_FRAMES), _MOST_FRAMES)
+    for view in views(table, slices, frames):
         white = view.white
         panels = [
             vars(panel) | {"image": store(panel.image, white), "reference": store(panel.reference, white)}
             for panel in view.panels
         ]
-        shown.append({"setting": view.setting, "scan": view.scan, "panels": panels})
+        count = len(first) if (first := view.panels[0].image).ndim > 2 else 1
+        shown.append({"setting": view.setting, "scan": view.scan, "frames": count, "panels": panels})
     contents = json.dumps({"levels": _LEVELS, "views": shown, "images": list(images)}).replace("<", r"\u003c")
     return f"<h2>Images</h2>\n{_resource('viewer.html').rstrip().format(contents)}" if shown else ""
 

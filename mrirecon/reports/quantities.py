@@ -19,6 +19,7 @@ QUANTITIES = {
     "ssim": Quantity("SSIM", ".4f", True),
     "nrmse": Quantity("NRMSE", ".4f"),
     "nmse": Quantity("NMSE", ".5f"),
+    "changing_psnr": Quantity("PSNR where it changes (dB)", ".2f", True),
     "holdout_error": Quantity("Held-out error", ".4f"),
     "parameters": Quantity("Parameters", ",.0f"),
     "seconds": Quantity("Seconds a slice", ".3f"),

@@ -19,11 +19,12 @@ from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import DataError
 from mrirecon.core.grouping import grouped
 from mrirecon.core.text import read_text
-from mrirecon.evaluation.metrics import METRICS
+from mrirecon.evaluation.metrics import CHANGING, METRICS
 from mrirecon.runs.folder import RunFolder
 
 FORMAT_VERSION = 1
-BY_SLICE = (*METRICS, "holdout_error", "seconds")
+SCORES = (*METRICS, CHANGING)
+BY_SLICE = (*SCORES, "holdout_error", "seconds")
 COST_FILE = "cost.json"
 STUDY_SUFFIX = ".experiment.json"
 
@@ -45,9 +46,9 @@ class Run:
 
     def scores(self, metric: str) -> dict[Any, float]:
         """The scores behind the run's mean: of volumes or slices, as its protocol says. The rest is by slice."""
-        by_volume = self.metrics["protocol"] != "per_slice" and metric in METRICS
+        by_volume = self.metrics["protocol"] != "per_slice" and metric in SCORES
         units: Mapping[Any, Any] = self.metrics["volumes"] if by_volume else self.slices
-        return {unit: values[metric] for unit, values in units.items() if values[metric] is not None}
+        return {unit: values[metric] for unit, values in units.items() if values.get(metric) is not None}
 
 
 def read_run(path: Path) -> Run:
@@ -56,7 +57,10 @@ def read_run(path: Path) -> Run:
     with _parsing(path):
         if (path / COST_FILE).is_file():
             metrics = _read_versioned(path / COST_FILE) | metrics
-        rows = ({"holdout_error": ""} | row for row in csv.DictReader(io.StringIO(read_text(path / "metrics.csv"))))
+        rows = (
+            dict.fromkeys(BY_SLICE[len(METRICS) : -1]) | row
+            for row in csv.DictReader(io.StringIO(read_text(path / "metrics.csv")))
+        )
         slices = {
             (re.sub(r"^'(?=[=+\-@\t\n])", "", row["file"]), int(row["slice"])): {
                 key: float(row[key]) if row[key] else None for key in BY_SLICE
@@ -77,7 +81,7 @@ def read_curves(run: Run) -> list[list[tuple[float, float]]]:
         return []
     with _parsing(run.folder.path):
         rows = [row for row in csv.DictReader(io.StringIO(read_text(path))) if row["psnr"]]
-        fits = grouped(rows, lambda row: tuple(map(row.get, ("file", "slice", "volume", "plane"))))
+        fits = grouped(rows, lambda row: tuple(map(row.get, ("file", "slice", "volume", "plane", "series"))))
         return [[(float(row["seconds"]), float(row["psnr"])) for row in fit] for fit in fits if len(fit) > 1]
 
 
@@ -116,7 +120,7 @@ class Study:
     folder: Path
     title: str
     places: list[Place]
-    quantities: list[str] = field(default_factory=lambda: ["psnr", "ssim", "nrmse"])
+    quantities: list[str] = field(default_factory=lambda: ["psnr", "ssim", "nrmse", CHANGING])
     base: str | None = None
     plot: str = "auto"
     published: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)

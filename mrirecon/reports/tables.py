@@ -10,10 +10,9 @@ from mrirecon.config.labels import is_condition, label
 from mrirecon.config.traits import traits
 from mrirecon.core.grouping import grouped
 from mrirecon.core.text import abridged, counted
-from mrirecon.evaluation.metrics import METRICS
 from mrirecon.reports.estimates import CONFIDENCE, MeanEstimate, estimate, paired_difference
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
-from mrirecon.reports.results import BY_SLICE, Place, Run, Study, read_run, searched_keys
+from mrirecon.reports.results import BY_SLICE, SCORES, Place, Run, Study, read_run, searched_keys
 from mrirecon.runs.folder import RunFolder
 
 _MOST_NAMES = 4
@@ -120,7 +119,7 @@ def _compare(rivals: list[Line], study: Study) -> None:
     if base is not None:
         base.is_base = True
         for line in (line for line in rivals if line is not base):
-            keys = (key for key in study.quantities if key in METRICS)
+            keys = (key for key in study.quantities if key in SCORES)
             line.differences = {key: paired_difference(line.run.scores(key), base.run.scores(key)) for key in keys}
 
 

@@ -23,6 +23,7 @@ from mrirecon.data.formats.detect import Format
 from mrirecon.data.formats.guards import import_extra
 from mrirecon.data.source import Selection, select, tell_findings
 from mrirecon.evaluation.metrics import METRICS, mean_of
+from mrirecon.methods.with_prior import WithPrior
 from mrirecon.pipeline.configured import stages
 from mrirecon.pipeline.pipeline import Pipeline
 from mrirecon.pipeline.reading import Reader
@@ -30,7 +31,7 @@ from mrirecon.pipeline.result import Record
 from mrirecon.runs.export.formats import export
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.folder_store import FolderStore
-from mrirecon.runs.identity import Watch, data_digest, digest, with_contents
+from mrirecon.runs.identity import Watch, data_digest, digest, fingerprint, with_contents
 from mrirecon.runs.monitor import logging_to, versions
 from mrirecon.runs.processes import Processes
 from mrirecon.runs.tracking import Tracker, track
@@ -76,11 +77,19 @@ class Job:
         settings |= {"coils": tree["coils"] | {"cache": None}, "dataset": settings["dataset"] | {"path": None}}
         for key in self.weights.configured.other_weights:  # they count among the weights
             del settings["method"][key]
+        if self.config.tree["series"]["solve"] != "separate" and self.has_series:
+            method = self.weights.configured.method
+            prior = method.series_weights() if isinstance(method, WithPrior) else None
+            settings["series"] = self.config.tree["series"] | {"prior": prior and fingerprint(prior)}
         data = data_digest(source for source, _ in self.inputs)
         self.watch.check()  # it holds the files to these contents from here on
         if self.weights.trains:
             self.weights.watch.check()
         return digest([settings, "field" in tree["export"], data, self.weights.identity])
+
+    @property
+    def has_series(self) -> bool:
+        return any(source.info.full_layout.series_axis() for source, _ in self.inputs)
 
     @cached_property
     def watch(self) -> Watch:
@@ -194,7 +203,8 @@ class Job:
         records = {name: [Record(**scan) for scan in summary["scans"]] for name, summary in summaries.items()}
         scans = [record for found in records.values() for record in found]
         units = list(volumes.values()) if run.protocol != "per_slice" else rows
-        return {name: mean_of(unit[name] for unit in units) for name in METRICS} | {
+        names = dict.fromkeys([*METRICS, *(name for scores in volumes.values() for name in scores)])
+        return {name: mean_of(unit.get(name) for unit in units) for name in names} | {
             "holdout_error": mean_of(
                 float(scan.details["holdout_error"]) for scan in scans if "holdout_error" in scan.details
             ),

@@ -15,9 +15,10 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.version import FORMAT_VERSION
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.source import SourceInfo
-from mrirecon.evaluation.figures import draw_sampling, save_comparison, save_curves
+from mrirecon.evaluation.figures import Profiles, draw_sampling, save_comparison, save_curves
+from mrirecon.evaluation.metrics import change_over_time
 from mrirecon.pipeline.result import Point, Record
-from mrirecon.runs.export.plane_layout import PlaneLayout, store_layout
+from mrirecon.runs.export.plane_layout import TIMES, PlaneLayout, store_layout
 from mrirecon.runs.folder_store import STORED_IMAGES, FolderStore
 from mrirecon.runs.scoring import Scorer
 
@@ -45,8 +46,9 @@ class Volume:
                 file["slices"] = list(self.indices)
                 store_layout(file, self.info, list(self.indices))
                 scores, rows = self._score(file, records, protocol)
+                profiles = _profiles(file, len(records) // 2)
             curves = [self._curves(position, record, rows) for position, record in enumerate(records)]
-            self._draw(records, rows, curves[len(records) // 2])
+            self._draw(records, rows, curves, profiles)
             points = [point for scan in curves for curve in scan for point in curve]
             write_json(summary, {"scores": scores, "scans": list(map(asdict, records)), "rows": rows, "curves": points})
         shutil.rmtree(self.store.scans(name), ignore_errors=True)
@@ -86,13 +88,17 @@ class Volume:
         depth, axes, places = planes.depth, planes.layout.axes, planes.layout.places.tolist()
         scorer = Scorer(file, protocol, square=self.info.scored_square)
         scores, by_plane = scorer(
-            [record.scored for record in records for _ in range(depth)], [str(place[:-1]) for place in places]
+            [record.scored for record in records for _ in range(depth)],
+            [str(place[:-1]) for place in places],
+            planes.movies(),
         )
         rows = []
         for plane, place in enumerate(places):
             record, index = records[plane // depth], self.indices[plane // depth]
             where = {"file": self.info.name, "slice": index * depth + plane % depth}
             where |= dict(zip((*axes[:-1], "position"), place, strict=True)) if len(axes) > 1 else {}
+            timed = {stored: getattr(planes.layout, name) for stored, name in TIMES.items() if len(axes) > 1}
+            where |= {stored: float(times[plane]) for stored, times in timed.items() if times is not None}
             facts = {"achieved_R": record.achieved_R, "seconds": record.seconds / depth}
             details = record.planes[plane % depth] if record.axis == 0 else record.details
             rows.append(where | by_plane[plane] | facts | details)
@@ -101,6 +107,8 @@ class Volume:
     def _curves(self, position: int, record: Record, rows: Rows) -> list[Rows]:
         """A scan's curve, or one for each of its planes. Only what has a row of its own is named as a slice."""
         index, depth = self.indices[position], len(rows) // len(self.indices)
+        if record.series is not None:
+            return [self._curve((index,), {"series": index}, None)]
         if depth == 1 and not record.planes:
             return [self._curve((index,), {}, rows[position])]
         own = rows[position * depth :] if record.axis == 0 else None
@@ -120,7 +128,9 @@ class Volume:
             points[-1] = points[-1]._replace(psnr=row["psnr"], ssim=row["ssim"])
         return [{"file": self.info.name, "slice": row and row["slice"]} | where | point._asdict() for point in points]
 
-    def _draw(self, records: list[Record], rows: Rows, curves: list[Rows]) -> None:
+    def _draw(
+        self, records: list[Record], rows: Rows, every_curve: list[list[Rows]], profiles: Profiles | None
+    ) -> None:
         middle, depth, folder = len(records) // 2, len(rows) // len(records), self.store.folder
         record, row = records[middle], rows[middle * depth + depth // 2]
         title, label = record.method, f"sampling, R = {record.achieved_R:.2f}"
@@ -134,9 +144,26 @@ class Volume:
                 images={"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
                 reference=piece.get("reference"),
                 uncertainty={"spread between fits": piece.get("spread"), "likely error": piece.get("likely_error")},
+                profiles=profiles,
             )
+        fitted = middle if record.series is None else self.indices.index(record.series)
+        with self._piece(self.indices[fitted]) as piece:
             losses = list(enumerate(piece.get("loss", ()), 1))
+        curves = every_curve[fitted]
         scores = [(point["step"], point["psnr"]) for point in curves[len(curves) // 2] if point["psnr"] is not None]
         if losses:  # a plot takes longer than a quick method, whose curve the report shows
             plots = {name: points for name, points in (("loss", losses), ("PSNR (dB)", scores)) if points}
             save_curves(folder.figure(f"{self.info.name}.convergence"), plots, ("PSNR (dB)",))
+
+
+def _profiles(file: h5py.File, scan: int) -> Profiles | None:
+    """Of this scan's series, along the row or the column that changes most."""
+    planes = PlaneLayout.of(file)
+    movie = next((movie for movie in planes.movies() if scan in movie and planes.depth == 1), None)
+    if movie is None:
+        return None
+    shown = [file[name] for name in ("zero_filled", "reconstruction", "reference") if name in file]
+    change = change_over_time(shown[-1][plane] for plane in movie) ** 2
+    axis = int(change.sum(0).max() > change.sum(1).max())
+    index = int(change.sum(1 - axis).argmax())
+    return Profiles(axis, index, [np.stack([images[plane].take(index, axis) for plane in movie]) for images in shown])

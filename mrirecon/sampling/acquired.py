@@ -6,12 +6,12 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration
 from mrirecon.core.readouts import readout_kind
 from mrirecon.core.scan import Sampled, Scan
-from mrirecon.sampling.base import add_noise, full_scan, with_reference
+from mrirecon.sampling.base import Sampling, add_noise, full_scan, with_reference
 from mrirecon.sampling.spoke_subsets import evenest_spokes, keep_spokes, require_spokes
 
 
 @dataclass(frozen=True)
-class Acquired:
+class Acquired(Sampling):
     """Sampling as acquired. R above 1 keeps one in R of a non-Cartesian scan's readouts, and scores against all."""
 
     R: Acceleration = 1.0
@@ -20,6 +20,8 @@ class Acquired:
         measured = replace(scan.acquired, crop=scan.output_shape)
         if measured.trajectory is not None:
             held, kind = len(measured.trajectory), readout_kind(measured.trajectory)
+            if self.R == 1 and measured.origin.frame is not None:  # its series has more
+                return Sampled(measured)
             if self.R == 1:
                 require_spokes(held, scan.name or "this scan", "Check the file's axes with mrirecon inspect.", kind)
                 return Sampled(measured)

@@ -1,24 +1,44 @@
 """The base of every sampling: its interface, the fully sampled scan behind it, and simulated noise."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Protocol
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mrirecon.core.errors import ConfigError
+from mrirecon.core.kinds import Seed
 from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import generator
 from mrirecon.physics.fourier import crop_like_fastmri, ifft, last_axes, root_sum_of_squares
 
+GOLDEN = (5**0.5 - 1) / 2
 
-class Sampling(Protocol):
-    """A sampling scheme: a frozen dataclass of the `sampling.*` settings."""
 
+@dataclass(frozen=True, kw_only=True)
+class Sampling(ABC):
+    """A sampling scheme: a frozen dataclass of the `sampling.*` settings.
+
+    Attributes:
+        seed: of the pattern, in place of the run's.
+        per_frame: whether the pattern changes with the frame or echo. None is so unless `series.solve` is `separate`.
+    """
+
+    seed: Seed | None = None
+    per_frame: bool | None = None
+
+    @abstractmethod
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        """Undersample. `seed` draws the pattern, which a run's slices share, and `noise_seed` any simulated noise."""
-        ...
+        """Undersample. `seed` draws the pattern, which a run's slices share, and `noise_seed` any simulated noise.
+
+        Each frame of a series has a seed of its own.
+        """
+
+
+def frame_of(scan: Scan) -> int:
+    """The number of a scan in its series, as far as its pattern goes."""
+    return scan.acquired.origin.frame or 0
 
 
 def full_scan(scan: Scan) -> tuple[Tensor, Tensor]:

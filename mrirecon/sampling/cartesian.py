@@ -1,6 +1,6 @@
 """Cartesian sampling: masks of whole lines, and Poisson discs."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -12,15 +12,16 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration, Weight
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.core.seeding import derive_seed
-from mrirecon.sampling.base import undersample_by_mask
+from mrirecon.sampling.base import GOLDEN, Sampling, frame_of, undersample_by_mask
 from mrirecon.sampling.poisson import poisson_disc
 
 _CENTRE_SHARE = 0.32  # over R: fastMRI's centres are 0.08 of the lines at R=4, and 0.04 at R=8
+_CENTRAL_SPACING = 0.4  # of golden-ratio lines, as a share of their mean spacing
 _SLAB_DIVISOR = 3  # a slab too thin for acs has a third of its planes as its centre; chosen by trial
 
 
 @dataclass(frozen=True)
-class Cartesian(ABC):
+class Cartesian(Sampling):
     """Cartesian undersampling. `acs` is the autocalibration signal: a number of lines, or below 1 a fraction."""
 
     R: Acceleration = 4.0
@@ -61,26 +62,29 @@ class Lines(Cartesian):
 
     def mask(self, scan: Scan, seed: int) -> Tensor:
         shape, axis = scan.acquired.shape, _phase_axes(scan)[-1]
-        lines = self.lines(shape[axis], seed, scan.name) if self.R > 1 else np.ones(shape[axis], bool)
+        lines = self.lines(shape[axis], seed, scan.name, frame_of(scan)) if self.R > 1 else np.ones(shape[axis], bool)
         if not lines.any():
             raise ConfigError(f"R={self.R:g} with acs={self.acs} keeps none of the {shape[axis]} lines. Lower R.")
         return torch.from_numpy(lines).reshape(-1, *[1] * (len(shape) - 1 - axis))
 
     @abstractmethod
-    def lines(self, size: int, seed: int, name: str = "") -> np.ndarray: ...
+    def lines(self, size: int, seed: int, name: str = "", frame: int = 0) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class Equispaced(Lines):
-    """Equispaced undersampling: every R-th line and the ACS, so the achieved R is lower than the nominal one."""
+    """Equispaced undersampling: every R-th line and the ACS, so the achieved R is lower than the nominal one.
+
+    The frames of a series are interleaved: each takes the lines next to those of the last.
+    """
 
     through: Literal["centre", "first"] = "centre"
 
-    def lines(self, size: int, seed: int, name: str = "") -> np.ndarray:
+    def lines(self, size: int, seed: int, name: str = "", frame: int = 0) -> np.ndarray:
         if self.R % 1:
             raise ConfigError(f"sampling=equispaced needs a whole R, not {self.R:g}. Use sampling=equispaced_fraction.")
         origin = size // 2 if self.through == "centre" else 0
-        lines = self.centre(size) | ((np.arange(size) - origin) % self.R == 0)
+        lines = self.centre(size) | ((np.arange(size) - origin - frame) % self.R == 0)
         if lines.all():
             raise ConfigError(f"acs is too large: it leaves none of the {size} lines out. Lower acs.")
         return lines
@@ -93,8 +97,9 @@ class FastMriLines(Lines):
     spacing: Literal["even", "random"] = "even"
     seed_by_file_name: bool = False
 
-    def lines(self, size: int, seed: int, name: str = "") -> np.ndarray:
-        random = np.random.RandomState([ord(letter) for letter in name] if self.seed_by_file_name and name else seed)
+    def lines(self, size: int, seed: int, name: str = "", frame: int = 0) -> np.ndarray:
+        by_name = [*map(ord, name), *[frame] * bool(frame)]
+        random = np.random.RandomState(by_name if self.seed_by_file_name and name else seed)
         lines = self.centre(size)
         self.require_room(lines)
         central = int(lines.sum())
@@ -102,6 +107,22 @@ class FastMriLines(Lines):
             return lines | (random.uniform(size=size) < (size / self.R - central) / (size - central))
         step = self.R * (size - central) / (size - central * self.R)
         lines[np.around(np.arange(random.randint(0, round(step)), size - 1, step)).astype(int)] = True
+        return lines
+
+
+@dataclass(frozen=True)
+class GoldenLines(Lines):
+    """Variable-density lines in a golden-ratio order that runs on from frame to frame. R counts the centre too."""
+
+    def lines(self, size: int, seed: int, name: str = "", frame: int = 0) -> np.ndarray:
+        lines, count = self.centre(size), round(size / self.R)
+        self.require_room(lines)
+        drawn = frame * (count - int(lines.sum()))
+        while lines.sum() < count:
+            even, drawn = 2 * (drawn * GOLDEN % 1) - 1, drawn + 1
+            wanted = size / 2 * (1 + even * (_CENTRAL_SPACING + (1 - _CENTRAL_SPACING) * even**2)) - 0.5
+            free = np.flatnonzero(~lines)
+            lines[free[np.abs(free - wanted).argmin()]] = True
         return lines
 
 

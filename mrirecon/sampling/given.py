@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from inspect import signature
 from typing import Any, Self
 
 import numpy as np
@@ -13,21 +14,26 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.own_code import build, name_of, their_code
 from mrirecon.core.scan import Sampled, Scan
 from mrirecon.physics.trajectory_range import reach_problem
-from mrirecon.sampling.base import undersample_by_mask
+from mrirecon.sampling.base import Sampling, frame_of, undersample_by_mask
 from mrirecon.sampling.radial import simulate_readouts
 
 
 @dataclass(frozen=True)
-class _OwnSampling:
+class _OwnSampling(Sampling):
     own: Any
 
     @classmethod
-    def of(cls, kind: type, settings: Mapping[str, Any]) -> Self:
-        return cls(build(kind, settings))
+    def of(cls, kind: type, settings: Mapping[str, Any], **given: Any) -> Self:
+        """A class that has a setting called `seed` or `per_frame` sees to it itself."""
+        return cls(build(kind, settings), **{key: value for key, value in given.items() if key not in settings})
 
-    def _called(self, function: str, shape: tuple[int, ...], seed: int, check: Callable[..., Tensor]) -> Tensor:
+    def _called(
+        self, function: str, shape: tuple[int, ...], scan: Scan, seed: int, check: Callable[..., Tensor]
+    ) -> Tensor:
+        """A function that has an argument `frame` is told the scan's number in its series."""
+        own = getattr(self.own, function)
         with their_code(name_of(self.own)):
-            found = getattr(self.own, function)(shape, seed)
+            found = own(shape, seed, **({"frame": frame_of(scan)} if "frame" in signature(own).parameters else {}))
         return check(found, shape, f"{name_of(self.own)}.{function}")
 
 
@@ -36,7 +42,7 @@ class OwnMask(_OwnSampling):
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
         return undersample_by_mask(
-            scan, lambda: self._called("mask", scan.acquired.shape, seed, checked_mask), noise_seed
+            scan, lambda: self._called("mask", scan.acquired.shape, scan, seed, checked_mask), noise_seed
         )
 
 
@@ -44,7 +50,7 @@ class OwnTrajectory(_OwnSampling):
     """A lab's trajectory: `own.trajectory(shape, seed)` is `(readout, sample, axis)` in cycles per field of view."""
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        trajectory = partial(self._called, "trajectory", seed=seed, check=checked_trajectory)
+        trajectory = partial(self._called, "trajectory", scan=scan, seed=seed, check=checked_trajectory)
         return simulate_readouts(scan, trajectory, noise_seed)
 
 

@@ -19,7 +19,7 @@ def poisson_disc(
     return _search(np.stack([given & allowed, allowed]).tobytes(), given.shape, count, variable, seed).copy()
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def _search(packed: bytes, shape: tuple[int, int], count: int, variable: bool, seed: int) -> np.ndarray:
     given, allowed = np.frombuffer(packed, bool).reshape(2, *shape)
     random = np.random.default_rng(seed)

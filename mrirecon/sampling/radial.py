@@ -16,17 +16,16 @@ from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import generator
 from mrirecon.physics.fourier import crop_like_fastmri, pad_like_fastmri
 from mrirecon.physics.nufft import Nufft
-from mrirecon.sampling.base import add_noise, full_scan
+from mrirecon.sampling.base import GOLDEN, Sampling, add_noise, frame_of, full_scan
 from mrirecon.sampling.spoke_subsets import keep_spokes, nearest_spokes, require_spokes
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _GOLDEN_MEANS = (0.6823278038280193, 0.4655712318767680)  # azimuth and height (Chan et al., 2009)
 _SIMULATION_WIDTH = {2: 8, 3: 6}  # kernel taps; the reconstruction's NUFFT has 5, and works in single precision
 _SIMULATED_AT_ONCE = 2**19  # pixels, over all coils
 
 
 @dataclass(frozen=True)
-class Radial:
+class Radial(Sampling):
     """Radial spokes through the centre of k-space, such as golden-angle ones. An angle runs from axis y towards x."""
 
     scheme: Literal["golden", "uniform", "random", "stratified"] = "golden"
@@ -44,46 +43,51 @@ class Radial:
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
         """Simulate spokes through a Cartesian scan, or pick the nearest ones from a radial scan."""
-        acquired = scan.acquired
+        acquired, frame = scan.acquired, frame_of(scan)
         if acquired.trajectory is not None:
-            wanted = self.angles(self._count(len(acquired.trajectory)), seed)
+            wanted = self.angles(self._count(len(acquired.trajectory)), seed, frame=frame)
             return keep_spokes(scan, nearest_spokes(acquired.trajectory, wanted))
-        return simulate_readouts(scan, lambda shape: self.trajectory(shape, seed), noise_seed, self.geometry == "stack")
+        return simulate_readouts(
+            scan, lambda shape: self.trajectory(shape, seed, frame), noise_seed, self.geometry == "stack"
+        )
 
-    def trajectory(self, shape: tuple[int, ...], seed: int = 0) -> Tensor:
+    def trajectory(self, shape: tuple[int, ...], seed: int = 0, frame: int = 0) -> Tensor:
         """The trajectory `(spoke, sample, axis)`, with samples for the diagonal: ⌊√2 N⌋, or ⌊√3 N⌋ over the sphere."""
         size = shape[-1]
         on_sphere = len(shape) == 3 and self.geometry == "sphere"
         samples = int(math.sqrt(3 if on_sphere else 2) * size)
         radii = (torch.arange(samples, dtype=torch.float64) - samples // 2) * size / samples
         count = self._count(full_spoke_count(shape if on_sphere else shape[-2:]))
-        angles = self.angles(count, seed, _GOLDEN_MEANS[0] if on_sphere else _GOLDEN)
+        angles = self.angles(count, seed, _GOLDEN_MEANS[0] if on_sphere else GOLDEN, frame)
         directions = torch.stack([angles.cos(), angles.sin()], -1)
         if on_sphere:
-            heights = self._heights(count, seed)[:, None]
+            heights = self._heights(count, seed, frame)[:, None]
             directions = torch.cat([heights, directions * (1 - heights**2).sqrt()], -1)
         spokes = directions[:, None] * radii[:, None]
         return (stack_along_kz(spokes, shape[0]) if len(shape) == 3 and not on_sphere else spokes).float()
 
-    def angles(self, count: int, seed: int = 0, golden: float = _GOLDEN) -> Tensor:
-        """The spokes' angles in radians, by equations 43 to 47 of the paper."""
+    def angles(self, count: int, seed: int = 0, golden: float = GOLDEN, frame: int = 0) -> Tensor:
+        """The spokes' angles in radians, by equations 43 to 47 of the paper.
+
+        Golden angles run on from frame to frame, and uniform ones turn by a golden share of their gap.
+        """
         index = torch.arange(count, dtype=torch.float64)
         random = torch.rand(count, dtype=torch.float64, generator=generator("angles", seed))
         shares = {
-            "golden": index * golden % 1,
-            "uniform": index / count,
+            "golden": (index + frame * count) * golden % 1,
+            "uniform": (index + frame * GOLDEN % 1) / count,
             "random": random,
             "stratified": (index + random) / count,
         }
         start, stop = map(math.radians, self.angle_range)
         return start + (stop - start) * shares[self.scheme]
 
-    def _heights(self, count: int, seed: int) -> Tensor:
+    def _heights(self, count: int, seed: int, frame: int) -> Tensor:
         """Even in [-1, 1], which is even over the sphere. With regular angles they form a Fibonacci lattice."""
         if self.scheme == "random":
             return 2 * torch.rand(count, dtype=torch.float64, generator=generator("heights", seed)) - 1
-        step = _GOLDEN_MEANS[1] if self.scheme == "golden" else _GOLDEN
-        return 2 * ((torch.arange(count, dtype=torch.float64) * step + 0.5) % 1) - 1
+        step = _GOLDEN_MEANS[1] if self.scheme == "golden" else GOLDEN
+        return 2 * (((torch.arange(count, dtype=torch.float64) + frame * count) * step + 0.5) % 1) - 1
 
     def _count(self, full: int) -> int:
         if self.spokes is not None:

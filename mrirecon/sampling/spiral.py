@@ -11,6 +11,7 @@ from torch import Tensor
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration, Count
 from mrirecon.core.scan import Sampled, Scan
+from mrirecon.sampling.base import GOLDEN, Sampling, frame_of
 from mrirecon.sampling.radial import simulate_readouts, stack_along_kz
 
 _STEP = 0.5  # cycles per field of view from one sample to the next
@@ -21,7 +22,7 @@ _WIDEST_SPACING = 1e4
 
 
 @dataclass(frozen=True)
-class Spiral:
+class Spiral(Sampling):
     """Spirals. R is k-space's area over the arms' length, so uniform turns lie R cycles per field of view apart."""
 
     R: Acceleration = 4.0
@@ -29,10 +30,10 @@ class Spiral:
     density: Literal["variable", "uniform"] = "variable"
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        return simulate_readouts(scan, self.trajectory, noise_seed, stack=True)
+        return simulate_readouts(scan, lambda shape: self.trajectory(shape, frame_of(scan)), noise_seed, stack=True)
 
-    def trajectory(self, shape: tuple[int, ...]) -> Tensor:
-        """The trajectory `(arm, sample, axis)`. In 3D it is a stack of spirals."""
+    def trajectory(self, shape: tuple[int, ...], frame: int = 0) -> Tensor:
+        """The trajectory `(arm, sample, axis)`. In 3D it is a stack. Each frame turns by a golden share of a gap."""
         from scipy.optimize import brentq
 
         edge = shape[-1] / 2
@@ -51,7 +52,10 @@ class Spiral:
         widening = brentq(lambda value: arm(value)[1][-1] - length, 0, _WIDEST_SPACING) if excess > 0 else 0
         angles, travelled = arm(widening)
         way = np.arange(0, travelled[-1], _STEP)
-        turned = np.interp(way, travelled, angles) + 2 * math.pi * np.arange(self.arms)[:, None] / self.arms
+        turned = (
+            np.interp(way, travelled, angles)
+            + 2 * math.pi * (np.arange(self.arms)[:, None] + frame * GOLDEN % 1) / self.arms
+        )
         directions = np.stack([np.cos(turned), np.sin(turned)], -1)
         arms = torch.from_numpy(np.interp(way, travelled, radii)[:, None] * directions)
         return (arms if len(shape) == 2 else stack_along_kz(arms, shape[0])).float()

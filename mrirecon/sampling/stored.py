@@ -12,11 +12,11 @@ from mrirecon.core.scan import Sampled, Scan
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.formats.raw.skm_tea import ScanWithMasks
 from mrirecon.physics.fourier import pad_like_fastmri
-from mrirecon.sampling.base import undersample_by_mask
+from mrirecon.sampling.base import Sampling, undersample_by_mask
 
 
 @dataclass(frozen=True)
-class Stored:
+class Stored(Sampling):
     """SKM-TEA's Poisson discs, which cover the acquired part of k-space."""
 
     R: Acceleration = 6.0

@@ -55,7 +55,8 @@ def attach_maps(source: FileSource, name: str) -> WithMaps:
     order = ", ".join(name for name in fitting[0].array.names if name)
     notes = (*info.notes, f"Took the coil maps from {name}, as ({order}); of several sets, the first.")
     files = (*info.files, *reversed(files_of(path))) if path != info.files[0] else info.files
-    return WithMaps(replace(info, notes=notes, files=files), source, fitting[0])
+    change = fitting[0].count > info.full_layout.sizes["slice"]
+    return WithMaps(replace(info, notes=notes, files=files, maps_change=change), source, fitting[0])
 
 
 def _readings(array: StoredArray, info: SourceInfo, wanted: tuple[str, ...]) -> list[NamedArray]:

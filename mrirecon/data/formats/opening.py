@@ -8,6 +8,7 @@ from mrirecon.core.scan import Scan
 from mrirecon.data.formats.arrays.content import recentre
 from mrirecon.data.formats.arrays.hdf5 import open_hdf5, patient_key
 from mrirecon.data.formats.arrays.scans import open_array
+from mrirecon.data.formats.binning import FrameOptions, binned
 from mrirecon.data.formats.detect import Format, detect
 from mrirecon.data.formats.foreign import foreign_format, is_scan_archive
 from mrirecon.data.formats.guards import FileSource
@@ -21,12 +22,13 @@ from mrirecon.data.formats.raw.twix import open_twix
 from mrirecon.data.source import SourceInfo
 
 
-def open_scans(path: Path, options: ReadOptions) -> FileSource:
+def open_scans(path: Path, options: ReadOptions, frames: FrameOptions | None = None) -> FileSource:
     """The scans of a k-space file of any format."""
     kind = detect(path)
     rest = replace(options, centred=None)
     known = open_twix(path, rest) if kind is Format.TWIX else kind is Format.HDF5 and _open_known_layout(path, rest)
-    source = _with_centring(known, options) if known else open_array(path, kind, options)
+    source = binned(known or open_array(path, kind, options), frames or FrameOptions())
+    source = _with_centring(source, options) if known else source
     if kind is Format.HDF5 and source.info.subject is None:  # fastMRI's files, when read as plain arrays
         with open_hdf5(path) as file:
             source.info = replace(source.info, subject=patient_key(file))

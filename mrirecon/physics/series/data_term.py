@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,7 +25,7 @@ class SeriesOperator:
 
     Attributes:
         coils: the operator whose maps all frames share.
-        spectra: `(frame, 1, y, x)`, of the convolution that FᴴWF is for each frame. Off the grid it is twice as large.
+        spectra: `(frame, y, x)`, of the convolution that FᴴWF is for each frame. Off the grid it is twice as large.
         axes: those along which that convolution does anything.
     """
 
@@ -34,16 +34,17 @@ class SeriesOperator:
     axes: tuple[int, ...]
 
     def expand(self, images: Tensor) -> Tensor:
-        """S, to `(frame, coil, y, x)`."""
+        """S, to `(coil, frame, y, x)`."""
         if (maps := self.coils.maps) is None:
-            return images[:, None]
-        return maps * images.unsqueeze(-3) if maps.ndim == 3 else (maps * images.unsqueeze(-3)).sum(1)
+            return images[None]
+        return maps[:, None] * images if maps.ndim == 3 else (maps[:, :, None] * images.transpose(0, 1)[:, None]).sum(0)
 
     def combine(self, coil_images: Tensor) -> Tensor:
         """Sᴴ."""
         if (maps := self.coils.conjugate_maps) is None:
-            return coil_images[:, 0]
-        return (maps * (coil_images if maps.ndim == 3 else coil_images[:, None])).sum(-3)
+            return coil_images[0]
+        combined = (maps.unsqueeze(-3) * coil_images).sum(-4)
+        return combined if maps.ndim == 3 else combined.transpose(0, 1)
 
     def normal(self, images: Tensor) -> Tensor:
         """AᴴWA."""
@@ -77,7 +78,7 @@ class SeriesTerm:
     """
 
     def __init__(self, series: Series) -> None:
-        self.series, self.frames = series, [DataTerm(frame) for frame in series]
+        self.measured, self.frames = series, [DataTerm(frame) for frame in series]
 
     @cached_property
     def operator(self) -> SeriesOperator:
@@ -88,7 +89,7 @@ class SeriesTerm:
         changed = copy.copy(self)
         changed._convolution = self._convolution
         changed.frames = [frame.with_maps(maps) for frame in self.frames]
-        changed.series = replace(self.series, frames=[frame.measured for frame in changed.frames])
+        changed.measured = replace(self.measured, frames=[frame.measured for frame in changed.frames])
         for name in ("operator", "zero_filled", "largest_eigenvalue"):
             vars(changed).pop(name, None)
         return changed
@@ -108,15 +109,50 @@ class SeriesTerm:
         value = inner(images.detach(), gradient - self.zero_filled) / 2 + self._energy
         return Quadratic.apply(images, value, gradient)
 
+    def of_coil_images(self, coil_images: Tensor) -> Tensor:
+        """The value as a function of Sx, `(coil, frame, y, x)`."""
+        return torch.stack([frame.of_coil_images(images) for frame, images in self._paired(coil_images)]).sum()
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        """The forward operator: each frame's k-space, which may differ in shape."""
+        return [frame.forward(image) for frame, image in zip(self.frames, images, strict=True)]
+
+    def adjoint(self, kspaces: Sequence[Tensor]) -> Tensor:
+        """Its adjoint, without density compensation."""
+        return torch.stack([frame.adjoint(kspace) for frame, kspace in zip(self.frames, kspaces, strict=True)])
+
+    @property
+    def zero_filled_coils(self) -> Tensor:
+        return torch.stack([frame.zero_filled_coils for frame in self.frames], 1)
+
+    @cached_property
+    def samples(self) -> Tensor:
+        """W^½ y, `(coil, sample)`, one frame after the other."""
+        return torch.cat([frame.samples for frame in self.frames], 1)
+
+    def predicted(self, coil_images: Tensor) -> Tensor:
+        """What these coil images give for `samples`."""
+        return torch.cat([frame.predicted(images) for frame, images in self._paired(coil_images)], 1)
+
+    def residual(self, coil_images: Tensor) -> Tensor:
+        return self.predicted(coil_images) - self.samples
+
+    def keep_measured(self, coil_images: Tensor) -> Tensor:
+        """Put each frame's Cartesian samples back."""
+        return torch.stack([frame.keep_measured(images) for frame, images in self._paired(coil_images)], 1)
+
+    def _paired(self, coil_images: Tensor) -> Iterator[tuple[DataTerm, Tensor]]:
+        return zip(self.frames, coil_images.unbind(1), strict=True)
+
     @cached_property
     def largest_eigenvalue(self) -> float:
         """A bound on ‖AᴴWA‖, whose inverse is a safe gradient step."""
         operator, (first, *_) = self.operator, self.frames
-        norm = 1.0 if self.series.maps is None else float(root_sum_of_squares(self.series.maps).max()) or 1.0
+        norm = 1.0 if self.measured.maps is None else float(root_sum_of_squares(self.measured.maps).max()) or 1.0
         if not isinstance(first.fourier, NonCartesianFourier):
             return norm**2
         constants, random = first.measured.estimators, torch.Generator().manual_seed(0)
-        vectors = torch.randn(self.series.shape, dtype=torch.complex64, generator=random).to(operator.spectra)[:, None]
+        vectors = torch.randn(self.measured.shape, dtype=torch.complex64, generator=random).to(operator.spectra)
         for _ in range(constants.power_iterations):
             vectors = operator.convolved(vectors / _norms(vectors), slice(None))
         return constants.eigenvalue_margin * float(_norms(vectors).max()) * norm**2
@@ -132,7 +168,7 @@ class SeriesTerm:
             spectra = torch.fft.ifftshift(masks, (-2, -1)).to(torch.complex64)
         for axis in axes:
             spectra = spectra / spectra.shape[axis]
-        return spectra[:, None], axes
+        return spectra, axes
 
     @cached_property
     def _energy(self) -> Tensor:
@@ -140,4 +176,4 @@ class SeriesTerm:
 
 
 def _norms(images: Tensor) -> Tensor:
-    return torch.view_as_real(images).square().sum((1, 2, 3, 4)).sqrt().clamp_min(1e-30)[:, None, None, None]
+    return torch.view_as_real(images).square().sum((1, 2, 3)).sqrt().clamp_min(1e-30)[:, None, None]

@@ -63,6 +63,8 @@ def write_dicom(folder: Path, magnitude: h5py.Dataset, planes: PlaneLayout, upri
             else:
                 pixels, affine = _turned(pixels, layout.affines[plane]) if upright else (pixels, layout.affines[plane])
                 values |= _of_mr_image(affine) | {"FrameOfReferenceUID": _uid(content, "place")}
+            known = {"TriggerTime": layout.times, "EchoTime": layout.echo_times}
+            values |= {name: _decimals([times[plane]])[0] for name, times in known.items() if times is not None}
             image = pydicom.Dataset()
             image.update(values)
             image.set_pixel_data(np.ascontiguousarray(pixels), "MONOCHROME2", 16, generate_instance_uid=False)

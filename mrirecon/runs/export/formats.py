@@ -1,4 +1,4 @@
-"""The `export` setting: results as NIfTI, BART's cfl, DICOM or PNG."""
+"""The `export` setting: results as NIfTI, BART's cfl, DICOM, PNG or GIF."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -10,6 +10,7 @@ from mrirecon.core.atomic import atomic_path
 from mrirecon.evaluation.figures import grey
 from mrirecon.runs.export.cfl import write_cfl
 from mrirecon.runs.export.dicom import write_dicom
+from mrirecon.runs.export.gif import write_gifs
 from mrirecon.runs.export.nifti import write_nifti
 from mrirecon.runs.export.plane_layout import PlaneLayout
 
@@ -20,7 +21,7 @@ def export(
     bart_dimensions: Mapping[str, int] | None = None,
     from_dicom: bool = False,
 ) -> None:
-    """Beside `NAME.h5`, write `NAME.nii.gz`, `NAME.cfl` and `.hdr`, `NAME_dicom/` or `NAME_png/`.
+    """Beside `NAME.h5`, write `NAME.nii.gz`, `NAME.cfl` and `.hdr`, `NAME.gif`, `NAME_dicom/` or `NAME_png/`.
 
     Args:
         bart_dimensions, from_dicom: of an input in one of these formats, whose export lies on the same axes.
@@ -34,6 +35,8 @@ def export(
             write_cfl(stem, file["image"], planes, bart_dimensions or {})
         if "dicom" in formats:
             write_dicom(Path(f"{stem}_dicom"), file["reconstruction"], planes, upright=not from_dicom)
+        if "gif" in formats:
+            write_gifs(stem, file, planes)
         if "png" in formats:
             _write_pngs(Path(f"{stem}_png"), file["reconstruction"])
 

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mrirecon.core.atomic import atomic_path
+from mrirecon.core.atomic import atomic_path, write_json
 from mrirecon.data.layout import FROM_NIFTI, is_orthonormal, volume_affine
 from mrirecon.runs.export.plane_layout import PlaneLayout
 
@@ -29,6 +29,7 @@ def write_nifti(path: Path, magnitude: h5py.Dataset, planes: PlaneLayout) -> Non
     header.set_data_dtype(np.float32)
     header.set_data_shape(shape if len(order) > 1 else shape[:3])
     _place(header, planes, order, path.name)
+    _time(header, planes, order[:, 0], path.with_name(path.name.removesuffix(".nii.gz") + ".json"))
     with (
         atomic_path(path) as temporary,
         temporary.open("wb") as raw,
@@ -37,6 +38,17 @@ def write_nifti(path: Path, magnitude: h5py.Dataset, planes: PlaneLayout) -> Non
         header.write_to(file)
         for plane in order.flat:
             file.write(magnitude[plane].astype(np.float32).tobytes("F"))
+
+
+def _time(header: Any, planes: PlaneLayout, volumes: np.ndarray, sidecar: Path) -> None:
+    """An even frame interval goes into the header, and all times into a sidecar, in seconds as BIDS has them."""
+    if (interval := planes.interval(volumes.tolist())) is not None:
+        header["pixdim"][4] = interval / 1000
+        header.set_xyzt_units(header.get_xyzt_units()[0], "sec")
+    known = {"VolumeTiming": planes.layout.times, "EchoTime": planes.layout.echo_times}
+    times = {name: (values[volumes] / 1000).round(9).tolist() for name, values in known.items() if values is not None}
+    if times and len(volumes) > 1:
+        write_json(sidecar, times)
 
 
 def _place(header: Any, planes: PlaneLayout, order: np.ndarray, name: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import h5py
@@ -11,6 +12,10 @@ from mrirecon.core.grouping import grouped
 from mrirecon.data.layout import SCANNER, Layout, of_planes
 from mrirecon.data.source import SourceInfo
 
+_EVEN = 0.2
+TIMES = {"time_ms": "times", "echo_time_ms": "echo_times"}
+"""A layout's times, by their stored names."""
+
 
 def store_layout(file: h5py.File, info: SourceInfo, scans: list[int]) -> None:
     layout = info.full_layout
@@ -19,6 +24,9 @@ def store_layout(file: h5py.File, info: SourceInfo, scans: list[int]) -> None:
     if layout.affines is not None:
         file["affine"] = layout.affines[scans]
         file.attrs["space"] = layout.space
+    for stored, name in TIMES.items():
+        if (times := getattr(layout, name)) is not None:
+            file[stored] = times[scans]
     if info.voxel_size is not None:
         file.attrs["voxel_size"] = info.voxel_size
 
@@ -46,13 +54,28 @@ class PlaneLayout:
         places = np.repeat(scans, depth, 0)
         places[:, -1] = places[:, -1] * depth + np.arange(count) % depth
         affines = np.concatenate([of_planes(affine, depth) for affine in file["affine"]]) if "affine" in file else None
-        layout = Layout(axes, places, affines, int(file.attrs.get("space", SCANNER)))
+        times = {name: np.repeat(file[stored][()], depth) for stored, name in TIMES.items() if stored in file}
+        layout = Layout(axes, places, affines, int(file.attrs.get("space", SCANNER)), **times)
         return cls(layout, depth, file.attrs.get("voxel_size"))
 
     def stacks(self) -> list[list[int]]:
         """The planes of each echo, frame and so on, in the order in which they were chosen."""
         places = self.layout.places.tolist()
         return grouped(range(len(places)), lambda plane: tuple(places[plane][:-1]))
+
+    def movies(self) -> list[list[int]]:
+        """The planes of each slice's series, in order. There are none if each slice has one frame."""
+        axis, places = self.layout.series_axis(), self.layout.places.tolist()
+        if axis is None:
+            return []
+        column, ordered = self.layout.axes.index(axis), sorted(range(len(places)), key=places.__getitem__)
+        found = grouped(ordered, lambda plane: (*places[plane][:column], *places[plane][column + 1 :]))
+        return [planes for planes in found if len(planes) > 1]
+
+    def interval(self, planes: Sequence[int]) -> float | None:
+        """The milliseconds from each of these frames to the next, if that is known and about even."""
+        steps = np.diff(self.layout.times[list(planes)]) if self.layout.times is not None else np.zeros(0)
+        return float(steps.mean()) if len(steps) and np.ptp(steps) < _EVEN * steps.mean() else None
 
     def grid(self) -> np.ndarray | None:
         """Each plane's number on an array with the layout's axes, if every combination of them is there."""

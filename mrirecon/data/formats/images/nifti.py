@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from mrirecon.data.source import SourceInfo
 _AXES = ("y", "x", "slice", "time", "component", "axis 6", "axis 7")
 _SPACES = range(1, 6)  # the scanner's coordinates, another image's, and three kinds of template
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the header's unit code: metres and microns
+_MILLISECONDS = {8: 1000.0, 16: 1.0, 24: 0.001}
 
 
 @dataclass
@@ -62,10 +63,17 @@ def open_nifti(path: Path) -> NiftiStack:
         notes=tuple(flattening_notes(others)),
         voxel_size=voxel_size(thickness, y, x),
         simulated=True,
-        layout=_layout(header, others, scale),
+        layout=_timed(_layout(header, others, scale), header),
     )
     slope, intercept = header.get_slope_inter()
     return NiftiStack(info, array, slope or 1.0, intercept or 0.0)
+
+
+def _timed(layout: Layout, header: Any) -> Layout:
+    step = float(header["pixdim"][4]) * _MILLISECONDS.get(int(header.get("xyzt_units", 0)) & 0x38, 0)
+    if "frame" not in layout.axes or not 0 < step < math.inf:
+        return layout
+    return replace(layout, times=round(step, 4) * layout.places[:, layout.axes.index("frame")])
 
 
 def _parsed(start: bytes) -> Any:

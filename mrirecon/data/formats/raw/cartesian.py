@@ -68,10 +68,13 @@ class RawCartesian(FileSource):
     noise: Tensor | None
 
     def load(self, index: int) -> Scan:
-        kspace, mask = self._grid(self.scans[index], f"slice {index}")
+        return self.scan_of(self.scans[index], f"slice {index}")
+
+    def scan_of(self, imaging: np.ndarray, what: str) -> Scan:
+        kspace, mask = self._grid(imaging, what)
         measured = replace(cartesian_measurement(kspace, mask), noise_covariance=self.noise)
-        if len(rows := self._calibration_rows(self.scans[index][0])):
-            measured = replace(measured, calibration=self._grid(rows, f"the calibration of slice {index}")[0])
+        if len(rows := self._calibration_rows(imaging[0])):
+            measured = replace(measured, calibration=self._grid(rows, f"the calibration of {what}")[0])
         output = self.encoding.output[-mask.ndim :]
         return Scan(measured, output_shape=None if output == mask.shape else output)
 

@@ -57,6 +57,7 @@ class Header:
     numbers: dict[str, float]
     is_siemens: bool
     is_pulseq: bool
+    echo_times: tuple[float, ...] = ()
 
 
 def parse_header(xml: bytes) -> Header:
@@ -76,7 +77,8 @@ def parse_header(xml: bytes) -> Header:
         raise DataError("its XML header has no <encoding> section.")
     names = " ".join(_text(root, f"measurementInformation/{name}") for name in ("protocolName", "sequenceName"))
     vendor = _text(root, "acquisitionSystemInformation/systemVendor")
-    return Header(encodings, numbers, "siemens" in vendor.lower(), "pulseq" in names.lower())
+    echo_times = tuple(_as_number((item.text or "").strip()) for item in root.iterfind("{*}sequenceParameters/{*}TE"))
+    return Header(encodings, numbers, "siemens" in vendor.lower(), "pulseq" in names.lower(), echo_times)
 
 
 def _encoding(element: Element, numbers: dict[str, float]) -> EncodingHeader:
@@ -111,7 +113,10 @@ def _space(element: Element, name: str) -> Space | None:
 
 
 def _number(element: Element, path: str) -> float:
-    text = _text(element, path)
+    return _as_number(_text(element, path))
+
+
+def _as_number(text: str) -> float:
     return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) else 0.0
 
 

@@ -10,7 +10,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.data.formats.arrays.hdf5 import open_hdf5, written
 from mrirecon.data.formats.guards import check_size, to_tensor
 from mrirecon.data.formats.raw.ismrmrd_header import Header
-from mrirecon.data.formats.raw.readouts import COUNTERS, READOUT, Findings, Readouts, Role, groups_of, trimmed
+from mrirecon.data.formats.raw.readouts import COUNTERS, READOUT, TICK, Findings, Readouts, Role, groups_of, trimmed
 from mrirecon.data.formats.raw.series import separate_by, separate_positions
 
 
@@ -74,6 +74,7 @@ def read_acquisitions(path: Path, group: str, data: h5py.Dataset, header: Header
     readouts.direction = -1 if header.is_siemens else 1
     if (others["flags"] & _COMPRESSED).any():
         raise DataError("its acquisitions are marked as compressed. Convert it again without compression.")
+    readouts.settle_times(() if header.is_pulseq else header.echo_times)
     _settle_gain_flag(readouts, findings)
     _check_imaging(readouts, others, findings)
     _settle_calibration(table, others["space"], header, findings)
@@ -118,6 +119,8 @@ def _rows(heads: np.ndarray, start: int, header: Header) -> tuple[np.ndarray, np
     for name in ("repetition", "set", "phase", "slice", "average"):
         table[name] = counters[name]
     table["echo"] = counters["contrast"]
+    table["time"] = TICK * heads["acquisition_time_stamp"].astype(float)
+    table["since_trigger"] = TICK * heads["physiology_time_stamp"][:, 0]
     others = np.zeros(len(heads), _OTHERS)
     others["user"], others["flags"], others["space"] = counters["user"], heads["flags"], heads["encoding_space_ref"]
     others["channels"] = np.bitwise_xor.reduce(heads["channel_mask"], axis=1)

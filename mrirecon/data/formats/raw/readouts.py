@@ -1,6 +1,7 @@
 """Raw data as scanners store it: a list of readouts, each with counters that say where it belongs."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntFlag
 
@@ -31,10 +32,16 @@ READOUT = np.dtype(
         ("average", "i4"),
         ("position", "f4"),  # millimetres along the slice normal
         ("place", "f4", (4, 3)),  # the slice's centre, and the directions of the image's z, y and x; or zeros
+        ("time", "f8"),  # milliseconds on the scanner's clock
+        ("since_trigger", "f4"),  # milliseconds since the last ECG trigger
+        ("echo_time", "f4"),  # milliseconds, or 0
         *((name, "i8") for name in COUNTERS),
     ]
 )
 _AT_ONCE = 1024  # readouts
+TICK = 2.5
+"""Milliseconds in a time stamp of Siemens. ISMRMRD names no unit, and its readers take this one."""
+_DAY = 86_400_000
 
 EPI = "it is an EPI scan, which needs a regridding and ghost correction that mrirecon does not have."
 MULTIBAND = (
@@ -62,6 +69,14 @@ class Readouts(ABC):
 
     def has(self, role: Role) -> np.ndarray:
         return self.table["role"] & role != 0
+
+    def settle_times(self, echo_times: Sequence[float]) -> None:
+        """Let the clock run on past midnight, and give each echo its time, if the header has enough of them."""
+        table, imaging = self.table, self.has(Role.IMAGE)
+        if imaging.any():
+            table["time"][table["time"] < table["time"][imaging][0] - _DAY / 2] += _DAY
+            if table["echo"][imaging].max() < len(echo_times):
+                table["echo_time"][imaging] = np.array(echo_times)[table["echo"][imaging]]
 
     def with_role(self, role: Role) -> np.ndarray:
         return self.table[self.has(role)]

@@ -1,13 +1,14 @@
 """Slices, echoes and repetitions: a file's imaging readouts divided into scans, and where those lie."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.guards import check_count
 from mrirecon.data.formats.raw.readouts import COUNTERS, Findings, Readouts, Role, groups_of, lengths
-from mrirecon.data.layout import Layout, centred_affine, is_orthonormal
+from mrirecon.data.layout import IN_TIME, Layout, centred_affine, is_orthonormal
 
 _LEAST_READOUTS, _LEAST_SHARE = 4, 1 / 6  # in an image
 _SAME_PLACE = 0.1  # millimetres
@@ -101,7 +102,19 @@ def layout_of(
     if voxel is not None and distinct and np.isfinite(places).all() and is_orthonormal(places[:, 1:]):
         steps = places[:, 1:] / np.linalg.norm(places[:, 1:], axis=2, keepdims=True) * np.array(voxel)[:, None]
         affines = np.stack([centred_affine(*pair, grid, kept) for pair in zip(places[:, 0], steps, strict=True)])
-    return Layout.of({name: first[name] for name in COUNTERS} | {"slice": slices}, affines)
+    layout = Layout.of({name: first[name] for name in COUNTERS} | {"slice": slices}, affines)
+    echo_times = first["echo_time"].astype(float).round(4)
+    return replace(layout, times=_times(scans, layout), echo_times=echo_times if (echo_times > 0).all() else None)
+
+
+def _times(scans: Sequence[np.ndarray], layout: Layout) -> np.ndarray | None:
+    """Of cardiac phases since their trigger, and of other frames since the first readout."""
+    if not set(IN_TIME) & set(layout.axes):
+        return None
+    since, times = (np.array([rows[name].mean(dtype=float) for rows in scans]) for name in ("since_trigger", "time"))
+    if "frame" in layout.axes and np.ptp(since):
+        return since
+    return times - min(rows["time"].min() for rows in scans) if np.ptp(times) else None
 
 
 def check_declared(readouts: Readouts, declared: Mapping[str, int], findings: Findings) -> None:

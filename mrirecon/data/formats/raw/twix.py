@@ -25,6 +25,7 @@ def open_twix(path: Path, options: ReadOptions) -> FileSource:
     options.allow_only(["maps", "sequence", "domain", *RADIAL_KEYS], "a twix file")
     findings, info = Findings(), SourceInfo(stem(path), str(Format.TWIX), 0, (path,))
     protocol, readouts, own = _read(path, findings)
+    readouts.settle_times(protocol.echo_times)
     settle_gains(readouts, protocol, findings)
     settle_signs(readouts, findings)
     if sequence := find_sequence(path, options):

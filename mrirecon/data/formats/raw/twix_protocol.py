@@ -64,6 +64,12 @@ class Protocol:
     def counts(self) -> dict[str, int]:
         return {"slice": int(self.setting("sSliceArray.lSize")), "repetition": int(self.setting("lRepetitions")) + 1}
 
+    @property
+    def echo_times(self) -> list[float]:
+        """In milliseconds. Pulseq's interpreter does not fill them in."""
+        count = 0 if self.is_pulseq else int(self.setting("lContrasts", 1))
+        return [self.setting(f"alTE.{echo}") / 1000 for echo in range(count)]
+
     def encoding(self) -> Encoding:
         """The encoding: the scanner's own Fourier transform lengths give the grid, and its image size the crop."""
         names = ("dThickness", "dReadoutFOV", "dPhaseFOV")

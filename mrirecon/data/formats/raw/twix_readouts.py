@@ -11,7 +11,7 @@ import numpy as np
 
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.guards import import_extra
-from mrirecon.data.formats.raw.readouts import COUNTERS, MULTIBAND, READOUT, Findings, Readouts, Role, groups_of
+from mrirecon.data.formats.raw.readouts import COUNTERS, MULTIBAND, READOUT, TICK, Findings, Readouts, Role, groups_of
 from mrirecon.data.formats.raw.series import example_scan, split_into_scans
 from mrirecon.data.formats.raw.twix_protocol import Protocol
 
@@ -23,7 +23,7 @@ BLADES = "it is a BLADE scan, whose rotated blocks of lines mrirecon cannot plac
 _REFUSED = {"2NDHADAMARPULSE": MULTIBAND, "FIRST_SCAN_IN_BLADE": BLADES}
 _WARNED = {
     "SCANSCALEFACTOR": "Some of its readouts are marked for a scale factor that the file does not hold.",
-    "RETRO_LASTPHASE": "It is gated retrospectively. Its frames are taken as counted, not spread over the heartbeat.",
+    "RETRO_LASTPHASE": "It is gated retrospectively. Its frames are as counted, unless dataset.cardiac_phases is set.",
 }
 _CUT_SHORT = "it is cut short or damaged: the measurement does not reach its end mark. Copy it again."
 
@@ -121,6 +121,9 @@ def _row(block: Any, flags: set[str], role: int, normal: list[float]) -> dict[st
         "average": counter.Ave,
         "position": sum(along * part for along, part in zip(position, normal, strict=True)),
         "place": [position, *_directions(*map(float, header.SliceData.Quaternion))],
+        "time": TICK * header.TimeStamp,
+        "since_trigger": TICK * header.PMUTimeStamp,
+        "echo_time": 0,
         "repetition": counter.Rep,
         "set": sum(int(value) << (10 * (5 - order)) for order, value in enumerate(free_counters)) % 2**63,
         "phase": counter.Phs,

@@ -88,7 +88,7 @@ def advance(prior: SeriesPrior, estimate: SeriesEstimate, iterations: int, view:
         ties = [item - corrected for item in (basis.shrinkage(unit, power=2)(corrected), *others)]
     pulls = torch.stack([correction, DESCENT_GAIN * descent, estimate.move, *ties], 1)
     sizes = torch.view_as_real(pulls[:, :2].detach()).square().mean((2, 3, 4)).sqrt()
-    facts = facts_of(estimate.data.series[0], estimate.noise, estimate.null_space_fraction, estimate.steps, sizes)
+    facts = facts_of(estimate.data.measured[0], estimate.noise, estimate.null_space_fraction, estimate.steps, sizes)
     memory = estimate.memories[view] if view in estimate.memories else prior.blank_memory(image)
     found, memory = prior(augmented(image, view), augmented(pulls, view), memory, facts, facts.new_full((1,), unit))
     found, memories = augmented(found, view), {**estimate.memories, view: memory}
