@@ -8,14 +8,17 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+from scipy.signal.windows import tukey
 
-_SLICE, _SIDE = 4, 144
+_SLICE, _SIDE, _FADING = 4, 160, 0.2
 
 
 def main(source: str) -> None:
     cine = np.load(source)["images"][_SLICE]
     start = (cine.shape[-1] - _SIDE) // 2
-    frames = cine[:, start : start + _SIDE, start : start + _SIDE].transpose(1, 2, 0)[:, :, None]
+    # A body that fills the field of view to its edge would meet coils that jump there, which no scan has.
+    faded = cine[:, start : start + _SIDE, start : start + _SIDE] * np.outer(*[tukey(_SIDE, _FADING)] * 2)
+    frames = faded.round().astype(np.uint8).transpose(1, 2, 0)[:, :, None]
     nibabel.save(nibabel.Nifti1Image(frames, None), Path(__file__).parents[1] / "mrirecon/assets/cine.nii.gz")
 
 

@@ -33,9 +33,9 @@ from mrirecon.physics.series.data_term import SeriesTerm
 
 _MOVIES = ((8, 64, 64), (12, 56, 56), (16, 48, 48), (20, 40, 40), (10, 32, 112), (16, 96, 24), (3, 80, 80))
 _ECHOES = ((3, 48, 160), (5, 160, 40), (8, 32, 128), (6, 64, 64), (2, 160, 64))
-_CINE_SHARE, _ECHO_SHARE = 0.33, 0.19
+_CINE_SHARE, _ECHO_SHARE = 0.3, 0.27
 _POOL_SIZE, _BATCH, _STEP_WEIGHTS = 16, 2, (0.8, 1.2)
-_LENGTHS, _ITERATIONS = (8, 16), (2, 4)
+_LENGTHS, _ITERATIONS = (8, 22), (2, 4)
 _RUNAWAY_LOSS = -1
 _AVERAGE, _SAVE_EVERY = 0.99, 100
 
@@ -55,7 +55,9 @@ class Material:
     @classmethod
     def read(cls, images: Path, cines: list[Path]) -> "Material":
         paths = [path for path in sorted(images.glob("*.nii")) if not path.name.startswith("heart")]
-        volumes = [torch.from_numpy(np.array(nibabel.Nifti1Image.from_filename(path).dataobj)) for path in paths]
+        volumes = [
+            torch.from_numpy(np.asarray(nibabel.Nifti1Image.from_filename(path).dataobj).copy()) for path in paths
+        ]
         movies = [torch.from_numpy(np.load(path)["images"]).float() for path in cines]
         return cls([plane for volume in volumes for plane in volume.unbind(2)], [c for item in movies for c in item])
 
@@ -76,7 +78,7 @@ class Material:
             movie = varied_cine(self.cines[whole(0, len(self.cines) - 1)], frames, (height, width))
         else:
             movie = varied_movie(self.still, frames, (height, width))
-        series, truth = varied_series(movie)
+        series, truth = varied_series(movie, "echo" if kind < _ECHO_SHARE else "frame")
         noise = image_noise(series[frames // 2]) * log_uniform(0.7, 1.4)
         return Episode(SeriesEstimate.first(SeriesTerm(series), noise), truth, whole(*_LENGTHS))
 

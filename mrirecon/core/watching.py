@@ -4,7 +4,7 @@ Nothing comes back through it but a state that the method itself left there, so 
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
@@ -29,12 +29,17 @@ _current: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
 @contextmanager
-def watched_by(watcher: Watcher) -> Iterator[None]:
+def watched_by(watcher: Watcher | None) -> Iterator[None]:
     token = _current.set(watcher)
     try:
         yield
     finally:
         _current.reset(token)
+
+
+def unwatched() -> AbstractContextManager[None]:
+    """For a fit within a fit, whose estimates are not the scan's."""
+    return watched_by(None)
 
 
 def offer(estimate: Callable[[], Reconstruction]) -> None:

@@ -32,7 +32,8 @@ class _ImageFit(Fit):
     ) -> None:
         super().__init__(field, [*objective.others, *groups], steps)
         self.objective, self.momentum, self.generators = objective, momentum, objective.generators
-        self.carried["velocity"] = torch.zeros_like(objective.data.zero_filled_coils[0])
+        self.of_loss = objective.carried
+        self.carried["velocity"] = objective.blank_image()
 
     def nesterov_move(self, image: Tensor, done: float, pull: Tensor | float = 0) -> tuple[Tensor, Tensor]:
         """Where the loss would have an image go next, and the loss. `pull` is a further gradient, times the step."""

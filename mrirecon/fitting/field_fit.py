@@ -170,7 +170,7 @@ class FieldFit(Fitted):
                 )
 
             fit = PlainFit(network, [*self.plain_groups(network, objective), *objective.others], loss, self.steps)
-            fit.generators = objective.generators
+            fit.generators, fit.of_loss = objective.generators, objective.carried
             return fit
         assert self.pixel_batch is not None
         group = self.optimised(
@@ -191,7 +191,7 @@ class FieldFit(Fitted):
     def start(self, network: Field, objective: Objective) -> Tensor:
         """The image that the fit starts from. With a stored field, the network is first made to give it."""
         if self.start_path is None:
-            return torch.zeros_like(objective.data.zero_filled_coils[0])
+            return objective.blank_image()
         return warm_start(Path(self.start_path).expanduser(), network)
 
     def batch_group(self) -> Group:

@@ -26,12 +26,14 @@ class Fit(ABC):
         module: the network.
         carried: the tensors that one step leaves for the next.
         generators: the random streams of its loss, besides torch's own.
+        of_loss: the tensors that its loss carries.
     """
 
     def __init__(self, module: nn.Module, groups: Sequence[Group], steps: int) -> None:
         self.module, self.descents, self.steps = module, list(map(Descent, groups)), steps
         self.carried: dict[str, Tensor] = {}
         self.generators: Sequence[torch.Generator] = ()
+        self.of_loss: dict[str, Tensor] = {}
 
     @abstractmethod
     def step(self, step: int) -> Tensor:
@@ -43,6 +45,7 @@ class Fit(ABC):
             "module": self.module.state_dict(),
             "descents": [descent.state_dict() for descent in self.descents],
             "carried": self.carried,
+            "of_loss": self.of_loss,
             "streams": streams,
             "device_stream": torch.cuda.get_rng_state(self._device) if self._device.type == "cuda" else None,
         }
@@ -52,6 +55,7 @@ class Fit(ABC):
         for descent, stored in zip(self.descents, state["descents"], strict=True):
             descent.load_state_dict(stored)
         self.carried = {name: values.to(self._device) for name, values in state["carried"].items()}
+        self.of_loss.update({name: values.to(self._device) for name, values in state.get("of_loss", {}).items()})
         for generator, stream in zip((torch.default_generator, *self.generators), state["streams"], strict=True):
             generator.set_state(stream)
         if state["device_stream"] is not None and self._device.type == "cuda":

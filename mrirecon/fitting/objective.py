@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from mrirecon.fitting.parts import Parts
 from mrirecon.optimisers.groups import Group
 from mrirecon.physics.operators import DataTerm, inner
+from mrirecon.physics.series.data_term import SeriesTerm
 
 Term = Callable[[Tensor, float], Tensor]
 """A term of the loss, of an image or its coil images, when a share of the steps lies behind."""
@@ -32,9 +33,10 @@ class Objective:
         prior: a further term, which no part replaces.
         maps: gives the coil maps, if they are unknowns too. `others` holds their parameters.
         generators: the random streams that the terms draw from.
+        carried: the tensors that they keep from one step to the next.
     """
 
-    data: DataTerm
+    data: DataTerm | SeriesTerm
     data_term: Term | None = None
     regulariser: Term | None = None
     step: float | None = None
@@ -42,6 +44,7 @@ class Objective:
     maps: Callable[[], Tensor] | None = None
     others: Sequence[Group] = ()
     generators: Sequence[torch.Generator] = ()
+    carried: dict[str, Tensor] = field(default_factory=dict)
 
     def __call__(self, image: Tensor, done: float) -> Tensor:
         if self.data_term is None and self.maps is None:
@@ -53,9 +56,12 @@ class Objective:
     def penalty(self, image: Tensor, done: float) -> Tensor | int:
         return sum(term(image, done) for term in (self.prior, self.regulariser) if term is not None)
 
-    def current_data(self) -> DataTerm:
+    def current_data(self) -> DataTerm | SeriesTerm:
         """With the coil maps as they stand."""
         return self.data if self.maps is None else self.data.with_maps(self.maps().detach())
+
+    def blank_image(self) -> Tensor:
+        return torch.zeros(self.data.measured.shape, dtype=torch.complex64, device=self.data.measured.device)
 
     def rough_image(self) -> Tensor:
         return self.current_data().zero_filled

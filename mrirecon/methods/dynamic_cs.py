@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -28,13 +28,11 @@ Proximal = Callable[[Tensor, float], Tensor]
 _FIRST_WEIGHT, _RELAXING = 0.1, 0.6  # where the weight starts, and the share of the iterations in which it falls
 
 
-def relaxed_estimates(
-    data: SeriesTerm, proximal: Proximal, weight: float, relaxing: float, start: Tensor | None = None
-) -> Iterator[Tensor]:
-    """FISTA with continuation: a weight that falls to its value over `relaxing` iterations shares samples far sooner."""
+def relaxed_estimates(data: SeriesTerm, proximal: Proximal, weight: float, relaxing: float) -> Iterator[Tensor]:
+    """FISTA with continuation: the weight falls to its value over `relaxing` iterations, which converges sooner."""
     first = max(_FIRST_WEIGHT / weight, 1) if weight else 1
     factors = (first ** (1 - step / relaxing) if step < relaxing else 1 for step in count())
-    return fista(data, lambda images, threshold: proximal(images, threshold * next(factors)), weight, start)
+    return fista(data, lambda images, threshold: proximal(images, threshold * next(factors)), weight)
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,6 @@ class CsLowRank(DynamicCs):
     """Locally low rank: R is the sum of the nuclear norms of blocks of pixels against time, over the block's side."""
 
     block: Count
-    shrinkage: Literal["soft", "garrote"]
 
     def proximal(self) -> Proximal:
-        return LowRankProximal(self.block, 1 if self.shrinkage == "soft" else 2)
+        return LowRankProximal(self.block)

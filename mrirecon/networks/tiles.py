@@ -1,4 +1,4 @@
-"""Tiled SIREN: a small sine network for each square of the image, so that capacity grows with it (as in KiloNeRF)."""
+"""Tiled SIREN: a small sine network for each block of the image, so that capacity grows with it (as in KiloNeRF)."""
 
 import itertools
 import math
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from mrirecon.networks.fields import Field
 from mrirecon.physics.interpolation import grid_coordinates
@@ -16,7 +15,7 @@ _POINTS_AT_ONCE = 4096  # each brings its own tile's weights
 
 @dataclass(frozen=True)
 class TileDesign:
-    """Tiles of `side` pixels, each with `depth` hidden layers.
+    """Tiles of `side` pixels along every axis, or along each, all with `depth` hidden layers.
 
     Attributes:
         frequency: the first layer's weights start within ± this, for coordinates from -1 to 1 over a tile.
@@ -27,7 +26,7 @@ class TileDesign:
     width: int
     depth: int
     activation: str = "sine"
-    side: int = 16
+    side: int | tuple[int, ...] = 16
     frequency: float = 6.0
     gain: float = 0.07
 
@@ -40,8 +39,10 @@ class TiledField(Field):
 
     def __init__(self, design: TileDesign) -> None:
         super().__init__()
-        self.design, self.counts = design, [math.ceil(size / design.side) for size in design.shape]
-        sizes, tiles = [2, *[design.width] * design.depth, 2], math.prod(self.counts)
+        self.design, axes = design, len(design.shape)
+        self.sides = [design.side] * axes if isinstance(design.side, int) else list(design.side)
+        self.counts = [math.ceil(size / side) for size, side in zip(design.shape, self.sides, strict=True)]
+        sizes, tiles = [axes, *[design.width] * design.depth, 2], math.prod(self.counts)
         bounds = [design.frequency, *[math.sqrt(6 / design.width)] * (design.depth - 1), 0]
         self.matrices = nn.ParameterList(
             torch.empty(tiles, *pair).uniform_(-bound, bound)
@@ -51,26 +52,24 @@ class TiledField(Field):
             torch.empty(tiles, 1, size).uniform_(-math.pi, math.pi) if bound else torch.zeros(tiles, 1, size)
             for size, bound in zip(sizes[1:], bounds, strict=True)
         )
-        within = self._local(torch.arange(design.side))
-        self.register_buffer("places", torch.cartesian_prod(within, within), persistent=False)
+        within = torch.cartesian_prod(*map(torch.arange, self.sides))
+        self.register_buffer("places", self._local(within), persistent=False)
 
     def forward(self, points: Tensor) -> Tensor:
-        sizes, side = points.new_tensor(self.design.shape), self.design.side
-        pixels = (points.reshape(-1, 2) * sizes / 2 + sizes // 2).to(self.places)
-        last, below = pixels.new_tensor(self.counts).long() - 1, (pixels / side).floor()
-        beyond = (pixels - below * side - (side - 1)).clamp_min(
-            0
-        )  # past a tile's last pixel, towards the next one's first
+        sizes = points.new_tensor(self.design.shape)
+        pixels = (points.reshape(-1, len(sizes)) * sizes / 2 + sizes // 2).to(self.places)
+        sides, last = pixels.new_tensor(self.sides), pixels.new_tensor(self.counts).long() - 1
+        strides = last.new_tensor([math.prod(self.counts[axis + 1 :]) for axis in range(len(sizes))])
+        below = (pixels / sides).floor()
+        beyond = (pixels - below * sides - (sides - 1)).clamp_min(0)  # past a tile's last pixel, towards the next tile
         values = pixels.new_zeros(len(pixels), 2)
-        for corner in itertools.product((0, 1), repeat=2):
+        for corner in itertools.product((0, 1), repeat=len(sizes)):
             weights = torch.where(pixels.new_tensor(corner) > 0, beyond, 1 - beyond).prod(1)
             tiles = (below + pixels.new_tensor(corner)).long().clamp_min(0).minimum(last)
             for batch in weights.nonzero()[:, 0].split(_POINTS_AT_ONCE):
-                local, index = (
-                    self._local((pixels[batch] - tiles[batch] * side).clamp(0, side - 1)),
-                    tiles[batch, 0] * self.counts[1] + tiles[batch, 1],
-                )
-                values = values.index_add(0, batch, weights[batch, None] * self._through(local[:, None], index)[:, 0])
+                local = self._local((pixels[batch] - tiles[batch] * sides).clamp_min(0).minimum(sides - 1))
+                found = self._through(local[:, None], (tiles[batch] * strides).sum(1))[:, 0]
+                values = values.index_add(0, batch, weights[batch, None] * found)
         return torch.view_as_complex(values).reshape(points.shape[:-1])
 
     def draw(self, shape: tuple[int, ...] | None = None) -> Tensor:
@@ -79,19 +78,22 @@ class TiledField(Field):
         return self(grid_coordinates(shape))
 
     def in_tiles(self, image: Tensor) -> Tensor:
-        """`(tile, pixel, 2)`. The tiles at the far edges repeat its last row and column."""
-        (rows, columns), side = self.counts, self.design.side
-        margins = (0, columns * side - image.shape[1], 0, rows * side - image.shape[0])
-        padded = functional.pad(torch.view_as_real(image).movedim(-1, 0), margins, mode="replicate")
-        return padded.reshape(2, rows, side, columns, side).permute(1, 3, 2, 4, 0).reshape(rows * columns, -1, 2)
+        """`(tile, pixel, 2)`. The tiles at the far edges repeat its last pixels."""
+        parts, axes = torch.view_as_real(image), image.ndim
+        for axis, (count, side) in enumerate(zip(self.counts, self.sides, strict=True)):
+            places = torch.arange(count * side, device=image.device).clamp_max(image.shape[axis] - 1)
+            parts = parts if len(places) == image.shape[axis] else parts.index_select(axis, places)
+        blocks = parts.reshape(*itertools.chain(*zip(self.counts, self.sides, strict=True)), 2)
+        return blocks.permute(*range(0, 2 * axes, 2), *range(1, 2 * axes, 2), -1).reshape(math.prod(self.counts), -1, 2)
 
     def as_image(self, tiles: Tensor) -> Tensor:
-        (rows, columns), side, (height, width) = self.counts, self.design.side, self.design.shape
-        image = torch.view_as_complex(tiles.contiguous()).reshape(rows, columns, side, side).transpose(1, 2)
-        return image.reshape(rows * side, -1)[:height, :width].contiguous()
+        blocks, axes = torch.view_as_complex(tiles.contiguous()).reshape(*self.counts, *self.sides), len(self.sides)
+        blocks = blocks.permute(*(axis + inner for axis in range(axes) for inner in (0, axes)))
+        image = blocks.reshape([count * side for count, side in zip(self.counts, self.sides, strict=True)])
+        return image[tuple(map(slice, self.design.shape))].contiguous()
 
     def _local(self, pixels: Tensor) -> Tensor:
-        return (2 * pixels + 1) / self.design.side - 1
+        return (2 * pixels + 1) / pixels.new_tensor(self.sides) - 1
 
     def _through(self, values: Tensor, tiles: Tensor | slice) -> Tensor:
         *hidden, (matrix, bias) = zip(self.matrices, self.biases, strict=True)

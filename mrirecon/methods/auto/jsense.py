@@ -1,6 +1,8 @@
 """JSENSE: coil maps refined against all measured samples, given an estimate of the image (Ying and Sheng, 2007)."""
 
 import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -45,20 +47,33 @@ class Jsense:
     def refine(self, data: DataTerm, image: Tensor) -> tuple[Tensor, Tensor]:
         """Better maps of unit norm, and the image in their scale. `image` belongs to the maps returned last."""
         image = image / self._norm
-        conjugate = image.conj().resolve_conj()
+        maps = self._refined([(data, image)])
+        return maps, image * self._norm
+
+    def refine_by(self, frames: Sequence[DataTerm], images: Tensor) -> tuple[Tensor, Tensor]:
+        """The same from some frames of a series. It returns the factor on the images of all."""
+        before = self._norm
+        maps = self._refined(list(zip(frames, images / before, strict=True)))
+        return maps, self._norm / before
+
+    def _refined(self, frames: Sequence[tuple[DataTerm, Tensor]]) -> Tensor:
+        conjugates = [image.conj().resolve_conj() for _, image in frames]
+
+        def summed(coil_images: Iterable[Tensor]) -> Tensor:
+            products = (item.mul_(conjugate) for item, conjugate in zip(coil_images, conjugates, strict=True))
+            return self._analyse(reduce(Tensor.add_, products))
 
         def normal(coefficients: Tensor) -> Tensor:
-            mapped = data.fourier.normal(self._draw(coefficients).mul_(image))
-            return self._analyse(mapped.mul_(conjugate)) + self._damping * coefficients
+            change = self._draw(coefficients)
+            return summed(data.fourier.normal(change * image) for data, image in frames) + self._damping * coefficients
 
-        misfit = data.zero_filled_coils - data.fourier.normal(
-            (self._calibrated + self._draw(self._coefficients)).mul_(image)
-        )
-        descent = self._analyse(misfit.mul_(conjugate)) - self._damping * self._coefficients
+        maps = self._calibrated + self._draw(self._coefficients)
+        descent = summed(data.zero_filled_coils - data.fourier.normal(maps * image) for data, image in frames)
+        descent = descent - self._damping * self._coefficients
         self._coefficients = self._coefficients + iterate(conjugate_gradient(normal, descent), _ITERATIONS)
         maps = (self._calibrated + self._draw(self._coefficients)) * self._covered
         self._norm = root_sum_of_squares(maps).where(self._covered, 1).clamp_min(1e-6)
-        return maps.mul_(self._norm.reciprocal() + 0j), image * self._norm
+        return maps.mul_(self._norm.reciprocal() + 0j)
 
     def _draw(self, coefficients: Tensor) -> Tensor:
         return along_axes(self._spread * coefficients, self._waves)

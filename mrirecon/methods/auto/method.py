@@ -15,6 +15,7 @@ from mrirecon.core.kinds import Positive, PriorSteps
 from mrirecon.core.method import Needs
 from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
+from mrirecon.core.series import Series
 from mrirecon.methods.auto.fallback import WINNING_SHARE, Fallback, unfolded
 from mrirecon.methods.auto.fit import PriorFit
 from mrirecon.methods.auto.iteration import Estimate
@@ -23,7 +24,8 @@ from mrirecon.methods.auto.missed_noise import missed_factor
 from mrirecon.methods.auto.neighbours import REFINING_STEPS, Hint, leaders
 from mrirecon.methods.auto.network import RecurrentPrior
 from mrirecon.methods.auto.pinned import ESTIMATORS
-from mrirecon.methods.auto.stored import OF_HEADS, SHIPPED, TRAINERS, prior_of
+from mrirecon.methods.auto.series.method import SeriesAuto
+from mrirecon.methods.auto.stored import OF_HEADS, OF_SERIES, SHIPPED, TRAINERS, prior_of
 from mrirecon.methods.auto.strip import Strip
 from mrirecon.methods.auto.test_time_augmentation import augmentation_for
 from mrirecon.methods.auto.uncertainty import likely_error
@@ -52,7 +54,7 @@ class Auto(WithPrior):
     """
 
     needs: ClassVar[Needs] = Needs(
-        soft_sense=True, weights=("strength",), flags=("followed_neighbours",), estimators=ESTIMATORS
+        soft_sense=True, series=True, weights=("strength",), flags=("followed_neighbours",), estimators=ESTIMATORS
     )
     trainers: ClassVar[tuple[str, ...]] = TRAINERS
 
@@ -80,6 +82,12 @@ class Auto(WithPrior):
 
     def hint(self, details: Mapping[str, Any]) -> Hint | None:
         return Hint.of(details)
+
+    def series_weights(self) -> Path:
+        return OF_SERIES
+
+    def reconstruct_series(self, prior: RecurrentPrior, series: Series, progress: Progress) -> Reconstruction:
+        return SeriesAuto(self, prior, progress)(series)
 
     def reconstruct_with(
         self, prior: RecurrentPrior, measured: Measurement, progress: Progress, hints: Sequence[Hint] = ()

@@ -10,6 +10,7 @@ from mrirecon.methods.with_prior import ASSETS
 from mrirecon.training.trainable import Trainable
 
 SHIPPED, OF_HEADS = ASSETS / "auto.pt", ASSETS / "auto_heads.pt"
+OF_SERIES = ASSETS / "auto_series.pt"
 TRAINERS = ("auto", "auto_prior", "auto_adapt")
 """The methods whose checkpoints hold one."""
 

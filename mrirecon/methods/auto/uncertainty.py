@@ -28,4 +28,4 @@ def likely_error(found: Reconstruction, fit: PriorFit | None, data: DataTerm) ->
     ]
     expected = torch.stack(logarithms).mean(0).exp().reshape(-1, *magnitude.shape)
     moved = magnitude - root_sum_of_squares(image.reshape(-1, *magnitude.shape))
-    return (expected.square().sum(0) + blur(moved.square()).real.clamp_min(0)).sqrt()
+    return (expected.square().sum(0) + blur(moved.square()).clamp_min(0)).sqrt()

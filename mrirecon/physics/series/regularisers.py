@@ -5,8 +5,10 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from mrirecon.physics.operators import Quadratic
 from mrirecon.physics.regularisers import from_parts, to_parts
 from mrirecon.physics.series.low_rank import TemporalBasis
+from mrirecon.physics.series.motion import refined_flow, warped
 
 _DUAL_STEPS, _DUAL_STEP_SIZE = 6, 0.45  # ‖∇‖² < 4 along one axis, so any size below 0.5 converges
 
@@ -35,15 +37,43 @@ class TemporalVariationProximal:
 
 
 class LowRankProximal:
-    """Singular value thresholding of blocks of `side`² pixels, which lie elsewhere at each call.
+    """Singular value thresholding of blocks of `side`² pixels, which lie elsewhere at each call."""
 
-    `power` is that of `TemporalBasis.shrinkage`. With 1 it is the proximal map of the blocks' nuclear norms.
-    """
-
-    def __init__(self, side: int, power: float = 1) -> None:
-        self.side, self.power, self._steps = side, power, count()
+    def __init__(self, side: int) -> None:
+        self.side, self._steps = side, count()
 
     def __call__(self, images: Tensor, threshold: float) -> Tensor:
         if threshold == 0:
             return images
-        return TemporalBasis.of(images, self.side, next(self._steps)).shrinkage(threshold, self.power)(images)
+        return TemporalBasis.of(images, self.side, next(self._steps)).shrinkage(threshold)(images)
+
+
+def low_rank_penalty(images: Tensor, side: int, step: int, rounding: float, knee: float) -> Tensor:
+    """The blocks' nuclear norms times their side, with its gradient worked out by hand.
+
+    A singular value counts by its square below `rounding`, and by its logarithm above `knee`, which spares the curves
+    that a block clearly holds.
+    """
+    basis = TemporalBasis.of(images, side, step)
+    sizes = (basis.sizes.square() + rounding**2).sqrt()
+    value = side**2 * knee * torch.log1p((sizes - rounding) / knee).sum()
+    slopes = 1 / (sizes * (1 + (sizes - rounding) / knee))
+    return Quadratic.apply(images, value, basis.filter(slopes)(images.detach()))
+
+
+class MotionVariation:
+    """Motion-compensated total variation: Σ|x(t + 1) - x(t)|, after the later frame is warped onto the earlier one.
+
+    Each call refines the optical flow a little, which `carried` holds.
+    """
+
+    def __init__(self) -> None:
+        self.carried: dict[str, Tensor] = {}
+
+    def __call__(self, images: Tensor, rounding: float) -> Tensor:
+        early = images[:-1]
+        flow = self.carried.get("flow", early.real.new_zeros(len(early), 2, *early.shape[1:])).to(images.device)
+        moved = warped(images[1:], flow)
+        if images.requires_grad:
+            self.carried["flow"] = refined_flow(flow, early.detach(), moved.detach())
+        return ((torch.view_as_real(moved - early).square().sum(-1) + rounding**2).sqrt() - rounding).sum()

@@ -6,7 +6,7 @@ curves that the pixels nearby share. And the network is shown where the other fr
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,6 @@ from mrirecon.core.precision import without_autocast
 from mrirecon.methods.auto.iteration import DESCENT_GAIN, Estimate, damping, expected_error, facts_of
 from mrirecon.methods.auto.network import blur
 from mrirecon.methods.auto.series.network import SeriesPrior
-from mrirecon.methods.auto.test_time_augmentation import augmented
 from mrirecon.physics.series.data_term import SeriesTerm
 from mrirecon.physics.series.low_rank import TemporalBasis
 from mrirecon.physics.series.motion import neighbours, refined_flow, warped
@@ -38,7 +37,8 @@ class SeriesEstimate:
     """Where the iteration stands for a series. The attributes are those of `Estimate`, with frames first.
 
     Attributes:
-        flow: `(2 · frame, 2, y, x)`, from each frame to the one before it, and then to the one after.
+        flows: `(2 · frame, 2, y, x)`, from each frame to the one before it, and then to the one after.
+        memories: the network's. It takes soft SENSE's two layers one by one, so these and `flows` are for each layer.
     """
 
     data: SeriesTerm
@@ -46,8 +46,8 @@ class SeriesEstimate:
     null_space_fraction: float
     image: Tensor
     move: Tensor
-    flow: Tensor
-    memories: Mapping[int, Tensor]
+    flows: Sequence[Tensor]
+    memories: Sequence[Tensor] = ()
     steps: int = 0
 
     @classmethod
@@ -61,7 +61,7 @@ class SeriesEstimate:
             image = image + solve(-data.gradient(image), _covariance(basis, threshold))
         blind = Estimate.first(data.frames[len(image) // 2], noise, iterations=1).null_space_fraction
         flow = image.real.new_zeros(2 * len(image), 2, *image.shape[-2:])
-        return cls(data, noise, blind, image, torch.zeros_like(image), flow, {})
+        return cls(data, noise, blind, image, torch.zeros_like(image), [flow] * len(_layers(image)))
 
     @property
     def unit(self) -> float:
@@ -73,26 +73,41 @@ class SeriesEstimate:
         return _Pulls.apply(self.image, self, covariance, iterations)[0]
 
     def detached(self) -> SeriesEstimate:
-        memories = {view: memory.detach() for view, memory in self.memories.items()}
+        memories = [memory.detach() for memory in self.memories]
         return replace(self, image=self.image.detach(), move=self.move.detach(), memories=memories)
 
 
-def advance(prior: SeriesPrior, estimate: SeriesEstimate, iterations: int, view: int = 0) -> SeriesEstimate:
+def advance(prior: SeriesPrior, estimate: SeriesEstimate, iterations: int) -> SeriesEstimate:
     """One step, in which the data's correction gets `iterations` of conjugate gradients."""
-    image, unit = estimate.image, estimate.unit
+    image, unit, first = estimate.image, estimate.unit, estimate.data.measured[0]
     with without_autocast(image.device):
         basis = TemporalBasis.of(image, _SIDE, estimate.steps)
         correction, descent = _Pulls.apply(image, estimate, _covariance(basis, _CLEAR_CURVE * unit), iterations)
         corrected = image + correction
-        others, flow = _neighbours_in_place(corrected, estimate.flow, unit)
-        ties = [item - corrected for item in (basis.shrinkage(unit, power=2)(corrected), *others)]
-    pulls = torch.stack([correction, DESCENT_GAIN * descent, estimate.move, *ties], 1)
-    sizes = torch.view_as_real(pulls[:, :2].detach()).square().mean((2, 3, 4)).sqrt()
-    facts = facts_of(estimate.data.measured[0], estimate.noise, estimate.null_space_fraction, estimate.steps, sizes)
-    memory = estimate.memories[view] if view in estimate.memories else prior.blank_memory(image)
-    found, memory = prior(augmented(image, view), augmented(pulls, view), memory, facts, facts.new_full((1,), unit))
-    found, memories = augmented(found, view), {**estimate.memories, view: memory}
-    return replace(estimate, image=found, move=found - image, flow=flow, memories=memories, steps=estimate.steps + 1)
+        given = (
+            correction,
+            DESCENT_GAIN * descent,
+            estimate.move,
+            basis.shrinkage(unit, power=2)(corrected) - corrected,
+        )
+    sizes = torch.stack([torch.view_as_real(item.detach()).square().flatten(1).mean(1).sqrt() for item in given[:2]], 1)
+    facts = facts_of(first, estimate.noise, estimate.null_space_fraction, estimate.steps, sizes)
+    moves = estimate.data.measured.axis == "frame"
+    layers, flows, memories = [], [], []
+    for number, (layer, target, *pulls) in enumerate(zip(*map(_layers, (image, corrected, *given)), strict=True)):
+        with without_autocast(image.device):
+            others, flow = _neighbours_in_place(target, estimate.flows[number], unit, moves)
+        memory = estimate.memories[number] if estimate.memories else prior.blank_memory(layer)
+        found, memory = prior(
+            layer, torch.stack([*pulls, *(others - target)], 1), memory, facts, facts.new_full((1,), unit)
+        )
+        layers, flows, memories = [*layers, found], [*flows, flow], [*memories, memory]
+    found = torch.stack(layers, 1).view_as(image)
+    return replace(estimate, image=found, move=found - image, flows=flows, memories=memories, steps=estimate.steps + 1)
+
+
+def _layers(images: Tensor) -> Sequence[Tensor]:
+    return [images] if images.ndim == 3 else images.unbind(1)
 
 
 def _covariance(basis: TemporalBasis, threshold: float) -> Covariance:
@@ -101,12 +116,13 @@ def _covariance(basis: TemporalBasis, threshold: float) -> Covariance:
     return basis.filter(1 + gain / (1 + (threshold / basis.sizes).square()))
 
 
-def _neighbours_in_place(images: Tensor, flow: Tensor, unit: float) -> tuple[Tensor, Tensor]:
+def _neighbours_in_place(images: Tensor, flow: Tensor, unit: float, moves: bool) -> tuple[Tensor, Tensor]:
     """Each frame's two neighbours, with its position, gain and phase; and the flow for the next step."""
-    moved, twice = warped(neighbours(images).flatten(0, 1), flow), images.detach().repeat(2, 1, 1)
+    others, twice = neighbours(images).flatten(0, 1), images.detach().repeat(2, 1, 1)
+    moved = warped(others, flow) if moves else others
     fixed = moved.detach()
     gain = (blur(twice * fixed.conj()) + unit**2) / (blur(torch.view_as_real(fixed).square().sum(-1)) + unit**2)
-    return (gain * moved).unflatten(0, (2, -1)), refined_flow(flow, twice, fixed)
+    return (gain * moved).unflatten(0, (2, -1)), refined_flow(flow, twice, fixed) if moves else flow
 
 
 class _Pulls(torch.autograd.Function):

@@ -33,6 +33,7 @@ Still = Callable[[Shape], Tensor]
 
 _UNRELATED_CHANCE, _ENHANCING_CHANCE, _MOVING_CHANCE = 0.05, 0.45, 0.8
 _LESION_CHANCE, _GRAIN_CHANCE, _DRIFT_CHANCE, _JUMP_CHANCE = 0.45, 0.6, 0.2, 0.07
+_FAT_PEAKS = ((1, 0.7), (1.12, 0.09), (0.76, 0.13), (0.1, 0.03), (-0.18, 0.05))  # shift over the main one's, and share
 
 
 def varied_cine(cine: Tensor, frames: int, shape: Shape) -> Tensor:
@@ -71,10 +72,20 @@ def varied_echoes(still: Still, echoes: int, shape: Shape) -> Tensor:
     decay = decay * (1 + uniform(0, 3) * _tissue(image))
     field = uniform(0, 1) * (uniform(-2, 2) + random_field(shape, log_uniform(25, 120)))
     field = field + log_uniform(0.03, 0.6) * _tissue(image) * random_field(shape, log_uniform(3, 20))
-    fat = ((image.abs() - uniform(0.3, 0.9)) * uniform(4, 20)).sigmoid() if chance(0.6) else _tissue(image)
-    fat = fat * (8 * random_field(shape, log_uniform(5, 40)) + uniform(0, 12)).sigmoid() * uniform(0.6, 1) * chance(0.7)
-    spins = (1 - fat + fat * torch.exp(1j * uniform(0.8, 5.5) * times)) * torch.exp(-decay * times)
+    fat = ((image.abs() - uniform(0.2, 0.9)) * uniform(3, 20)).sigmoid() if chance(0.6) else _tissue(image)
+    if chance(0.6):  # marbled, as muscle and marrow are
+        fat = (fat + uniform(0.2, 1) * (still(shape).abs() - 0.4) + log_uniform(0.03, 0.3) * _grain(shape)).clamp(0, 1)
+    fat = fat * (8 * random_field(shape, log_uniform(5, 40)) + uniform(0, 12)).sigmoid() * uniform(0.6, 1) * chance(0.8)
+    turn = uniform(0.8, 9)  # of fat's main peak, from echo to echo
+    spectrum = sum(size * torch.exp(1j * turn * shift * times) for shift, size in _FAT_PEAKS)
+    decay = decay * torch.exp(log_uniform(0.05, 0.6) * _grain(shape))
+    field = field + log_uniform(0.005, 0.1) * _grain(shape)
+    spins = (1 - fat + fat * spectrum) * torch.exp(-decay * times)
     return _finished(image * spins * torch.exp(1j * field * times * chance(0.85)), in_time=False)
+
+
+def _grain(shape: Shape) -> Tensor:
+    return random_field(shape, log_uniform(1, 5))[0]
 
 
 def _tissue(image: Tensor) -> Tensor:

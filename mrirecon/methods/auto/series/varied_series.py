@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mrirecon.core.readouts import full_spoke_count
 from mrirecon.core.scan import Measurement
-from mrirecon.core.series import Series
+from mrirecon.core.series import Axis, Series
 from mrirecon.methods.auto.pinned import ESTIMATORS
 from mrirecon.methods.auto.varied_images import Shape, chance, log_uniform, rotated, uniform, whole
 from mrirecon.methods.auto.varied_scans import as_estimated, varied_lines, varied_maps, varied_noise
@@ -22,7 +22,7 @@ _SINGLE_CHANCE, _RADIAL_CHANCE, _SPIRAL_CHANCE, _UNCHANGING_CHANCE = 0.2, 0.88, 
 _ESTIMATORS = replace(ESTIMATORS, density_iterations=12, power_iterations=3)  # planning is much of a short episode
 
 
-def varied_series(movie: Tensor) -> tuple[Series, Tensor]:
+def varied_series(movie: Tensor, axis: Axis = "frame") -> tuple[Series, Tensor]:
     """A simulated series with maps, and the images that those maps should give. A strip gets Cartesian lines."""
     frames, shape = len(movie), (movie.shape[1], movie.shape[2])
     radial, single = shape[0] == shape[1] and chance(_RADIAL_CHANCE), chance(_SINGLE_CHANCE)
@@ -40,7 +40,7 @@ def varied_series(movie: Tensor) -> tuple[Series, Tensor]:
         measured = [Measurement(k, shape, trajectory=t) for k, t in zip(kspace, trajectories, strict=True)]
     else:
         measured = [Measurement(k * mask, shape, mask) for k, mask in zip(kspace, masks, strict=True)]
-    series = Series([replace(frame, maps=found, estimators=_ESTIMATORS) for frame in measured])
+    series = Series([replace(frame, maps=found, estimators=_ESTIMATORS) for frame in measured], axis=axis)
     return series, movie if found is None else (found.conj() * coil_images).sum(1)
 
 
