@@ -27,7 +27,8 @@ shared:
   replaced:
     network.name: [network, copies, width, layers, w0, first_w0, activation, bands, coordinate_gain, band_gain, features,
       frequency_scale, pixels_per_cycle, hybrid_width]
-    regulariser.name: [regulariser, weight, tv_weight, noise_weight, wavelet, wavelet_weight, wavelet_noise_weight]
+    regulariser.name: [regulariser, weight, tv_weight, noise_weight, wavelet, wavelet_weight, wavelet_noise_weight,
+      motion_share, spatial_share]
     data_term.name: [data_term, rounding, widen_rounding]
     optimiser.name: [optimiser]
     optimiser.lr: [learning_rate]
@@ -105,6 +106,11 @@ methods:
   auto:
     doctor:
       image: {samples: lines, slack: 0.5}
+
+  dynamic_inr:
+    switches:
+      method.network:
+        pixels: [learning_rate, pixel_batch, momentum, weight_decay, layers, width]
 
   nerf_radial:
     switches:

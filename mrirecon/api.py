@@ -156,7 +156,7 @@ def reconstruct(
         name = (measured.origin.key or ("scan",))[0]
         if whole is None:
             return pipeline.reconstruct(partial(_as_scan, measured), name)
-        frames = Frames(tuple(range(len(whole))), whole.axis, whole.times and tuple(whole.times))
+        frames = Frames(tuple(range(len(whole))), whole.axis, None if whole.times is None else tuple(whole.times))
         return pipeline.reconstruct_series(list(map(_as_scan, whole)), frames, name)
 
 

@@ -23,7 +23,8 @@ from mrirecon.physics.series.regularisers import MotionVariation, low_rank_penal
 _FIRST_WEIGHT, _RELAXING = 0.02, 0.6  # where the weight starts, and the share of the steps in which it falls
 _ROUNDING = 4  # in weights; below it a penalty is a square, which keeps a gradient step stable
 _BLOCK, _KNEE = 6, 0.025
-_SIDE, _FRAMES, _FREQUENCY = 8, 12, 3.0
+_SIDE, _FRAMES = 8, 12  # the most that a tile has
+_PER_PIXEL, _PER_FRAME = 0.375, 0.25  # the first layer's frequencies; low ones in time keep it smooth between frames
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class DynamicInr(FieldFit):
     def reconstruct(self, series: Series, progress: Progress) -> Reconstruction:
         count = len(series)
         sides = (math.ceil(count / math.ceil(count / _FRAMES)), _SIDE, _SIDE)
-        design = TileDesign(series.shape, self.width, max(self.layers - 1, 1), side=sides, frequency=_FREQUENCY)
+        waves = (_PER_FRAME * sides[0], _PER_PIXEL * _SIDE, _PER_PIXEL * _SIDE)
+        design = TileDesign(series.shape, self.width, max(self.layers - 1, 1), side=sides, frequency=waves)
         network = self.network_for(series.shape, lambda: TiledField(design))
         return self.fit(network, self.objective(SeriesTerm(series)), self.keep_measured, progress)
 

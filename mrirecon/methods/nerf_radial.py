@@ -62,6 +62,7 @@ class NerfRadial(FieldFit):
         if self.renderer == "fourier" or self.is_control:  # on pixels, the two renderers are the same sum
             return super().scheme(network, objective, pixels)
         self.start(network, objective)
+        assert isinstance(objective.data, DataTerm)
         renderer = RayRenderer(objective.data.measured, objective.data.fourier.weights)
         updates = renderer.batch_count(self.rays) if self.every_ray else 1
 

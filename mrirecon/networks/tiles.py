@@ -18,7 +18,8 @@ class TileDesign:
     """Tiles of `side` pixels along every axis, or along each, all with `depth` hidden layers.
 
     Attributes:
-        frequency: the first layer's weights start within ± this, for coordinates from -1 to 1 over a tile.
+        frequency: the first layer's weights start within ± this, for coordinates from -1 to 1 over a tile. It may
+            differ by axis.
         gain: the factor on the output layer, which sets its pace beside that of the sines.
     """
 
@@ -27,7 +28,7 @@ class TileDesign:
     depth: int
     activation: str = "sine"
     side: int | tuple[int, ...] = 16
-    frequency: float = 6.0
+    frequency: float | tuple[float, ...] = 6.0
     gain: float = 0.07
 
 
@@ -43,11 +44,13 @@ class TiledField(Field):
         self.sides = [design.side] * axes if isinstance(design.side, int) else list(design.side)
         self.counts = [math.ceil(size / side) for size, side in zip(design.shape, self.sides, strict=True)]
         sizes, tiles = [axes, *[design.width] * design.depth, 2], math.prod(self.counts)
-        bounds = [design.frequency, *[math.sqrt(6 / design.width)] * (design.depth - 1), 0]
+        widest = float(torch.tensor(design.frequency).max())
+        bounds = [widest, *[math.sqrt(6 / design.width)] * (design.depth - 1), 0]
         self.matrices = nn.ParameterList(
             torch.empty(tiles, *pair).uniform_(-bound, bound)
             for pair, bound in zip(itertools.pairwise(sizes), bounds, strict=True)
         )
+        self.matrices[0].data *= torch.tensor(design.frequency).reshape(-1, 1) / widest
         self.biases = nn.ParameterList(
             torch.empty(tiles, 1, size).uniform_(-math.pi, math.pi) if bound else torch.zeros(tiles, 1, size)
             for size, bound in zip(sizes[1:], bounds, strict=True)

@@ -93,8 +93,9 @@ def prepare(
     device: torch.device | None = None,
     mirrored: bool = False,
     least_brightness: float = 0,
+    averaged: bool = False,
 ) -> Prepared:
-    """`mirrored` is that of `calibrate`. A plane's `least_brightness` is that of the volume around it."""
+    """`mirrored` and `averaged` are those of `calibrate`. A plane's `least_brightness` is that of its volume."""
     measured = checked(measured).to(device or measured.device)
     measured = replace(measured, origin=Origin(), estimators=needs.estimators or measured.estimators)
     if not (peak := _peak(measured.kspace)):
@@ -115,7 +116,9 @@ def prepare(
         mixing = modes if mixing is None else modes @ mixing
     measured = replace(measured, second_maps=None)
     calibrated = needs.maps and measured.coils > 1
-    measured = calibrate(measured, coils, needs.soft_sense, mirrored) if calibrated else replace(measured, maps=None)
+    measured = (
+        calibrate(measured, coils, needs.soft_sense, mirrored, averaged) if calibrated else replace(measured, maps=None)
+    )
     zero_filled = DataTerm(measured).zero_filled_coils
     fine = max(bright_level(root_sum_of_squares(zero_filled), measured.estimators), least_brightness / rough)
     dropped = None if dropped is None else (dropped / fine).square()

@@ -63,13 +63,15 @@ class Finish:
         """The magnitude that an estimate would give."""
         return self.magnitude(self.completed(found))[0]
 
-    def field(self, found: Reconstruction, times: Sequence[float] | None = None, frames: int = 0) -> FittedField | None:
+    def field(
+        self, found: Reconstruction, times: tuple[float, ...] | None = None, frames: int = 0
+    ) -> FittedField | None:
         """The coordinate network in the input's scale, if there is one. That of a series has so many `frames`."""
         if not isinstance(found.field, Field):
             return None
         shade = _shading((found.frame(0) if frames else found).of_coils(), self.prepared)
         scale, shape = self.prepared.scale * (shade.overall if shade else 1), (*[frames] * bool(frames), *self.kept)
-        return FittedField(found.field.for_keeping(), scale, shape, times and tuple(times), is_series=bool(frames))
+        return FittedField(found.field.for_keeping(), scale, shape, times, is_series=bool(frames))
 
     def completed(self, found: Reconstruction) -> Reconstruction:
         if self.missing_side is None:

@@ -67,6 +67,10 @@ class Configured:
     def other_weights(self) -> dict[str, Path | None]:
         return self.method.other_weights() if isinstance(self.method, WithPrior) else {}
 
+    @property
+    def series_weights(self) -> Path | None:
+        return self.method.series_weights() if isinstance(self.method, WithPrior) else None
+
     def with_weights(self, device: torch.device) -> Method:
         """The method with its weights, for one that does not train here."""
         method, stored = self.method, self.checkpoint

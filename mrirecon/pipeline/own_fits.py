@@ -8,12 +8,14 @@ import torch
 from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.progress import Progress, silent
 from mrirecon.core.scan import Measurement
+from mrirecon.core.series import Series
 from mrirecon.fitting.field_fit import FieldFit
 from mrirecon.fitting.fitted_field import FittedField
 from mrirecon.fitting.objective import Objective
 from mrirecon.fitting.parts import Parts
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.preparation import checked
+from mrirecon.physics.series.data_term import SeriesTerm
 from mrirecon.pipeline.own_parts import parts_of
 
 # The schedules of siren and of nerf_radial. Without a regulariser the network is the only prior, so no auxiliary
@@ -22,7 +24,7 @@ _WITH_REGULARISER, _WITHOUT = {"momentum": 0.95, "admm_penalty": 0.015}, {"momen
 
 
 def fit(
-    measured: Measurement,
+    measured: Measurement | Series,
     network: Any,
     *,
     data_term: Any = None,
@@ -39,8 +41,8 @@ def fit(
     win over the keywords. The data term is the squared error unless another is given. Without a `learning_rate`, a
     short trial chooses one.
     """
-    if not isinstance(measured, Measurement):
-        raise DataError(f"fit takes a Measurement, not a {type(measured).__name__}.")
+    if not isinstance(measured, Measurement | Series):
+        raise DataError(f"fit takes a Measurement or a Series, not a {type(measured).__name__}.")
     if steps < 1 or (learning_rate is not None and learning_rate <= 0) or (pixel_batch is not None and pixel_batch < 1):
         raise ConfigError("steps, learning_rate and pixel_batch must be above 0.")
     parts = parts_of(None if isinstance(network, Parts) else network, data_term, regulariser, optimiser)
@@ -52,5 +54,9 @@ def fit(
     engine = FieldFit(steps, learning_rate, 1, pixel_batch, start_path=None, weight_decay=0, parts=parts, **schedule)
     with torch.inference_mode(False), torch.no_grad():
         field = engine.network_for(measured.shape, NotImplemented)
-        engine.fit(field, Objective(DataTerm(checked(measured))), False, progress)
+        data = SeriesTerm(measured.mapped(checked)) if isinstance(measured, Series) else DataTerm(checked(measured))
+        engine.fit(field, Objective(data), False, progress)
+    if isinstance(measured, Series):
+        times = None if measured.times is None else tuple(measured.times)
+        return FittedField(field, 1.0, measured.shape, times, is_series=True)
     return FittedField(field, 1.0, measured.shape)

@@ -122,5 +122,5 @@ class SeriesInput:
             source = "one echo" if frames.axis == "echo" else "their time-averaged k-space"
             text = f"The {count} {frames.axis.replace('echo', 'echoe')}s of a slice are calibrated once, from {source}."
             corrections.findings.append(Finding("series", text, setting="series.solve"))
-        calibrated = self.solver.calibrated(Problem(Sampled(corrections.measured), whole.acceleration, whole.shape))
-        return corrections, calibrated
+        problem = Problem(Sampled(corrections.measured), whole.acceleration, whole.shape)
+        return corrections, self.solver.calibrated(problem, averaged=frames.axis == "frame")

@@ -101,7 +101,7 @@ class Solver:
         kept = measured.crop or measured.shape
         return Finish(prepared, problem.sampled, kept, problem.missing_side, projects=self.combine == "sense")
 
-    def calibrated(self, problem: Problem) -> Prepared:
+    def calibrated(self, problem: Problem, averaged: bool = False) -> Prepared:
         if problem.shared is not None:  # weights that were trained on single scans expect each to be equally bright
             return problem.shared.for_frame(problem.sampled.measured, own_brightness=self.expects_brightness)
         needs = replace(self.method.needs, maps=self.method.needs.maps or self.combine == "sense")
@@ -109,7 +109,9 @@ class Solver:
         keeps_coils = isinstance(self.method, Trained | OwnMethod) or self.combine == "sense"
         coils = replace(self.coils, drop_empty=False) if keeps_coils else self.coils
         measured = problem.sampled.measured
-        return prepare(measured, coils, needs, device=self.device, least_brightness=problem.least_brightness)
+        return prepare(
+            measured, coils, needs, device=self.device, least_brightness=problem.least_brightness, averaged=averaged
+        )
 
     def _solved(self, problem: Problem, watcher: Watcher, hints: Sequence[object]) -> Result:
         sampled, measured, method = problem.sampled, problem.sampled.measured, self.method

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -87,5 +88,7 @@ def _of_frame(
 def _faded(earlier: Solved, later: Solved, share: float) -> Solved:
     """A frame that two windows hold, with this share of the later one."""
     pairs = {name: (getattr(earlier.result, name), getattr(later.result, name)) for name in IMAGES}
-    mixed = {name: torch.lerp(*pair, share) for name, pair in pairs.items() if all(x is not None for x in pair)}
+    mixed: dict[str, Any] = {
+        name: torch.lerp(*pair, share) for name, pair in pairs.items() if all(x is not None for x in pair)
+    }
     return replace(later, result=replace(later.result, **mixed))

@@ -58,7 +58,7 @@ def read_run(path: Path) -> Run:
         if (path / COST_FILE).is_file():
             metrics = _read_versioned(path / COST_FILE) | metrics
         rows = (
-            dict.fromkeys(BY_SLICE[len(METRICS) : -1]) | row
+            dict.fromkeys(BY_SLICE[len(METRICS) : -1], "") | row
             for row in csv.DictReader(io.StringIO(read_text(path / "metrics.csv")))
         )
         slices = {

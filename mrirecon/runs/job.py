@@ -23,7 +23,6 @@ from mrirecon.data.formats.detect import Format
 from mrirecon.data.formats.guards import import_extra
 from mrirecon.data.source import Selection, select, tell_findings
 from mrirecon.evaluation.metrics import METRICS, mean_of
-from mrirecon.methods.with_prior import WithPrior
 from mrirecon.pipeline.configured import stages
 from mrirecon.pipeline.pipeline import Pipeline
 from mrirecon.pipeline.reading import Reader
@@ -78,8 +77,7 @@ class Job:
         for key in self.weights.configured.other_weights:  # they count among the weights
             del settings["method"][key]
         if self.config.tree["series"]["solve"] != "separate" and self.has_series:
-            method = self.weights.configured.method
-            prior = method.series_weights() if isinstance(method, WithPrior) else None
+            prior = self.weights.configured.series_weights
             settings["series"] = self.config.tree["series"] | {"prior": prior and fingerprint(prior)}
         data = data_digest(source for source, _ in self.inputs)
         self.watch.check()  # it holds the files to these contents from here on

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.skipif(not emulation.AVAILABLE, reason="This torch has 
 
 SMALL = "dataset.image_size=24 dataset.coils=2"
 LINES, SPOKES = f"{SMALL} sampling=equispaced R=2 acs=10", f"{SMALL} sampling=golden R=3"
+CINE = "dataset=demo_cine dataset.image_size=24 dataset.coils=2 dataset.slices=0:4 sampling=golden R=3"
 FIT = "method.steps=2 method.width=8"
 TRAIN = "training.steps=2 training.batch_size=2 training.validations=1 training.validation_slices=1 training.crop=null"
 CASES = {
@@ -21,7 +22,10 @@ CASES = {
     "cs_tv": [f"{SPOKES} method.iterations=3"],
     "cs_wavelet": [f"{LINES} method.iterations=3 holdout=tune"],
     "grappa": [LINES],
-    "auto": [f"{LINES} method.steps=2", f"{SPOKES} method.steps=2 method.safeguard=false"],
+    "auto": [f"{LINES} method.steps=2", f"{SPOKES} method.steps=2 method.safeguard=false", f"{CINE} method.steps=2"],
+    "cs_temporal": [f"{CINE} method.iterations=3"],
+    "cs_low_rank": [f"{CINE} method.iterations=3 holdout=score"],
+    "dynamic_inr": [f"{CINE} {FIT} export=[field]", f"{CINE} {FIT} sampling=golden_lines R=3 dataset.coils=1"],
     "raki": [f"{LINES} method.steps=2"],
     "residual_raki": [f"{LINES} method.steps=2 preset=paper"],
     "kspace_inr": [f"{SPOKES} {FIT} method.batch_size=64", f"{SPOKES} {FIT} method.network=pixels"],

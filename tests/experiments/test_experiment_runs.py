@@ -34,6 +34,7 @@ NARROWED = {
     "infusion_fig2": f"{SMALL} {FIT} R=8 acs=8 dataset.coils=2 method.iterations=2",
     "infusion_fig3": f"{SMALL} {FIT} acs=8 method.iterations=2",
     "infusion_fig4": f"{FIT} dataset.image_size=[8,16,16] dataset.slices=16:24 acs=6",
+    "series_table": f"dataset.image_size=24 dataset.slices=0:4 dataset.coils=2 {FIT} method.iterations=2 R=4",
     "varnet_poster": f"{SMALL} {TRAIN} acs=10 dataset.coils=2 method.iterations=2",
 }
 VARNET = f"{TRAIN} method.stages=1 method.filters=2 acs=8 dataset.coils=1"
@@ -74,7 +75,7 @@ def test_every_experiment_runs(command, name):
         for quantity in set(experiment.quantities) - {"training_seconds"}:
             assert float(line[quantity]) == pytest.approx(figures[quantity], rel=1e-4), (line["method"], quantity)
     text = Path("out/report/table.md").read_text("utf-8")
-    assert "k-space simulated" in text and "Against the paper" in text
+    assert "k-space simulated" in text and ("Against the paper" in text) == (name != "series_table")
 
 
 def test_the_3d_experiment_stacks_fastmri_slices(command):

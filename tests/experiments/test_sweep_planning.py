@@ -86,7 +86,7 @@ def test_an_override_does_not_undo_an_ablation():
 def test_an_experiment_names_real_keys_and_cells_at_the_papers_size(name):
     experiment = load_experiment(name)
     cells = plan(f"experiment={name} preset=paper").cells
-    keys = {key for cell in cells for key in flatten(cell.config.public())} | {"method", "sampling"}
+    keys = {key for cell in cells for key in flatten(cell.config.public())} | {"method", "sampling", "dataset"}
     for settings in (experiment.settings, *experiment.cases.values()):
         assert settings.keys() <= keys
     for dataset, settings in experiment.by_dataset.items():

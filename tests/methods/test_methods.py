@@ -33,6 +33,8 @@ COLUMNS = [
 ]
 ZERO_FILLED = [0.135, 0.148, 0.257, 0.228, 0.143, 0.153, 0.149, 0.131]  # its NRMSE in each column
 FROM_BLACK = ("siren", "imjense", "inr", "infusion", "nerf_radial", "kspace_inr")
+FOR_SERIES = ["cs_low_rank", "cs_temporal", "dynamic_inr"]  # which tests/series has
+FOR_SCANS = sorted(set(options("method")) - set(FOR_SERIES))
 
 
 def documented_matrix():
@@ -50,10 +52,10 @@ def count(network):
 
 
 def test_the_matrix_lists_every_method():
-    assert sorted(documented_matrix()) == options("method")
+    assert sorted(documented_matrix()) == FOR_SCANS
 
 
-@pytest.mark.parametrize("method", options("method"))
+@pytest.mark.parametrize("method", FOR_SCANS)
 @pytest.mark.slow
 def test_every_cell_of_the_matrix(command, method, monkeypatch):
     """After a few steps an image is no worse than its start: zero filling, or black at NRMSE 1. See test_quality.py."""

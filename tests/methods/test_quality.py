@@ -161,7 +161,12 @@ def test_every_preset_that_differs_is_listed():
     def settings(method, preset):
         return resolve(merge_options(method=method), {"preset": preset}).public()["method"]
 
-    for method in set(options("method")) - {"zero_filled"}:
+    for method in set(options("method")) - {
+        "zero_filled",
+        "cs_temporal",
+        "cs_low_rank",
+        "dynamic_inr",
+    }:  # see tests/series
         differing = {preset for preset in ("paper", "assisted") if settings(method, preset) != settings(method, "fast")}
         assert {preset for name, preset in FITTED | TRAINED | PRIORS if name == method} == {"fast", *differing}, method
         assert ("assisted" in differing) == (method in ASSISTED)

@@ -41,17 +41,23 @@ _MOST_UNCOVERED = 0.01  # the share of the object's energy that cropped maps may
 _LEAST_FOLDED = 0.05  # the share of the object's area above which it is taken to fold over
 _FOLDING_COILS, _FOLDING_LINES = 4, 10  # with fewer coils or calibration lines, folding is not looked for
 _SHARP_LINES, _SURELY_FOLDED = 16, 0.19  # with fewer lines, a second set fits at the rim of any object
+_MOST_DISAGREEMENT = 0.1  # the highest threshold that the time average of a series gets
 _LEAST_TELLING_SIDE = 48  # in pixels
 
 
 def calibrate(
-    measured: Measurement, settings: CoilSettings, soft_sense: bool = False, mirrored: bool = False
+    measured: Measurement,
+    settings: CoilSettings,
+    soft_sense: bool = False,
+    mirrored: bool = False,
+    averaged: bool = False,
 ) -> Measurement:
     """With finite maps of unit norm that cover the object: the scan's own if it has any, or else estimated ones.
 
     Args:
         soft_sense: whether the method can use a second set of maps, should the object fold over.
         mirrored: whether the scan's mirror images will come too. They then share one entry in the cache.
+        averaged: whether it is the time average of a series, whose samples disagree as far as its frames differ.
     """
     if measured.maps is not None and settings.maps == "auto":
         return replace(measured, maps=_checked_own_maps(measured))
@@ -72,6 +78,8 @@ def calibrate(
         # Noise that is taken for signal lets any maps fit, and looks like an object that folds over.
         least = noise_threshold(block, settings.kernel, _noise_in(block, measured) / peak)
         settings = replace(settings, threshold=max(settings.threshold, least))
+    if averaged and measured.calibration is None:
+        settings = _above_disagreement(block, region, measured.shape, settings)
     if settings.maps == "sigpy":
         maps, second = _sigpy_maps(block, measured.shape, settings), None
     else:
@@ -137,6 +145,20 @@ def _espirit_maps(
                 "avoid them."
             )
     return maps, None
+
+
+def _above_disagreement(block: Tensor, region: Region, shape: tuple[int, ...], settings: CoilSettings) -> CoilSettings:
+    """With a threshold that leaves a null space. Disagreement passes for a second set of maps, until it is cut off.
+
+    An object that does fold over keeps its second set at every threshold, and gets the lowest that tells the two apart.
+    """
+    tried = {}
+    while (folded := espirit(block, region, shape, settings.kernel, settings.threshold).folded()) > _LEAST_FOLDED:
+        tried[settings] = folded
+        if 2 * settings.threshold > _MOST_DISAGREEMENT:
+            return next((item for item, share in tried.items() if share < folded + _LEAST_FOLDED), settings)
+        settings = replace(settings, threshold=max(2 * settings.threshold, CoilSettings.threshold))
+    return settings
 
 
 def _noise_in(block: Tensor, measured: Measurement) -> float:

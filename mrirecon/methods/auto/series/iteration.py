@@ -93,7 +93,7 @@ def advance(prior: SeriesPrior, estimate: SeriesEstimate, iterations: int) -> Se
     sizes = torch.stack([torch.view_as_real(item.detach()).square().flatten(1).mean(1).sqrt() for item in given[:2]], 1)
     facts = facts_of(first, estimate.noise, estimate.null_space_fraction, estimate.steps, sizes)
     moves = estimate.data.measured.axis == "frame"
-    layers, flows, memories = [], [], []
+    layers, flows, memories = list[Tensor](), list[Tensor](), list[Tensor]()
     for number, (layer, target, *pulls) in enumerate(zip(*map(_layers, (image, corrected, *given)), strict=True)):
         with without_autocast(image.device):
             others, flow = _neighbours_in_place(target, estimate.flows[number], unit, moves)
