@@ -19,7 +19,11 @@ output: null  # null is a readable, unique folder under outputs/
 combine: rss  # of result and reference alike; rss: root sum of squares; sense: projection on the calibrated maps
 holdout: none  # score: also give the error on samples kept from a trial fit; tune: choose the weight by that error
 protocol: fastmri  # fastmri: score each volume against its own peak, then average; per_slice: each slice; skm_tea: with 3D SSIM
-export: []  # any of nifti, cfl, dicom, png, gif for a movie, and field for a fitted coordinate network
+export: []  # any of nifti, cfl, dicom, png, gif for a movie, field for a fitted network, kspace for the samples that the method got
+metrics: []  # further scores, also for a finished run: lpips, sharpness, blur, or your own as module.function
+roi: null  # also score within a region: object, a mask's file, or a folder with one for each input
+vgg16_path: null  # VGG16's weights for metrics=[lpips]; null fetches them from Hugging Face on first use
+replicas: 0  # pseudo-replicas for a g-factor map; 100 give each pixel to 7 %
 notes: null  # free text, for the run's config.yaml and W&B; so are tags, and any key that is added as +key=value
 tags: []
 
@@ -54,7 +58,7 @@ coils:
 
 training:  # used by the methods that train on a data set, which set their own defaults
   _target_: mrirecon.core.settings.TrainingSettings
-  steps: null  # training ends at the first of steps, epochs and minutes
+  steps: null  # training ends at the first of steps, epochs and minutes; steps=0 is the untrained control
   epochs: null
   minutes: null
   batch_size: 1  # in total, over all processes

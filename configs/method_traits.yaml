@@ -15,6 +15,7 @@
 #   variants: the keys that choose among the paper's own settings.
 #   other_budget: one that is published too.
 # keeps_measured: it fills in k-space, and so keeps the measured samples without having that key.
+# given_images: its images come from files, and not from the pipeline.
 # doctor: how `mrirecon doctor` compares a device with the CPU.
 #   image: its samples, its settings, and the dB by which the two may differ. Fits draw other batches on a GPU.
 #   gradient: that of the training loss.
@@ -67,12 +68,13 @@ shared:
       method.residual: {true: residual form, false: no linear kernel}
       method.start_path: a stored field as the start
       method.wavelet: "{} wavelets"
+      method.neutral_start: starts as no change to its input
       training.crop: trained on crops
       training.mixed_precision: bfloat16 where native
     kinds:
       size: [width, layers, features, bands, order, hybrid_width, bottleneck, stages, filters, kernel_size,
         encoder_channels, encoder_blocks, frequencies, skips, patch, channels, scales, depths, iterations, heads,
-        window, stem_channels, units, mlp_width, decoder_channels, blocks]
+        window, cascades, pools, maps_width, maps_pools, unrolls, stem_channels, units, mlp_width, decoder_channels, blocks]
       weights: [tv_weight, noise_weight, wavelet_weight, wavelet_noise_weight, prior_weight, final_weight, rounding,
         widen_rounding, epsilon, dropout, envelope_power]
       initialisation: [w0, first_w0, coordinate_gain, band_gain, frequency_scale, pixels_per_cycle, initial_spread,
@@ -231,6 +233,29 @@ methods:
     doctor:
       gradient: true
       training: {method.stages: 2}
+
+  external:
+    given_images: true
+
+  e2e_varnet:
+    paper:
+      always: ["SSIM against each slice's peak; the rate falls along a cosine"]
+
+  modl:
+    paper:
+      phrases:
+        method.batch_norm: no batch normalisation
+      always: [no first training with one unroll]
+
+  zs_ssl:
+    paper:
+      phrases:
+        method.largest_size: fewer steps for a large scan
+        method.validation_share: "{:g} of the samples to stop by"
+        method.loss_share: "{:g} of the rest for the loss"
+        method.splits: "{} splits"
+        method.patience: a patience of {} epochs
+      always: [the data step's gradient by another solve]
 
   generalized_inr:
     switches:

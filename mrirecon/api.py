@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.config.options import DEFAULT, PARTS, shipped_options
+from mrirecon.config.traits import traits
 from mrirecon.config.tree import Config, declared_types, merge_options, require_fit, resolve
 from mrirecon.core.devices import select_device
 from mrirecon.core.errors import ConfigError, DataError
@@ -119,6 +120,7 @@ def reconstruct(
     seed: int = 0,
     holdout: Literal["none", "score", "tune"] = "none",
     combine: Literal["rss", "sense"] | None = None,
+    replicas: int = 0,
     coils: Mapping[str, Any] | None = None,
     correct: Mapping[str, Any] | None = None,
     series: Mapping[str, Any] | None = None,
@@ -144,7 +146,7 @@ def reconstruct(
     executor = InProcess(progress, _listener(callback, reference, shape))
     given = {**measured.origin.defaults, "preset": preset, "checkpoint": checkpoint, "seed": seed, "holdout": holdout}
     given |= _dotted("coils", coils) | _dotted("correct", correct) | _dotted("series", series)
-    given |= {"combine": combine} if combine else {}
+    given |= {"replicas": replicas} | ({"combine": combine} if combine else {})
     named, chosen = isinstance(method, str), _device(device, measured)
     options = ({"method": method} if named else {}) | {"sampling": "acquired"}
     parts = _take_parts(method, settings) if named else None
@@ -261,6 +263,8 @@ def _take_parts(method: str, settings: dict[str, Any]) -> Parts | None:
 
 def _named(config: Config, device: torch.device, parts: Parts | None) -> Method:
     configured, name = Configured(config, parts=parts), config.name("method")
+    if traits(name).get("given_images"):
+        raise ConfigError(f"{name} reconstructs nothing. Pass the other tool's image to mrirecon.score.")
     if configured.trains:
         raise ConfigError(f"{name} needs trained weights. Pass checkpoint=, from a run of: mrirecon method={name}")
     return configured.with_weights(device)

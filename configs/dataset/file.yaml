@@ -28,3 +28,4 @@ dataset:
   centre_sample: null  # the sample of a spoke at the centre of k-space: 0 if centre-out; null finds it
   oversampling: null  # of the radial readout; null is 1
   delay: null  # samples by which the centre of k-space follows that sample; null estimates the delays
+  noise: 0  # add noise: the standard deviation of its real and its imaginary part, as a share of the middle slice's peak

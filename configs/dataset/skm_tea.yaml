@@ -11,3 +11,4 @@ dataset:
   slices: null  # 7, [3,5,8], 10:20, middle; null is all
   echo: 0  # 0 or 1; null is both, one after the other
   volume: false  # treat the slices as one 3D scan
+  noise: 0  # add noise: the standard deviation of its real and its imaginary part, as a share of the middle slice's peak

@@ -11,7 +11,7 @@ method:
   prior_weight: ${preset:${if:${equal:${.distance},lpips},0.0005,0.8},0.032,0.8}  # 0 switches the prior off
   final_weight: ${preset:0.6,0.0067}  # the share of prior_weight at which its exponential fall ends
   distance: ${preset:squared,lpips}  # to the prior's sample; lpips needs VGG16's weights
-  backbone: null  # that file; null looks in torch's hub cache
+  backbone: null  # that file; null fetches them from Hugging Face on first use
   levels: ${preset:annealed,paper}  # of the added noise; paper: from a falling floor to first_level; annealed: near the floor
   first_level: ${preset:0.08,1}
   last_level: ${preset:0.003,0}  # the floor ends at √(last_level² + (last_level_per_noise · noise level)²)

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from mrirecon.cli.composition import compose_groups
 from mrirecon.cli.config_file import read_settings
 from mrirecon.cli.search_path import is_stored
-from mrirecon.config.options import CONTROL, DEFAULT, GROUPS, PARTS, check_option, options, shipped_options
+from mrirecon.config.options import CONTROL, DEFAULT, GROUPS, PARTS, check_option, options, searched, shipped_options
 from mrirecon.config.own import CODE, is_own
 from mrirecon.config.schema import takes_only_text, unknown_key
 from mrirecon.config.traits import all_traits
@@ -122,6 +122,12 @@ def read_config_file(path: Path, words: Sequence[str] = ()) -> dict[str, Any]:
         if f"{group}.{CODE}" in settings and typed.get(group, settings.get(group)) != settings.get(group):
             settings = {key: value for key, value in settings.items() if key.partition(".")[0] != group}
         _check_stored_class(path, group, settings)
+    listed = settings.get("metrics") if isinstance(settings.get("metrics"), list) else []
+    own = [name for name in listed or () if "." in str(name) and path.resolve().parent not in searched()]
+    if own:
+        settings["metrics"] = [name for name in settings["metrics"] if name not in own]
+        if "metrics" not in typed:
+            log.warning(f"--config runs no code, so {', '.join(own)} is left out of metrics. Type it to have it.")
     return _as_typed(settings) if is_stored(path) else settings
 
 

@@ -14,7 +14,7 @@ from mrirecon.config.tree import declared_types
 from mrirecon.core.errors import ConfigError, MriReconError
 
 _SHELLS = ("bash", "zsh", "fish")
-_COMMANDS = ("run", "inspect", "report", "render", "doctor")
+_COMMANDS = ("run", "inspect", "report", "runs", "render", "doctor")
 _FLAGS = (
     "--help",
     "--multirun",

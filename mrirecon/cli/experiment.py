@@ -15,6 +15,7 @@ from mrirecon.config.traits import all_traits
 from mrirecon.config.tree import FREE, Config, declared_types, merge_options, require_fit
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.grouping import grouped
+from mrirecon.core.settings import BUDGET
 from mrirecon.experiments.cells import Cell, Plan
 from mrirecon.experiments.definition import Experiment, experiment_files, load_experiment
 
@@ -22,8 +23,21 @@ Values = dict[str, list[str]]
 
 _ROW_KEYS = ("method", "sampling")
 _NETWORK, _ENSEMBLE = "method.network", "method.ensemble"
+_STEPS = "training.steps"
 _CONTROLS = all_traits()["controls"]
-_PLACE_KEYS = ("output", "logger", "device", "export", "checkpoint", "dataset.path", "notes", "tags", "free.")
+_PLACE_KEYS = (
+    "output",
+    "logger",
+    "device",
+    "export",
+    "metrics",
+    "vgg16_path",
+    "checkpoint",
+    "dataset.path",
+    "notes",
+    "tags",
+    "free.",
+)
 
 
 @dataclass(frozen=True)
@@ -57,7 +71,7 @@ def plan_experiment(request: Request) -> Plan:
         in_column = tuple(f"{key}={point[key]}" for key in swept if key not in in_row)
         method = str((settings | request.base | point).get("method", default_option("method")))
         for column in columns:
-            for row in _for_method(rows, method, sizes):
+            for row in _with_untrained(_for_method(rows, method, sizes), method):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
                 chosen = settings | column.defaults | column.fixed | row.fixed | point
                 labels.append((row, in_row, in_column + column.label, [chosen]))
@@ -116,6 +130,19 @@ def _rows(experiment: Experiment, axes: list[str], values: Values, added: frozen
             if key == "method":
                 rows += [_Part((text, label), {key: text, _NETWORK: name}) for name, label in _CONTROLS.items()]
     return rows
+
+
+def _with_untrained(rows: list[_Part], method: str) -> list[_Part]:
+    """Each trained network is followed by its control, since its physics alone does much of the work."""
+    found = []
+    for row in rows:
+        tree = compose_groups(method=row.fixed.get("method", method))
+        found.append(row)
+        if any(tree["training"][key] for key in BUDGET) and row.fixed.get(_STEPS) != "0":
+            fixed = {key: text for key, text in row.fixed.items() if not key.startswith(("training.", "checkpoint"))}
+            control = _Part((*row.label, "untrained"), fixed | {_STEPS: "0"})
+            found += [] if any(other.fixed == control.fixed for other in (*rows, *found)) else [control]
+    return found
 
 
 def _for_method(rows: list[_Part], method: str, sizes: list[str]) -> list[_Part]:

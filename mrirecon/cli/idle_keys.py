@@ -10,10 +10,10 @@ import numpy as np
 
 from mrirecon.cli.composition import compose_groups
 from mrirecon.cli.request import Request
-from mrirecon.config.labels import Settings, show
+from mrirecon.config.labels import show
 from mrirecon.config.options import DEFAULT, GROUPS, shipped_options
 from mrirecon.config.own import is_own
-from mrirecon.config.traits import switched_off_by
+from mrirecon.config.traits import Settings, switched_off_by
 from mrirecon.config.tree import flatten, resolve
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.grouping import grouped
@@ -79,6 +79,12 @@ def _why_idle(key: str, job: Job, settings: Settings) -> str:
         return f"sampling={sampling['name']} has no {lacking}"
     if key == "R" and settings.get("sampling.spokes"):
         return "sampling.spokes takes its place"
+    if key in ("training.steps", "training.mixed_precision") and job.weights.configured.untrained:
+        return ""
+    if key == "vgg16_path" and "lpips" not in settings["metrics"]:
+        return "metrics has no lpips"
+    if key == "training.subject_pattern":  # the statistics go by it too
+        return ""
     if section == "training" and not job.weights.trains and not (job.test_split and name in _OF_THE_SPLIT):
         return f"{method} {'does not train' if settings['checkpoint'] is None else 'is given a checkpoint'}"
     if section == "coils" and settings.get("dataset.coils") == 1 and not is_own(job.config.tree["dataset"]):

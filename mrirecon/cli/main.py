@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from mrirecon.cli.request import Request
     from mrirecon.config.tree import Config
 
-_COMMANDS = ("inspect", "report", "render", "doctor")
+_COMMANDS = ("inspect", "report", "runs", "render", "doctor")
 
 
 def run() -> NoReturn:

@@ -23,7 +23,7 @@ from mrirecon.core.grouping import grouped
 from mrirecon.experiments.cells import Cell, Plan
 
 _NETWORK = "method.network"
-_NOT_OF_THE_RESULT = ("output", "logger", "device", "export", "notes", "tags", FREE)
+_NOT_OF_THE_RESULT = ("output", "logger", "device", "export", "metrics", "roi", "vgg16_path", "notes", "tags", FREE)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from mrirecon.cli.planning import combinations, plan_points, sweep_name
 from mrirecon.cli.plugins import HydraPlugins
 from mrirecon.cli.request import Request, parse_sweep, range_steps, sweep_values
 from mrirecon.config.schema import did_you_mean
+from mrirecon.core.atomic import write_text
 from mrirecon.core.errors import ConfigError
 from mrirecon.evaluation.metrics import METRICS
 from mrirecon.experiments.cells import Plan
@@ -40,10 +41,13 @@ def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
     from mrirecon.cli.idle_keys import check_plan
     from mrirecon.cli.launchers import Tally
     from mrirecon.cli.sweep import checked_tasks, make_study, publish, summarise, without_repeats
+    from mrirecon.reports.results import SEARCH_FILE
+    from mrirecon.runs.folder import csv_text
 
     objective, corners = request.objective or "psnr", checked_tasks(plan)
     check_plan(request, plan, corners)
-    higher = objective in QUANTITIES and QUANTITIES[objective].higher_is_better
+    own = corners[0].job.scores.wanted.get(objective, {}).get("higher_is_better")
+    higher = own or (objective in QUANTITIES and QUANTITIES[objective].higher_is_better)
     defaults = (f"hydra.sweeper.direction={'maximize' if higher else 'minimize'}", "++hydra.sweeper.sampler.seed=0")
     is_grid = request.hydra_value("hydra/sweeper/sampler", "") == "grid"
     plugins = HydraPlugins(request, defaults[:1] if is_grid else defaults)  # no other sampler lacks a seed
@@ -63,6 +67,8 @@ def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
             if not trials.tally.failures:  # with failures, it is that Optuna has no best trial
                 raise ConfigError(f"Optuna cannot search these values: {error}") from None
         maximise = "max" in str(settings.direction)
+    if trials.scored:
+        write_text(plan.folder / SEARCH_FILE, csv_text(trials.records(maximise)))
     publish(make_study(plan, without_repeats([task for task, _, _ in trials.scored])), corners[0].job)
     if trials.scored:
         task, words, value = (max if maximise else min)(trials.scored, key=lambda trial: trial[2])
@@ -95,6 +101,14 @@ class _Trials:
                 self.scored.append((task, words, result.return_value))
             results.append(result)
         return results
+
+    def records(self, maximise: bool) -> list[dict[str, Any]]:
+        """The trials that ended, in their order."""
+        goal = {"objective": self.objective, "direction": "maximize" if maximise else "minimize"}
+        return [
+            {"trial": number, **goal, "value": value, "settings": " ".join(words), "run": task.job.name}
+            for number, (task, words, value) in enumerate(self.scored, 1)
+        ]
 
     def _task(self, words: Sequence[str]) -> CellTask:
         from mrirecon.experiments.tasks import make_tasks

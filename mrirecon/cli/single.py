@@ -8,6 +8,8 @@ from typing import Any
 from mrirecon.compat.run_folders import earlier_runs
 from mrirecon.config.tree import Config
 from mrirecon.core.devices import select_device
+from mrirecon.reports.notes import fitted_scales
+from mrirecon.runs.folder import ADDED
 from mrirecon.runs.job import Job
 from mrirecon.runs.monitor import versions
 from mrirecon.runs.tracking import Tracker
@@ -35,6 +37,10 @@ def run_single(config: Config) -> int:
             print(f"{share:.0%} of the time went to waiting for data.")
         if (version := metrics["versions"]["mrirecon"]) != versions()["mrirecon"]:
             print(f"It was made by mrirecon {version}. Delete its folder to compute it with this version.")
+        if job.external and config.tree["method"]["scale"] == "fit":
+            print(f"The images were {fitted_scales(metrics)}.")
+        if "kspace" in config.run.export:
+            print(f"k-space for other tools: {job.folder.path / 'kspace'}")
         print(f"Results: {job.folder.path}\nPicture: {job.folder.figure(job.inputs[0][0].info.name)}")
     else:
         # Under torchrun the other processes only train, into the folder that the leader names.
@@ -49,6 +55,9 @@ def describe_scores(metrics: dict[str, Any]) -> str:
         scores = f"PSNR {metrics['psnr']:.2f} dB, SSIM {metrics['ssim'] or 0:.4f}, NRMSE {metrics['nrmse']:.4f}"
     if metrics.get("changing_psnr") is not None:
         scores += f"; {metrics['changing_psnr']:.2f} dB where the image changes"
+    for name in (name for name in (*metrics.get(ADDED, ()), "g_factor") if metrics.get(name) is not None):
+        scores += f"; {name} {metrics[name]:.4g}"
     if metrics["holdout_error"] is not None:
         scores += f"; held-out error {metrics['holdout_error']:.4f}"
-    return f"{scores} (achieved R {metrics['achieved_R']:.2f}, {metrics['seconds']:.1f} s to reconstruct)."
+    took = "" if metrics["seconds"] is None else f", {metrics['seconds']:.1f} s to reconstruct"
+    return f"{scores} (achieved R {metrics['achieved_R']:.2f}{took})."

@@ -38,7 +38,8 @@ _ADDED: dict[str, dict[str, Any]] = {
     "": {"training.batch_part": None, "training.beta2": 0.99, "training.average_ramp": None}
     | _UNCORRECTED
     | {"coils.drop_empty": False, "device.processes": None}
-    | {"series.solve": "separate", "sampling.seed": None, "sampling.per_frame": None},
+    | {"series.solve": "separate", "sampling.seed": None, "sampling.per_frame": None}
+    | {"replicas": 0, "metrics": [], "roi": None, "vgg16_path": None},
     "method=auto": {
         "method.prior": "heads",
         "method.check_noise": False,
@@ -61,8 +62,10 @@ _ADDED: dict[str, dict[str, Any]] = {
     "dataset=file": {
         f"dataset.{key}": None
         for key in ("sequence", "centre_sample", "echo", "frame", "repetition", "set", "position", *_OF_SERIES)
-    },
-    "dataset=fastmri": {"dataset.acquisition": None, "dataset.coil_count": None},
+    }
+    | {"dataset.noise": 0},
+    "dataset=fastmri": {"dataset.acquisition": None, "dataset.coil_count": None, "dataset.noise": 0},
+    "dataset=skm_tea": {"dataset.noise": 0},
     "method=kspace_inr": _FITTED | {"method.envelope_power": 1, "method.subdivision": 1, "method.reach": None},
     "method=raki": _RAKI,
     "method=residual_raki": _RAKI,

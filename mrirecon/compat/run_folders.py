@@ -44,7 +44,19 @@ _WITH_NEW_DEFAULTS = (
     "coils.drop",
     "series.",
 )
-_OF_THE_PLACE = ("output", "logger.", "device.", "export", "coils.cache", "preset", "notes", "tags")
+_OF_THE_PLACE = (
+    "output",
+    "logger.",
+    "device.",
+    "export",
+    "metrics",
+    "roi",
+    "vgg16_path",
+    "coils.cache",
+    "preset",
+    "notes",
+    "tags",
+)
 
 
 @dataclass(frozen=True)

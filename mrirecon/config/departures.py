@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
 
-from mrirecon.config.labels import Settings, show
+from mrirecon.config.labels import show
 from mrirecon.config.options import PARTS
-from mrirecon.config.traits import all_traits, switched_off_by, traits
+from mrirecon.config.traits import Settings, all_traits, switched_off_by, traits
 from mrirecon.config.tree import flatten, merge_options, resolve
 from mrirecon.core.settings import BUDGET
 
@@ -47,6 +47,8 @@ def departures(settings: Settings) -> list[str] | None:
     group = "training" if trains else "method"
     if trains and settings["checkpoint"] is not None:
         found.append("given weights")
+    elif settings.get(f"{group}.steps") == 0:
+        found.insert(0, "control: untrained")
     elif _budget(settings, group) not in (_budget(paper, group), own.get("other_budget")):
         found.append(f"{_budget(settings, group)} for {_budget(paper, group)}")
     if tuned:

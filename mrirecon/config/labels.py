@@ -1,20 +1,20 @@
 """Row and column labels for any set of runs, from the fewest settings that tell them apart."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from mrirecon.config.options import PARTS
+from mrirecon.config.traits import Settings, traits
 
-Settings = Mapping[str, Any]
-
+SEEDS = ("seed", "sampling.seed")
 _GROUP_NAMES = ("method.name", "sampling.name")
 _WHICH_SCANS = ("dataset.name", "dataset.path", "dataset.slices")
-_NO_EFFECT = ("output", "logger.", "export", "coils.cache", "notes", "tags", "free.")
+_NO_EFFECT = ("output", "logger.", "export", "metrics", "roi", "vgg16_path", "coils.cache", "notes", "tags", "free.")
 
 
 def is_condition(key: str) -> bool:
     """Whether a key changes the task rather than the way to solve it. Runs compete only under equal conditions."""
-    return key in ("R", "seed") or (key.startswith("dataset.") and key not in _WHICH_SCANS)
+    return key in ("R", *SEEDS) or (key.startswith("dataset.") and key not in _WHICH_SCANS)
 
 
 def label(runs: Sequence[Settings], searched: Collection[str] = ()) -> list[tuple[str, tuple[str, ...]]]:
@@ -49,7 +49,11 @@ def show(value: Any) -> str:
 
 
 def _without_replaced(run: Settings) -> Settings:
-    """So that a row of `network=gabor` does not name the method's own network too."""
+    """So that a row of `network=gabor` does not name the method's own network too. Given images go by their label."""
+    if traits(run["method.name"]).get("given_images") and run["method.label"]:
+        return {key: value for key, value in run.items() if key not in ("method.label", "method.path")} | {
+            "method.name": run["method.label"]
+        }
     replaced = {f"method.{group}" for group in PARTS if f"{group}.name" in run}
     return {key: value for key, value in run.items() if key not in replaced}
 

@@ -81,6 +81,11 @@ def own_types(group: str, section: Mapping[str, Any]) -> dict[str, Any]:
     return given | own if group == "sampling" else own | given
 
 
+def own_settings(group: str, section: Mapping[str, Any]) -> set[str]:
+    """The keys that the class itself takes."""
+    return set(_parameters(group, section))
+
+
 def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:
     """The completed tree: with the class's defaults for the keys that its YAML leaves out, and its code's digest."""
     section = tree[group]
@@ -94,7 +99,9 @@ def completed(tree: dict[str, Any], group: str) -> dict[str, Any]:
             section[key] = f"${{{key}}}"
     if (group, function) == ("method", "forward"):
         training = tree["training"]
-        changes["training"] = training | ({} if any(training[key] for key in BUDGET) else {"minutes": _MINUTES})
+        changes["training"] = training | (
+            {} if any(training[key] is not None for key in BUDGET) else {"minutes": _MINUTES}
+        )
         if isinstance(training["mixed_precision"], str):  # not chosen, and torch has no complex bfloat16
             changes["training"]["mixed_precision"] = False
     return tree | changes | {group: section}

@@ -1,13 +1,15 @@
 """Method traits: what general code has to know of the shipped methods. `configs/method_traits.yaml` explains each."""
 
+from collections.abc import Mapping
 from functools import cache
 from importlib import resources
 from typing import Any
 
 import yaml
 
-from mrirecon.config.labels import Settings
 from mrirecon.config.yaml_files import FAST_LOADER
+
+Settings = Mapping[str, Any]
 
 
 @cache

@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mrirecon.config.options import CONTROL, DEFAULT, GROUPS, PARTS, option_text, root_text
-from mrirecon.config.own import CODE, adapted, is_own, own_types, takes_parts
+from mrirecon.config.own import CODE, adapted, is_own, own_settings, own_types, takes_parts
 from mrirecon.config.schema import check_fields, field_types, unknown_key
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.settings import RunSettings
@@ -122,6 +122,13 @@ class Config:
     def parts(self) -> dict[str, str]:
         """The options that take the place of parts of the method's fit, by group."""
         return _chosen_parts(self.tree)
+
+    @property
+    def data_seed(self) -> int:
+        """That of all that is drawn about the data: the pattern, any added noise, and the split into subjects."""
+        section = self.tree["sampling"]
+        is_theirs = is_own(section) and "seed" in own_settings("sampling", section)
+        return self.run.seed if is_theirs or section["seed"] is None else section["seed"]
 
     def name(self, group: str) -> str:
         return self.tree[group]["name"]

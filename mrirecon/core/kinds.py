@@ -29,6 +29,7 @@ Count = Annotated[int, Range(1)]
 Index = Annotated[int, Range(0)]
 Levels = Annotated[int, Range(1, 10)]
 PriorSteps = Annotated[int, Range(1, 30)]  # as many as the prior of method=auto is trained for
+Replicas = Annotated[int, Range(2)]
 Seed = Annotated[int, Range(0, 2**32 - 1)]
 Positive = Annotated[float, Range(0, low_allowed=False)]
 Weight = Annotated[float, Range(0)]

@@ -138,7 +138,7 @@ class Scan:
         acquired: every sample there is.
         output_shape: the centre crop of `acquired.shape` that is stored and scored, if not all of it.
         reference: the data set's own magnitude image of `output_shape`. Without one, a fully sampled scan is its own.
-        noise: standard deviation of the real and the imaginary noise that sampling adds to a simulated scan.
+        noise: standard deviation of the real and the imaginary noise that sampling adds.
         readout_axis: the image axis along which Cartesian lines run. Masks undersample the other axes.
         name: the file's name, from which fastMRI's masks are seeded.
     """
@@ -188,6 +188,7 @@ class Reconstruction:
         spread: the standard deviation of the magnitude between the fits of an ensemble.
         likely_error: the expected error of the magnitude.
         frame_details: of a series, the values that it chose for each frame.
+        g_factor: the noise amplification. The pipeline sets it, and no method does.
     """
 
     image: Tensor
@@ -198,10 +199,12 @@ class Reconstruction:
     spread: Tensor | None = None
     likely_error: Tensor | None = None
     frame_details: Sequence[dict[str, float | str]] = ()
+    g_factor: Tensor | None = None
 
     def frame(self, number: int) -> Reconstruction:
         """One frame of a series."""
-        spread, likely_error = (None if item is None else item[number] for item in (self.spread, self.likely_error))
+        by_pixel = (self.spread, self.likely_error, self.g_factor)
+        spread, likely_error, g_factor = (None if item is None else item[number] for item in by_pixel)
         return Reconstruction(
             self.image[number],
             maps=None if self.maps is None else self.maps[:, 0],
@@ -209,6 +212,7 @@ class Reconstruction:
             details=self.details | (self.frame_details[number] if self.frame_details else {}),
             spread=spread,
             likely_error=likely_error,
+            g_factor=g_factor,
         )
 
     def of_coils(self) -> Tensor:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mrirecon.core.errors import ConfigError
-from mrirecon.core.kinds import Acceleration, Count, Fraction, Index, Positive, Seed, Slices, Weight
+from mrirecon.core.kinds import Acceleration, Count, Fraction, Index, Positive, Replicas, Seed, Slices, Weight
 
 BUDGET = ("steps", "epochs", "minutes")
 """The training settings that end a training. A method trains if it sets one."""
@@ -21,7 +21,11 @@ class RunSettings:
     combine: Literal["rss", "sense"]
     holdout: Literal["none", "score", "tune"]
     protocol: Literal["fastmri", "per_slice", "skm_tea"]
-    export: list[Literal["nifti", "cfl", "dicom", "png", "gif", "field"]]
+    export: list[Literal["nifti", "cfl", "dicom", "png", "gif", "field", "kspace"]]
+    metrics: list[str]
+    roi: str | None
+    vgg16_path: str | None
+    replicas: Replicas | Literal[0]
     notes: str | None
     tags: list[str | int | float] | str
 
@@ -69,7 +73,7 @@ class SeriesSettings:
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    steps: Count | None
+    steps: Index | None
     epochs: Count | None
     minutes: Positive | None
     batch_size: Count

@@ -1,6 +1,7 @@
 """Versioned files of tensors and plain values: checkpoints and fitted fields. Loading one runs no code."""
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,16 @@ def save(path: Path, kind: str, contents: dict[str, Any]) -> None:
         temporary.write_bytes(buffer.getbuffer())
 
 
-def load(path: Path, kind: str) -> dict[str, Any]:
+def load(path: Path, kind: str, foreign: Callable[[Any], dict[str, Any] | None] = lambda _: None) -> dict[str, Any]:
+    """`foreign` may turn what another program wrote into such contents."""
     if not path.is_file():
         raise DataError(f"There is no {kind} file at {path}. Check the path.")
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # torch raises many kinds for a damaged file
         raise DataError(f"{path} is damaged, or is not a {kind} that mrirecon wrote.") from None
+    if not (isinstance(contents, dict) and "kind" in contents) and (taken := foreign(contents)):
+        return {"kind": kind, "format_version": FORMAT_VERSION, **taken}
     if not isinstance(contents, dict) or contents.get("kind") != kind or "format_version" not in contents:
         raise DataError(f"{path} is not a {kind} that mrirecon wrote.")
     if contents["format_version"] > FORMAT_VERSION:

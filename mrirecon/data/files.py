@@ -6,7 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from mrirecon.core.errors import ConfigError, DataError
-from mrirecon.core.kinds import Count, Index, Slices
+from mrirecon.core.kinds import Count, Index, Slices, Weight
+from mrirecon.data.added_noise import with_noise
 from mrirecon.data.as_volume import StackedSource
 from mrirecon.data.axis_choice import AxisChoice
 from mrirecon.data.formats.arrays.variables import companion_file
@@ -30,6 +31,7 @@ class Files(ReadOptions, AxisChoice, FrameOptions):
 
     path: str | None = None
     slices: Slices = None
+    noise: Weight = 0
 
     def open(self) -> list[Source]:
         opened = open_each(self._inputs(), self._open_file)
@@ -38,7 +40,7 @@ class Files(ReadOptions, AxisChoice, FrameOptions):
         sources += open_each(map(ImageSource, stacks), self._checked)
         if not sources:
             raise DataError(f"{self.path} holds no grey-value images.")
-        return rename_uniquely(sources)
+        return with_noise(rename_uniquely(sources), self.noise)
 
     def _inputs(self) -> list[Path]:
         """A trajectory or maps that lie among the scans are not scans themselves."""
@@ -72,11 +74,13 @@ class FastMri:
     volume: bool = False
     acquisition: str | list[str] | None = None
     coil_count: Count | list[Count] | None = None
+    noise: Weight = 0
 
     def open(self) -> list[Source]:
         paths = choose_subset(find_inputs(self.path), self.path, self.acquisition, self.coil_count)
         sources = _open_collection(paths, open_fastmri, self.slices)
-        return [StackedSource(source, self.slices, readout_axis=1) for source in sources] if self.volume else sources
+        sources = [StackedSource(source, self.slices, readout_axis=1) for source in sources] if self.volume else sources
+        return with_noise(sources, self.noise)
 
 
 @dataclass(frozen=True)
@@ -87,12 +91,14 @@ class SkmTea:
     slices: Slices = None
     echo: Index | None = 0
     volume: bool = False
+    noise: Weight = 0
 
     def open(self) -> list[Source]:
         if self.volume and self.echo is None:
             raise ConfigError("dataset.volume=true takes one echo. Set dataset.echo=0 or 1.")
         sources = _open_collection(find_inputs(self.path), partial(open_skm_tea, echo=self.echo), self.slices)
-        return [StackedSource(source, self.slices, readout_axis=0) for source in sources] if self.volume else sources
+        sources = [StackedSource(source, self.slices, readout_axis=0) for source in sources] if self.volume else sources
+        return with_noise(sources, self.noise)
 
 
 def _open_collection(paths: Sequence[Path], opener: Callable[[Path], Source], slices: Slices) -> list[Source]:

@@ -1,5 +1,6 @@
 """A run's pictures. The comparison is drawn with Pillow, which starts twenty times faster than Matplotlib."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -78,6 +79,7 @@ def save_comparison(
     reference: np.ndarray | None,
     uncertainty: Mapping[str, np.ndarray | None],
     profiles: Profiles | None = None,
+    g_factor: np.ndarray | None = None,
 ) -> None:
     """Draw the sampling, the titled `images`, the reference, and the last image's error and `uncertainty` maps."""
     result = list(images.values())[-1]
@@ -100,6 +102,11 @@ def save_comparison(
     for title, values in uncertainty.items():
         if values is not None:
             columns[f"{title} x{ERROR_GAIN}"] = [heat(plane, white / ERROR_GAIN) for plane in central_planes(values)]
+    if g_factor is not None:
+        top = math.ceil(2 * white_level(g_factor)) / 2
+        columns[f"g-factor, from 0 (black) to {top:g} (white)"] = [
+            heat(plane, top) for plane in central_planes(g_factor)
+        ]
     save_panels(path, columns)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 METRICS = ("psnr", "ssim", "nrmse", "nmse")
 CHANGING = "changing_psnr"
 """The PSNR of a series in its `changing_pixels`."""
+G_FACTOR = "g_factor"
 _STILL_SHARE = 0.9
 _WINDOW = 7
 _SIGMA, _REACH = 1.5, 5  # of the Gaussian window
@@ -34,19 +35,25 @@ class Errors:
     ssim: float
 
 
+def ssim_window(shape: Sequence[int]) -> int:
+    return min(_WINDOW, (min(shape) - 1) | 1)
+
+
 def plane_errors(image: np.ndarray, reference: np.ndarray, peak: float, with_ssim: bool = True) -> Errors:
     image, reference = image.astype(np.float64) / peak, reference.astype(np.float64) / peak
     ssim = math.nan
-    if with_ssim and (window := min(_WINDOW, (min(image.shape) - 1) | 1)) > 1:
+    if with_ssim and (window := ssim_window(image.shape)) > 1:
         from skimage.metrics import structural_similarity
 
         ssim = structural_similarity(reference, image, data_range=1, win_size=window)
     return Errors(float(np.mean((image - reference) ** 2)), float(np.mean(reference**2)), float(ssim))
 
 
-def pooled(planes: Sequence[Errors]) -> Scores:
-    """The scores of a volume: errors are summed over its planes before any ratio is taken."""
-    error, energy, ssim = (float(np.mean(values)) for values in zip(*map(astuple, planes), strict=True))
+def pooled(planes: Sequence[Errors], areas: Sequence[int] | None = None) -> Scores:
+    """The scores of a volume: errors are summed over its planes, or over these `areas`, before any ratio is taken."""
+    error, energy, ssim = (
+        float(np.average(values, weights=areas)) for values in zip(*map(astuple, planes), strict=True)
+    )
     nmse = error / energy if energy else math.nan
     return Scores(-10 * math.log10(max(error, _LEAST_ERROR)), ssim, math.sqrt(nmse), nmse)
 

@@ -10,6 +10,7 @@ from mrirecon.config.own import CODE
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core import storage
 from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.methods.e2e_varnet import from_fastmri
 from mrirecon.methods.with_prior import WithPrior
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.identity import fingerprint
@@ -26,7 +27,7 @@ class Checkpoint:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        return flatten(storage.load(self.path, "checkpoint")["config"])
+        return flatten(storage.load(self.path, "checkpoint", from_fastmri)["config"])
 
     @cached_property
     def training_seconds(self) -> float | None:
@@ -45,6 +46,8 @@ class Checkpoint:
             return [] if serves else self._differing({"method.name": method.trainers[0]})
         wanted = {key: value for key, value in flatten(config.public()).items() if key.startswith("method.")}
         free = {f"method.{key}" for key in (*getattr(method, "free_settings", ()), CODE)}
+        if self.settings["R"] is None:  # another program's, which can have only one size
+            free |= {f"method.{key}" for key in getattr(method, "stored_settings", ())}
         named = self._differing({"method.name": config.name("method")})
         return named or self._differing({key: value for key, value in wanted.items() if key not in free})
 
@@ -81,7 +84,7 @@ def find_checkpoints(text: str) -> list[Checkpoint]:
 
 def choose(candidates: list[Checkpoint], config: Config) -> Checkpoint | None:
     """The checkpoint for the same network and sampling. Failing that, one for that network which the user named."""
-    if not isinstance(config.build("method"), Trainable | WithPrior):
+    if not isinstance(config.build("method"), Trainable | WithPrior) or config.tree["training"]["steps"] == 0:
         return None
     fitting = [candidate for candidate in candidates if not candidate.other_network(config)]
     exact = [candidate for candidate in fitting if not candidate.other_sampling(config)]

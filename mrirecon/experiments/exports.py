@@ -1,4 +1,4 @@
-"""The exports that a finished cell lacks. They are no part of its identity, so a later command may ask for more."""
+"""The exports and scores that a finished cell lacks. They are no part of its identity, so more may be asked for."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,17 +7,19 @@ import h5py
 
 from mrirecon.experiments.tasks import CellTask
 from mrirecon.runs.export.gif import gif_paths
+from mrirecon.runs.export.kspace import is_written
 from mrirecon.runs.export.plane_layout import PlaneLayout
+from mrirecon.runs.folder import RunFolder
 
 _FILES = {"nifti": (".nii.gz",), "cfl": (".cfl", ".hdr")}  # the other formats have a folder, with a file for each plane
 
 
 def add_exports(task: CellTask) -> str | None:
-    """Write the missing exports in this process, which may have no GPU. Returns why that failed, if it did."""
+    """Add what is missing in this process, which may have no GPU. Returns why that failed, if it did."""
     config = task.job.config
     stored = [task.job.folder.reconstruction(source.info.name) for source, _ in task.job.inputs]
     left = [name for name in config.run.export if name == "field" or not all(_has(path, name) for path in stored)]
-    if set(left) <= {"field"}:
+    if set(left) <= {"field"} and not task.job.scores.lacking(task.job.folder):
         return None
     config = config.changed(export=left, device=config.tree["device"] | {"kind": "cpu", "index": None})
     return replace(task, job=replace(task.job, config=config)).attempt(wait=True)
@@ -25,6 +27,8 @@ def add_exports(task: CellTask) -> str | None:
 
 def _has(reconstruction: Path, export: str) -> bool:
     stem = reconstruction.with_suffix("")
+    if export == "kspace":
+        return is_written(RunFolder(stem.parents[1]).kspace(stem.name))
     if export in _FILES:
         return all(Path(f"{stem}{suffix}").is_file() for suffix in _FILES[export])
     try:

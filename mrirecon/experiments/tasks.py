@@ -101,7 +101,8 @@ def _needs_test_split(configs: list[Config], checkpoints: list[Checkpoint | None
     or this is an experiment, whose rows then see the same scans however it is narrowed.
     """
     trainable = [isinstance(config.build("method"), Trainable) for config in configs]
-    if any(able and given is None for able, given in zip(trainable, checkpoints, strict=True)):
+    learns = [able and config.tree["training"]["steps"] != 0 for able, config in zip(trainable, configs, strict=True)]
+    if any(able and given is None for able, given in zip(learns, checkpoints, strict=True)):
         return True
     has_splits = any(
         config.tree["training"]["test_path"] or named_folders(config.tree["dataset"].get("path")) for config in configs
@@ -111,6 +112,7 @@ def _needs_test_split(configs: list[Config], checkpoints: list[Checkpoint | None
 
 def _problem(job: Job) -> str | None:
     job.config.build("sampling")
+    log.debug(f"Further scores: {job.scores.wanted}")
     try:
         log.debug(f"Planned {job.name}.")  # naming a job opens its data
     except DataError as error:

@@ -39,6 +39,10 @@ class Fit(ABC):
     def step(self, step: int) -> Tensor:
         """Take step number `step`, and return the loss."""
 
+    def is_over(self, done: int) -> bool:
+        """Whether it stops early, after so many steps."""
+        return False
+
     def state_dict(self) -> dict[str, Any]:
         streams = [generator.get_state() for generator in (torch.default_generator, *self.generators)]
         return {
@@ -109,6 +113,9 @@ def run(fit: Fit, progress: Progress) -> None:
         reports.resume(*stored["reports"])
     due = time.monotonic() + _LEAST_SECONDS
     for step in range(reports.done, fit.steps):
+        if fit.is_over(step):
+            reports.flush()
+            break
         reports.add(fit.step(step))
         if memory is not None and (time.monotonic() > due or step + 1 == fit.steps):
             reports.flush()

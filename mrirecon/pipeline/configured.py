@@ -1,6 +1,7 @@
 """The pipeline that a config describes: its method, that method's given weights, and the stages around it."""
 
 import logging
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,13 +12,17 @@ import torch
 from mrirecon.config.own import CODE
 from mrirecon.config.tree import Config
 from mrirecon.core.errors import ConfigError
-from mrirecon.core.method import Method
+from mrirecon.core.method import Method, Needs
+from mrirecon.core.scan import Measurement
+from mrirecon.data.source import Source
 from mrirecon.fitting.parts import Parts
 from mrirecon.methods.with_prior import WithPrior
 from mrirecon.pipeline.correcting import Corrector
 from mrirecon.pipeline.holdout import why_not_tunable
 from mrirecon.pipeline.own_methods import OwnMethod
-from mrirecon.pipeline.pretrained import GivenPrior, load_trained, read_checkpoint, restore
+from mrirecon.pipeline.pretrained import GivenPrior, Trained, first_network, load_trained, read_checkpoint, restore
+from mrirecon.pipeline.reading import Reader
+from mrirecon.pipeline.series import series_in
 from mrirecon.pipeline.solving import Solver
 from mrirecon.training.trainable import Trainable
 
@@ -52,7 +57,13 @@ class Configured:
 
     @property
     def trains(self) -> bool:
-        return isinstance(self.method, Trainable) and self.config.run.checkpoint is None
+        return isinstance(self.method, Trainable) and self.config.run.checkpoint is None and not self.untrained
+
+    @property
+    def untrained(self) -> bool:
+        """Whether it is the control of a trained network: that network with the weights that training starts from."""
+        given = self.config.run.checkpoint is not None
+        return isinstance(self.method, Trainable) and not given and self.config.tree["training"]["steps"] == 0
 
     @cached_property
     def checkpoint(self) -> dict[str, Any] | None:
@@ -71,9 +82,13 @@ class Configured:
     def series_weights(self) -> Path | None:
         return self.method.series_weights() if isinstance(self.method, WithPrior) else None
 
-    def with_weights(self, device: torch.device) -> Method:
-        """The method with its weights, for one that does not train here."""
+    def with_weights(self, device: torch.device, coils: Callable[[], int] = lambda: 1) -> Method:
+        """The method with its weights, for one that does not train here. An untrained one asks for the `coils`."""
         method, stored = self.method, self.checkpoint
+        if self.untrained:
+            count = min(count := coils(), self.config.tree["coils"]["compress"] or count)
+            network = first_network(method, count, self.config.run.seed).to(device).eval().requires_grad_(False)
+            return Trained(method, network, count, self.config.tree["training"]["mixed_precision"])
         if stored is None:
             return method
         if isinstance(method, WithPrior):
@@ -91,7 +106,17 @@ def stages(
     coils = replace(coils, cache=str(cache)) if coils.cache is None and cache else coils
     settings = getattr(method, "method", method)  # of one that is joined to its weights
     holdout = "score" if run.holdout == "tune" and why_not_tunable(name, settings) else run.holdout
-    series = config.build("series")
-    corrector = Corrector(config.build("correct"), config.build("sampling"), method.needs, run.seed)
-    solver = Solver(name, method, coils, run.combine, device, run.seed, holdout, series)
-    return replace(corrector, in_series=series.solve != "separate"), solver
+    solver = Solver(name, method, coils, run.combine, device, run.seed, holdout, config.build("series"), run.replicas)
+    return _corrector(config, method.needs), solver
+
+
+def as_sampled(config: Config, source: Source, indices: Sequence[int]) -> list[Measurement]:
+    """These scans with the samples that a method gets, before any correction."""
+    reader, corrector = Reader(source, config), _corrector(config, Needs())
+    read = reader.read_frame if corrector.in_series and series_in(source.info, indices) else reader.read
+    return [corrector.sample(read(index)).measured for index in indices]
+
+
+def _corrector(config: Config, needs: Needs) -> Corrector:
+    in_series = config.tree["series"]["solve"] != "separate"
+    return Corrector(config.build("correct"), config.build("sampling"), needs, config.run.seed, in_series=in_series)

@@ -145,12 +145,12 @@ class Corrector:
     def sample(self, scan: Scan) -> Sampled:
         """Undersample. Readouts simulated through a Cartesian scan would all feel its spikes, so those go first."""
         origin, noise_seed = scan.acquired.origin, self.noise_seed
+        seed = self.seed if self.sampling.seed is None else self.sampling.seed
         if noise_seed is None:
-            noise_seed = derive_seed(self.seed, *(origin.key or [float(scan.acquired.kspace.abs().max())]))
+            noise_seed = derive_seed(seed, *(origin.key or [float(scan.acquired.kspace.abs().max())]))
         changes = self.in_series if self.sampling.per_frame is None else self.sampling.per_frame
         frame = origin.frame if changes else 0 if self.in_series and origin.frame is not None else None
         scan = replace(scan, acquired=scan.acquired.noted(frame=frame)) if frame != origin.frame else scan
-        seed = self.seed if self.sampling.seed is None else self.sampling.seed
         seed = derive_seed(seed, "frame", frame) if frame else seed
         sampled = self.sampling.apply(scan, seed, noise_seed)
         if scan.acquired.mask is not None and sampled.measured.mask is None:

@@ -19,6 +19,7 @@ from mrirecon.core.progress import Progress
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
 from mrirecon.core.series import Series
+from mrirecon.methods.e2e_varnet import from_fastmri
 from mrirecon.methods.with_prior import WithPrior
 from mrirecon.training.trainable import Trainable
 
@@ -69,7 +70,7 @@ class GivenPrior:
 def read_checkpoint(path: Path, names: Sequence[str] = ()) -> dict[str, Any]:
     """The contents of a checkpoint of one of these methods, or of any. `path` may also be a run's folder."""
     found = storage.checkpoint_in(path)
-    stored = upgraded_checkpoint(storage.load(found, "checkpoint"))
+    stored = upgraded_checkpoint(storage.load(found, "checkpoint", from_fastmri))
     if names and (trained := stored["config"]["method"]["name"]) not in names:
         raise ConfigError(f"{found} holds weights for method={trained}, but weights for {names[0]} are needed.")
     return stored | {"path": found}
@@ -94,6 +95,15 @@ def load_trained(method: Any, stored: dict[str, Any], device: torch.device) -> T
         )
     network = restore(lambda: method.stored_network(stored), stored, device)
     return Trained(method, network, stored["coils"], stored["config"]["training"]["mixed_precision"])
+
+
+def first_network(method: Trainable, coils: int, seed: int) -> nn.Module:
+    """With the weights that its training starts from."""
+    with seeded("weights", seed):
+        try:
+            return method.network(coils)
+        except ValueError as error:
+            raise ConfigError(f"The method.* settings describe no network: {error}") from None
 
 
 def restore(build: Callable[[], nn.Module], stored: dict[str, Any], device: torch.device) -> nn.Module:

@@ -10,7 +10,7 @@ from torch import Tensor
 from mrirecon.fitting.fitted_field import FittedField
 
 Details = dict[str, float | str]
-IMAGES = ("magnitude", "image", "zero_filled", "reference", "spread", "likely_error")
+IMAGES = ("magnitude", "image", "zero_filled", "reference", "spread", "likely_error", "g_factor")
 """The arrays of a `Result` that have the image's shape."""
 
 
@@ -29,6 +29,7 @@ class Result:
         spread: with `ensemble` above 1, the standard deviation of the magnitude between the fits.
         likely_error: with `error_map`, the uncertainty map: the expected error of the magnitude.
         times: of a series' frames or echoes, in milliseconds, if they are known.
+        g_factor: with `replicas`, the noise amplification.
     """
 
     magnitude: Tensor
@@ -41,6 +42,7 @@ class Result:
     spread: Tensor | None = None
     likely_error: Tensor | None = None
     times: tuple[float, ...] | None = None
+    g_factor: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import torch
 
 from mrirecon.core.errors import ConfigError, ReconstructionError
 from mrirecon.core.method import Method
+from mrirecon.core.progress import silent
 from mrirecon.core.scan import Measurement, Reconstruction
 from mrirecon.core.seeding import seeded
 from mrirecon.core.series import Series
@@ -26,6 +27,7 @@ from mrirecon.physics.preparation import Prepared, prepare
 from mrirecon.pipeline.combination import Finish, SeriesFinish
 from mrirecon.pipeline.correcting import Problem
 from mrirecon.pipeline.ensemble import with_ensemble
+from mrirecon.pipeline.g_factor import g_factor_map
 from mrirecon.pipeline.holdout import Validated
 from mrirecon.pipeline.own_methods import OwnMethod
 from mrirecon.pipeline.pretrained import GivenPrior, Trained
@@ -53,6 +55,7 @@ class Solver:
     seed: int
     holdout: Literal["none", "score", "tune"] = "none"
     series: SeriesSettings = field(default_factory=SeriesSettings)
+    replicas: int = 0
 
     @property
     def joint(self) -> bool:
@@ -151,7 +154,15 @@ class Solver:
             raise ReconstructionError(f"method={self.name} diverged on this scan. Lower its learning rate or weights.")
         if brightness > _BLOWN_UP:
             log.warning(f"method={self.name} gave an image far brighter than its samples, so it probably diverged.")
-        return found
+        if not self.replicas:
+            return found
+
+        def again(replica: Measurement | Series) -> Reconstruction:
+            with seeded("method", self.seed), torch.no_grad():
+                return method.reconstruct(replica, silent)
+
+        with watcher.paused():
+            return replace(found, g_factor=g_factor_map(again, measured, self.replicas, self.seed, watcher.progress))
 
     def finished(self, found: Reconstruction, finish: Finish) -> Result:
         found, prepared, kept, restore = finish.completed(found), finish.prepared, finish.kept, finish.restored
@@ -180,4 +191,5 @@ class Solver:
             details=found.details | ({} if prepared.dropped is None else {"virtual_coils": prepared.measured.coils}),
             spread=spread,
             likely_error=likely_error,
+            g_factor=None if found.g_factor is None else crop_like_fastmri(found.g_factor, kept).cpu(),
         )

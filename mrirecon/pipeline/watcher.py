@@ -127,7 +127,7 @@ class Watcher:
             return None
         torch.zeros((), device=self._finish.device).item()  # what the device has still to do is the method's time
         point = point._replace(seconds=self.seconds)
-        with self._paused(), seeded("watching"), torch.no_grad():
+        with self.paused(), seeded("watching"), torch.no_grad():
             if not self._spent:  # the import behind SSIM is no part of what a point costs
                 image_scores(np.ones((3, 3)), np.ones((3, 3)), 1)
             reference, began = self._finish.reference, time.perf_counter()
@@ -157,7 +157,7 @@ class Watcher:
         return point
 
     @contextmanager
-    def _paused(self) -> Iterator[None]:
+    def paused(self) -> Iterator[None]:
         began = time.perf_counter()
         yield
         self.start += time.perf_counter() - began
@@ -182,6 +182,6 @@ class _Memory:
     def save(self, state: dict[str, Any]) -> None:
         watcher = self.watcher
         kept = {"state": state, "step": watcher._step, "mark": watcher._mark, "seconds": watcher.seconds}
-        with watcher._paused():
+        with watcher.paused():
             losses = torch.tensor(watcher.losses, dtype=torch.float64)
             self.slot.save(kept | {"losses": losses, "curve": list(map(tuple, watcher.curve))})

@@ -19,10 +19,16 @@ from mrirecon.reports.views import views
 _LEVELS = 2048  # steps from black to the white of the first window; 16 bits then reach 32 times as high
 _MOST_IMAGES = 100  # further slices are left out to stay below this, which is some 15 MB
 _MOST_SLICES = 5
+_PLOTS = {
+    "plot": "The table as a plot",
+    "heatmap": "Heat map",
+    "history": "The search's history",
+    "quality": "Quality against time",
+}
 _MOST_FRAMES, _LEAST_FRAMES, _MOVIE_IMAGES = 40, 8, 600  # of one movie, and of all together
 
 
-def page(tables: Sequence[Table], plots: Sequence[tuple[Path, Path]]) -> str:
+def page(tables: Sequence[Table], plots: Sequence[Sequence[Path]]) -> str:
     script, style = _resource("page.js"), _resource("page.css")
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{allowed}'"
@@ -33,7 +39,7 @@ def page(tables: Sequence[Table], plots: Sequence[tuple[Path, Path]]) -> str:
             f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{escape(tables[0].study.title)}</title>\n<style>{style}</style>",
-            *(_section(table, *pair, slices) for table, pair in zip(tables, plots, strict=True)),
+            *(_section(table, paths, slices) for table, paths in zip(tables, plots, strict=True)),
             f"<script>{script}</script>\n</html>\n",
         ]
     )
@@ -43,7 +49,7 @@ def _resource(name: str) -> str:
     return (resources.files(__package__) / name).read_text("utf-8")
 
 
-def _section(table: Table, plot: Path, quality: Path, slices: int) -> str:
+def _section(table: Table, plots: Sequence[Path], slices: int) -> str:
     headings, *rows = grid(table, with_time=True)
     kinds = ["label"] * LABEL_COLUMNS + [
         "prose" if head.text == DEPARTURES else "" for head in headings[LABEL_COLUMNS:]
@@ -58,8 +64,8 @@ def _section(table: Table, plot: Path, quality: Path, slices: int) -> str:
             *(f"<li>{escape(note)}</li>" for note in table.notes),
             "</ul>",
             _viewer(table, slices),
-            f"<h2>Curves</h2>\n{_picture(plot, 'The table as a plot')}",
-            *([_picture(quality, "Quality against time")] if quality.is_file() else []),
+            "<h2>Curves</h2>",
+            *(_picture(path, _PLOTS[path.stem.rpartition("_")[0]]) for path in plots),
             *_curves(table),
             "</section>",
         ]

@@ -1,47 +1,56 @@
-"""A table's plots: scores against a setting or against time, their spread, or time against the number of slices."""
+"""A table's plots: scores against one setting, two, or time; their spread; a search's history; the time for many."""
 
+import math
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from mrirecon.core.atomic import atomic_path
 from mrirecon.core.grouping import grouped
+from mrirecon.reports.drawing import STYLE, plain, save_figure, short_label
+from mrirecon.reports.lines import Line
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
-from mrirecon.reports.results import BY_SLICE, Run, read_curves
-from mrirecon.reports.table_text import one_line
-from mrirecon.reports.tables import Line, Table
+from mrirecon.reports.results import Run, read_curves, search_history
+from mrirecon.reports.tables import Table
 
 _MOST_IN_LEGEND = 12
-_LONGEST_LABEL = 48
-_STYLE: dict[Any, Any] = {"text.usetex": False, "text.parse_math": True}  # whatever the user's matplotlibrc says
+_MOST_PANELS, _MOST_WRITTEN = 4, 100  # quantities side by side, and cells of a heat map with their number
+_WIDE_RANGE = 20  # of a setting, which then gets a logarithmic axis
 _SHOWN_DB = 20  # below the worst final score; a network's first steps would flatten all the rest
 
 
-@rc_context(_STYLE)
-def save_plot(stem: Path, table: Table) -> None:
-    """Save a table's plot as `stem.png` and `stem.pdf`."""
-    keys = [key for key in table.quantities if key in BY_SLICE]
-    positions = [_position(line) for line in table.lines]
+@rc_context(STYLE)
+def save_plots(folder: Path, number: int, table: Table) -> list[Path]:
+    """Save the plots that suit a table, as PNG and PDF. Returns the former."""
+    keys = [key for key in table.quantities if any(key in line.run.by_slice for line in table.lines)][:_MOST_PANELS]
+    swept, search = _swept_numbers(table.lines), search_history(run for line in table.lines for run in line.runs)
     if table.study.plot == "time":
-        figure = _time(table.lines)
-    elif table.study.plot != "box" and None not in positions and len(set(positions)) > 1:
-        figure = _lines(table.lines, keys)
+        plot = _time(table.lines)
+    elif table.study.plot != "box" and swept and not (search and len(swept) > 1):
+        plot = _lines(table, keys, swept[-1])
     else:
-        figure = _boxes(table.lines, keys)
-    _save(stem, figure, table)
+        plot = _boxes(table, keys)
+    figures = {
+        "plot": plot,
+        "heatmap": _heat_maps(table, keys[0], swept) if len(swept) == 2 and not search else None,
+        "history": search and _history(*search),
+        "quality": _quality(table),
+    }
+    saved = {folder / f"{name}_{number}.png": figure for name, figure in figures.items() if figure}
+    for path, figure in saved.items():
+        _save(path, figure, table)
+    return list(saved)
 
 
-@rc_context(_STYLE)
-def save_quality_plot(stem: Path, table: Table) -> None:
-    """Save PSNR against time as `stem.png` and `stem.pdf`, if the table has scores."""
-    if not (lines := [line for line in table.lines if line.run.metrics["psnr"] is not None]):
-        return
+def _quality(table: Table) -> Figure | None:
+    """PSNR against time, if the table has both."""
+    if not (lines := [line for line in table.lines if line.run.metrics["psnr"] is not None and line.values["seconds"]]):
+        return None
     figure = Figure(figsize=(7.5, 5), layout="constrained")
     axes, curves = figure.subplots(), []
     for index, line in enumerate(lines):
@@ -51,8 +60,8 @@ def save_quality_plot(stem: Path, table: Table) -> None:
     if axes.get_ylim()[0] < (floor := min(line.run.metrics["psnr"] for line in lines) - _SHOWN_DB):
         axes.set_ylim(bottom=floor)
     axes.grid(alpha=0.3)
-    _add_legend(figure, curves, [_label(line.place.row, *line.place.column) for line in lines])
-    _save(stem, figure, table)
+    _add_legend(figure, curves, [short_label(line.place.row, *line.place.column) for line in lines])
+    return figure
 
 
 def quality_curve(run: Run) -> tuple[np.ndarray, np.ndarray]:
@@ -67,31 +76,50 @@ def quality_curve(run: Run) -> tuple[np.ndarray, np.ndarray]:
 def _save(stem: Path, figure: Figure, table: Table) -> None:
     simulated = " (simulated k-space)" if table.lines[0].run.metrics["simulated"] else ""
     dataset = table.lines[0].run.settings["dataset.name"]
-    figure.suptitle(f"{_plain(table.study.title)}\nMeasured on dataset={_plain(dataset)}{simulated}")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        for suffix in (".png", ".pdf"):
-            with atomic_path(stem.with_suffix(suffix)) as temporary:
-                figure.savefig(temporary, dpi=120)
-            figure.set_layout_engine("none")
+    figure.suptitle(f"{plain(table.study.title)}\nMeasured on dataset={plain(dataset)}{simulated}")
+    save_figure(stem, figure)
 
 
-def _position(line: Line) -> tuple[str, float] | None:
-    """The last setting of the line's column, if it is a number."""
-    match = re.fullmatch(r"([\w.]+)=(\d[\d.]*(?:e-?\d+)?)", "".join(line.place.column[-1:]))
-    return match and (match[1], float(match[2]))
+def _swept_numbers(lines: Sequence[Line]) -> list[str]:
+    """The keys whose labels have several numbers. Those of the columns come last."""
+    numbers = [_numbers(line) for line in lines]
+    keys = dict.fromkeys(key for found in numbers for key in found)
+    return [key for key in keys if len({found[key] for found in numbers if key in found}) > 1]
 
 
-def _lines(lines: Sequence[Line], keys: Sequence[str]) -> Figure:
+def _parts(line: Line) -> list[str]:
+    return [*line.place.row.split(", "), *line.place.column]
+
+
+def _numbers(line: Line) -> dict[str, float]:
+    matches = (re.fullmatch(r"([\w.]+)=(-?\d+\.?\d*(?:e[-+]?\d+)?)", part) for part in _parts(line))
+    return {match[1]: float(match[2]) for match in matches if match}
+
+
+def _apart_from(parts: Iterable[str], keys: Sequence[str]) -> tuple[str, ...]:
+    return tuple(part for part in parts if part.partition("=")[0] not in keys)
+
+
+def _lines(table: Table, keys: Sequence[str], swept: str) -> Figure:
     """Means with their standard deviation. A row keeps its colour, and the other settings differ by dashes."""
     figure = Figure(figsize=(max(4.2 * len(keys), 7.5), 4.4), layout="constrained")
-    rows = list(dict.fromkeys(line.place.row for line in lines))
-    others = list(dict.fromkeys(line.place.column[:-1] for line in lines))
-    curves = grouped(lines, lambda line: (line.place.row, line.place.column[:-1]))
+
+    def name(line: Line) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return _apart_from(line.place.row.split(", "), [swept]), _apart_from(line.place.column, [swept])
+
+    curves = grouped(table.lines, name)
+    rows, others = (list(dict.fromkeys(part)) for part in zip(*map(name, table.lines), strict=True))
+    positions = [found[swept] for found in map(_numbers, table.lines) if swept in found]
     for axes, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
         for curve in curves:
-            row, other = curve[0].place.row, curve[0].place.column[:-1]
-            points = [(at[1], value) for line in curve if (at := _position(line)) and (value := line.values[key])]
+            (row, other), known = name(curve[0]), [(_numbers(line).get(swept), line.values[key]) for line in curve]
+            # A row without that setting is a level line.
+            points = [
+                (x, value)
+                for at, value in known
+                if value
+                for x in ([min(positions), max(positions)] if at is None else [at])
+            ]
             points.sort(key=lambda point: point[0])
             axes.errorbar(
                 [position for position, _ in points],
@@ -99,31 +127,88 @@ def _lines(lines: Sequence[Line], keys: Sequence[str]) -> Figure:
                 [value.sd or 0 for _, value in points],
                 color=f"C{rows.index(row) % 10}",
                 linestyle=("-", "--", ":", "-.")[others.index(other) % 4],
-                marker="o",
+                marker="" if known[0][0] is None else "o",
                 markersize=4,
                 capsize=2,
             )
-        axes.set(xlabel=lines[0].place.column[-1].partition("=")[0], ylabel=QUANTITIES[key].title)
+        if max(positions) > _WIDE_RANGE * (least := min(filter(None, map(abs, positions)))):
+            axes.set_xscale("log") if min(positions) > 0 else axes.set_xscale("symlog", linthresh=least)
+        axes.set(xlabel=swept, ylabel=plain(table.quantity(key).title))
         axes.grid(alpha=0.3)
-    names = [_label(curve[0].place.row, *curve[0].place.column[:-1]) for curve in curves]
-    _add_legend(figure, axes.containers, names)
+    _add_legend(
+        figure, axes.containers, [short_label(*row, *other) for row, other in (name(curve[0]) for curve in curves)]
+    )
     return figure
 
 
-def _boxes(lines: Sequence[Line], keys: Sequence[str]) -> Figure:
-    """A box for each line, with a dot for each scan."""
+def _heat_maps(table: Table, key: str, swept: Sequence[str]) -> Figure | None:
+    """One for each row that has both settings, on one colour scale, with each mean in its cell."""
+    lines = [line for line in table.lines if line.values[key] and set(swept) <= _numbers(line).keys()]
+    maps = grouped(lines, lambda line: _apart_from(_parts(line), swept))[:_MOST_IN_LEGEND]
+    if not maps:
+        return None
+    ticks = [sorted({_numbers(line)[name] for line in lines}) for name in swept]
+    grids = np.full((len(maps), *map(len, ticks)), np.nan)
+    for number, line in ((number, line) for number, group in enumerate(maps) for line in group):
+        place = (values.index(_numbers(line)[name]) for name, values in zip(swept, ticks, strict=True))
+        grids[number, *place] = (value := line.values[key]) and value.mean
+    across, quantity = min(len(maps), 3), table.quantity(key)
+    down, scale = math.ceil(len(maps) / across), Normalize(np.nanmin(grids), np.nanmax(grids))
+    figure = Figure(figsize=(max(4.4 * across, 6.5), 1 + 3.6 * down), layout="constrained")
+    for number, (group, grid) in enumerate(zip(maps, grids, strict=True), 1):
+        axes = figure.add_subplot(down, across, number)
+        image = axes.imshow(
+            grid,
+            "viridis" if quantity.higher_is_better is not False else "viridis_r",
+            scale,
+            origin="lower",
+            aspect="auto",
+        )
+        for (y, x), mean in np.ndenumerate(grid) if grid.size <= _MOST_WRITTEN else ():
+            colour = "black" if sum(image.to_rgba(mean)[:3]) > 1.3 else "white"
+            axes.text(
+                x,
+                y,
+                "" if np.isnan(mean) else f"{mean:{quantity.style}}",
+                ha="center",
+                va="center",
+                color=colour,
+                size=8,
+            )
+        axes.set_yticks(range(len(ticks[0])), [f"{value:g}" for value in ticks[0]])
+        axes.set_xticks(range(len(ticks[1])), [f"{value:g}" for value in ticks[1]])
+        axes.set(ylabel=swept[0], xlabel=swept[1], title=short_label(*_apart_from(_parts(group[0]), swept)))
+    figure.colorbar(image, ax=figure.axes, label=plain(quantity.title))
+    return figure
+
+
+def _history(objective: str, maximised: bool, values: Sequence[float]) -> Figure:
+    figure = Figure(figsize=(7.5, 4.4), layout="constrained")
+    axes, trials = figure.subplots(), range(1, len(values) + 1)
+    curves = axes.plot(trials, values, "o", alpha=0.7)
+    curves += axes.step(trials, (np.maximum if maximised else np.minimum).accumulate(values), where="post")
+    axes.set(xlabel="Trial", ylabel=plain(QUANTITIES[objective].title if objective in QUANTITIES else objective))
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.grid(alpha=0.3)
+    _add_legend(figure, curves, ["each trial", "the best so far"])
+    return figure
+
+
+def _boxes(table: Table, keys: Sequence[str]) -> Figure:
+    """A box for each line, with a dot for each scan and seed."""
+    lines = table.lines
     figure = Figure(figsize=(3.5 + 3.6 * max(len(keys), 1.2), min(1.6 + 0.34 * len(lines), 40)), layout="constrained")
     panels = figure.subplots(1, len(keys), squeeze=False, sharey=True)[0]
     for axes, key in zip(panels, keys, strict=True):
-        scores = [list(line.run.scores(key).values()) for line in lines]
+        scores = [[value for run in line.runs for value in run.scores(key).values()] for line in lines]
         for position, values in enumerate(scores):
             if len(values) > 1:
                 axes.boxplot(values, positions=[position], orientation="horizontal", widths=0.6, showfliers=False)
         dots = [(value, position) for position, values in enumerate(scores) for value in values]
         axes.scatter([value for value, _ in dots], [position for _, position in dots], s=14, alpha=0.7)
-        axes.set(xlabel=QUANTITIES[key].title, ylim=(len(lines) - 0.5, -0.5))
+        axes.set(xlabel=plain(table.quantity(key).title), ylim=(len(lines) - 0.5, -0.5))
         axes.grid(alpha=0.3)
-    panels[0].set_yticks(range(len(lines)), [_label(line.place.row, *line.place.column) for line in lines])
+    panels[0].set_yticks(range(len(lines)), [short_label(line.place.row, *line.place.column) for line in lines])
     return figure
 
 
@@ -138,7 +223,7 @@ def _time(lines: Sequence[Line]) -> Figure:
             axes.plot(count, value.mean, "o", color=colour, markerfacecolor="white" if value.extrapolated else colour)
     axes.set(xlabel="Slices (hollow: extrapolated)", ylabel="Seconds, with training", xscale="log", yscale="log")
     axes.grid(alpha=0.3)
-    _add_legend(figure, curves, [_label(line.place.row, *line.place.column) for line in lines])
+    _add_legend(figure, curves, [short_label(line.place.row, *line.place.column) for line in lines])
     return figure
 
 
@@ -146,13 +231,3 @@ def _add_legend(figure: Figure, curves: Sequence[Any], names: Sequence[str]) -> 
     """Left to find the names itself, Matplotlib would drop those that begin with an underscore."""
     if len(names) <= _MOST_IN_LEGEND:
         figure.legend(curves, names, loc="outside lower center", ncols=3, fontsize="small", frameon=False)
-
-
-def _label(*parts: str) -> str:
-    label = ", ".join(parts)
-    return _plain(label if len(label) <= _LONGEST_LABEL else f"{label[:20]}…{label[21 - _LONGEST_LABEL :]}")
-
-
-def _plain(text: str) -> str:
-    """Matplotlib would take what stands between dollar signs for a formula."""
-    return one_line(text).replace("$", r"\$")

@@ -11,7 +11,7 @@ SLICE_COUNTS = {"seconds_for_1": 1, "seconds_for_50": 50, "seconds_for_500": 500
 class Quantity:
     title: str
     style: str
-    higher_is_better: bool = False
+    higher_is_better: bool | None = False  # None is neither
 
 
 QUANTITIES = {
@@ -20,6 +20,13 @@ QUANTITIES = {
     "nrmse": Quantity("NRMSE", ".4f"),
     "nmse": Quantity("NMSE", ".5f"),
     "changing_psnr": Quantity("PSNR where it changes (dB)", ".2f", True),
+    "roi_psnr": Quantity("PSNR in the region (dB)", ".2f", True),
+    "roi_ssim": Quantity("SSIM in the region", ".4f", True),
+    "roi_nrmse": Quantity("NRMSE in the region", ".4f"),
+    "lpips": Quantity("LPIPS", ".4f"),
+    "sharpness": Quantity("Edge sharpness", ".3f", True),
+    "blur": Quantity("Blur", ".3f"),
+    "g_factor": Quantity("Mean g-factor", ".2f", None),
     "holdout_error": Quantity("Held-out error", ".4f"),
     "parameters": Quantity("Parameters", ",.0f"),
     "seconds": Quantity("Seconds a slice", ".3f"),

@@ -8,23 +8,23 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import yaml
 
-from mrirecon.compat.configs import upgraded
-from mrirecon.config.tree import flatten
-from mrirecon.config.yaml_files import FAST_LOADER, load_yaml
+from mrirecon.config.yaml_files import load_yaml
 from mrirecon.core.atomic import write_json
 from mrirecon.core.errors import DataError
 from mrirecon.core.grouping import grouped
+from mrirecon.core.subjects import named_subject
 from mrirecon.core.text import read_text
-from mrirecon.evaluation.metrics import CHANGING, METRICS
-from mrirecon.runs.folder import RunFolder
+from mrirecon.evaluation.metrics import CHANGING, G_FACTOR, METRICS
+from mrirecon.runs.folder import ADDED, RunFolder
 
 FORMAT_VERSION = 1
-SCORES = (*METRICS, CHANGING)
-BY_SLICE = (*SCORES, "holdout_error", "seconds")
+BASIC = (*METRICS, CHANGING)
+SEARCH_FILE = "trials.csv"
 COST_FILE = "cost.json"
 STUDY_SUFFIX = ".experiment.json"
 
@@ -44,11 +44,51 @@ class Run:
         scoring = (self.metrics[key] for key in ("protocol", "combine", "data", "simulated"))
         return (*scoring, self.settings["dataset.name"], tuple(sorted(self.slices)))
 
+    @property
+    def score_names(self) -> list[str]:
+        return _score_names(self.metrics)
+
+    @property
+    def by_slice(self) -> list[str]:
+        """The figures that each slice has."""
+        return [*self.score_names, "holdout_error", "seconds"]
+
+    @property
+    def seeds(self) -> tuple[int, int]:
+        return self.settings["seed"], self.data_seed
+
+    @property
+    def data_seed(self) -> int:
+        return self.settings["seed"] if (own := self.settings.get("sampling.seed")) is None else own
+
+    @property
+    def samples(self) -> str:
+        """Equal for runs that are given the same samples of a scan, as far as their settings tell."""
+        keys = [key for key in self.settings if key in ("R", "acs") or key.startswith(("sampling.", "dataset."))]
+        return repr([self.data_seed, *(self.settings[key] for key in keys if key != "sampling.seed")])
+
+    @property
+    def subjects(self) -> dict[str, Any]:
+        """For each input, a key that is equal for one person. Runs of earlier releases tell by their names alone."""
+        pattern = self.settings["training.subject_pattern"]
+        return self.metrics.get("subjects") or {name: named_subject(name, pattern) for name in self.metrics["volumes"]}
+
+    def by_subject(self, metric: str, subjects: Mapping[str, Any]) -> dict[Any, float]:
+        """The mean of each subject's scores."""
+        pairs = [
+            (subjects[unit if isinstance(unit, str) else unit[0]], value) for unit, value in self.scores(metric).items()
+        ]
+        return {found[0][0]: fmean(value for _, value in found) for found in grouped(pairs, lambda pair: pair[0])}
+
     def scores(self, metric: str) -> dict[Any, float]:
         """The scores behind the run's mean: of volumes or slices, as its protocol says. The rest is by slice."""
-        by_volume = self.metrics["protocol"] != "per_slice" and metric in SCORES
+        by_volume = self.metrics["protocol"] != "per_slice" and metric in self.score_names
         units: Mapping[Any, Any] = self.metrics["volumes"] if by_volume else self.slices
         return {unit: values[metric] for unit, values in units.items() if values.get(metric) is not None}
+
+
+def _score_names(metrics: Mapping[str, Any]) -> list[str]:
+    return [*BASIC, *metrics.get(ADDED, ()), *([G_FACTOR] if G_FACTOR in metrics else [])]
 
 
 def read_run(path: Path) -> Run:
@@ -58,16 +98,17 @@ def read_run(path: Path) -> Run:
         if (path / COST_FILE).is_file():
             metrics = _read_versioned(path / COST_FILE) | metrics
         rows = (
-            dict.fromkeys(BY_SLICE[len(METRICS) : -1], "") | row
+            dict.fromkeys([*_score_names(metrics)[len(METRICS) :], "holdout_error"], "") | row
             for row in csv.DictReader(io.StringIO(read_text(path / "metrics.csv")))
         )
         slices = {
             (re.sub(r"^'(?=[=+\-@\t\n])", "", row["file"]), int(row["slice"])): {
-                key: float(row[key]) if row[key] else None for key in BY_SLICE
+                key: float(row[key]) if row[key] else None
+                for key in (*_score_names(metrics), "holdout_error", "seconds")
             }
             for row in rows
         }
-        settings = upgraded(flatten(yaml.load(read_text(path / "config.yaml"), FAST_LOADER)))
+        settings = folder.settings()
         settings |= {"method.revision": metrics["revision"]} if "revision" in metrics else {}  # the checkpoint's
         run = Run(folder, settings, metrics | {"preset": settings["preset"]}, slices)
         if len(slices) < metrics["scans"] or not run.protocol:
@@ -89,6 +130,16 @@ def searched_keys(runs: Iterable[Run]) -> set[str]:
     """The keys of the searches that these runs are trials of, from the record that Hydra's sweeper leaves."""
     records = {run.folder.path.parent.parent / "optimization_results.yaml" for run in runs}
     return {key for path in records if path.is_file() for key in load_yaml(path).get("best_params") or ()}
+
+
+def search_history(runs: Iterable[Run]) -> tuple[str, bool, list[float]] | None:
+    """If these are the trials of one search: its objective, whether that is maximised, and each trial's value."""
+    path, *others = {run.folder.path.parent.parent / SEARCH_FILE for run in runs}
+    if others or not path.is_file():
+        return None
+    with _parsing(path):
+        trials = list(csv.DictReader(io.StringIO(read_text(path))))
+        return trials[0]["objective"], trials[0]["direction"] == "maximize", [float(row["value"]) for row in trials]
 
 
 @dataclass(frozen=True)

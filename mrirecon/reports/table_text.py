@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mrirecon.reports.estimates import MeanEstimate
-from mrirecon.reports.quantities import QUANTITIES
-from mrirecon.reports.tables import Line, Table
+from mrirecon.reports.estimates import Inference
+from mrirecon.reports.lines import Line
+from mrirecon.reports.notes import OUTSIDE, POST_PROCESSING
+from mrirecon.reports.tables import Table
 from mrirecon.runs.folder import csv_text
 
 LABEL_COLUMNS = 2
@@ -47,13 +48,17 @@ def grid(table: Table, with_time: bool = False) -> list[list[Entry]]:
     columns = {
         "Setting": [Entry(line.column) for line in lines],
         "Method": [Entry(line.place.row) for line in lines],
-        "Achieved R": [Entry(f"{(rate := line.run.metrics['achieved_R']):.2f}", rate) for line in lines],
+        "Achieved R": [Entry(f"{(rate := line.mean_of('achieved_R')):.2f}", rate) for line in lines],
         "n": [Entry(str(count := _count(line, keys)), count) for line in lines],
     }
-    for key in keys:
-        columns[QUANTITIES[key].title] = [_mean(line, key) for line in lines]
+    if pooled := any(len(line.seeds) > 1 for line in lines):
+        columns["Seeds"] = [Entry(str(len(line.seeds)), len(line.seeds)) for line in lines]
+    for key, quantity in ((key, table.quantity(key)) for key in keys):
+        columns[quantity.title] = [_mean(line, key, quantity.style) for line in lines]
+        if pooled and key == keys[0] and key in lines[0].run.score_names:
+            columns["Its interval"] = [Entry(_bounds(line.interval(key), quantity.style) or "–") for line in lines]
         if any(line.differences.get(key) for line in lines):
-            columns[_DIFFERENCE + QUANTITIES[key].title] = [_difference(line, key) for line in lines]
+            columns[_DIFFERENCE + quantity.title] = [_difference(line, key, quantity.style) for line in lines]
     for heading in table.study.published:
         if any(texts := [table.published(heading, line) for line in lines]):
             columns[_PUBLISHED + heading] = [Entry(text or "–") for text in texts]
@@ -70,7 +75,7 @@ def one_line(text: str) -> str:
 def as_plain_text(table: Table) -> str:
     """Plain text: the measured figures alone, with a star on the best, and what a reader must know to compare them."""
     cells = _aligned(_part(table), one_line, "{} *")
-    notes = [note for note in table.notes if note is table.notes[0] or note.startswith("Post-processing")]
+    notes = [note for note in table.notes if note is table.notes[0] or note.startswith((POST_PROCESSING, OUTSIDE))]
     rows = ("  ".join(row).rstrip() for row in cells)
     return "\n".join([one_line(table.study.title), *rows, *map(one_line, [*notes, *_departures(table)])])
 
@@ -131,38 +136,46 @@ def _latex_table(caption: str, rows: list[list[Entry]], notes: str) -> str:
 
 def _record(number: int, table: Table, line: Line) -> dict[str, Any]:
     record = {"table": number, "setting": line.column, "method": line.place.row, "n": _count(line, table.quantities)}
-    record |= {key: line.run.metrics[key] for key in ("achieved_R", "preset", "protocol", "combine", "simulated")}
+    record |= {"seeds": len(line.seeds), "subjects": len(set(line.run.subjects.values()))}
+    record["achieved_R"] = line.mean_of("achieved_R")
+    record |= {key: line.run.metrics[key] for key in ("preset", "protocol", "combine", "simulated")}
     record["base"] = line.is_base
     for key in table.quantities:
         if value := line.values[key]:
             record |= {key: value.mean, f"{key}_sd": value.sd, f"{key}_best": key in line.best}
             record |= {f"{key}_extrapolated": True} if value.extrapolated else {}
+        if value and key in line.run.score_names and (mean := line.interval(key)) and mean.interval:
+            record |= {f"{key}_mean_low": mean.interval[0], f"{key}_mean_high": mean.interval[1]}
         if difference := line.differences.get(key):
             low, high = difference.interval or (None, None)
             record |= {f"{key}_difference": difference.mean, f"{key}_low": low, f"{key}_high": high}
+            record |= {f"{key}_p": difference.p, f"{key}_p_wilcoxon": difference.p_wilcoxon}
     published = {f"published: {heading}": table.published(heading, line) for heading in table.study.published}
-    return record | published | {"departures": line.departures, "run": line.place.run}
+    given = "fitted" if line.run.settings.get("method.scale") == "fit" and "external" in line.run.metrics else None
+    record |= {"scale": given} if given else {}
+    return record | published | {"departures": line.departures, "run": " ".join(place.run for place, _ in line.seeds)}
 
 
 def _count(line: Line, keys: Sequence[str]) -> int:
     return max((value.n for key in keys[:1] if (value := line.values[key])), default=0)
 
 
-def _mean(line: Line, key: str) -> Entry:
-    value, style = line.values[key], QUANTITIES[key].style
-    if value is None:
+def _mean(line: Line, key: str, style: str) -> Entry:
+    if (value := line.values[key]) is None:
         return Entry("–")
     spread = "" if value.sd is None else f" ± {value.sd:{style}}"
     return Entry(f"{value.mean:{style}}{spread}{' †' if value.extrapolated else ''}", value.mean, key in line.best)
 
 
-def _difference(line: Line, key: str) -> Entry:
-    value: MeanEstimate | None = line.differences.get(key)
-    if value is None:
+def _difference(line: Line, key: str, style: str) -> Entry:
+    if (value := line.differences.get(key)) is None:
         return Entry("base", 0) if line.is_base else Entry("–")
-    style, interval = f"+{QUANTITIES[key].style}", value.interval
-    bounds = "" if interval is None else f" [{interval[0]:{style}}, {interval[1]:{style}}]"
-    return Entry(f"{value.mean:{style}}{bounds}", value.mean)
+    test = "" if value.p is None else "p < 0.001" if value.p < 0.001 else f"p = {value.p:.2g}"
+    return Entry(" ".join(filter(None, [f"{value.mean:+{style}}", _bounds(value, f"+{style}"), test])), value.mean)
+
+
+def _bounds(value: Inference | None, style: str) -> str:
+    return f"[{value.interval[0]:{style}}, {value.interval[1]:{style}}]" if value and value.interval else ""
 
 
 def _aligned(rows: list[list[Entry]], escape: Callable[[str], str], bold: str) -> list[list[str]]:

@@ -3,15 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import h5py
 import numpy as np
 
 from mrirecon.core.grouping import grouped
-from mrirecon.evaluation.figures import ERROR_GAIN, grey, heat, save_panels, white_level
-from mrirecon.reports.table_text import one_line
-from mrirecon.reports.tables import Line, Table
+from mrirecon.evaluation.figures import ERROR_GAIN, white_level
+from mrirecon.reports.lines import Line
+from mrirecon.reports.tables import Table
 from mrirecon.runs.export.plane_layout import PlaneLayout
 
 
@@ -23,6 +22,7 @@ class Panel:
     score: str
     image: np.ndarray
     reference: np.ndarray | None
+    is_uncertainty: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,14 @@ class View:
         return white_level(first.image if first.reference is None else first.reference)
 
 
-def views(table: Table, count: int, frames: int = 1) -> Iterator[View]:
+def views(table: Table, count: int, frames: int = 1, only: tuple[str, int] | None = None) -> Iterator[View]:
     """Views of up to `count` evenly spread slices for each setting. Runs without their images are left out.
 
     With more than one of `frames`, the middle scan's series is shown in their place, as a movie of at most so many.
     """
     scans = list(table.lines[0].run.slices)
     count = min(count, len(scans))
-    chosen = [scans[len(scans) * (2 * index + 1) // (2 * count)] for index in range(count)]
+    chosen = [only] if only else [scans[len(scans) * (2 * index + 1) // (2 * count)] for index in range(count)]
     middle = scans[len(scans) // 2]
     movie = _movie(table.lines[0], middle, frames)
     for lines in grouped(table.lines, lambda line: line.column):
@@ -55,16 +55,6 @@ def views(table: Table, count: int, frames: int = 1) -> Iterator[View]:
         for scan in chosen:
             if panels := [panel for line in lines for panel in _panels(line, scan)]:
                 yield View(lines[0].column, f"{scan[0]}, slice {scan[1]}", panels)
-
-
-def save_view(path: Path, view: View) -> None:
-    """Draw the reference and the results in one window, over their error maps."""
-    white, reference = view.white, view.panels[0].reference
-    columns = {} if reference is None else {f"reference; errors x{ERROR_GAIN} below": [grey(reference, white)]}
-    for panel in view.panels:
-        errors = [] if panel.reference is None else [heat(np.abs(panel.image - panel.reference), white / ERROR_GAIN)]
-        columns[one_line(f"{panel.title}  {panel.score}")] = [grey(panel.image, white), *errors]
-    save_panels(path, columns)
 
 
 def _plane(line: Line, scan: tuple[str, int]) -> int:
@@ -96,4 +86,4 @@ def _panels(line: Line, scan: tuple[str, int], movie: Sequence[int] = ()) -> lis
     except OSError:
         return []
     own = Panel(line.place.row, "" if psnr is None else f"{psnr:.2f} dB, SSIM {ssim or 0:.3f}", image, reference)
-    return [own, *(Panel(line.place.row, f"likely error x{ERROR_GAIN}", values, None) for values in uncertainty)]
+    return [own, *(Panel(line.place.row, f"likely error x{ERROR_GAIN}", item, None, True) for item in uncertainty)]

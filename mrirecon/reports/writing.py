@@ -3,14 +3,17 @@
 import json
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from importlib import metadata
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
 from mrirecon.core.atomic import write_json, write_text, writing
-from mrirecon.core.errors import DataError
+from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.text import abridged
 from mrirecon.reports.results import FORMAT_VERSION
 from mrirecon.reports.table_text import as_csv, as_latex, as_markdown
 from mrirecon.reports.tables import Table
@@ -19,10 +22,31 @@ from mrirecon.runs.folder import csv_text
 PAGE = "report.html"
 _RECORD = "report.json"
 _FILES = ("table.md", "table.csv", "table.tex", "runs.csv", PAGE)
-_PICTURES = ("plot_[0-9]*.png", "plot_[0-9]*.pdf", "quality_[0-9]*.png", "quality_[0-9]*.pdf", "images_[0-9]*.png")
+_PICTURES = [
+    f"{name}_[0-9]*.{kind}" for name in ("plot", "heatmap", "history", "quality", "images") for kind in ("png", "pdf")
+]
+_MOST_PANELS, _MOST_FIGURES = 17, 6  # of a sweep, whose figures for print would otherwise be neither legible nor quick
 
 
-def write_report(folder: Path, tables: Sequence[Table], only_if_changed: bool = False) -> bool:
+@dataclass(frozen=True)
+class Shown:
+    """What the figures for print show: a slice as `[INPUT:]NUMBER`, and the inset as `(y, x, side)`."""
+
+    scan: str | None = None
+    inset: Sequence[int] | None = None
+
+    def within(self, table: Table) -> tuple[str, int] | None:
+        if self.scan is None:
+            return None
+        (name, _, number), scans = self.scan.rpartition(":"), list(table.lines[0].run.slices)
+        if found := [scan for scan in scans if str(scan[1]) == number and name in ("", scan[0])]:
+            return found[0]
+        raise ConfigError(f"slice={self.scan} is none of the table's: {abridged([f'{a}:{b}' for a, b in scans], 8)}.")
+
+
+def write_report(
+    folder: Path, tables: Sequence[Table], only_if_changed: bool = False, shown: Shown | None = None
+) -> bool:
     """Write a report, and say whether it did. An earlier one is replaced, and anyone else's files are left alone."""
     contents = {"format_version": FORMAT_VERSION, "mrirecon": metadata.version("mrirecon"), "runs": run_records(tables)}
     texts = {
@@ -39,7 +63,7 @@ def write_report(folder: Path, tables: Sequence[Table], only_if_changed: bool = 
         _clear(folder)
         for name, text in texts.items():
             write_text(folder / name, text)
-        _draw(folder, tables)
+        _draw(folder, tables, shown or Shown())
         write_json(folder / _RECORD, contents)
     return True
 
@@ -47,10 +71,11 @@ def write_report(folder: Path, tables: Sequence[Table], only_if_changed: bool = 
 def run_records(tables: Sequence[Table]) -> list[dict[str, Any]]:
     """For each run, its labels and every number of its `metrics.json`."""
     return [
-        {"run": line.place.run, "setting": line.column, "method": line.place.row}
-        | {key: value for key, value in line.run.metrics.items() if isinstance(value, int | float | None)}
+        {"run": place.run, "setting": line.column, "method": place.row, "seed": run.settings["seed"]}
+        | {key: value for key, value in run.metrics.items() if isinstance(value, int | float | None)}
         for table in tables
         for line in table.lines
+        for place, run in line.seeds
     ]
 
 
@@ -73,16 +98,18 @@ def _clear(folder: Path) -> None:
         path.unlink()
 
 
-def _draw(folder: Path, tables: Sequence[Table]) -> None:
+def _draw(folder: Path, tables: Sequence[Table], shown: Shown) -> None:
     from mrirecon.reports.page import page
-    from mrirecon.reports.plots import save_plot, save_quality_plot
-    from mrirecon.reports.views import save_view, views
+    from mrirecon.reports.plots import save_plots
+    from mrirecon.reports.print_figure import save_print_figure
+    from mrirecon.reports.views import views
 
-    plots = [(folder / f"plot_{number}.png", folder / f"quality_{number}.png") for number in range(1, len(tables) + 1)]
-    for number, (table, (plot, quality)) in enumerate(zip(tables, plots, strict=True), 1):
-        save_plot(plot, table)
-        save_quality_plot(quality, table)
-        # Only an experiment has a base row, and few enough rows for one picture.
-        for index, view in enumerate(views(table, 1) if table.study.base else (), 1):
-            save_view(folder / f"images_{number}_{index}.png", view)
+    plots = [save_plots(folder, number, table) for number, table in enumerate(tables, 1)]
+    for number, table in enumerate(tables, 1):
+        is_experiment, simulated = bool(table.study.base), table.lines[0].run.metrics["simulated"]
+        every = views(table, 1, only=shown.within(table))
+        for index, view in enumerate(every if is_experiment else islice(every, _MOST_FIGURES), 1):
+            if is_experiment or len(view.panels) <= _MOST_PANELS:
+                caption = ", ".join(filter(None, [view.scan, view.setting, "simulated k-space" * simulated]))
+                save_print_figure(folder / f"images_{number}_{index}", view, caption, shown.inset)
     write_text(folder / PAGE, page(tables, plots))

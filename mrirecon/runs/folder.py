@@ -6,20 +6,26 @@ import json
 import shlex
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
 
+from mrirecon.compat.configs import upgraded
 from mrirecon.compat.run_folders import RENAMED, holds_renamed_run, holds_unwatched_code, is_earlier
+from mrirecon.config.tree import flatten
+from mrirecon.config.yaml_files import FAST_LOADER
 from mrirecon.core.atomic import remove_unfinished, write_json, write_text, writing
 from mrirecon.core.errors import DataError
 from mrirecon.core.text import read_text
 from mrirecon.core.version import FORMAT_VERSION
 
+ADDED = "added_scores"
+"""The entry of metrics.json that says which further scores a run has."""
 _RESULTS = ("metrics.json", "reconstructions", "unfinished", "checkpoints")
 _OURS = (*_RESULTS, "config.yaml", "metrics.csv", "curves.csv", "figures", "fields")
 
@@ -68,6 +74,10 @@ class RunFolder:
     def reconstruction(self, name: str) -> Path:
         return self.path / "reconstructions" / f"{name}.h5"
 
+    def kspace(self, name: str) -> Path:
+        """The stem of an input's exported samples."""
+        return self.path / "kspace" / name
+
     def figure(self, name: str) -> Path:
         return self.path / "figures" / f"{name}.png"
 
@@ -76,6 +86,21 @@ class RunFolder:
 
     def metrics(self) -> dict[str, Any]:
         return self._read("metrics.json")
+
+    def settings(self) -> dict[str, Any]:
+        """Its config in today's terms, with dotted keys."""
+        try:
+            return upgraded(flatten(yaml.load(read_text(self.path / "config.yaml"), FAST_LOADER)))
+        except (AttributeError, RecursionError, yaml.YAMLError):
+            raise DataError(
+                f"{self.path} is damaged or not mrirecon's. Delete it, and run its command again."
+            ) from None
+
+    def started(self) -> datetime:
+        """When it was begun. Earlier releases did not say, so for their runs it is when the record was written."""
+        with suppress(KeyError, TypeError, ValueError):
+            return datetime.fromisoformat(self._read("run.json")["started"]).astimezone()
+        return datetime.fromtimestamp((self.path / "run.json").stat().st_mtime).astimezone()
 
     def require_own(self, identity: str) -> None:
         """Refuse a folder that holds anything of another run's. One that failed before any result may be reused."""
@@ -92,7 +117,9 @@ class RunFolder:
             self.require_own(identity)
             # An earlier release's run keeps its version, by which its own command finds it again.
             if not self.complete and not (is_earlier(self.path) and self.identity() == identity):
-                write_json(self.path / "run.json", {"format_version": FORMAT_VERSION, "identity": identity})
+                started = self.started() if self.identity() == identity else datetime.now().astimezone()
+                record = {"format_version": FORMAT_VERSION, "identity": identity}
+                write_json(self.path / "run.json", record | {"started": started.isoformat(timespec="seconds")})
                 write_text(self.path / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
             yield
 
@@ -128,14 +155,14 @@ class RunFolder:
         return contents
 
 
-def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Rows as CSV. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+def csv_text(rows: Sequence[Mapping[str, Any]], guard: bool = True) -> str:
+    """Rows as CSV. With `guard`, text that a spreadsheet would take for a formula gets an apostrophe in front."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list({key: None for row in rows for key in row}), lineterminator="\n")
     writer.writeheader()
     for row in rows:
         risky = {key for key, value in row.items() if isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))}
-        writer.writerow({key: f"'{value}" if key in risky else value for key, value in row.items()})
+        writer.writerow({key: f"'{value}" if guard and key in risky else value for key, value in row.items()})
     return text.getvalue()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import shutil
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,29 +15,35 @@ import torch
 from mrirecon.compat.configs import for_identity
 from mrirecon.compat.run_folders import as_begun, is_earlier
 from mrirecon.config.departures import departures, describe_departures
+from mrirecon.config.traits import traits
 from mrirecon.config.tree import Config, flatten
 from mrirecon.core.devices import select_device
-from mrirecon.core.errors import CalibrationError
+from mrirecon.core.errors import CalibrationError, DataError
 from mrirecon.core.memory import peak_memory_mb
 from mrirecon.core.text import counted
 from mrirecon.data.formats.detect import Format
 from mrirecon.data.formats.guards import import_extra
 from mrirecon.data.source import Selection, select, tell_findings
 from mrirecon.evaluation.metrics import METRICS, mean_of
-from mrirecon.pipeline.configured import stages
+from mrirecon.pipeline.configured import as_sampled, stages
 from mrirecon.pipeline.pipeline import Pipeline
 from mrirecon.pipeline.reading import Reader
 from mrirecon.pipeline.result import Record
 from mrirecon.runs.export.formats import export
+from mrirecon.runs.export.kspace import is_written, write_problem
+from mrirecon.runs.external import ExternalImages
 from mrirecon.runs.folder import RunFolder
 from mrirecon.runs.folder_store import FolderStore
+from mrirecon.runs.further_scores import FurtherScores
 from mrirecon.runs.identity import Watch, data_digest, digest, fingerprint, with_contents
 from mrirecon.runs.monitor import logging_to, versions
 from mrirecon.runs.processes import Processes
+from mrirecon.runs.source_copy import keep_source
 from mrirecon.runs.tracking import Tracker, track
 from mrirecon.runs.volumes import Volume
 from mrirecon.runs.wandb_client import is_trial
 from mrirecon.runs.weights import Weights
+from mrirecon.training.splits import subject_of
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +79,7 @@ class Job:
         settings = {key: tree[key] for key in ("preset", "R", "acs", "seed", "combine", "holdout", "protocol")}
         groups = ("method", "sampling", "dataset", *self.config.parts)
         settings |= {group: with_contents(group, tree[group]) for group in groups}
-        settings |= {"correct": tree["correct"]} if tree["correct"] else {}
+        settings |= {key: tree[key] for key in ("correct", "replicas") if tree[key]}
         settings |= {"coils": tree["coils"] | {"cache": None}, "dataset": settings["dataset"] | {"path": None}}
         for key in self.weights.configured.other_weights:  # they count among the weights
             del settings["method"][key]
@@ -94,6 +101,16 @@ class Job:
         """The watch on its files. A checkpoint is read whole before it counts, and so needs no watching."""
         sources = [source for source, _ in self.inputs]
         return Watch.of(self.config.tree, sources, filter(None, self.weights.configured.other_weights.values()))
+
+    @cached_property
+    def scores(self) -> FurtherScores:
+        run = self.config.run
+        return FurtherScores(run.metrics, run.roi, run.vgg16_path)
+
+    @cached_property
+    def external(self) -> ExternalImages | None:
+        is_given = traits(self.config.name("method")).get("given_images")
+        return ExternalImages(self.config.tree["method"], self.inputs) if is_given else None
 
     def as_begun(self) -> Job:
         """This job, or the same with an earlier release's defaults if that began it in this place."""
@@ -136,6 +153,9 @@ class Job:
         folder = self.folder
         if "dicom" in self.config.run.export:
             import_extra("pydicom", "dicom", "export=[dicom]")
+        self.scores.check(folder, [source.info.name for source, _ in self.inputs])
+        if self.external is not None and self.weights.configured.method:
+            log.debug(f"Images: {self.external.files}")  # a missing one is refused before the folder is made
         trial = self.sweep is None and is_trial()  # its agent needs the scores, whoever computed them
         with folder.claim(self.identity, self.config.public(), wait or trial):
             if not folder.complete:
@@ -145,8 +165,10 @@ class Job:
                     except CalibrationError as error:
                         raise CalibrationError(f"{error} {self._calibration_advice()}") from error
             elif trial:
+                self.scores.add_to(folder)
                 with self._tracked() as tracker:
                     tracker.summarise(folder.metrics())
+            self.scores.add_to(folder)
             self._export()
         return folder.metrics()
 
@@ -166,21 +188,34 @@ class Job:
     def _compute(self, device: torch.device, tracker: Tracker) -> None:
         config, run = self.config, self.config.run
         self._introduce(device)
+        keep_source(config, self.folder.path / "source")
         self.weights.check_coils(self.inputs)
-        method, trained = self.weights.method(self.folder.path, device, tracker)
+        method, trained = self.weights.method(self.folder.path, device, tracker, self.inputs)
         store = FolderStore(self.folder, "field" in run.export, self.watch.check)
         executor = Processes(tracker, config.build("device").processes, heavy=run.preset == "paper")
         pipeline = Pipeline(*stages(config, method, device, cache=self.cache), store, executor)
         summaries = {}
         for position in pipeline.run([(Reader(source, config), indices) for source, indices in self.inputs]):
             source, indices = self.inputs[position]
-            summaries[source.info.name] = Volume(store, source.info, indices).gather(run.protocol)
+            try:
+                summaries[source.info.name] = Volume(store, source.info, indices, self.external).gather(run.protocol)
+            except DataError:
+                for results in (
+                    ("unfinished", "reconstructions") if self.external else ()
+                ):  # mended images need the folder
+                    shutil.rmtree(self.folder.path / results, ignore_errors=True)
+                raise
             tracker.picture(self.folder.figure(source.info.name))
         rows = [row for summary in summaries.values() for row in summary["rows"]]
         metrics = self._metrics(summaries, rows, device) | trained | {"processes": executor.most_used}
-        metrics["data_wait_share"] = _waiting_share(summaries, metrics)
+        metrics |= (
+            _of_external(summaries, metrics)
+            if self.external
+            else {"data_wait_share": _waiting_share(summaries, metrics)}
+        )
         self.folder.finish(metrics, rows, [row for summary in summaries.values() for row in summary.get("curves", ())])
-        tracker.summarise(metrics)
+        self.scores.add_to(self.folder)
+        tracker.summarise(self.folder.metrics())
 
     def _introduce(self, device: torch.device) -> None:
         config = self.config
@@ -224,11 +259,23 @@ class Job:
             "threads": torch.get_num_threads(),
             "versions": versions(),
             "volumes": volumes,
+            "subjects": self._subjects(),
             "corrections": {name: first for name, found in records.items() if (first := _first_findings(found))},
         }
 
+    def _subjects(self) -> dict[str, int]:
+        """A number for each input, which is equal for those of one person."""
+        settings, numbers = self.config.build("training"), dict[str, int]()
+        return {
+            source.info.name: numbers.setdefault(subject_of(source, settings), len(numbers))
+            for source, _ in self.inputs
+        }
+
     def _export(self) -> None:
-        formats = [name for name in self.config.run.export if name != "field"]
+        for source, indices in self.inputs if "kspace" in self.config.run.export else ():
+            if not is_written(stem := self.folder.kspace(source.info.name)):
+                write_problem(stem, source.info, indices, as_sampled(self.config, source, indices))
+        formats = [name for name in self.config.run.export if name not in ("field", "kspace")]
         for source, _ in self.inputs if formats else ():
             info, path = source.info, self.folder.reconstruction(source.info.name)
             export(path, formats, dict(info.bart_dimensions), from_dicom=info.format == Format.DICOM)
@@ -238,6 +285,15 @@ def _first_findings(scans: list[Record]) -> list[str]:
     """The first of each kind, by the key that ends it."""
     texts = [text for scan in scans for text in scan.findings]
     return list({text.rpartition("(")[2]: text for text in reversed(texts)}.values())[::-1]
+
+
+def _of_external(summaries: dict[str, Any], metrics: dict[str, Any]) -> dict[str, Any]:
+    given = [summary["external"] for summary in summaries.values()]
+    facts = {key: [item for one in given for item in one[key]] for key in ("scales", "doubts")}
+    return {
+        "seconds": metrics["seconds"] or None,
+        "external": facts | {"digest": digest([one["digest"] for one in given])},
+    }
 
 
 def _waiting_share(summaries: dict[str, Any], metrics: dict[str, Any]) -> float:

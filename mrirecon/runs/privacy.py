@@ -16,6 +16,7 @@ _PRIVATE_KEYS = {
     "maps",
     "cache",
     "backbone",
+    "roi",
     "subject_pattern",
 }
 

@@ -4,7 +4,7 @@ import json
 import math
 import shutil
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import h5py
@@ -19,8 +19,9 @@ from mrirecon.evaluation.figures import Profiles, draw_sampling, save_comparison
 from mrirecon.evaluation.metrics import change_over_time
 from mrirecon.pipeline.result import Point, Record
 from mrirecon.runs.export.plane_layout import TIMES, PlaneLayout, store_layout
+from mrirecon.runs.external import ExternalImages
 from mrirecon.runs.folder_store import STORED_IMAGES, FolderStore
-from mrirecon.runs.scoring import Scorer
+from mrirecon.runs.scoring import Scorer, StoredPlanes
 
 Rows = list[dict[str, Any]]
 
@@ -32,6 +33,7 @@ class Volume:
     store: FolderStore
     info: SourceInfo
     indices: Sequence[int]
+    external: ExternalImages | None = None
 
     def gather(self, protocol: str) -> dict[str, Any]:
         """Write the file and the pictures. Returns the volume's `scores`, `scans`, `rows` and `curves`."""
@@ -42,15 +44,22 @@ class Volume:
             with atomic_path(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
                 for position, record in enumerate(records):
                     self._append(file, position, record)
-                file.attrs.update(format_version=FORMAT_VERSION, simulated=self.info.simulated)
+                file.attrs.update(
+                    format_version=FORMAT_VERSION, simulated=self.info.simulated, scored_square=self.info.scored_square
+                )
                 file["slices"] = list(self.indices)
                 store_layout(file, self.info, list(self.indices))
+                given = self.external and self.external.put(file, self.info, self.indices, records[0].grid)
+                if self.external:
+                    records = [replace(record, seconds=self.external.settings["seconds"] or 0) for record in records]
                 scores, rows = self._score(file, records, protocol)
+                shown = _middle_scan(file, records)
                 profiles = _profiles(file, len(records) // 2)
             curves = [self._curves(position, record, rows) for position, record in enumerate(records)]
-            self._draw(records, rows, curves, profiles)
+            self._draw(records, rows, curves, profiles, shown)
             points = [point for scan in curves for curve in scan for point in curve]
-            write_json(summary, {"scores": scores, "scans": list(map(asdict, records)), "rows": rows, "curves": points})
+            scans = list(map(asdict, records))
+            write_json(summary, {"scores": scores, "scans": scans, "rows": rows, "curves": points, "external": given})
         shutil.rmtree(self.store.scans(name), ignore_errors=True)
         return json.loads(summary.read_text("utf-8"))
 
@@ -86,7 +95,7 @@ class Volume:
     def _score(self, file: h5py.File, records: list[Record], protocol: str) -> tuple[Any, Rows]:
         planes = PlaneLayout.of(file)
         depth, axes, places = planes.depth, planes.layout.axes, planes.layout.places.tolist()
-        scorer = Scorer(file, protocol, square=self.info.scored_square)
+        scorer = Scorer(StoredPlanes(file, self.info.scored_square), protocol)
         scores, by_plane = scorer(
             [record.scored for record in records for _ in range(depth)],
             [str(place[:-1]) for place in places],
@@ -99,7 +108,8 @@ class Volume:
             where |= dict(zip((*axes[:-1], "position"), place, strict=True)) if len(axes) > 1 else {}
             timed = {stored: getattr(planes.layout, name) for stored, name in TIMES.items() if len(axes) > 1}
             where |= {stored: float(times[plane]) for stored, times in timed.items() if times is not None}
-            facts = {"achieved_R": record.achieved_R, "seconds": record.seconds / depth}
+            is_timed = record.seconds or not self.external
+            facts = {"achieved_R": record.achieved_R, "seconds": record.seconds / depth if is_timed else None}
             details = record.planes[plane % depth] if record.axis == 0 else record.details
             rows.append(where | by_plane[plane] | facts | details)
         return scores, rows
@@ -129,7 +139,12 @@ class Volume:
         return [{"file": self.info.name, "slice": row and row["slice"]} | where | point._asdict() for point in points]
 
     def _draw(
-        self, records: list[Record], rows: Rows, every_curve: list[list[Rows]], profiles: Profiles | None
+        self,
+        records: list[Record],
+        rows: Rows,
+        every_curve: list[list[Rows]],
+        profiles: Profiles | None,
+        image: np.ndarray,
     ) -> None:
         middle, depth, folder = len(records) // 2, len(rows) // len(records), self.store.folder
         record, row = records[middle], rows[middle * depth + depth // 2]
@@ -141,10 +156,11 @@ class Volume:
             save_comparison(
                 folder.figure(self.info.name),
                 sampling=(f"{label}, simulated" if self.info.simulated else label, pattern),
-                images={"zero-filled": piece["zero_filled"], title: piece["reconstruction"]},
+                images={"zero-filled": piece["zero_filled"], title: image},
                 reference=piece.get("reference"),
                 uncertainty={"spread between fits": piece.get("spread"), "likely error": piece.get("likely_error")},
                 profiles=profiles,
+                g_factor=piece.get("g_factor"),
             )
         fitted = middle if record.series is None else self.indices.index(record.series)
         with self._piece(self.indices[fitted]) as piece:
@@ -154,6 +170,12 @@ class Volume:
         if losses:  # a plot takes longer than a quick method, whose curve the report shows
             plots = {name: points for name, points in (("loss", losses), ("PSNR (dB)", scores)) if points}
             save_curves(folder.figure(f"{self.info.name}.convergence"), plots, ("PSNR (dB)",))
+
+
+def _middle_scan(file: h5py.File, records: list[Record]) -> np.ndarray:
+    depth, middle = len(file["reconstruction"]) // len(records), len(records) // 2
+    planes = file["reconstruction"][middle * depth : (middle + 1) * depth]
+    return planes[0] if len(records[middle].grid) == 2 else planes
 
 
 def _profiles(file: h5py.File, scan: int) -> Profiles | None:

@@ -16,12 +16,11 @@ from mrirecon.core import storage
 from mrirecon.core.atomic import atomic_path
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.method import Method
-from mrirecon.core.seeding import seeded
 from mrirecon.data.source import Selection
 from mrirecon.evaluation.figures import save_curves
 from mrirecon.pipeline.configured import Configured
 from mrirecon.pipeline.examples import training_examples
-from mrirecon.pipeline.pretrained import Trained, load_trained, read_checkpoint
+from mrirecon.pipeline.pretrained import Trained, first_network, load_trained, read_checkpoint
 from mrirecon.runs.folder import locked
 from mrirecon.runs.identity import Watch, data_digest, digest, fingerprint, with_contents
 from mrirecon.runs.monitor import Bar
@@ -59,13 +58,15 @@ class Weights:
         config = self.config
         if config.tree["dataset"].get("volume"):
             raise ConfigError(f"method={config.name('method')} trains on 2D slices. Set dataset.volume=false.")
-        return make_splits(config.build("dataset"), config.build("training"), config.run.seed, self.sweep is not None)
+        return make_splits(config.build("dataset"), config.build("training"), config.data_seed, self.sweep is not None)
 
     @cached_property
     def identity(self) -> str:
         """The identity: equal when the weights are. A model for several accelerations has one, whichever is tested."""
         if not self.trains:
-            return digest(list(map(fingerprint, self.files)))
+            start = self.configured.method.start() if self.configured.untrained else None
+            untrained = ["untrained", self.config.tree["training"]["mixed_precision"], start and fingerprint(start)]
+            return digest([*map(fingerprint, self.files), *(untrained if self.configured.untrained else ())])
         tree, method = for_identity(self.config.public()), self.configured.method
         settings = {key: tree[key] for key in ("seed", "acs")}
         settings["sampling"] = with_contents("sampling", tree["sampling"])
@@ -102,10 +103,12 @@ class Weights:
         if isinstance(method, Trainable) and method.fixed_coils() and checkpoint:
             require_count(self.config, inputs, checkpoint["coils"])
 
-    def method(self, run_folder: Path, device: torch.device, tracker: Tracker) -> tuple[Method, dict[str, Any]]:
+    def method(
+        self, run_folder: Path, device: torch.device, tracker: Tracker, inputs: Selection
+    ) -> tuple[Method, dict[str, Any]]:
         """The method with its weights, trained first if need be, and the facts of those."""
         if not self.trains:
-            ready = self.configured.with_weights(device)
+            ready = self.configured.with_weights(device, lambda: inputs[0][0].coils(inputs[0][1][0]))
             if not isinstance(ready, Trained):
                 return ready, {}
             return ready, {key: getattr(ready.method, key) for key in ready.method.stored_settings} | _size(ready)
@@ -128,11 +131,7 @@ class Weights:
         shared = self.sweep is not None and not settings.augment  # no other cell has use for mirrored maps
         examples, validation = training_examples(config, self.splits, (self.sweep if shared else folder) / "cache")  # type: ignore[operator]
         coils = validation[0].measured.coils
-        with seeded("weights", config.run.seed):
-            try:
-                network = method.network(coils).to(device)
-            except ValueError as error:
-                raise ConfigError(f"The method.* settings describe no network: {error}") from None
+        network = first_network(method, coils, config.run.seed).to(device)
         size = sum(parameter.numel() for parameter in network.parameters())
         log.info(f"Training {size:,} parameters on {len(examples.scans)} slices. {self.splits.note}")
         learner = Learner(method, network, settings, ProcessGroup.from_environment())

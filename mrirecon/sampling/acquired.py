@@ -6,7 +6,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration
 from mrirecon.core.readouts import readout_kind
 from mrirecon.core.scan import Sampled, Scan
-from mrirecon.sampling.base import Sampling, add_noise, full_scan, with_reference
+from mrirecon.sampling.base import Sampling, full_scan, with_noise, with_reference
 from mrirecon.sampling.spoke_subsets import evenest_spokes, keep_spokes, require_spokes
 
 
@@ -17,7 +17,7 @@ class Acquired(Sampling):
     R: Acceleration = 1.0
 
     def apply(self, scan: Scan, seed: int, noise_seed: int) -> Sampled:
-        measured = replace(scan.acquired, crop=scan.output_shape)
+        measured = with_noise(replace(scan.acquired, crop=scan.output_shape), scan.noise, noise_seed)
         if measured.trajectory is not None:
             held, kind = len(measured.trajectory), readout_kind(measured.trajectory)
             if self.R == 1 and measured.origin.frame is not None:  # its series has more
@@ -26,7 +26,7 @@ class Acquired(Sampling):
                 require_spokes(held, scan.name or "this scan", "Check the file's axes with mrirecon inspect.", kind)
                 return Sampled(measured)
             count = require_spokes(int(held / self.R), f"R={self.R:g} of {held} {kind}s", "Lower R.", kind)
-            return keep_spokes(scan, evenest_spokes(measured.trajectory, count))
+            return keep_spokes(scan, evenest_spokes(measured.trajectory, count), noise_seed)
         if self.R != 1:
             raise ConfigError(
                 f"sampling=acquired uses a Cartesian scan as it is, so R={self.R:g} does not apply. Leave R out, or "
@@ -35,8 +35,7 @@ class Acquired(Sampling):
         if not measured.fully_sampled:
             return Sampled(measured)
         coil_images, reference = full_scan(scan)
-        noisy = replace(measured, kspace=add_noise(measured.kspace, scan.noise, noise_seed))
-        return with_reference(noisy, scan, coil_images, reference)
+        return with_reference(measured, scan, coil_images, reference)
 
 
 class AsMeasured(Acquired):

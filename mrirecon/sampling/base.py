@@ -66,10 +66,9 @@ def undersample_by_mask(scan: Scan, make_mask: Callable[[], Tensor], noise_seed:
     acquired = scan.acquired
     assert acquired.mask is not None
     mask = acquired.mask & make_mask()
-    kspace = add_noise(acquired.kspace, scan.noise, noise_seed) * mask
     # Separate calibration lines would hand the method more of the centre than the mask allows.
-    measured = replace(acquired, kspace=kspace, mask=mask, calibration=None, crop=scan.output_shape)
-    return with_reference(measured, scan, coil_images, reference)
+    measured = replace(acquired, kspace=acquired.kspace * mask, mask=mask, calibration=None, crop=scan.output_shape)
+    return with_reference(with_noise(measured, scan.noise, noise_seed), scan, coil_images, reference)
 
 
 def with_reference(measured: Measurement, scan: Scan, coil_images: Tensor, reference: Tensor) -> Sampled:
@@ -78,8 +77,18 @@ def with_reference(measured: Measurement, scan: Scan, coil_images: Tensor, refer
     return Sampled(measured, reference if independent else None, coil_images)
 
 
-def add_noise(kspace: Tensor, level: float, seed: int) -> Tensor:
+def with_noise(measured: Measurement, level: float, seed: int) -> Measurement:
+    """With noise on its samples and calibration lines, correlated between the coils as its own is known to be."""
     if not level:
-        return kspace
-    noise = torch.randn(*kspace.shape, 2, generator=generator("noise", seed))
-    return kspace + level * torch.view_as_complex(noise)
+        return measured
+
+    def noisy(kspace: Tensor, taken: Tensor | None, *stream: str) -> Tensor:
+        noise = torch.view_as_complex(torch.randn(*kspace.shape, 2, generator=generator("noise", seed, *stream)))
+        if (covariance := measured.noise_covariance) is not None:
+            values, vectors = torch.linalg.eigh(covariance.to(noise.dtype))
+            noise = torch.tensordot(vectors * (values.clamp_min(0) / values.mean()).sqrt(), noise, 1)
+        return kspace + level * (noise if taken is None else noise * taken)
+
+    lines = measured.calibration
+    calibration = None if lines is None else noisy(lines, (lines != 0).any(0), "calibration")
+    return replace(measured, kspace=noisy(measured.kspace, measured.mask), calibration=calibration)

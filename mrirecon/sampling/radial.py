@@ -16,7 +16,7 @@ from mrirecon.core.scan import Measurement, Sampled, Scan
 from mrirecon.core.seeding import generator
 from mrirecon.physics.fourier import crop_like_fastmri, pad_like_fastmri
 from mrirecon.physics.nufft import Nufft
-from mrirecon.sampling.base import GOLDEN, Sampling, add_noise, frame_of, full_scan
+from mrirecon.sampling.base import GOLDEN, Sampling, frame_of, full_scan, with_noise
 from mrirecon.sampling.spoke_subsets import keep_spokes, nearest_spokes, require_spokes
 
 _GOLDEN_MEANS = (0.6823278038280193, 0.4655712318767680)  # azimuth and height (Chan et al., 2009)
@@ -46,7 +46,7 @@ class Radial(Sampling):
         acquired, frame = scan.acquired, frame_of(scan)
         if acquired.trajectory is not None:
             wanted = self.angles(self._count(len(acquired.trajectory)), seed, frame=frame)
-            return keep_spokes(scan, nearest_spokes(acquired.trajectory, wanted))
+            return keep_spokes(scan, nearest_spokes(acquired.trajectory, wanted), noise_seed)
         return simulate_readouts(
             scan, lambda shape: self.trajectory(shape, seed, frame), noise_seed, self.geometry == "stack"
         )
@@ -118,11 +118,11 @@ def simulate_readouts(
     nufft = plan(trajectory.double().cpu().numpy().tobytes(), tuple(trajectory.shape), shape)
     parts = coil_images.split(max(_SIMULATED_AT_ONCE // math.prod(shape), 1))
     kspace = torch.cat([nufft.forward(images.to(torch.complex128)).to(images) for images in parts])
-    measured = Measurement(add_noise(kspace, scan.noise, noise_seed), shape, trajectory=trajectory, crop=kept)
+    measured = Measurement(kspace, shape, trajectory=trajectory, crop=kept)
     measured = replace(measured, noise_covariance=acquired.noise_covariance, exact_trajectory=True)
     if acquired.maps is not None:
         measured = replace(measured, maps=reframe(acquired.maps))
-    return Sampled(measured, reference, coil_images)
+    return Sampled(with_noise(measured, scan.noise, noise_seed), reference, coil_images)
 
 
 @lru_cache(maxsize=2)

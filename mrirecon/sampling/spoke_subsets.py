@@ -13,6 +13,7 @@ from mrirecon.core.scan import Sampled, Scan
 from mrirecon.physics.fourier import crop_like_fastmri, root_sum_of_squares
 from mrirecon.physics.operators import DataTerm
 from mrirecon.physics.solvers import conjugate_gradient, iterate
+from mrirecon.sampling.base import with_noise
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +72,7 @@ def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
     return first if widest_gap(first) < _MOST_GAP_RATIO * widest_gap(spread) else spread
 
 
-def keep_spokes(scan: Scan, spokes: Tensor) -> Sampled:
+def keep_spokes(scan: Scan, spokes: Tensor, noise_seed: int) -> Sampled:
     """Undersample to these spokes, with the least-squares image of all of them as the reference."""
     acquired = scan.acquired
     assert acquired.trajectory is not None
@@ -88,6 +89,5 @@ def keep_spokes(scan: Scan, spokes: Tensor) -> Sampled:
     )
     reference = crop_like_fastmri(root_sum_of_squares(coil_images), scan.output_shape or acquired.shape)
     kspace, trajectory = acquired.kspace[:, spokes], acquired.trajectory[spokes]
-    return Sampled(
-        replace(acquired, kspace=kspace, trajectory=trajectory, crop=scan.output_shape), reference, coil_images
-    )
+    measured = replace(acquired, kspace=kspace, trajectory=trajectory, crop=scan.output_shape)
+    return Sampled(with_noise(measured, scan.noise, noise_seed), reference, coil_images)

@@ -10,6 +10,7 @@ import torch
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.seeding import generator
 from mrirecon.core.settings import TrainingSettings
+from mrirecon.core.subjects import named_subject
 from mrirecon.data.formats.detect import Format
 from mrirecon.data.source import Selection, Source, select
 
@@ -52,7 +53,9 @@ def make_splits(dataset: Any, settings: TrainingSettings, seed: int, remember: b
     subjects = {name: _subjects(sources, settings) for name, sources in parts.items()}
     for first, second in (("train", "validation"), ("train", "test"), ("validation", "test")):
         if both := subjects[first] & subjects[second]:
-            names = [source.info.name for source in parts[first] + parts[second] if _subject(source, settings) in both]
+            names = [
+                source.info.name for source in parts[first] + parts[second] if subject_of(source, settings) in both
+            ]
             by_header = any(source.info.subject in both for source in parts[first])
             fix = "training.split_by=name" if by_header else "training.subject_pattern"
             raise ConfigError(
@@ -85,20 +88,17 @@ def named_folders(path: str | None) -> dict[str, str]:
     return found if "train" in found else {}
 
 
-def _subject(source: Source, settings: TrainingSettings) -> str:
+def subject_of(source: Source, settings: TrainingSettings) -> str:
+    """A key that is equal for the inputs of one person: from the header, or else from the name."""
     return (settings.split_by != "name" and source.info.subject) or _named_subject(source, settings)
 
 
 def _named_subject(source: Source, settings: TrainingSettings) -> str:
-    try:
-        match = re.search(settings.subject_pattern, source.info.name, re.IGNORECASE)
-    except re.error as error:
-        raise ConfigError(f"training.subject_pattern is not a regular expression: {error}.") from None
-    return match.group().lower() if match else source.info.name
+    return named_subject(source.info.name, settings.subject_pattern)
 
 
 def _subjects(sources: list[Source], settings: TrainingSettings) -> set[str]:
-    return {_subject(source, settings) for source in sources}
+    return {subject_of(source, settings) for source in sources}
 
 
 def _ordered_subjects(sources: list[Source], settings: TrainingSettings) -> list[str]:
@@ -107,10 +107,10 @@ def _ordered_subjects(sources: list[Source], settings: TrainingSettings) -> list
     A DICOM series has no name of its own.
     """
     ranked = [
-        ((_subject if source.info.format == Format.DICOM else _named_subject)(source, settings), source)
+        ((subject_of if source.info.format == Format.DICOM else _named_subject)(source, settings), source)
         for source in sources
     ]
-    return list(dict.fromkeys(_subject(source, settings) for _, source in sorted(ranked, key=lambda pair: pair[0])))
+    return list(dict.fromkeys(subject_of(source, settings) for _, source in sorted(ranked, key=lambda pair: pair[0])))
 
 
 def _split_by_subject(
@@ -129,7 +129,7 @@ def _split_by_subject(
     for left, name in reversed(list(enumerate(shares))):
         count = min(max(round(len(subjects) * shares[name] / sum(shares.values())), 1), len(shuffled) - left)
         taken, shuffled = (shuffled[:count], shuffled[count:]) if left else (shuffled, [])
-        parts[name] = [source for source in sources if _subject(source, settings) in taken]
+        parts[name] = [source for source in sources if subject_of(source, settings) in taken]
     return parts
 
 

@@ -13,6 +13,7 @@ from mrirecon.core.atomic import atomic_path
 from mrirecon.data.formats.guards import import_extra
 from mrirecon.runs.export.plane_layout import PlaneLayout
 
+SCALED_BY = "Magnitude times "
 _WARNING = "NOT FOR DIAGNOSIS"
 _WHITE = 2**15 - 1  # some viewers take every pixel for signed
 # How viewers expect a sagittal, a coronal and an axial image: the directions of a column and of a row.
@@ -50,7 +51,7 @@ def write_dicom(folder: Path, magnitude: h5py.Dataset, planes: PlaneLayout, upri
                 "InstanceNumber": instance,
                 "SeriesDescription": " ".join([f"{_WARNING} mrirecon", *names])[:64],
                 "ImageComments": f"{_WARNING}. A research reconstruction.",
-                "DerivationDescription": f"Magnitude times {scale:.9g}",
+                "DerivationDescription": f"{SCALED_BY}{scale:.9g}",
                 "ManufacturerModelName": "mrirecon",
                 "SoftwareVersions": version("mrirecon"),
                 "WindowCenter": round(white * scale / 2),

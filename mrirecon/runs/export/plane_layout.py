@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,6 +28,8 @@ def store_layout(file: h5py.File, info: SourceInfo, scans: list[int]) -> None:
     for stored, name in TIMES.items():
         if (times := getattr(layout, name)) is not None:
             file[stored] = times[scans]
+    if info.bart_dimensions:
+        file.attrs["bart_dimensions"] = json.dumps(dict(info.bart_dimensions))
     if info.voxel_size is not None:
         file.attrs["voxel_size"] = info.voxel_size
 
@@ -50,13 +53,24 @@ class PlaneLayout:
         """Read it from a results file. One of the first release has only the numbers of its slices."""
         count = len(file["reconstruction"])
         scans = file["series"][()] if "series" in file else np.reshape(file.get("slices", range(count)), (-1, 1))
-        depth, axes = count // len(scans), tuple(file.attrs.get("series_axes", "slice").split(","))
-        places = np.repeat(scans, depth, 0)
-        places[:, -1] = places[:, -1] * depth + np.arange(count) % depth
-        affines = np.concatenate([of_planes(affine, depth) for affine in file["affine"]]) if "affine" in file else None
-        times = {name: np.repeat(file[stored][()], depth) for stored, name in TIMES.items() if stored in file}
-        layout = Layout(axes, places, affines, int(file.attrs.get("space", SCANNER)), **times)
-        return cls(layout, depth, file.attrs.get("voxel_size"))
+        axes, space = tuple(file.attrs.get("series_axes", "slice").split(",")), int(file.attrs.get("space", SCANNER))
+        times = {name: file[stored][()] for stored, name in TIMES.items() if stored in file}
+        layout = Layout(axes, scans, file["affine"][()] if "affine" in file else None, space, **times)
+        return cls.of_scans(layout, range(len(scans)), count // len(scans), file.attrs.get("voxel_size"))
+
+    @classmethod
+    def of_scans(
+        cls, layout: Layout, scans: Sequence[int], depth: int, voxel_size: np.ndarray | None = None
+    ) -> PlaneLayout:
+        """That of some of a source's scans."""
+        chosen = list(scans)
+        places = np.repeat(layout.places[chosen], depth, 0)
+        places[:, -1] = places[:, -1] * depth + np.arange(len(places)) % depth
+        affines = layout.affines
+        affines = None if affines is None else np.concatenate([of_planes(affines[scan], depth) for scan in chosen])
+        known = {name: getattr(layout, name) for name in TIMES.values()}
+        times = {name: np.repeat(values[chosen], depth) for name, values in known.items() if values is not None}
+        return cls(Layout(layout.axes, places, affines, layout.space, **times), depth, voxel_size)
 
     def stacks(self) -> list[list[int]]:
         """The planes of each echo, frame and so on, in the order in which they were chosen."""
