@@ -17,6 +17,8 @@ def _offline(monkeypatch, tmp_path_factory):
     home = tmp_path_factory.getbasetemp() / "home"
     for name in ("NETRC", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
         monkeypatch.setenv(name, str(home / name))
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    monkeypatch.setenv("HF_HOME", str(home / "huggingface"))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
 
 

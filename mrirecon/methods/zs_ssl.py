@@ -24,9 +24,11 @@ from mrirecon.networks.unrolled import ResNetDenoiser, Unrolled
 from mrirecon.optimisers.groups import Group, Rate
 from mrirecon.physics.data_consistency import data_consistency
 from mrirecon.physics.fourier import resize
+from mrirecon.physics.noise import regularisation_weight
 from mrirecon.physics.operators import DataTerm, fourier_operator
-from mrirecon.physics.solvers import first_estimate
+from mrirecon.physics.solvers import iterate, least_squares_near
 
+_DAMPING = 0.001, 0.5  # on a clean scan, and for each unit of noise: those of method=sense
 _KEPT_CENTRE = 4  # the side of the square that is never held out
 _OFF_THE_GRID, _PER_PIXEL = 5, 12  # what a coil's pixel costs on spokes, and the network's, in Cartesian coil pixels
 
@@ -75,7 +77,7 @@ class ZsSsl:
         return replace(result(), details=details)
 
     def apply(self, network: Unrolled, data: DataTerm, start: Tensor | None = None) -> Tensor:
-        start = first_estimate(data, self.sense_iterations) if start is None else start
+        start = _start(data, self.sense_iterations) if start is None else start
         with mixed_precision(start.device, self.mixed_precision):
             return network(start, data)
 
@@ -116,7 +118,7 @@ class _Split:
     @cached_property
     def problem(self) -> tuple[DataTerm, Tensor]:
         with torch.no_grad():
-            return (data := DataTerm(self.given)), first_estimate(data, self.sense_iterations)
+            return (data := DataTerm(self.given)), _start(data, self.sense_iterations)
 
     def loss(self, method: ZsSsl, network: Unrolled) -> Tensor:
         data, start = self.problem
@@ -124,6 +126,12 @@ class _Split:
         wanted = torch.view_as_real(self.asked.kspace)
         error = torch.view_as_real(fourier.forward(data.operator.expand(method.apply(network, data, start)))) - wanted
         return (error.norm() / wanted.norm() + error.abs().sum() / wanted.abs().sum()) / 2
+
+
+def _start(data: DataTerm, iterations: int) -> Tensor:
+    """The zero-filled image, or SENSE with a damping that follows the noise."""
+    damping = regularisation_weight(data.measured, *_DAMPING)
+    return iterate(least_squares_near(data, None, damping), iterations) if iterations else data.zero_filled
 
 
 def _part(measured: Measurement, chosen: Tensor) -> Measurement:

@@ -1,6 +1,5 @@
 """Model-based unrolled networks: a learned denoiser in turns with a least-squares step to the data (MoDL)."""
 
-from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -65,7 +64,8 @@ class ResNetDenoiser(nn.Module):
 class Unrolled(nn.Module):
     """z = D(x), then x = (AᴴWA + λ)⁻¹(AᴴWy + λz), `unrolls` times with the same D and a learned λ.
 
-    Each solve takes `iterations` of conjugate gradients: from zero as published, or with `warm` from z.
+    Each solve takes `iterations` of conjugate gradients: from zero as published, or with `warm` from z. A warm
+    one is far from exact, so its gradient is taken through its iterations.
     """
 
     def __init__(self, denoiser: nn.Module, unrolls: int, iterations: int, warm: bool) -> None:
@@ -77,7 +77,10 @@ class Unrolled(nn.Module):
         for _ in range(self.unrolls):
             denoised = to_complex(self.denoiser(channels_last(to_channels(image[None]))))[0]
             with without_autocast(image.device):
-                image = _DataConsistency.apply(denoised, self.weight, data, self.iterations, self.warm)
+                if self.warm:
+                    image = denoised - _solved(data, self.weight, data.gradient(denoised), self.iterations)
+                else:
+                    image = _DataConsistency.apply(denoised, self.weight, data, self.iterations)
         return image
 
     @torch.no_grad()
@@ -85,24 +88,22 @@ class Unrolled(nn.Module):
         self.weight.clamp_(min=_LEAST_WEIGHT)
 
 
+def _solved(data: DataTerm, weight: Tensor, right: Tensor, iterations: int) -> Tensor:
+    return iterate(conjugate_gradient(lambda image: data.operator.normal(image) + weight * image, right), iterations)
+
+
 class _DataConsistency(torch.autograd.Function):
     """The least-squares step, whose gradient is another such solve (section III-C of Aggarwal et al.)."""
 
     @staticmethod
-    def forward(context: Any, anchor: Tensor, weight: Tensor, data: DataTerm, iterations: int, warm: bool) -> Tensor:
-        def solve(right: Tensor) -> Tensor:
-            normal: Callable[[Tensor], Tensor] = data.operator.normal
-            return iterate(conjugate_gradient(lambda image: normal(image) + weight * image, right), iterations)
-
-        image = anchor - solve(data.gradient(anchor)) if warm else solve(data.zero_filled + weight * anchor)
-        context.solve, context.normal, context.warm = solve, data.operator.normal, warm
+    def forward(context: Any, anchor: Tensor, weight: Tensor, data: DataTerm, iterations: int) -> Tensor:
+        image = _solved(data, weight, data.zero_filled + weight * anchor, iterations)
+        context.data, context.iterations = data, iterations
         context.save_for_backward(anchor - image, weight)
         return image
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
-        (gap, weight), gradient = context.saved_tensors, gradient.resolve_conj()
-        solved = context.solve(gradient)
-        # The two are equal for an exact solve. After few iterations only the first keeps what the data cannot see.
-        of_anchor = gradient - context.normal(solved) if context.warm else weight * solved
-        return of_anchor, inner(solved, gap), None, None, None
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        gap, weight = context.saved_tensors
+        solved = _solved(context.data, weight, gradient.resolve_conj(), context.iterations)
+        return weight * solved, inner(solved, gap), None, None

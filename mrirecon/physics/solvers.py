@@ -26,11 +26,16 @@ def conjugate_gradient(
     while True:
         mapped = normal(direction)
         curvature = inner(direction, mapped)
-        step = torch.where((power > floor) & (curvature > 0), power / curvature, 0)
+        step = _ratio(power, curvature, (power > floor) & (curvature > 0))
         solution, residual = solution + step * direction, residual - step * mapped
         previous, power = power, inner(residual, residual)
-        direction = residual + torch.where(step > 0, power / previous, 0) * direction
+        direction = residual + _ratio(power, previous, step > 0) * direction
         yield solution
+
+
+def _ratio(above: Tensor, below: Tensor, valid: Tensor) -> Tensor:
+    """0 unless `valid`, and then with a gradient of 0, not NaN."""
+    return above * valid / torch.where(valid, below, 1)
 
 
 def preconditioned_solution(

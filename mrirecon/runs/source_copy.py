@@ -18,3 +18,5 @@ def keep_source(config: Config, folder: Path) -> None:
     for path, text in (item for target in targets for item in imported_source(target).items()):
         with atomic_path(folder / path) as temporary:
             temporary.write_bytes(text)
+        for package in path.parents[:-1]:  # an empty one is no part of the identity
+            (folder / package / "__init__.py").touch()

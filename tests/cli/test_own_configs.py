@@ -183,9 +183,17 @@ def test_info_tells_where_each_option_comes_from(command):
     [
         (
             "sampli",
-            ["sampling.angle_range=", "sampling.geometry=", "sampling.scheme=", "sampling.spokes=", "sampling="],
+            [
+                "sampling.angle_range=",
+                "sampling.geometry=",
+                "sampling.per_frame=",
+                "sampling.scheme=",
+                "sampling.seed=",
+                "sampling.spokes=",
+                "sampling=",
+            ],
         ),
-        ("method=cs_", ["method=cs_tv", "method=cs_wavelet"]),
+        ("method=cs_", ["method=cs_low_rank", "method=cs_temporal", "method=cs_tv", "method=cs_wavelet"]),
         ("-m method=siren,ra", ["method=siren,raki"]),
         ("-cd conf +method=qu", ["+method=quick"]),
         ("method=cs_tv method.it", ["method.iterations="]),
@@ -204,6 +212,6 @@ def test_completion(command, line, expected):
 def test_bash_completes_through_hydras_script():
     script = (
         f'PATH="{Path(sys.executable).parent}:$PATH"; eval "$(mrirecon -sc install=bash)"; '
-        'COMP_LINE="mrirecon sampling=gol" COMP_POINT=21 COMP_CWORD=1; hydra_bash_completion; echo "${COMPREPLY[@]}"'
+        'COMP_LINE="mrirecon sampling=spi" COMP_POINT=21 COMP_CWORD=1; hydra_bash_completion; echo "${COMPREPLY[@]}"'
     )
-    assert subprocess.run(["bash", "-c", script], capture_output=True, text=True).stdout.strip() == "sampling=golden"
+    assert subprocess.run(["bash", "-c", script], capture_output=True, text=True).stdout.strip() == "sampling=spiral"

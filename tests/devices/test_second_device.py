@@ -26,6 +26,12 @@ CASES = {
     "cs_temporal": [f"{CINE} method.iterations=3"],
     "cs_low_rank": [f"{CINE} method.iterations=3 holdout=score"],
     "dynamic_inr": [f"{CINE} {FIT} export=[field]", f"{CINE} {FIT} sampling=golden_lines R=3 dataset.coils=1"],
+    "zs_ssl": [
+        f"{LINES} {FIT} method.splits=2 replicas=2",
+        f"{SPOKES} {FIT} preset=paper method.blocks=1 method.unrolls=1 method.splits=1",
+    ],
+    "modl": [f"{LINES} {TRAIN} method.unrolls=2", f"{SPOKES} {TRAIN} preset=paper method.unrolls=1 method.width=4"],
+    "e2e_varnet": [f"{LINES} {TRAIN} method.cascades=2"],
     "raki": [f"{LINES} method.steps=2"],
     "residual_raki": [f"{LINES} method.steps=2 preset=paper"],
     "kspace_inr": [f"{SPOKES} {FIT} method.batch_size=64", f"{SPOKES} {FIT} method.network=pixels"],
@@ -62,7 +68,7 @@ def there():
 
 
 def test_every_method_has_a_case():
-    assert set(CASES) == set(options("method"))
+    assert set(CASES) == set(options("method")) - {"external"}
 
 
 @pytest.mark.parametrize("kind", ["mixed", "numpy", "generator", "double"])

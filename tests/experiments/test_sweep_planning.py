@@ -31,7 +31,7 @@ def labels(line):
         ("R", "range(2,8,2)", ["2", "4", "6"]),
         ("dataset.noise", "range(0,0.9,0.3)", ["0.0", "0.3", "0.6"]),
         ("R", "range(3,2,-0.5)", ["3.0", "2.5"]),
-        ("method", "glob(cs_*)", ["cs_tv", "cs_wavelet"]),
+        ("method", "glob(cs_*)", ["cs_low_rank", "cs_temporal", "cs_tv", "cs_wavelet"]),
         ("dataset.slices", "[1,2]", ["[1,2]"]),
         ("dataset.slices", "[1,2],3:5", ["[1,2]", "3:5"]),
         ("dataset.path", "my scans (new)/007,é.h5", ["my scans (new)/007", "é.h5"]),

@@ -34,7 +34,7 @@ COLUMNS = [
 ZERO_FILLED = [0.135, 0.148, 0.257, 0.228, 0.143, 0.153, 0.149, 0.131]  # its NRMSE in each column
 FROM_BLACK = ("siren", "imjense", "inr", "infusion", "nerf_radial", "kspace_inr")
 FOR_SERIES = ["cs_low_rank", "cs_temporal", "dynamic_inr"]  # which tests/series has
-FOR_SCANS = sorted(set(options("method")) - set(FOR_SERIES))
+FOR_SCANS = sorted(set(options("method")) - set(FOR_SERIES) - {"external"})
 
 
 def documented_matrix():

@@ -54,6 +54,8 @@ FITTED = {
         0.2,
         {"steps": 1200, "width": 64, "batch_size": 512, "learning_rate": 5e-4} | CAREFUL_INK,
     ),
+    ("zs_ssl", "fast"): ("lines", 11, {"steps": 10}),
+    ("zs_ssl", "paper"): ("lines", 3, {"steps": 30, "blocks": 1, "width": 16, "unrolls": 3, "splits": 5}),
     ("raki", "fast"): ("lines", 6, {"steps": 100}),
     ("raki", "paper"): ("lines", 3, {"steps": 400}),
     ("residual_raki", "fast"): ("lines", 9, {"steps": 100}),
@@ -63,7 +65,7 @@ LINES = "sampling=equispaced R=2 acs=8 dataset.coils=3"
 SPOKES = "sampling=golden R=8"
 ONE_COIL = "sampling=equispaced R=3 acs=4 dataset.coils=1 dataset.phase=false"  # physics adds nothing to zero filling
 BRIEF = "training.minutes=null training.epochs=null training.validations=2 training.validation_slices=1"
-UNTRAINED = "training.steps=1 training.optimiser=adam training.learning_rate=1e-30"
+UNTRAINED = "training.steps=0"
 SMALL_PRIOR = "method.blocks=1 training.batch_size=2"
 # method, preset: the sampling, the dB over zero filling, the dB over the same network untrained, and its settings
 TRAINED = {
@@ -87,6 +89,16 @@ TRAINED = {
         "training.steps=300 training.accelerations=null method.encoder_channels=16 method.encoder_blocks=1 "
         "method.features=32 method.frequencies=4 method.width=48 method.layers=3 method.skips=[2] "
         "training.learning_rate=5e-3 training.batch_size=1",
+    ),
+    ("modl", "fast"): (ONE_COIL, 0.5, 0.5, "training.steps=40 method.unrolls=3"),
+    ("modl", "paper"): (LINES, 3, 1, "training.steps=30 method.unrolls=2 method.width=16 method.iterations=5"),
+    ("e2e_varnet", "fast"): (LINES, 1, 1, "training.steps=40 method.cascades=3"),
+    ("e2e_varnet", "paper"): (
+        LINES,
+        0.5,
+        1,
+        "training.steps=80 method.cascades=2 method.width=4 method.pools=1 "
+        "method.maps_width=2 method.maps_pools=1 training.learning_rate=1e-2",
     ),
     ("reconformer", "fast"): (ONE_COIL, 0.6, 0.6, "training.steps=30 method.iterations=2 training.learning_rate=2e-3"),
     ("reconformer", "paper"): (
@@ -163,6 +175,7 @@ def test_every_preset_that_differs_is_listed():
 
     for method in set(options("method")) - {
         "zero_filled",
+        "external",
         "cs_temporal",
         "cs_low_rank",
         "dynamic_inr",

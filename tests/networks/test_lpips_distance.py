@@ -67,7 +67,7 @@ def test_the_shipped_weights_are_complete():
 
 def test_the_backbone_comes_from_the_hub_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path))
-    with pytest.raises(DataError, match=r"no file at .*checkpoints"):
+    with pytest.raises(DataError, match=r"could not be fetched .* method\.backbone"):
         load_lpips()
     state, previous = {"classifier.0.bias": torch.zeros(1)}, 3
     for channels, indices in TORCHVISION_LAYERS.items():
