@@ -10,4 +10,5 @@ dataset:
   volume: false  # treat the slices as one 3D scan
   acquisition: null  # keep only these files: AXT2, [CORPD_FBK,CORPDFS_FBK]; null is all
   coil_count: null  # keep only the files with this many coils: 16, [15,16]; null is all
+  whole_readout: false  # give the method the oversampled readout, as fastMRI's own networks were trained on
   noise: 0  # add noise: the standard deviation of its real and its imaginary part, as a share of the middle slice's peak

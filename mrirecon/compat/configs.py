@@ -64,7 +64,12 @@ _ADDED: dict[str, dict[str, Any]] = {
         for key in ("sequence", "centre_sample", "echo", "frame", "repetition", "set", "position", *_OF_SERIES)
     }
     | {"dataset.noise": 0},
-    "dataset=fastmri": {"dataset.acquisition": None, "dataset.coil_count": None, "dataset.noise": 0},
+    "dataset=fastmri": {
+        "dataset.acquisition": None,
+        "dataset.coil_count": None,
+        "dataset.noise": 0,
+        "dataset.whole_readout": False,
+    },
     "dataset=skm_tea": {"dataset.noise": 0},
     "method=kspace_inr": _FITTED | {"method.envelope_power": 1, "method.subdivision": 1, "method.reach": None},
     "method=raki": _RAKI,

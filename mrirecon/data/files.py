@@ -74,11 +74,12 @@ class FastMri:
     volume: bool = False
     acquisition: str | list[str] | None = None
     coil_count: Count | list[Count] | None = None
+    whole_readout: bool = False
     noise: Weight = 0
 
     def open(self) -> list[Source]:
         paths = choose_subset(find_inputs(self.path), self.path, self.acquisition, self.coil_count)
-        sources = _open_collection(paths, open_fastmri, self.slices)
+        sources = _open_collection(paths, partial(open_fastmri, whole_readout=self.whole_readout), self.slices)
         sources = [StackedSource(source, self.slices, readout_axis=1) for source in sources] if self.volume else sources
         return with_noise(sources, self.noise)
 

@@ -159,8 +159,11 @@ def test_an_uncropped_image_is_cropped_as_ours_are(command):
     with h5py.File(write_fastmri(Path("scan.h5")), "a") as file:
         full = np.stack([rss(ifft(kspace)) for kspace in file["kspace"]])
         file["reconstruction_rss"] = full[:, 4:20, 4:20]
-    np.save("back.npy", full[:, 4:20])
-    assert command("dataset=fastmri dataset.path=scan.h5 R=2 acs=6 method=external method.path=back.npy")["psnr"] > 100
+    line = "dataset=fastmri dataset.path=scan.h5 R=2 acs=6 method=external method.path=back.npy export=[kspace]"
+    for whole, image in (("true", full), ("false", full[:, 4:20])):
+        np.save("back.npy", image)
+        assert command(f"{line} dataset.whole_readout={whole} output={whole}")["psnr"] > 100
+        assert np.load(f"{whole}/kspace/scan.npz")["kspace"].shape[2:] == image.shape[1:]
 
 
 def test_a_table_states_the_fitted_scale_and_images_that_meet_two_samplings(command, ours):

@@ -36,6 +36,7 @@ class FastMriFile(FileSource):
     crop: tuple[int, int]
     acquired: np.ndarray
     sampled: np.ndarray
+    whole_readout: bool = False
 
     def coils(self, index: int) -> int:
         return self.kspace.sizes.get("coil", 1)
@@ -45,16 +46,17 @@ class FastMriFile(FileSource):
         lines = kspace.numpy().any(axis=(0, 1)) & self.sampled
         mask = np.tile(lines, (kspace.shape[1], 1))
         kspace = kspace if self.sampled.all() else kspace * torch.from_numpy(mask)
-        measured = cartesian_measurement(*crop_readout(kspace, mask, self.crop[0], (len(mask) - self.crop[0]) // 2))
+        rows = len(mask) if self.whole_readout else self.crop[0]
+        measured = cartesian_measurement(*crop_readout(kspace, mask, rows, (len(mask) - rows) // 2))
         if not measured.fully_sampled and not self.acquired.all() and not (lines & ~self.acquired).any():
-            measured = replace(measured, extent=torch.from_numpy(np.tile(self.acquired, (self.crop[0], 1))))
+            measured = replace(measured, extent=torch.from_numpy(np.tile(self.acquired, (rows, 1))))
         if self.reference is None:
             return Scan(measured, self.crop)
         reference = np.abs(self.reference.read((index, slice(None), slice(None))))
         return Scan(measured, self.crop, to_tensor(reference, f"the reference of slice {index}", np.float32))
 
 
-def open_fastmri(path: Path) -> FileSource:
+def open_fastmri(path: Path, whole_readout: bool = False) -> FileSource:
     """Open a fastMRI knee, brain, prostate or breast file, or one of M4Raw, which is laid out as the first two."""
     arrays = hdf5_arrays(path)
     stored = arrays.get("kspace")
@@ -96,7 +98,7 @@ def open_fastmri(path: Path) -> FileSource:
         voxel_size=voxel,
         subject=subject,
     )
-    return FastMriFile(info, kspace, reference, crop, _acquired_lines(lines, header), sampled)
+    return FastMriFile(info, kspace, reference, crop, _acquired_lines(lines, header), sampled, whole_readout)
 
 
 def _crop(shape: tuple[int, ...], reference: StoredArray | None, header: EncodingHeader | None) -> tuple[int, int]:
