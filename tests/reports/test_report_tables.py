@@ -16,7 +16,6 @@ from PIL import Image
 from scipy import stats
 from sweep_support import TINY, table_of, write_images
 
-from mrirecon.reports.estimates import estimate, paired_difference
 from mrirecon.reports.table_text import _latex, _markdown
 
 PAIR = f"-m method=zero_filled,cs_tv method.iterations=3 {TINY} dataset.slices=[8,14,20,26]"
@@ -25,19 +24,6 @@ PAIR = f"-m method=zero_filled,cs_tv method.iterations=3 {TINY} dataset.slices=[
 def slice_scores(folder, line, metric):
     with (Path(folder) / line["run"] / "metrics.csv").open() as file:
         return [float(row[metric]) for row in csv.DictReader(file)]
-
-
-@pytest.mark.parametrize("count", [2, 5, 200])
-def test_paired_intervals_are_scipys(count):
-    first, second = np.random.default_rng(count).normal(30, 2, (2, count)).tolist()
-    found = paired_difference(dict(enumerate(first)), dict(reversed(list(enumerate(second)))))
-    assert found.interval == pytest.approx(tuple(stats.ttest_rel(first, second).confidence_interval(0.95)))
-    assert estimate(first).sd == pytest.approx(stats.tstd(first))
-
-
-def test_other_scans_are_not_paired_and_one_has_no_interval():
-    assert paired_difference({"a": 1, "b": 2}, {"a": 1, "c": 2}) is None
-    assert paired_difference({"a": 3}, {"a": 1}).interval is None
 
 
 def test_a_table_agrees_with_its_runs(command, no_pictures):
@@ -50,8 +36,9 @@ def test_a_table_agrees_with_its_runs(command, no_pictures):
             mean == best(np.mean(scores, 1)) for mean in np.mean(scores, 1)
         ]
     other, base = sorted(lines, key=lambda line: float(line["psnr"]))
-    interval = stats.ttest_rel(*(slice_scores("out", line, "psnr") for line in (other, base))).confidence_interval()
-    assert (float(other["psnr_low"]), float(other["psnr_high"])) == pytest.approx(tuple(interval))
+    assert float(other["psnr_difference"]) == pytest.approx(float(other["psnr"]) - float(base["psnr"]))
+    assert other["psnr_low"] == other["psnr_p"] == ""  # the slices are of one subject
+    assert float(base["psnr_sd"]) == pytest.approx(stats.tstd(slice_scores("out", base, "psnr")))
     bold = f"{float(base['psnr']):.2f} ± {float(base['psnr_sd']):.2f}"
     assert f"**{bold}**" in Path("out/report/table.md").read_text("utf-8")
     assert rf"\textbf{{{_latex(bold)}}}" in Path("out/report/table.tex").read_text("utf-8")
