@@ -15,13 +15,18 @@ dataset:
   frame_interval: null  # milliseconds from frame to frame; null takes the file's times, if it has any
   echo_times: null  # likewise, as [1.2,2.4,3.6]
   key: null  # the variable or HDF5 path, if the file holds several arrays
-  axes: null  # in the file's order, from: y x z coil slice echo frame repetition set spoke sample complex
+  axes: null  # in the file's order, from: y x z coil slice echo frame repetition set average spoke sample complex
   domain: null  # kspace or image; null infers it
   centred: null  # which origins lie in the middle: both, kspace, image, neither (plain fft2), or a list by axis; null infers it
   maps: null  # coil sensitivities: FILE, VARIABLE or FILE:VARIABLE
+  calibration: null  # likewise the k-space of a separate reference scan, with its axes in the scan's order
+  field_map: null  # likewise the off-resonance of a non-Cartesian scan's pixels, in Hz
+  dwell_time: null  # microseconds from sample to sample, for field_map; null takes the file's
+  align: null  # false adds averages and the echoes of a train as they are, without bringing them into phase
   sequence: null  # a Pulseq .seq file, or none; null takes the one that is named like the scan
   trajectory: null  # radial coordinates: FILE (array or text table), VARIABLE or FILE:VARIABLE
-  trajectory_units: null  # cycles_per_fov (±N/2, as in BART), cycles_per_pixel (±0.5) or radians_per_pixel (±π)
+  trajectory_units: null  # cycles_per_fov (±N/2, as in BART), cycles_per_pixel (±0.5), radians_per_pixel (±π), cycles_per_metre or radians_per_metre
+  field_of_view: null  # millimetres, for a trajectory per metre: 240, [240,180], or with the thickness [5,240,180]
   image_size: null  # a radial scan's grid, 256 or [256,192]; null takes it from the trajectory
   angle_step: null  # degrees from spoke to spoke, or golden; describes a radial scan without a trajectory
   angle_start: null  # degrees of the first spoke, from image axis y towards x; null is 0

@@ -63,6 +63,7 @@ _ADDED: dict[str, dict[str, Any]] = {
         f"dataset.{key}": None
         for key in ("sequence", "centre_sample", "echo", "frame", "repetition", "set", "position", *_OF_SERIES)
     }
+    | {f"dataset.{key}": None for key in ("calibration", "field_map", "dwell_time", "field_of_view", "align")}
     | {"dataset.noise": 0},
     "dataset=fastmri": {
         "dataset.acquisition": None,

@@ -25,6 +25,7 @@ class Needs:
         single: whether it takes a single `Measurement`.
         flags: its details that are 1 or absent. Over the planes of a volume they become a share.
         estimators: those that its weights were trained with, if it must keep them.
+        off_resonance: whether its forward model takes a field map.
     """
 
     sampling: Literal["any", "radial", "cartesian"] = "any"
@@ -41,6 +42,7 @@ class Needs:
     single: bool = True
     flags: tuple[str, ...] = ()
     estimators: Estimators | None = None
+    off_resonance: bool = True
 
     def check(self, name: str, measured: Measurement) -> None:
         if self.sampling == "radial" and measured.trajectory is None:
@@ -53,6 +55,8 @@ class Needs:
                 f"method={name} needs Cartesian lines, and these samples are off the grid. Use sampling=equispaced on "
                 "a Cartesian scan, or a method such as auto."
             )
+        if not self.off_resonance and measured.field_map is not None:
+            raise ConfigError(f"method={name} has no model of dataset.field_map. Use a method such as auto.")
         if self.several_coils and measured.coils < 2:
             raise ConfigError(
                 f"method={name} needs several coils, and gets one. See dataset.coils and coils.compress; "

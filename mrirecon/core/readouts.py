@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _STRAIGHT = 0.95  # of a readout's length, the least that its ends lie apart
+_NEXT_SAMPLE = 1.5  # steps
 _NEARLY_FULL = 0.9
 _LEAST_SIDE = 0.2  # of the longer side of a spoke, the least that the shorter one has
 
@@ -50,6 +51,23 @@ def nyquist_diameter(trajectory: Tensor) -> float:
     radii, order = trajectory[:, 1:].norm(dim=-1).flatten().cpu().sort()
     travelled = trajectory.diff(dim=1).norm(dim=-1).flatten().cpu()[order].cumsum(0)
     return 2 * float((radii * (travelled >= _NEARLY_FULL * (1 if axes == 2 else 4 / 3) * math.pi * radii**axes)).max())
+
+
+def sample_clock(trajectory: Tensor) -> Tensor:
+    """`(readout, sample)`: the dwell times from the echo, where a readout comes nearest to the centre, to each sample.
+
+    A long readout may be stored in pieces, which then share one clock. A repeated sample takes no time.
+    """
+    steps, radii = trajectory.diff(dim=1).norm(dim=-1), trajectory.norm(dim=-1)
+    clock = torch.nn.functional.pad((steps > 0).cumsum(1), (1, 0)).float()
+    gaps = (trajectory[1:, 0] - trajectory[:-1, -1]).norm(dim=-1)
+    goes_on = (gaps < _NEXT_SAMPLE * steps[:-1, -1]) & (radii.amin(1) > 1).unfold(0, min(2, len(radii)), 1).any(1)
+    if not goes_on.any() or readout_kind(trajectory) is Readout.SPOKE:
+        return clock - clock.gather(1, radii.argmin(1, keepdim=True))
+    for rows in torch.arange(len(clock)).tensor_split((~goes_on).nonzero()[:, 0].cpu() + 1):
+        joined = clock[rows] + ((lengths := clock[rows, -1:] + 1).cumsum(0) - lengths)
+        clock[rows] = joined - joined.flatten()[radii[rows].argmin()]
+    return clock
 
 
 def _length(trajectory: Tensor) -> float:

@@ -21,6 +21,11 @@ from mrirecon.core.origin import Origin
 from mrirecon.core.precision import has_float64
 from mrirecon.core.readouts import full_readout_count
 
+_ARRAYS = (
+    *("kspace", "mask", "trajectory", "maps", "calibration", "extent"),
+    *("noise_covariance", "field_map", "sample_times"),
+)
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -39,6 +44,8 @@ class Measurement:
         second_maps: where the object folds over, soft SENSE's maps of its other layer. Set by calibration alone.
         noise_covariance: `(coil, coil)`, up to a factor. With it, the coils are prewhitened for the method.
         exact_trajectory: whether the positions are known to be right, so that no gradient delay is looked for.
+        field_map: float `shape`, the off-resonance f in hertz: a pixel's signal turns as exp(2πi f t).
+        sample_times: float `(spoke, sample)`, that t in seconds from the echo. It comes with `field_map`.
     """
 
     kspace: Tensor
@@ -52,6 +59,8 @@ class Measurement:
     second_maps: Tensor | None = None
     noise_covariance: Tensor | None = None
     exact_trajectory: bool = False
+    field_map: Tensor | None = dataclasses.field(default=None, kw_only=True)
+    sample_times: Tensor | None = dataclasses.field(default=None, kw_only=True)
     origin: Origin = dataclasses.field(default=Origin(), kw_only=True, repr=False, compare=False)
     estimators: Estimators = dataclasses.field(default=Estimators(), kw_only=True, repr=False, compare=False)
 
@@ -59,7 +68,7 @@ class Measurement:
         """Arrays may come as NumPy's, in any precision. All are put on the device of `kspace`."""
         if (self.mask is None) == (self.trajectory is None):
             raise DataError("A measurement needs either a mask or a trajectory, and not both.")
-        for name in ("kspace", "mask", "trajectory", "maps", "calibration", "extent", "noise_covariance"):
+        for name in _ARRAYS:
             if (array := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _on(torch.as_tensor(array), torch.as_tensor(self.kspace).device))
         object.__setattr__(self, "shape", tuple(map(int, self.shape)))
@@ -80,6 +89,12 @@ class Measurement:
                 f"k-space (coil, ...) of shape {tuple(self.kspace.shape)} and its mask of shape "
                 f"{tuple(self.mask.shape)} must both lie on the grid {self.shape}."
             )
+        if self.field_map is not None:
+            timed = self.trajectory is not None and self.sample_times is not None and self.sample_times.shape == samples
+            if not timed or self.field_map.shape != self.shape or self.field_map.is_complex():
+                raise DataError(
+                    f"field_map must be real, of shape {self.shape}, with a trajectory and sample_times of {samples}."
+                )
         if self.noise_covariance is not None and self.noise_covariance.shape != (self.coils, self.coils):
             raise DataError(f"noise_covariance must be {self.coils} × {self.coils}, for the scan's {self.coils} coils.")
         if self.maps is not None and tuple(self.maps.shape) != (self.coils, *self.shape):
@@ -108,6 +123,15 @@ class Measurement:
     def fully_sampled(self) -> bool:
         """Whether this is Cartesian k-space with nothing missing."""
         return self.mask is not None and self.acceleration <= 1
+
+    def at(self, *index: Tensor) -> Measurement:
+        """These readouts of a non-Cartesian measurement, or these `(readout, sample)` pairs."""
+        assert self.trajectory is not None
+        kspace, times = (
+            self.kspace.movedim(0, -1)[index].movedim(-1, 0).contiguous(),
+            None if self.sample_times is None else self.sample_times[index],
+        )
+        return replace(self, kspace=kspace, trajectory=self.trajectory[index], sample_times=times)
 
     def noted(self, **changes: Any) -> Measurement:
         """The measurement with these changes to its origin."""

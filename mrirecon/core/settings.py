@@ -53,6 +53,8 @@ class CorrectionSettings:
     field_of_view: bool | None = None
     shared_calibration: bool | None = None
     planes: bool | None = None
+    offset: bool | None = None
+    off_resonance: bool | None = None
 
     def wants(self, key: str) -> bool:
         return self.auto if (value := getattr(self, key)) is None else value

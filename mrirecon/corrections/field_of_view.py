@@ -51,4 +51,10 @@ def widened(measured: Measurement, width: float, axes: int) -> Measurement:
     new = (*old[:-axes], *(size + 2 * _STEP * math.ceil((width - 1) * size / 2 / _STEP - 0.01) for size in old[-axes:]))
     kspace = measured.kspace * math.sqrt(math.prod(old) / math.prod(new))
     points = measured.trajectory * (torch.tensor(new) / torch.tensor(old))
-    return replace(measured, kspace=kspace, shape=new, trajectory=points, crop=measured.crop or old)
+    field_map = measured.field_map
+    for axis, (before, after) in enumerate(zip(old, new, strict=True)) if field_map is not None else ():
+        nearest = (torch.arange(after) - (after - before) // 2).clamp(0, before - 1)
+        field_map = field_map.index_select(axis, nearest)  # type: ignore[union-attr]
+    return replace(
+        measured, kspace=kspace, shape=new, trajectory=points, crop=measured.crop or old, field_map=field_map
+    )

@@ -2,7 +2,8 @@
 
 A matrix D of delays, in samples, puts each sample at its nominal position less D times the step from one sample to the
 next (Peters et al., 2003). Eddy currents also give a spoke a phase that follows its direction (Moussavi et al., 2014),
-which would be taken for a delay. Both are fitted by Gauss-Newton steps until one object explains the central samples.
+and off-resonance one that grows along it. Either would be taken for a delay. All are fitted by Gauss-Newton steps until
+one object explains the central samples.
 """
 
 from dataclasses import dataclass, replace
@@ -10,8 +11,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mrirecon.core.readouts import sample_clock
 from mrirecon.core.scan import Measurement
 from mrirecon.corrections.central_fit import CentralFit, as_columns
+from mrirecon.corrections.centre_frequency import LEAST_CYCLES
 from mrirecon.corrections.projections import Projections, spread_out
 
 # Chosen by trial.
@@ -23,7 +26,7 @@ _MOST_DELAY, _WITHIN_REACH = 8, 0.3  # samples
 _STEPS, _SETTLED, _LONGEST_STEP = 12, 0.005, 1.0
 _LEAST_DELAY = 0.04  # samples, or radians
 _LEAST_SIGNIFICANCE = 5  # standard errors
-_EXPECTED_PHASE = 0.5  # radians
+_EXPECTED_PHASE, _EXPECTED_CYCLES = 0.5, 5  # radians, and cycles over a readout
 _EXPECTED_TWIST = 0.3  # samples. Delays of the physical axes give a symmetric matrix
 
 
@@ -36,12 +39,14 @@ class Delays:
         phases: that of a spoke along each axis, in radians.
         evident: whether any of these is large enough to matter, and well beyond its standard error.
         beyond_reach: whether the echoes lie too far out for the estimate to be trusted.
+        cycles: the off-resonance over a readout that was found beside them, or 0. It is not applied here.
     """
 
     matrix: Tensor
     phases: Tensor
     evident: bool = True
     beyond_reach: bool = False
+    cycles: float = 0
 
     def __call__(self, measured: Measurement) -> Measurement:
         """The planes of a stack have a 2D matrix."""
@@ -58,8 +63,8 @@ def _directions(steps: Tensor) -> Tensor:
     return torch.nn.functional.normalize(steps, dim=-1)
 
 
-def estimate_delays(measured: Measurement) -> Delays | None:
-    """Estimate the gradient delays. None unless there are enough spokes through the centre."""
+def estimate_delays(measured: Measurement, off_resonance: bool = False) -> Delays | None:
+    """Estimate the gradient delays, and if asked the off-resonance. None without enough spokes through the centre."""
     projections = Projections.of(measured)
     if projections is None or not projections.has_echo or measured.kspace.shape[1] < _LEAST_SPOKES:
         return None
@@ -76,6 +81,8 @@ def estimate_delays(measured: Measurement) -> Delays | None:
     width = min(_MARGIN * projections.width_holding(_LOST_ENERGY) + 1 / min(measured.shape), projections.widest)
     along = min(_MOST_POINTS[axes] // len(chosen), _MOST_ALONG, points.shape[1])
 
+    clock = 2 * torch.pi * sample_clock(points).double() / points.shape[1]
+
     def around(start: Tensor) -> _DelayFit:
         nearest = (points + torch.tensordot(start[:-axes], moves, 1)[:, None]).norm(dim=-1).argsort(1)[:, :along]
         return _DelayFit(
@@ -84,6 +91,7 @@ def estimate_delays(measured: Measurement) -> Delays | None:
             moves=moves.repeat_interleave(along, 1),
             directions=_directions(steps / pixels).T.repeat_interleave(along, 1),
             width=width,
+            clock=clock.gather(1, nearest).flatten(),
         )
 
     # A large delay is found only from the echoes, but an object's own phase can mislead those.
@@ -95,7 +103,10 @@ def estimate_delays(measured: Measurement) -> Delays | None:
     if any(evident for _, evident in fits):
         usable = [(0 * late, False), *(fit for fit in fits if fit[0].abs().max() < _MOST_DELAY)]
         found, evident = min(usable, key=lambda fit: sum(centre.fit(fit[0]).cost for centre in centres))
-    return Delays(found[:-axes].view(axes, axes).float(), found[-axes:].float(), evident)
+    cycles = 0.0
+    if off_resonance and (shifted := around(found).off_resonant(found)):
+        found, evident, cycles = shifted
+    return Delays(found[:-axes].view(axes, axes).float(), found[-axes:].float(), evident, cycles=cycles)
 
 
 def _from_echoes(kspace: Tensor, points: Tensor, steps: Tensor, pixels: Tensor) -> Tensor:
@@ -117,6 +128,7 @@ class _DelayFit:
         moves: `(entry, sample, axis)`, how far a sample moves for each entry of D.
         directions: `(axis, sample)`, of its spoke.
         width: of a box that holds the object, in fields of view.
+        clock: `(sample,)`, its phase for each cycle of off-resonance over a readout.
     """
 
     points: Tensor
@@ -124,6 +136,7 @@ class _DelayFit:
     moves: Tensor
     directions: Tensor
     width: float
+    clock: Tensor
 
     def fit(self, unknowns: Tensor) -> CentralFit:
         points = self.points + torch.tensordot(unknowns[: len(self.moves)], self.moves, 1)
@@ -131,14 +144,30 @@ class _DelayFit:
 
     def refined(self, found: Tensor) -> tuple[Tensor, bool]:
         """The unknowns, and whether they are evident."""
+        found, errors = self._stepped(found, _STEPS)
+        return found, bool((found.abs() > (_LEAST_SIGNIFICANCE * errors).clamp_min(_LEAST_DELAY)).any())
+
+    def off_resonant(self, found: Tensor) -> tuple[Tensor, bool, float] | None:
+        """As `refined`, with the cycles of off-resonance, if those are evident. One step tells whether they may be."""
+        found = torch.cat([found, found.new_zeros(1)])
+        for steps in (1, _STEPS):
+            found, errors = self._stepped(found, steps)
+            if not found[-1].abs() > max(LEAST_CYCLES, _LEAST_SIGNIFICANCE * float(errors[-1])):
+                return None
+        evident = found.abs() > (_LEAST_SIGNIFICANCE * errors).clamp_min(_LEAST_DELAY)
+        return found[:-1], bool(evident[:-1].any()), float(found[-1])
+
+    def _stepped(self, found: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """The unknowns and their standard errors."""
         axes = len(self.directions)
         basis = torch.eye(axes**2, dtype=torch.float64).view(-1, axes, axes)
         of_delays = ((basis - basis.mT) / 2 / _EXPECTED_TWIST**2 + basis / _MOST_DELAY**2).flatten(1)
-        prior = torch.block_diag(of_delays, torch.eye(axes) / _EXPECTED_PHASE**2)
-        for _ in range(_STEPS):
+        of_phases = torch.tensor([*[_EXPECTED_PHASE] * axes, _EXPECTED_CYCLES])[: len(found) - axes**2]
+        prior = torch.block_diag(of_delays, torch.diag(1 / of_phases**2))
+        for _ in range(steps):
             fit = self.fit(found)
             by_delays = torch.einsum("psa,asc->psc", self.moves, fit.slopes())
-            by_phases = as_columns(1j * self.directions[:, None] * self._turned(found))
+            by_phases = as_columns(1j * self._phases(found)[:, None] * self._turned(found))
             residual = fit.whitened(fit.values).flatten()
             slopes = fit.whitened(torch.cat([by_delays, by_phases])).flatten(1)
             variance = residual.square().mean()
@@ -147,8 +176,11 @@ class _DelayFit:
             found = found + change / max(float(change.abs().max()) / _LONGEST_STEP, 1)
             if not change.abs().max() >= _SETTLED:
                 break
-        least = (_LEAST_SIGNIFICANCE * covariance.diag().sqrt()).clamp_min(_LEAST_DELAY)
-        return found, bool((found.abs() > least).any())
+        return found, covariance.diag().sqrt()
+
+    def _phases(self, unknowns: Tensor) -> Tensor:
+        """Each sample's phase for each of the unknowns that follow the delays. The last may be the off-resonance."""
+        return torch.cat([self.directions, self.clock[None]])[: len(unknowns) - len(self.moves)]
 
     def _turned(self, unknowns: Tensor) -> Tensor:
-        return self.samples * torch.exp(-1j * (unknowns[len(self.moves) :] @ self.directions))
+        return self.samples * torch.exp(-1j * (unknowns[len(self.moves) :] @ self._phases(unknowns)))

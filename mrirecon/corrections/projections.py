@@ -16,6 +16,7 @@ _EVEN = 0.02  # by which the steps along a spoke may differ
 _FLOOR_QUANTILE, _ABOVE_FLOOR = 0.1, 3
 _CLEAR_ECHO = 4  # in energy
 _BLUR = 3  # bins
+_PARALLEL, _LEAST_APART = 1 - 1e-6, 0.4  # a cosine, and cycles per field of view
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Projections:
         step = steps.mean(1)
         if ((steps - step[:, None]).norm(dim=-1).median(1).values > _EVEN * step.norm(dim=-1)).any():
             return None
+        if _side_by_side(points[:, 0], step):
+            return None
         centre = int(points.norm(dim=-1).argmin(1).median())
         half = min(centre, points.shape[1] - centre, _MOST_SAMPLES // 2)
         if half < 2 * _BLUR:
@@ -70,6 +73,14 @@ class Projections:
     def width_holding(self, all_but: float) -> float:
         reach, order = self.reach.flatten().sort(descending=True)
         return float(reach[(self.energy.flatten()[order].cumsum(0) > all_but).int().argmax()])
+
+
+def _side_by_side(starts: Tensor, steps: Tensor) -> bool:
+    """Whether most lines have another beside them, as in PROPELLER or EPI. Those are not meant to cross the centre."""
+    directions = torch.nn.functional.normalize(steps.double(), dim=-1)
+    feet = starts - directions * (starts * directions).sum(-1, keepdim=True)
+    beside = (directions @ directions.T > _PARALLEL) & (torch.cdist(feet, feet) > _LEAST_APART)
+    return bool(beside.any(1).float().mean() > 0.5)
 
 
 def spread_out(count: int, most: int) -> Tensor:

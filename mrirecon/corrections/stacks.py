@@ -37,6 +37,7 @@ class Stack:
         """Whether the partitions have no gaps and the same readouts, so that a transform along kz parts the planes."""
         first, *others = (self._points(rows) for rows in self.partitions.values())
         whole = max(self.partitions) - min(self.partitions) + 1 == len(self.partitions)
+        whole &= self.measured.field_map is None
         return whole and all(item.shape == first.shape and (item - first).abs().max() <= _SAME_PLACE for item in others)
 
     def _points(self, rows: Tensor) -> Tensor:
@@ -47,4 +48,5 @@ class Stack:
         """These readouts, as a 2D measurement."""
         whole = self.measured
         kspace, crop = whole.kspace[:, rows], whole.crop and whole.crop[1:]
+        whole = replace(whole, field_map=None, sample_times=None)
         return replace(whole, kspace=kspace, shape=whole.shape[1:], trajectory=self._points(rows), maps=None, crop=crop)

@@ -17,7 +17,7 @@ from mrirecon.data.formats.guards import reading
 from mrirecon.data.formats.images.dicom import Frame
 from mrirecon.data.formats.images.scans import ImageSource, ImageStack, gather_stacks, open_image_file
 from mrirecon.data.formats.opening import open_scans
-from mrirecon.data.formats.options import ReadOptions
+from mrirecon.data.formats.options import COMPANIONS, ReadOptions
 from mrirecon.data.formats.paths import find_inputs, open_each, rename_uniquely
 from mrirecon.data.formats.raw.fastmri import open_fastmri
 from mrirecon.data.formats.raw.skm_tea import open_skm_tea
@@ -45,9 +45,8 @@ class Files(ReadOptions, AxisChoice, FrameOptions):
     def _inputs(self) -> list[Path]:
         """A trajectory or maps that lie among the scans are not scans themselves."""
         paths = find_inputs(self.path)
-        companions = [
-            found[0].resolve() for name in (self.trajectory, self.maps) if name and (found := companion_file(name))
-        ]
+        names = (getattr(self, key) for key in ("trajectory", *COMPANIONS))
+        companions = [found[0].resolve() for name in names if name and (found := companion_file(name))]
         return [path for path in paths if path.resolve() not in companions] or paths
 
     def _open_file(self, path: Path) -> Source | ImageStack | list[Frame]:

@@ -40,6 +40,7 @@ class SourceInfo:
         projected_reference: whether its own reference is a projection on its maps, and no root sum of squares.
         maps_change: whether its frames or echoes come with coil maps of their own, and so can share none.
         bart_dimensions: of a BART file, the dimension of each axis of the image and of the layout.
+        dwell_time: microseconds from sample to sample, if the file says.
     """
 
     name: str
@@ -58,6 +59,7 @@ class SourceInfo:
     projected_reference: bool = False
     maps_change: bool = False
     bart_dimensions: tuple[tuple[str, int], ...] = ()
+    dwell_time: float | None = None
 
     @cached_property
     def full_layout(self) -> Layout:

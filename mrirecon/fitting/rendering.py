@@ -35,9 +35,10 @@ class RayRenderer:
         offsets = measured.trajectory - straight
         middles = offsets.median(1).values  # as gradient delays leave them
         uneven = (offsets - middles[:, None]).abs().amax(-1).gt(_MOST_DEVIATION).float().mean() > _MOST_UNEVEN
-        if measured.coils > 1 or len(shape) != 2 or uneven:
+        if measured.coils > 1 or len(shape) != 2 or uneven or measured.field_map is not None:
             raise ReconstructionError(
-                "method.renderer=rays needs one coil and evenly sampled 2D spokes. Use method.renderer=fourier."
+                "method.renderer=rays needs one coil and evenly sampled 2D spokes, and takes no field map. Use "
+                "method.renderer=fourier."
             )
         self._middles = middles / middles.new_tensor(shape) if middles.abs().max() > _MOST_DEVIATION else None
         self._half = steps.new_tensor(shape) / 2

@@ -44,7 +44,7 @@ class KspaceInr(Fitted):
         reach: the distance from the nearest sample, in cycles, at which the function has faded to zero.
     """
 
-    needs: ClassVar[Needs] = Needs(sampling="radial", maps=False, volumes=False)
+    needs: ClassVar[Needs] = Needs(sampling="radial", maps=False, volumes=False, off_resonance=False)
 
     network: Literal["sine", "gaussian", "relu", "pixels"]
     optimiser: Literal["adam", "soap"]

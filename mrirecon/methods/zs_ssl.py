@@ -137,8 +137,7 @@ def _start(data: DataTerm, iterations: int) -> Tensor:
 def _part(measured: Measurement, chosen: Tensor) -> Measurement:
     if measured.mask is not None:
         return replace(measured, kspace=measured.kspace * chosen, mask=measured.mask & chosen)
-    assert measured.trajectory is not None
-    return replace(measured, kspace=measured.kspace[:, chosen], trajectory=measured.trajectory[chosen])
+    return measured.at(chosen)
 
 
 class _Training(PlainFit):

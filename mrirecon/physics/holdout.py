@@ -177,10 +177,7 @@ def _of_spokes(measured: Measurement, random: torch.Generator) -> Holdout | None
     if count < _LEAST_SPOKES:
         return None
     order, size = torch.randperm(count, generator=random), max(round(_SPOKE_SHARE * count), 1)
-    kept, held = (
-        replace(measured, kspace=measured.kspace[:, part], trajectory=measured.trajectory[part])
-        for part in (order[size:].sort().values, order[:size])
-    )
+    kept, held = measured.at(order[size:].sort().values), measured.at(order[:size])
     if readout_kind(measured.trajectory) is Readout.CURVE:
         return Holdout(kept, held, _outside_centre(held.trajectory).float())
     # A sample stands for the ring, or the shell, of k-space that it lies on. Near the centre, where the kept spokes
@@ -201,10 +198,7 @@ def _of_curves(measured: Measurement, random: torch.Generator) -> Holdout | None
     if size * count < _LEAST_SAMPLES:
         return None
     rows = torch.arange(count, device=measured.device)[:, None]
-    kept, held = (
-        replace(measured, kspace=measured.kspace[:, rows, part], trajectory=measured.trajectory[rows, part])
-        for part in (order[:, size:].sort().values, order[:, :size])
-    )
+    kept, held = measured.at(rows, order[:, size:].sort().values), measured.at(rows, order[:, :size])
     return Holdout(kept, held, torch.ones(count, size, device=measured.device))
 
 

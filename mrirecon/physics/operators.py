@@ -6,7 +6,7 @@ import copy
 import hashlib
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -19,6 +19,7 @@ from mrirecon.core.estimators import Estimators
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, ifft, last_axes, root_sum_of_squares
 from mrirecon.physics.nufft import Nufft, apply_linear
+from mrirecon.physics.off_resonance import separated
 
 _SLAB_VALUES = 2**18
 
@@ -97,7 +98,7 @@ class NonCartesianFourier:
     def largest_eigenvalue(self) -> float:
         """Of `normal`, by power iteration, with a margin for its slow convergence."""
         noise = torch.randn(self.nufft.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
-        vector = noise.to(self.spectrum)
+        vector = noise.to(self.nufft.trajectory.device, self.nufft.trajectory.dtype.to_complex())
         for _ in range(self.estimators.power_iterations):
             vector = self._convolve(vector / inner(vector, vector).sqrt())
         return self.estimators.eigenvalue_margin * float(inner(vector, vector).sqrt())
@@ -111,6 +112,25 @@ class NonCartesianFourier:
         shape, together = self.nufft.shape, images_at_once(coil_images.device, self.spectrum.numel())
         results = [_convolved(images, self.spectrum, 1) for images in coil_images.reshape(-1, *shape).split(together)]
         return torch.cat(results).reshape(coil_images.shape)
+
+
+class OffResonantFourier(NonCartesianFourier):
+    """The NUFFT under a field map: a sum of a few, each between an image and a waveform. It is no convolution."""
+
+    def __init__(self, plain: NonCartesianFourier, field_map: Tensor, times: Tensor) -> None:
+        super().__init__(plain.nufft, plain.weights, plain.estimators)
+        self._terms = list(zip(*separated(field_map, times), strict=True))
+
+    def forward(self, coil_images: Tensor) -> Tensor:
+        return reduce(torch.add, (self.nufft.forward(coil_images * image) * wave for image, wave in self._terms))
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        return reduce(
+            torch.add, (self.nufft.adjoint(kspace * wave.conj()) * image.conj() for image, wave in self._terms)
+        )
+
+    def _convolve(self, coil_images: Tensor) -> Tensor:
+        return self.adjoint(self.forward(coil_images) * (1 if self.weights is None else self.weights))
 
 
 def _convolved(images: Tensor, spectrum: Tensor, axis: int) -> Tensor:
@@ -160,7 +180,9 @@ def fourier_operator(measured: Measurement, density_weighted: bool = True) -> Fo
     digest = hashlib.sha256(repr(trajectory.shape).encode() + trajectory.cpu().numpy().tobytes()).digest()
     geometry = _Geometry(digest, measured.shape, measured.device, density_weighted, measured.estimators, trajectory)
     plan = _IN_USE[geometry] = _IN_USE.get(geometry) or _PLANS[len(measured.shape)](geometry)
-    return plan
+    if measured.field_map is None or measured.sample_times is None:
+        return plan
+    return OffResonantFourier(plan, measured.field_map, measured.sample_times)
 
 
 @dataclass(frozen=True)

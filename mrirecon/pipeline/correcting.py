@@ -17,10 +17,12 @@ from mrirecon.core.seeding import derive_seed
 from mrirecon.core.settings import CorrectionSettings
 from mrirecon.core.text import counted
 from mrirecon.corrections import centre
+from mrirecon.corrections.centre_frequency import demodulated, focusing_cycles
 from mrirecon.corrections.coil_noise import estimate_coil_noise
 from mrirecon.corrections.field_of_view import needed_width, widened
-from mrirecon.corrections.gradient_delays import estimate_delays
+from mrirecon.corrections.gradient_delays import Delays, estimate_delays
 from mrirecon.corrections.partial_fourier import MissingSide
+from mrirecon.corrections.receiver_offset import estimate_offset
 from mrirecon.corrections.spikes import despiked, find_spikes, without_spikes
 from mrirecon.corrections.stacks import Stack
 from mrirecon.data.formats.guards import sizes
@@ -125,20 +127,27 @@ class Corrector:
 
     def of_series(self, merged: Measurement, frame: Measurement) -> Corrections:
         """The corrections of a series. Averaging Cartesian lines evens their noise out, so one `frame` shows that."""
-        self._estimate(work := Corrections(merged), spikes=False, noisy=None if merged.mask is None else frame)
+        noisy = None if merged.mask is None else frame
+        self._estimate(work := Corrections(merged), spikes=False, noisy=noisy, mapped=frame.field_map is not None)
         return work
 
-    def _estimate(self, work: Corrections, spikes: bool, noisy: Measurement | None = None) -> None:
+    def _estimate(
+        self, work: Corrections, spikes: bool, noisy: Measurement | None = None, mapped: bool = False
+    ) -> None:
+        """`mapped` if the frames that were merged have a field map."""
         measured, wants = work.measured, self.settings.wants
         if wants("centre") and measured.mask is not None:
             work.centre(peak=not measured.origin.is_plane)  # which shows only in the k-space of its volume
         if spikes:
             work.spikes(self.needs.equispaced)
+        if wants("offset") and not is_simulated(measured):
+            work.offset()
         if wants("noise") and measured.noise_covariance is None:
             work.noise(noisy or work.measured)
         if measured.trajectory is not None and not is_simulated(measured):
-            if wants("delays") and not measured.exact_trajectory:
-                work.delays()
+            off_resonance = wants("off_resonance") and measured.field_map is None and not mapped
+            if (delays := wants("delays") and not measured.exact_trajectory) or off_resonance:
+                work.timing(delays, off_resonance)
             if wants("field_of_view") and measured.maps is None:
                 work.field_of_view()
 
@@ -231,12 +240,27 @@ class Corrections:
             text = f"{which} has {found.excess**0.5:.1f} times the usual noise, so the coils are whitened."
             self.findings.append(Finding("noise", text, {"noise_excess": found.excess**0.5}))
 
-    def delays(self) -> None:
-        found = estimate_delays(self._in_plane())
-        if found and found.beyond_reach:
+    def offset(self) -> None:
+        if found := estimate_offset(self.measured):
+            self._change(found)
+            text = f"Removed a constant offset of the receivers, {found.size:.2g} times as large as an outer sample."
+            self.findings.append(Finding("offset", text, {"receiver_offset": found.size}))
+
+    def timing(self, delays: bool, off_resonance: bool) -> None:
+        """Gradient delays and off-resonance, which spokes show in one fit."""
+        found = estimate_delays(plane := self._in_plane(), off_resonance)
+        if cycles := found.cycles if found else off_resonance and focusing_cycles(plane):
+            self._change(lambda measured: demodulated(measured, cycles))
+            text = f"Corrected an off-resonance of {cycles:.2f} cycles over a readout: its centre frequency was wrong."
+            self.findings.append(Finding("off_resonance", text, {"off_resonance_cycles": cycles}))
+        if found and delays:
+            self._delays(found)
+
+    def _delays(self, found: Delays) -> None:
+        if found.beyond_reach:
             text = "Its echoes lie too far from the trajectory's centre for a gradient delay, and were left there."
             self.findings.append(Finding("delays", f"{text} Check the trajectory, or state dataset.delay."))
-        elif found and found.evident:
+        elif found.evident:
             self._change(found)
             names, rows = "zyx"[-len(found.matrix) :], found.matrix.tolist()
             values = {f"delay_{a}{b}": rows[i][j] for i, a in enumerate(names) for j, b in enumerate(names)}

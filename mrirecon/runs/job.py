@@ -178,8 +178,8 @@ class Job:
             return "Raise acs."
         if tree["sampling"]["name"] != "acquired":
             return "Choose a sampling with a wider centre."
-        maps = ", and other methods take maps from dataset.maps=FILE" if "maps" in tree["dataset"] else ""
-        return f"method=zero_filled needs no calibration{maps}."
+        files = "Give a reference scan with dataset.calibration=FILE, or maps with dataset.maps=FILE. "
+        return f"{files if 'calibration' in tree['dataset'] else ''}method=zero_filled needs no calibration."
 
     def _tracked(self) -> AbstractContextManager[Tracker]:
         settings, config = self.config.build("logger"), self.config.public()

@@ -88,6 +88,5 @@ def keep_spokes(scan: Scan, spokes: Tensor, noise_seed: int) -> Sampled:
         iterate(conjugate_gradient(data.fourier.normal, data.zero_filled_coils), _REFERENCE_ITERATIONS) * scale
     )
     reference = crop_like_fastmri(root_sum_of_squares(coil_images), scan.output_shape or acquired.shape)
-    kspace, trajectory = acquired.kspace[:, spokes], acquired.trajectory[spokes]
-    measured = replace(acquired, kspace=kspace, trajectory=trajectory, crop=scan.output_shape)
+    measured = replace(acquired.at(spokes), crop=scan.output_shape)
     return Sampled(with_noise(measured, scan.noise, noise_seed), reference, coil_images)

@@ -2,14 +2,17 @@
 
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Literal
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Count, Index, Positive
 
 ANGLE_KEYS = ("angle_step", "angle_start", "centre_sample")
-RADIAL_KEYS = ("trajectory", "trajectory_units", "image_size", "oversampling", "delay", *ANGLE_KEYS)
+RADIAL_KEYS = ("trajectory", "trajectory_units", "field_of_view", "image_size", "oversampling", "delay", *ANGLE_KEYS)
+COMPANIONS = ("maps", "calibration", "field_map")
+"""The keys that name an array which goes with a scan."""
+OF_ANY_SCAN = (*COMPANIONS, "dwell_time")
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,10 @@ class ReadOptions:
     ) = None
     maps: str | None = None
     trajectory: str | None = None
-    trajectory_units: Literal["cycles_per_fov", "cycles_per_pixel", "radians_per_pixel"] | None = None
+    trajectory_units: (
+        Literal["cycles_per_fov", "cycles_per_pixel", "radians_per_pixel", "cycles_per_metre", "radians_per_metre"]
+        | None
+    ) = None
     image_size: Count | list[Count] | None = None
     angle_step: float | Literal["golden"] | None = None
     angle_start: float | None = None
@@ -35,6 +41,11 @@ class ReadOptions:
     delay: float | None = None
     sequence: str | None = None
     centre_sample: Index | None = None
+    calibration: str | None = field(default=None, kw_only=True)
+    field_map: str | None = field(default=None, kw_only=True)
+    dwell_time: Positive | None = field(default=None, kw_only=True)
+    field_of_view: Positive | list[Positive] | None = field(default=None, kw_only=True)
+    align: bool | None = field(default=None, kw_only=True)
 
     @property
     def radial(self) -> bool:
@@ -47,6 +58,14 @@ class ReadOptions:
         if not self.centred:
             return None
         return (self.centred,) * axes if isinstance(self.centred, str) else tuple(self.centred)
+
+    def millimetres(self, axes: int) -> list[float]:
+        """`field_of_view`, for each axis. A slice's may start with its thickness."""
+        assert self.field_of_view is not None
+        stated = self.field_of_view if isinstance(self.field_of_view, list) else [self.field_of_view] * axes
+        if len(stated) not in (axes, 3) or max(stated) < 1:
+            raise ConfigError(f"dataset.field_of_view takes millimetres: one value, or one for each of {axes} axes.")
+        return stated[-axes:]
 
     def refuse(self, keys: Sequence[str], what: str) -> None:
         """Raise if any of `keys` is set: a setting that would be ignored is a mistake."""

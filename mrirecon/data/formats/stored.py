@@ -118,6 +118,21 @@ class RawArray(StoredArray):
 
 
 @dataclass(frozen=True)
+class SplitArray(StoredArray):
+    """An array in which one axis is read as two, the second one fastest."""
+
+    stored: StoredArray
+    axis: int
+    shape: tuple[int, ...]
+
+    def fetch(self, selection: Selection) -> np.ndarray:
+        before, pair, after = selection[: self.axis], selection[self.axis :][:2], selection[self.axis + 2 :]
+        values, at = self.stored.fetch((*before, slice(None), *after)), sum(isinstance(item, slice) for item in before)
+        values = values.reshape(*values.shape[:at], *self.shape[self.axis :][:2], *values.shape[at + 1 :])
+        return values[(*[slice(None)] * at, *pair)]
+
+
+@dataclass(frozen=True)
 class NamedArray:
     """A stored array with a name for each axis. Axes of size 1 may have the empty name."""
 

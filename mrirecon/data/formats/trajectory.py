@@ -14,6 +14,7 @@ from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.scan import Measurement
 from mrirecon.data.formats.arrays.cfl import LATER_AXES, open_cfl
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
+from mrirecon.data.formats.dead_time import without_dead_time
 from mrirecon.data.formats.detect import Format, sniff
 from mrirecon.data.formats.guards import check_size, reading, sizes, to_tensor
 from mrirecon.data.formats.options import ANGLE_KEYS, ReadOptions, override
@@ -24,10 +25,15 @@ from mrirecon.physics.trajectory_range import reach_problem
 GOLDEN_ANGLE = 360 / (1 + math.sqrt(5))
 EDGES = {"cycles_per_pixel": 0.5, "radians_per_pixel": math.pi}
 """The edge of k-space in the units that do not depend on the image size."""
+PER_METRE = {"cycles_per_metre": 1.0, "radians_per_metre": 2 * math.pi}
+"""A cycle in the units that need a field of view."""
 _LEAST_REACH, _LEAST_SHARE = 4, 1 / 16  # in cycles, and of the image size; less than that is in other units
 _CLEAR_PEAK = 10  # of the strongest sample to the median, in a scan that has a centre to speak of
 _DIM_CENTRE = 0.1  # of the strongest sample; every spoke is brighter than that where it crosses the centre
 _OVERSHOOT = 1.0  # cycles per field of view that gradient delays may carry a sample past the edge
+_LONGEST_STEP = 1.3  # cycles per field of view. A readout that is sampled more coarsely is in other units
+_SMALLEST_VIEW = 80  # millimetres: if cycles per metre would give less, they are probably radians
+_JUMP = 4  # a step this many times the usual ones starts another readout
 
 
 @dataclass(frozen=True)
@@ -89,7 +95,8 @@ class Trajectory:
         check_size((len(kspace), *self.shape))
         points = to_tensor(self.points[index % len(self.points)], "the trajectory", np.float32)
         measured = np.flatnonzero(kspace.numpy().any(axis=(0, 2)))
-        return Measurement(kspace[:, measured], self.shape, trajectory=points[measured], exact_trajectory=self.exact)
+        kspace, points = without_dead_time(kspace[:, measured], points[measured])
+        return Measurement(kspace, self.shape, trajectory=points, exact_trajectory=self.exact)
 
 
 def with_partitions(plane: Trajectory, offsets: np.ndarray, partitions: int) -> Trajectory:
@@ -103,7 +110,7 @@ def from_angles(options: ReadOptions, spokes: int, samples: int, centre: int | N
 
     `centre` is the sample at the centre of k-space, if that is not the middle one.
     """
-    options.refuse(["trajectory_units"], "a trajectory that is given by its angles")
+    options.refuse(["trajectory_units", "field_of_view"], "a trajectory that is given by its angles")
     step = GOLDEN_ANGLE if options.angle_step == "golden" else float(options.angle_step or 0)
     if step % 180 == 0:
         raise ConfigError(f"dataset.angle_step={step:g} puts every spoke on one line. It is in degrees.")
@@ -140,7 +147,7 @@ def from_file(options: ReadOptions, scan: Path) -> Trajectory:
             values = open_cfl(path).read()
         else:
             arrays = list_arrays(path)
-            values = arrays[choose_array(arrays, variable, "trajectory", f"{path}:")].read()
+            values = arrays[choose_array(arrays, variable, "trajectory", f"{path}:", lists=True)].read()
         points = as_frames(values, kind is Format.CFL)
         if kind is Format.CFL and _in_barts_order(values):
             options = replace(options, trajectory_units=options.trajectory_units or "cycles_per_fov")
@@ -173,12 +180,21 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
     units, shape = options.trajectory_units, _stated_shape(options, points.shape[-1])
     reach = float(np.abs(points).max())
     if units is None:
-        likely = next((name for name, edge in EDGES.items() if reach < 1.05 * edge), "cycles_per_fov")
+        likely = next((name for name, edge in EDGES.items() if reach < 1.05 * edge), None) or _likely_units(points)
         raise DataError(
             f"the trajectory's units are not stated. It reaches ±{reach:.4g}, which suggests "
             f"{override('trajectory_units', likely)}. The edge of k-space is N/2 in cycles_per_fov, 0.5 in "
-            "cycles_per_pixel and π in radians_per_pixel."
+            "cycles_per_pixel and π in radians_per_pixel. There are also cycles_per_metre and radians_per_metre."
         )
+    if units in PER_METRE:
+        if options.field_of_view is None:
+            raise ConfigError(
+                f"a trajectory in {units} needs the field of view in millimetres. Its samples are close enough for "
+                f"about {override('field_of_view', round(1000 * PER_METRE[units] / _long_step(points)))}."
+            )
+        points = points / PER_METRE[units] * np.array(options.millimetres(points.shape[-1])) / 1000
+    else:
+        options.refuse(["field_of_view"], f"a trajectory in {units}")
     if units in EDGES:
         if not EDGES[units] / 4 < reach < 1.05 * EDGES[units]:
             raise DataError(
@@ -192,11 +208,22 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
         shape = shape or (round(size / (options.oversampling or 1)),) * points.shape[-1]
         points = points * shape
     else:
-        options.refuse(["oversampling"], "a trajectory in cycles_per_fov")
+        options.refuse(["oversampling"], f"a trajectory in {units}")
         shape = shape or _shape_from_reach(points)
     _check_reach(points, shape, 0, "dataset.trajectory_units")
     note = f"Took a grid of {sizes(shape)} from the trajectory; dataset.image_size sets another."
     return Trajectory(points, shape, () if options.image_size else (note,)).delayed(options.delay)
+
+
+def _likely_units(points: np.ndarray) -> str:
+    if (step := _long_step(points)) < _LONGEST_STEP:
+        return "cycles_per_fov"
+    return "cycles_per_metre" if 1000 / step > _SMALLEST_VIEW else "radians_per_metre"
+
+
+def _long_step(points: np.ndarray) -> float:
+    """From sample to sample, once the gradients are at full strength."""
+    return max(float(np.quantile(np.linalg.norm(np.diff(points, axis=2), axis=-1), 0.9)), 1e-9)
 
 
 def _stated_shape(options: ReadOptions, dimensions: int) -> tuple[int, ...] | None:
@@ -252,9 +279,13 @@ def _as_spokes(points: np.ndarray) -> np.ndarray:
     steps = np.diff(points, axis=0)
     turns = np.linalg.norm(np.diff(steps, axis=0), axis=1) > np.median(np.linalg.norm(steps, axis=1)) / 2
     samples = int(turns.argmax()) + 2 if turns.any() else len(points)
+    lengths = np.linalg.norm(steps, axis=1)
+    starts = np.flatnonzero(lengths > _JUMP * np.quantile(lengths, 0.75)) + 1
+    if len(starts) and np.array_equal(starts, np.arange(starts[0], len(points), starts[0])):
+        samples = int(starts[0])  # curved readouts turn, but do not jump
     if samples < 4 or len(points) % samples:
         raise DataError(
-            f"its {len(points)} rows do not form straight spokes of equal length; the first has {samples} samples. "
+            f"its {len(points)} rows do not form readouts of equal length; the first has {samples} samples. "
             "List only coordinates, a row for each sample, spoke after spoke."
         )
     return points.reshape(-1, samples, points.shape[-1])

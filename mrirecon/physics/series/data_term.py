@@ -14,7 +14,7 @@ from mrirecon.core.devices import images_at_once
 from mrirecon.core.series import Series
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.nufft import apply_linear
-from mrirecon.physics.operators import DataTerm, NonCartesianFourier, Operator, Quadratic, inner
+from mrirecon.physics.operators import DataTerm, Fourier, NonCartesianFourier, Operator, Quadratic, inner
 
 _CACHED_VALUES = 2**18  # that a CPU transforms together
 
@@ -27,11 +27,13 @@ class SeriesOperator:
         coils: the operator whose maps all frames share.
         spectra: `(frame, y, x)`, of the convolution that FᴴWF is for each frame. Off the grid it is twice as large.
         axes: those along which that convolution does anything.
+        off_resonant: under a field map, each frame's own operator, which takes the convolution's place.
     """
 
     coils: Operator
     spectra: Tensor
     axes: tuple[int, ...]
+    off_resonant: Sequence[Fourier] = ()
 
     def expand(self, images: Tensor) -> Tensor:
         """S, to `(coil, frame, y, x)`."""
@@ -52,6 +54,9 @@ class SeriesOperator:
 
     def convolved(self, coil_images: Tensor, frames: slice) -> Tensor:
         """FᴴWF, of these frames' coil images."""
+        if self.off_resonant:
+            pairs = zip(self.off_resonant[frames], coil_images.unbind(-3), strict=True)
+            return torch.stack([fourier.normal(images) for fourier, images in pairs], -3)
         spread, spectra = coil_images, self.spectra[frames]
         for axis in self.axes:  # one at a time, so that the padding's zeros are not transformed
             spread = torch.fft.fft(spread, spectra.shape[axis], axis)
@@ -82,7 +87,12 @@ class SeriesTerm:
 
     @cached_property
     def operator(self) -> SeriesOperator:
-        return SeriesOperator(self.frames[0].operator, *self._convolution)
+        own = (
+            [frame.fourier for frame in self.frames]
+            if any(item.field_map is not None for item in self.measured)
+            else ()
+        )
+        return SeriesOperator(self.frames[0].operator, *self._convolution, own)
 
     def with_maps(self, maps: Tensor | None) -> SeriesTerm:
         """The same samples with other maps, without transforming them again."""

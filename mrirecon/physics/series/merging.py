@@ -103,7 +103,7 @@ def _of_readouts(first: Measurement, rest: Iterator[Measurement], count: int) ->
     if len(repeats) < len(points):
         kspace = torch.zeros_like(kspace[:, : len(repeats)]).index_add_(1, paths, kspace) / repeats[:, None]
         points = torch.zeros_like(points[: len(repeats)]).index_copy_(0, paths, points)
-    return replace(first, kspace=kspace, trajectory=points)
+    return replace(first, kspace=kspace, trajectory=points, field_map=None, sample_times=None)
 
 
 def _at_centre(frame: Measurement) -> Tensor:

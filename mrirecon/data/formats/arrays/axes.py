@@ -8,7 +8,7 @@ from mrirecon.data.formats.guards import sizes, to_tensor
 from mrirecon.data.formats.options import choices, override
 from mrirecon.data.formats.stored import NamedArray, StoredArray
 
-_SHARED_NAMES = ("coil", "slice", "echo", "frame", "repetition", "set", "complex")
+_SHARED_NAMES = ("coil", "slice", "echo", "frame", "repetition", "set", "average", "complex")
 _MOST_COILS = 64
 
 

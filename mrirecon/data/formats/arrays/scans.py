@@ -1,5 +1,6 @@
 """Scans in files that hold bare arrays: BART, MATLAB, NumPy and generic HDF5."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,15 +14,17 @@ from mrirecon.data.formats.arrays.axes import infer_cartesian_axes, infer_radial
 from mrirecon.data.formats.arrays.cfl import bart_axes, bart_dimensions
 from mrirecon.data.formats.arrays.coil_axis import require_coils
 from mrirecon.data.formats.arrays.content import echo_sample, infer_centring, infer_domain, recentre
-from mrirecon.data.formats.arrays.samples import Samples
+from mrirecon.data.formats.arrays.reversed_echoes import with_echoes_turned
+from mrirecon.data.formats.arrays.samples import AVERAGE, Samples
 from mrirecon.data.formats.arrays.stacks import STACK, StackPlanes, survey_partitions
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes, measurement_from_images
+from mrirecon.data.formats.dead_time import dead_time_notes
 from mrirecon.data.formats.detect import Format, stem
-from mrirecon.data.formats.guards import FileSource, check_count
-from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, override
+from mrirecon.data.formats.guards import FileSource, check_count, voxel_size
+from mrirecon.data.formats.options import COMPANIONS, RADIAL_KEYS, ReadOptions, override
 from mrirecon.data.formats.spoke_agreement import CLEARLY, agreement_gain, with_continued_angles
-from mrirecon.data.formats.stored import NamedArray, StoredArray, flattening_notes
+from mrirecon.data.formats.stored import NamedArray, SplitArray, StoredArray, flattening_notes
 from mrirecon.data.layout import Layout, axis_name
 from mrirecon.data.source import SourceInfo
 from mrirecon.physics.fourier import last_axes
@@ -62,14 +65,17 @@ class RadialArray(FileSource):
 def open_array(path: Path, kind: Format, options: ReadOptions) -> FileSource:
     arrays = list_arrays(path)
     if options.key is None:
-        companions = [locate(key, value, path) for key in ("trajectory", "maps") if (value := getattr(options, key))]
+        named = {key: getattr(options, key) for key in ("trajectory", *COMPANIONS)}
+        companions = [locate(key, value, path) for key, value in named.items() if value]
         arrays = {name: array for name, array in arrays.items() if (path, name) not in companions}
-    key = choose_array(arrays, options.key, "key")
+    key = choose_array(arrays, options.key, "key", lists=options.trajectory is not None)
     notes = (f"Read the variable '{key}'.",) if key and options.key is None else ()
     info = SourceInfo(stem(path), str(kind), 0, files_of(path), notes=notes)
     if kind is Format.CFL and options.axes is None:
         info = replace(info, bart_dimensions=bart_dimensions(arrays[key].shape, options.radial))
-    return (_open_radial if options.radial else _open_cartesian)(info, arrays[key], options)
+    source = (_open_radial if options.radial else _open_cartesian)(info, arrays[key], options)
+    in_kspace = not isinstance(source, CartesianArray) or source.domain == "kspace"
+    return with_echoes_turned(source) if in_kspace and options.align is not False else source
 
 
 def _known_axes(info: SourceInfo, array: StoredArray, options: ReadOptions) -> NamedArray | None:
@@ -79,7 +85,7 @@ def _known_axes(info: SourceInfo, array: StoredArray, options: ReadOptions) -> N
 
 
 def _describe(info: SourceInfo, samples: Samples, notes: list[str]) -> SourceInfo:
-    notes = [*info.notes, *notes, *flattening_notes(samples.counts)]
+    notes = [*info.notes, *notes, *samples.notes(), *flattening_notes(samples.counts)]
     axes, layout = tuple(samples.array.sizes.items()), Layout.regular(samples.counts)
     return replace(info, count=samples.count, axes=axes, notes=tuple(notes), layout=layout)
 
@@ -89,7 +95,8 @@ def _open_cartesian(info: SourceInfo, array: StoredArray, options: ReadOptions) 
     known = _known_axes(info, array, options)
     named = known or infer_cartesian_axes(array)
     notes = [] if known else [inferred_axes_note(named)]
-    samples = Samples(named, ("coil", "z", "y", "x") if named.sizes.get("z", 1) > 1 else ("coil", "y", "x"))
+    wanted = ("coil", "z", "y", "x") if named.sizes.get("z", 1) > 1 else ("coil", "y", "x")
+    samples = Samples(named, wanted, aligns=options.align is not False)
     check_count(samples.count)
     example = samples.sample()
     domain = options.domain or ("kspace" if options.centred else infer_domain(example))
@@ -120,16 +127,33 @@ def _open_radial(info: SourceInfo, array: StoredArray, options: ReadOptions) -> 
     options.refuse(["centred"], "a radial scan")
     if options.domain == "image":
         raise ConfigError("dataset.domain=image does not go with a trajectory: spokes are k-space.")
-    known = _known_axes(info, array, options)
+    is_stack = "z" in (options.axes or ())
+    stored = trajectories.from_file(options, info.files[0]) if options.trajectory and not is_stack else None
+    if stored and (split := _in_readouts(array, stored.counts, options.axes)):
+        array, options = split[0], replace(options, axes=split[1])
+        info = replace(info, notes=(*info.notes, f"Its samples lie end to end, as {len(stored.points[0])} readouts."))
+    known = None if isinstance(array, SplitArray) and options.axes is None else _known_axes(info, array, options)
     if known and known.sizes.get("z", 1) > 1:
         return open_stack(info, known, options)
-    stored = trajectories.from_file(options, info.files[0]) if options.trajectory else None
+    stored = stored or (trajectories.from_file(options, info.files[0]) if options.trajectory else None)
     named = known or infer_radial_axes(array, stored.counts if stored else None)
     notes = [] if known else [inferred_axes_note(named)]
-    source = _open_spokes(info, Samples(named, _SPOKES), stored, options, notes)
+    source = _open_spokes(info, Samples(named, _SPOKES, aligns=options.align is not False), stored, options, notes)
     if not known and options.maps is None:
         require_coils(source.load(0).acquired, named)
     return source
+
+
+def _in_readouts(
+    array: StoredArray, counts: tuple[int, int], names: list[str] | None
+) -> tuple[StoredArray, list[str] | None] | None:
+    """Samples in one flat list, as the trajectory's spokes, with the names of the axes then."""
+    if counts[0] == 1 or math.prod(counts) not in array.shape:
+        return None
+    axis = array.shape.index(math.prod(counts))
+    if names is not None and "spoke" not in names:
+        names = [part for name in names for part in (("spoke", name) if name == "sample" else (name,))]
+    return SplitArray(array, axis, (*array.shape[:axis], *counts, *array.shape[axis + 1 :])), names
 
 
 def open_stack(info: SourceInfo, array: NamedArray, options: ReadOptions, planes: int | None = None) -> RadialArray:
@@ -143,14 +167,14 @@ def open_stack(info: SourceInfo, array: NamedArray, options: ReadOptions, planes
     if (planes := planes or found.planes) < found.planes:
         raise ConfigError(f"its partitions need a grid of {found.planes} planes, not {planes}. See dataset.image_size.")
     notes = [f"kz = 0 is partition {found.centre} of {size}, on a grid of {planes} planes."]
-    if found.separable:
+    if found.separable and array.sizes.get(AVERAGE, 1) == 1:
         notes.append("Every kz has the same spokes, so the stack is transformed along z, and its planes are slices.")
         return _open_spokes(info, StackPlanes(array, _SPOKES, found.centre, planes), stored, options, notes)
     plane = stored or trajectories.from_angles(options, array.sizes["spoke"], array.sizes["sample"])
     repeated = replace(plane, points=np.tile(plane.points, (1, size, 1, 1)))
     offsets = np.repeat(np.arange(size) - found.centre, plane.counts[0])
     stack = trajectories.with_partitions(repeated, offsets, planes)
-    return _open_spokes(info, Samples(array, STACK), stack, options, notes)
+    return _open_spokes(info, Samples(array, STACK, aligns=options.align is not False), stack, options, notes)
 
 
 def _open_spokes(
@@ -173,4 +197,8 @@ def _open_spokes(
     measured = source.load(index).acquired
     if options.domain is None:
         trajectories.check_centre(measured)
+    source.info = replace(info, notes=(*info.notes, *dead_time_notes(measured, trajectory.counts[1])))
+    if isinstance(lengths := options.field_of_view, list) and len(lengths) == 3:
+        grid = (1, *trajectory.shape)[-3:]
+        source.info = replace(source.info, voxel_size=voxel_size(*np.divide(lengths, grid)))
     return source

@@ -37,9 +37,15 @@ def files_of(path: Path) -> tuple[Path, ...]:
     return (path, header_of(path)) if path.suffix.lower() == ".cfl" else (path,)
 
 
-def choose_array(arrays: dict[str, StoredArray], key: str | None, setting: str, prefix: str = "") -> str:
-    """Choose a variable: `key`, or else the only array with two or more axes. `setting` is how the user would."""
-    candidates = [name for name, array in arrays.items() if sum(size > 1 for size in array.shape) > 1]
+def choose_array(
+    arrays: dict[str, StoredArray], key: str | None, setting: str, prefix: str = "", lists: bool = False
+) -> str:
+    """Choose a variable: `key`, or else the only array with two or more axes. `setting` is how the user would.
+
+    With `lists`, one axis will do where no array has more.
+    """
+    axes = {name: sum(size > 1 for size in array.shape) for name, array in arrays.items()}
+    candidates = [name for name in axes if axes[name] > 1] or [name for name in axes if lists and axes[name]]
     if key is not None:
         if name := _lookup(arrays, key):
             return name

@@ -10,17 +10,22 @@ from torch import Tensor
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes
+from mrirecon.data.formats.drift import ALIGNED
 from mrirecon.data.formats.guards import FileSource, check_size, sizes, to_tensor, voxel_size
 from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions
 from mrirecon.data.formats.raw import echoes, lines
+from mrirecon.data.formats.raw.averages import Alignment
+from mrirecon.data.formats.raw.echo_train import EchoPhase, echo_phases
 from mrirecon.data.formats.raw.noise_scan import noise_covariance
 from mrirecon.data.formats.raw.oversampling import crop_readout
-from mrirecon.data.formats.raw.readouts import COUNTERS, Findings, Readouts, Role, first_sample, lengths
+from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role, first_sample, lengths, nearest_to
 from mrirecon.data.formats.raw.series import example_scan, layout_of, split_into_scans
 from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.source import SourceInfo
 
 _SPARSEST = 200  # grid points for each sample, beyond which the header cannot be describing these data
+_LONGER = 1.2  # readouts that exceed the header's matrix by this are oversampled
+_MOST_OUTSIDE = 0.1  # of the signal, in what is cropped for that
 
 
 @dataclass(frozen=True)
@@ -81,12 +86,8 @@ class RawCartesian(FileSource):
     def _calibration_rows(self, first: np.void) -> np.ndarray:
         """The scan's own calibration lines, or those of its slice that were acquired once for all repetitions."""
         rows = self.readouts.with_role(Role.CALIBRATION)
-        rows = rows[(rows["slice"] == first["slice"]) & (rows["coils"] == first["coils"])]
-        if (rows["role"] & Role.IMAGE).all():
-            return rows[:0]
-        for name in COUNTERS:
-            rows = rows[rows[name] == (first[name] if first[name] in rows[name] else rows[name][0])]
-        return rows
+        own = rows[(rows["slice"] == first["slice"]) & (rows["coils"] == first["coils"])]
+        return own[:0] if (own["role"] & Role.IMAGE).all() else nearest_to(own, first)
 
     def _grid(self, rows: np.ndarray, what: str) -> tuple[Tensor, np.ndarray]:
         """Averaged k-space `(coil, [partition,] readout, phase)` without oversampling, and its mask."""
@@ -95,16 +96,24 @@ class RawCartesian(FileSource):
             rows["coils"][0], partitions, min(self.encoding.output[1], samples), count, dtype=torch.complex64
         )
         mask, heights = np.zeros(kspace.shape[1:], bool), rows["partition"] + partitions // 2
+        alignment, phases = Alignment.of(self.readouts, rows), self.echo_phases(rows)
         for z in np.intersect1d(heights, range(partitions)).tolist():  # calibration may reach further
-            kspace[:, z], mask[z] = self._partition(rows[heights == z], what)
+            part = rows[heights == z]
+            lines = zip(alignment.applied(self.readouts.forwards(part), part), part["segment"], strict=True)
+            values = [phases[segment].removed_from(line) if phases else line for line, segment in lines]
+            kspace[:, z], mask[z] = self._partition(part, values, what)
         return (kspace[:, 0], mask[0]) if partitions == 1 else (kspace, mask)
 
-    def _partition(self, rows: np.ndarray, what: str) -> tuple[Tensor, np.ndarray]:
+    def echo_phases(self, rows: np.ndarray) -> dict[int, EchoPhase]:
+        """A separate reference scan is no part of the echo train."""
+        return echo_phases(self.readouts, rows) if self.readouts.aligns and (rows["role"] & Role.IMAGE).all() else {}
+
+    def _partition(self, rows: np.ndarray, read: list[np.ndarray], what: str) -> tuple[Tensor, np.ndarray]:
         _, samples, count = self.encoding.matrix
         total, hits = np.zeros((rows["coils"][0], samples, count), np.complex64), np.zeros((samples, count), np.float32)
         corners = zip(first_sample(rows) + samples // 2, rows["line"] + count // 2, strict=True)
         with np.errstate(all="ignore"):
-            for values, (y, x) in zip(self.readouts.forwards(rows), corners, strict=True):
+            for values, (y, x) in zip(read, corners, strict=True):
                 start, stop = max(y, 0), min(y + values.shape[1], samples)
                 if 0 <= x < count and start < stop:
                     total[:, start:stop, x] += values[:, start - y : stop - y]
@@ -117,6 +126,7 @@ def open_raw_cartesian(
     info: SourceInfo, readouts: Readouts, encoding: Encoding, options: ReadOptions, findings: Findings
 ) -> RawCartesian:
     options.refuse(RADIAL_KEYS, "a Cartesian scan")
+    readouts.aligns &= options.align is not False
     encoding = _checked(readouts, _without_single_partition(readouts, encoding, findings), options, findings)
     scans = split_into_scans(readouts)
     coils, (partitions, samples, count) = int(scans[0]["coils"][0]), encoding.matrix
@@ -131,6 +141,12 @@ def open_raw_cartesian(
         findings.notes.append(f"Removed readout oversampling: {samples} samples to {encoding.output[1]}.")
     if len(np.unique(scans[0][["partition", "line"]])) < len(scans[0]):
         findings.notes.append("Averaged the lines that were measured more than once.")
+    if Alignment.of(readouts, middle := scans[len(scans) // 2]).drifts:
+        findings.notes.append(ALIGNED)
+    if source.echo_phases(middle):
+        findings.notes.append("Applied the phase correction of its echo train. dataset.align=false leaves that out.")
+    elif readouts.has(Role.PHASE).any():
+        findings.notes.append("Its readouts for phase correction are not applied.")
     if example.calibration is not None:
         findings.notes.append("Kept the separate calibration lines out of the image.")
     axes = {**counts, "coil": coils, **({"z": partitions} if partitions > 1 else {}), "y": samples, "x": count}
@@ -182,6 +198,25 @@ def _checked(readouts: Readouts, encoding: Encoding, options: ReadOptions, findi
             f"Its header states an acceleration of {encoding.acceleration}, but its lines are numbered without gaps. "
             "If they should be spread out, the image is folded."
         )
-    if (widened := encoding.holding(readouts.with_role(Role.IMAGE))) != encoding:
+    widened = encoding.holding(readouts.with_role(Role.IMAGE))
+    if lengths(rows).max() > _LONGER * encoding.matrix[1]:
+        return _with_oversampling(readouts, rows[kept], widened, encoding.matrix[1], findings)
+    if widened != encoding:
         findings.notes.append(f"Widened the header's grid of {sizes(encoding.matrix)} to hold every readout.")
     return widened
+
+
+def _with_oversampling(
+    readouts: Readouts, rows: np.ndarray, encoding: Encoding, declared: int, findings: Findings
+) -> Encoding:
+    """Readout oversampling that the header leaves out. Its pixel size holds, and nothing of the object is cropped."""
+    share = declared / encoding.matrix[1]
+    energy = np.square(echoes.projections(readouts, echoes.strongest(readouts, rows))).sum((0, 1))
+    fits = energy[np.abs(np.fft.fftfreq(len(energy))) > share / 2].sum() < _MOST_OUTSIDE * energy.sum()
+    findings.warnings.append(
+        f"Its readouts have {lengths(rows).max()} samples, but its header declares {declared}. They are taken to be "
+        "oversampled, " + ("and the image is cropped." if fits else "and the image covers their wider field of view.")
+    )
+    kept, lengths_kept = list(encoding.kept), list(encoding.field_of_view)
+    kept[1], lengths_kept[1] = kept[1] * (share if fits else 1), lengths_kept[1] / (1 if fits else share)
+    return replace(encoding, kept=tuple(kept), field_of_view=tuple(lengths_kept))

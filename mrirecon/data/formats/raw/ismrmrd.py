@@ -1,5 +1,6 @@
 """ISMRMRD (MRD) files: an XML header and a list of acquisitions, in HDF5."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -9,7 +10,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.data.formats.arrays.hdf5 import open_hdf5, text_of
 from mrirecon.data.formats.detect import stem
 from mrirecon.data.formats.guards import FileSource
-from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions, choices
+from mrirecon.data.formats.options import OF_ANY_SCAN, RADIAL_KEYS, ReadOptions, choices
 from mrirecon.data.formats.raw.cartesian import Encoding, open_raw_cartesian
 from mrirecon.data.formats.raw.ismrmrd_header import EncodingHeader, parse_header
 from mrirecon.data.formats.raw.ismrmrd_readouts import read_acquisitions
@@ -18,6 +19,7 @@ from mrirecon.data.formats.raw.lines import usual_step
 from mrirecon.data.formats.raw.pulseq import find_sequence, open_by_readouts, open_by_sequence
 from mrirecon.data.formats.raw.radial import Slab, open_raw_radial, stated_spokes
 from mrirecon.data.formats.raw.readouts import EPI, MULTIBAND, Findings, Readouts, Role
+from mrirecon.data.formats.raw.sequence_geometry import forget_directions
 from mrirecon.data.formats.raw.series import check_declared, split_into_scans
 from mrirecon.data.source import SourceInfo
 
@@ -32,7 +34,7 @@ def ismrmrd_groups(file: h5py.File) -> list[str]:
 
 
 def open_ismrmrd(path: Path, options: ReadOptions) -> FileSource:
-    options.allow_only(["key", "maps", "sequence", "domain", *RADIAL_KEYS], "an ISMRMRD file")
+    options.allow_only([*OF_ANY_SCAN, "key", "align", "sequence", "domain", *RADIAL_KEYS], "an ISMRMRD file")
     findings, info = Findings(), SourceInfo(stem(path), "ISMRMRD", 0, (path,))
     with open_hdf5(path) as file:
         groups = ismrmrd_groups(file)
@@ -41,13 +43,15 @@ def open_ismrmrd(path: Path, options: ReadOptions) -> FileSource:
             raise DataError(f"it holds several scans. Choose with {choices('key', groups)}.")
         header = parse_header(text_of(file[group]["xml"]))
         readouts = read_acquisitions(path, group, file[group]["data"], header, findings)
-    main = header.encodings[0]
+    main, info = header.encodings[0], replace(info, dwell_time=readouts.dwell_time)
     if sequence := find_sequence(path, options):
         return open_by_sequence(info, readouts, np.arange(len(readouts.table)), sequence, options, findings)
     if main.trajectory == "epi" or main.bands > 1:
         raise DataError(EPI if main.trajectory == "epi" else MULTIBAND)
     split_into_scans(readouts)
     points = sample_of_points(readouts)
+    if header.is_pulseq and header.is_siemens:
+        forget_directions(readouts, findings)
     if main.trajectory == "cartesian" and not options.radial and leaves_the_grid(points):
         findings.warnings.append("Its header calls it Cartesian, but its stored trajectory is not. That one is used.")
     elif main.trajectory == "cartesian" and not options.radial:

@@ -19,6 +19,7 @@ class Space:
 
     matrix: tuple[int, ...]
     field_of_view: tuple[float, ...]
+    was_in_metres: bool = False
 
     @property
     def pixel(self) -> tuple[float, ...]:
@@ -58,6 +59,7 @@ class Header:
     is_siemens: bool
     is_pulseq: bool
     echo_times: tuple[float, ...] = ()
+    table_offset: tuple[float, ...] = (0, 0, 0)
 
 
 def parse_header(xml: bytes) -> Header:
@@ -78,7 +80,8 @@ def parse_header(xml: bytes) -> Header:
     names = " ".join(_text(root, f"measurementInformation/{name}") for name in ("protocolName", "sequenceName"))
     vendor = _text(root, "acquisitionSystemInformation/systemVendor")
     echo_times = tuple(_as_number((item.text or "").strip()) for item in root.iterfind("{*}sequenceParameters/{*}TE"))
-    return Header(encodings, numbers, "siemens" in vendor.lower(), "pulseq" in names.lower(), echo_times)
+    table = tuple(_number(root, f"measurementInformation/relativeTablePosition/{axis}") for axis in "xyz")
+    return Header(encodings, numbers, "siemens" in vendor.lower(), "pulseq" in names.lower(), echo_times, table)
 
 
 def _encoding(element: Element, numbers: dict[str, float]) -> EncodingHeader:
@@ -108,8 +111,9 @@ def _encoding(element: Element, numbers: dict[str, float]) -> EncodingHeader:
 def _space(element: Element, name: str) -> Space | None:
     z, x, y = (int(_number(element, f"{name}/matrixSize/{axis}")) for axis in "zxy")
     lengths = tuple(_number(element, f"{name}/fieldOfView_mm/{axis}") for axis in "zxy")
-    lengths = lengths if max(lengths) >= _LEAST_FIELD_OF_VIEW else (0.0,) * 3
-    return Space((max(z, 1), x, y), lengths) if min(x, y) > 0 else None
+    if in_metres := 0 < max(lengths[1:]) < _LEAST_FIELD_OF_VIEW:  # a thickness of 1 beside them is a default
+        lengths = tuple(length if length >= _LEAST_FIELD_OF_VIEW else round(1000 * length, 4) for length in lengths)
+    return Space((max(z, 1), x, y), lengths, in_metres) if min(x, y) > 0 else None
 
 
 def _number(element: Element, path: str) -> float:

@@ -20,12 +20,13 @@ def _bits(*flags: int) -> np.uint64:
 
 # Flags 1 to 18 and 25 mark the first and the last of something, and 57 to 64 are the user's own.
 _NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGE, _REVERSED, _COIL_CORRECTION = map(_bits, (19, 20, 21, 22, 29))
-_PHASE_CORRECTION = _bits(24, 30, 31)
-_NOT_IMAGING = _bits(23, 26, 27, 28) | _PHASE_CORRECTION  # navigators, feedback and dummies
+_PHASE_CORRECTION, _STABILISATION = _bits(24), _bits(30, 31)
+_NOT_IMAGING = _bits(23, 26, 27, 28) | _PHASE_CORRECTION | _STABILISATION  # navigators, feedback and dummies
 _COMPRESSED = _bits(53, 54, 55, 56)
 _CENTRE_LINE, _CENTRE_PARTITION = 5, 6  # the user counters in which siemens_to_ismrmrd keeps them
 _LEAST_REPEATED = 0.5  # the share of lines that a user counter must repeat to mean other images
 _MOST_PACKED = 20  # HDF5 compresses the headers alone, and never the samples
+_LONGEST_TABLE = 3000  # millimetres. Siemens stores micrometres from the table's home, which are no offset
 BLOCK = 256  # acquisitions read at a time
 _OTHERS = np.dtype(
     [("user", "u2", (8,)), ("flags", "u8"), ("channels", "u8"), ("dwell", "f4"), ("table", "f4", (3,)), ("space", "u2")]
@@ -37,6 +38,7 @@ class Acquisitions(Readouts):
     path: Path
     group: str
     table: np.ndarray
+    dwell_time: float | None = None  # microseconds
 
     def _field(self, rows: np.ndarray, name: str) -> list[np.ndarray]:
         addresses, order = np.unique(rows["address"], return_inverse=True)
@@ -77,6 +79,7 @@ def read_acquisitions(path: Path, group: str, data: h5py.Dataset, header: Header
     readouts.settle_times(() if header.is_pulseq else header.echo_times)
     _settle_gain_flag(readouts, findings)
     _check_imaging(readouts, others, findings)
+    _settle_place(table, others["table"][readouts.has(Role.IMAGE)], header, findings)
     _settle_calibration(table, others["space"], header, findings)
     for number in range(others["user"].shape[1]):
         separate_by(
@@ -116,7 +119,7 @@ def _rows(heads: np.ndarray, start: int, header: Header) -> tuple[np.ndarray, np
         table["position"] = np.nan_to_num((heads["position"] * heads["slice_dir"]).sum(1))
     table["place"] = np.stack([heads[name] for name in ("position", "slice_dir", "read_dir", "phase_dir")], 1)
     table["place"][:, 1:] *= -1 if header.is_siemens else 1  # its scanners make images by the forward transform
-    for name in ("repetition", "set", "phase", "slice", "average"):
+    for name in ("repetition", "set", "phase", "slice", "average", "segment"):
         table[name] = counters[name]
     table["echo"] = counters["contrast"]
     table["time"] = TICK * heads["acquisition_time_stamp"].astype(float)
@@ -134,6 +137,7 @@ def _roles(heads: np.ndarray, embedded: bool) -> np.ndarray:
     both = Role.IMAGE | Role.CALIBRATION
     cases = (
         (flags & _NOISE != 0, Role.NOISE),
+        (main & (flags & (_NOT_IMAGING | (0 if embedded else _CALIBRATION)) == _PHASE_CORRECTION), Role.PHASE),
         (flags & _NOT_IMAGING != 0, 0),
         (flags & _CALIBRATION_AND_IMAGE != 0, np.where(main, both, Role.CALIBRATION)),
         (flags & _CALIBRATION != 0, np.where(main & embedded, both, Role.CALIBRATION)),
@@ -171,13 +175,27 @@ def _check_imaging(readouts: Acquisitions, others: np.ndarray, findings: Finding
         findings.warnings.append(
             "The readouts of one image differ in their dwell time, and are taken to be spaced alike."
         )
-    if np.ptp(others["table"][imaging], axis=0).max() > 0:
-        table["place"][:, 1:] = 0
-        findings.warnings.append("The patient table moved during the scan, so the images are given no position.")
-    if count := int((others["flags"] & _PHASE_CORRECTION != 0).sum()):
-        findings.notes.append(f"Its {count} readouts for phase correction or stabilisation are not applied.")
+    readouts.dwell_time = dwell if (dwell := float(others["dwell"][imaging][0])) > 0 else None
+    if count := int((others["flags"] & _STABILISATION != 0).sum()):
+        findings.notes.append(f"Its {count} readouts for phase stabilisation are not applied.")
     if count := int(((table["role"] == 0) & (others["space"] > 0) & (others["flags"] & _NOT_IMAGING == 0)).sum()):
         findings.warnings.append(f"Only the first encoding space is read, which leaves out {count} readouts.")
+
+
+def _settle_place(table: np.ndarray, table_positions: np.ndarray, header: Header, findings: Findings) -> None:
+    """Positions count from the isocentre. The header's table offset takes them to the landmark, DICOM's origin."""
+    table["place"][:, 0] += header.table_offset
+    if header.encodings[0].encoded.was_in_metres:
+        table["place"][:, 1:] *= not table["place"][:, 0].any()  # those may be in metres too
+        findings.warnings.append("Its field of view is below 1 mm, and is taken to be in metres.")
+    if len(table_positions) and np.ptp(table_positions, axis=0).max() > 0:
+        table["place"][:, 1:] = 0
+        findings.warnings.append("The patient table moved during the scan, so the images are given no position.")
+    elif not any(header.table_offset) and 0 < np.abs(table_positions).max(initial=0) < _LONGEST_TABLE:
+        findings.warnings.append(
+            "Its patient table is not at zero, and its header has no relativeTablePosition. Positions count from the "
+            "isocentre, and may differ from those of the scanner's images by the table's offset."
+        )
 
 
 def _settle_calibration(table: np.ndarray, spaces: np.ndarray, header: Header, findings: Findings) -> None:

@@ -11,7 +11,7 @@ from mrirecon.data.formats.raw.ismrmrd_header import EncodingHeader
 from mrirecon.data.formats.raw.ismrmrd_readouts import BLOCK, Acquisitions
 from mrirecon.data.formats.raw.lines import size_holding
 from mrirecon.data.formats.raw.readouts import Role, lengths
-from mrirecon.data.formats.trajectory import EDGES, Trajectory, from_points, with_partitions
+from mrirecon.data.formats.trajectory import EDGES, PER_METRE, Trajectory, from_points, with_partitions
 
 _NEAR_EDGE = (0.85, 1.05)  # the reach, over the edge of k-space, from which units are inferred
 _STILL = 1e-3  # of the reach: a component that changes by less does not change
@@ -80,7 +80,16 @@ def stored_trajectory(
     if units is None and _NEAR_EDGE[0] < reach / (encoded.matrix[1] / 2) < _NEAR_EDGE[1]:
         units, scale = "cycles_per_fov", plane[0] / encoded.matrix[1]
         notes = [f"Inferred that the trajectory, which reaches ±{reach:.4g}, counts cycles per encoded field of view."]
+    for metric in ("cycles_per_metre", "radians_per_metre") if units is None else ():
+        if _NEAR_EDGE[0] < reach / PER_METRE[metric] * pixel / 500 < _NEAR_EDGE[1]:
+            units = metric
+            notes = [f"Inferred {override('trajectory_units', metric)}: the trajectory reaches ±{reach:.4g}."]
+    spans = list(recon.field_of_view[0 if depth == "component" else 1 :])
+    if units in PER_METRE and options.field_of_view is None and min(spans) > 0:
+        options = replace(options, field_of_view=spans)
     y, x = (pixel * size for size in stated[-2:]) if units in EDGES else recon.field_of_view[1:]
+    if units in PER_METRE and options.field_of_view is not None:
+        y, x = options.millimetres(2 + (depth == "component"))[-2:]
     options = replace(options, trajectory_units=units)
     return StoredTrajectory(readouts, options, depth, partitions, field_of_view=(y, x), scale=scale, notes=tuple(notes))
 

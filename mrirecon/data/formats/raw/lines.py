@@ -4,6 +4,7 @@ import numpy as np
 
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.options import override
+from mrirecon.data.formats.raw.averages import Alignment
 from mrirecon.data.formats.raw.echoes import CLEAR_PEAK, echo_profile, is_mirrored, projections, strongest
 from mrirecon.data.formats.raw.readouts import (
     COUNTERS,
@@ -175,9 +176,11 @@ def check_agreement(readouts: Readouts, rows: np.ndarray, energies: np.ndarray, 
     """Warn unless a line's averages add up, and neighbouring lines show the object the same way round."""
     best = rows[energies.argmax()]
     alike = (rows["partition"] == best["partition"]) & (lengths(rows) == lengths(rows)[energies.argmax()])
-    repeats = np.stack(readouts.forwards(rows[alike & (rows["line"] == best["line"])])).astype(np.complex128)
+    same = rows[alike & (rows["line"] == best["line"])]
+    repeats = np.stack(Alignment.of(readouts, rows).applied(readouts.forwards(same), same)).astype(np.complex128)
     stands_out = energies.max() > CLEAR_PEAK * np.median(energies)
-    if stands_out and power(repeats.sum(0)).sum() < (1 - _MOST_CANCELLED) * power(np.abs(repeats).sum(0)).sum():
+    cancel = power(repeats.sum(0)).sum() < (1 - _MOST_CANCELLED) * power(np.abs(repeats).sum(0)).sum()
+    if stands_out and cancel and not readouts.in_halves:
         findings.warnings.append(
             "Lines that were measured more than once cancel each other in their average. They may be other echoes, "
             "frames or phase cycles, which no counter tells apart."

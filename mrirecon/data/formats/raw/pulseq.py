@@ -25,6 +25,8 @@ from mrirecon.data.formats.raw.readouts import (
 )
 from mrirecon.data.formats.raw.sequence import PulseqSequence, read_sequence
 from mrirecon.data.formats.raw.sequence_counters import count_images
+from mrirecon.data.formats.raw.sequence_geometry import place_in_patient
+from mrirecon.data.formats.raw.sequence_matching import Match, matched, with_pulse_uses
 from mrirecon.data.formats.raw.series import split_into_scans
 from mrirecon.data.formats.trajectory import Trajectory
 from mrirecon.data.source import SourceInfo
@@ -32,7 +34,6 @@ from mrirecon.data.source import SourceInfo
 NO_SEQUENCE = "none"
 _OFF_GRID = 0.05  # of a step; a sample that lies further from the grid is not on it
 _FOLDED = 0.9
-_DIRECTION_OF = (2, 3, 1)  # the sequence's x, y and z are a readout's y, x and z directions
 
 
 def find_sequence(scan: Path, options: ReadOptions) -> Path | None:
@@ -82,68 +83,40 @@ def open_by_sequence(
     advice = f"Name its own with dataset.sequence, or read it without one: {override('sequence', NO_SEQUENCE)}"
     if signature and sequence.signature and signature != sequence.signature:
         raise DataError(f"it was not acquired with {path}: their signatures differ. {advice}")
-    if (matched := _matched(table, own, sequence)) is None:
+    if (match := matched(table, own, sequence)) is None:
         raise DataError(
             f"it has {len(own)} readouts of {table['samples'][own].sum()} samples in all, but {path} has "
             f"{len(sequence.lengths)} of {sequence.lengths.sum()}. {advice}"
         )
-    own, starts = matched
-    events = np.searchsorted(np.cumsum(sequence.lengths), starts % len(sequence.points), "right")
-    paths = [
-        sequence.points[start % len(sequence.points) :][:size]
-        for start, size in zip(starts, table["samples"][own], strict=True)
-    ]
-    _set_roles(table, own, sequence, events, paths)
-    used = table["role"][own] & (Role.IMAGE | Role.CALIBRATION) != 0
+    sequence = with_pulse_uses(sequence, readouts, match, findings)
+    paths = match.paths(sequence, table)
+    _set_roles(table, match.rows, sequence, match.events, paths)
+    used = table["role"][match.rows] & (Role.IMAGE | Role.CALIBRATION) != 0
     split_into_scans(readouts)
-    own, events, passes = own[used], events[used], starts[used] // len(sequence.points)
-    paths = [points for points, is_used in zip(paths, used, strict=True) if is_used]
+    match, paths = match[used], [points for points, is_used in zip(paths, used, strict=True) if is_used]
+    _note_features(readouts, sequence, match, path, findings)
+    dwell = 1e6 * float(sequence.timeline.readouts["dwell"][match.events[0]])
+    info = replace(info, files=(*info.files, path), dwell_time=dwell)
+    if (found := _on_grid(table, match.rows, paths, sequence.field_of_view)) is None:
+        return _off_grid(info, readouts, match, sequence, paths, options, findings)
+    encoding, order = found
+    options.refuse(["delay"], "a Cartesian scan")
+    if min(encoding.field_of_view[1:]) < _FOLDED * 1000 * sequence.field_of_view[order[1:]].min():
+        findings.warnings.append("Its lines lie too far apart for the FOV that it defines. The image may be folded.")
+    if thickness := place_in_patient(readouts, match, sequence, order, encoding.matrix[0] > 1, findings):
+        encoding = replace(encoding, field_of_view=(thickness, *encoding.field_of_view[1:]))
+    count_images(table, match, sequence, groups_of(table["partition"][match.rows], table["line"][match.rows]), None)
+    _join_references(table, match.rows)
+    return open_raw_cartesian(info, readouts, encoding, options, findings)
+
+
+def _note_features(readouts: Readouts, sequence: PulseqSequence, match: Match, path: Path, findings: Findings) -> None:
     findings.notes.append(f"Took the trajectory, labels and field of view from {path.name}.")
-    info = replace(info, files=(*info.files, path))
-    if encoding := _on_grid(table, own, paths, sequence.field_of_view):
-        options.refuse(["delay"], "a Cartesian scan")
-        if min(encoding.field_of_view[1:]) < _FOLDED * 1000 * sequence.field_of_view[:2].min():
-            findings.warnings.append(
-                "Its lines lie too far apart for the FOV that it defines. The image may be folded."
-            )
-        spacing = _place_slices(readouts, own, sequence.height[events])
-        if spacing and encoding.matrix[0] == 1:
-            encoding = replace(encoding, field_of_view=(spacing, *encoding.field_of_view[1:]))
-        count_images(
-            table,
-            own,
-            sequence,
-            events,
-            passes,
-            paths=groups_of(table["partition"][own], table["line"][own]),
-            points=None,
-        )
-        _join_references(table, own)
-        return open_raw_cartesian(info, readouts, encoding, options, findings)
-    return _off_grid(info, readouts, own, sequence, events, passes, paths, options, findings)
-
-
-def _place_slices(readouts: Readouts, own: np.ndarray, heights: np.ndarray) -> float:
-    """Move each readout's place to where its pulse excites. Returns the slices' spacing in millimetres, or 0."""
-    table, heights = readouts.table, np.round(1000 * heights, 2)
-    table["place"][own, 0] += readouts.direction * heights[:, None] * table["place"][own, 1]
-    gaps = np.diff(np.unique(heights.round(1)))
-    return float(np.median(gaps)) if len(gaps) else 0.0
-
-
-def _matched(table: np.ndarray, own: np.ndarray, sequence: PulseqSequence) -> tuple[np.ndarray, np.ndarray] | None:
-    """The rows that the sequence made, and the sample of it at which each starts, counted on through repeats of it.
-
-    The scanner may add a noise scan, repeat the whole sequence, and store a long readout in pieces.
-    """
-    total = len(sequence.points)
-    for rows in (own, own[table["role"][own] != Role.NOISE]):
-        ends = np.cumsum(table["samples"][rows], dtype=np.int64)
-        if total and len(rows) and ends[-1] % total == 0:
-            wanted = np.cumsum(np.tile(sequence.lengths, ends[-1] // total))
-            if np.isin(wanted, ends).all():
-                return rows, ends - table["samples"][rows]
-    return None
+    if unknown := sequence.extensions.unknown:
+        findings.warnings.append(f"Its sequence has the unknown extension {', '.join(unknown)}, which is ignored.")
+    if sequence.second_half[match.events].any():
+        readouts.in_halves, readouts.aligns = True, False
+        findings.notes.append("It is excited by half pulses, whose two slice gradients are averaged into one slice.")
 
 
 def _set_roles(
@@ -175,8 +148,10 @@ def _join_references(table: np.ndarray, own: np.ndarray) -> None:
         table["role"][own[separate]] = Role.IMAGE | Role.CALIBRATION
 
 
-def _on_grid(table: np.ndarray, own: np.ndarray, paths: list[np.ndarray], field_of_view: np.ndarray) -> Encoding | None:
-    """If the readouts are evenly sampled lines of one grid, set their counters and return that grid."""
+def _on_grid(
+    table: np.ndarray, own: np.ndarray, paths: list[np.ndarray], field_of_view: np.ndarray
+) -> tuple[Encoding, list[int]] | None:
+    """If the readouts are evenly sampled lines of one grid, set their counters. Returns that grid and its axes."""
     firsts, lasts = (np.stack([points[end] for points in paths]).astype(np.float64) for end in (0, -1))
     steps = (lasts - firsts) / np.maximum([len(points) - 1 for points in paths], 1)[:, None]
     along = int(np.abs(steps[0]).argmax())
@@ -201,7 +176,6 @@ def _on_grid(table: np.ndarray, own: np.ndarray, paths: list[np.ndarray], field_
     table["reversed"][own] = steps[:, along] < 0
     table["centre"][own] = np.ceil(-np.minimum(firsts, lasts)[:, along] / step - 0.25)
     order = [across[0], along, across[1]]
-    table["place"][:, 1:] = table["place"][:, [_DIRECTION_OF[axis] for axis in order]]
     rows = table[own]
     samples = np.arange(first_sample(rows).min(), (first_sample(rows) + lengths(rows)).max())
     table["centre"][own] += (shift := _overhang(samples))
@@ -209,7 +183,7 @@ def _on_grid(table: np.ndarray, own: np.ndarray, paths: list[np.ndarray], field_
     encoded = np.array([1 / deep if deep else field_of_view[across[0]], 1 / step, 1 / wide if wide else 0])
     shown = np.where(field_of_view[order] > 0, np.minimum(field_of_view[order], encoded), encoded)
     kept = np.divide(shown, encoded, out=np.ones(3), where=encoded > 0)
-    return Encoding(matrix, tuple(kept.tolist()), tuple((1000 * shown).round(2).tolist()))
+    return Encoding(matrix, tuple(kept.tolist()), tuple((1000 * shown).round(2).tolist())), order
 
 
 def _overhang(offsets: np.ndarray) -> int:
@@ -248,15 +222,13 @@ class SequenceTrajectory:
 def _off_grid(
     info: SourceInfo,
     readouts: Readouts,
-    own: np.ndarray,
+    match: Match,
     sequence: PulseqSequence,
-    events: np.ndarray,
-    passes: np.ndarray,
     paths: list[np.ndarray],
     options: ReadOptions,
     findings: Findings,
 ) -> FileSource:
-    table = readouts.table
+    table, own = readouts.table, match.rows
     if len(found := {len(points) for points in paths}) > 1:
         raise DataError(f"its readouts differ in length: {sorted(found)[:8]} samples.")
     points = np.stack(paths)
@@ -293,11 +265,9 @@ def _off_grid(
     table["view"][own], table["line"], table["partition"] = views.ravel(), 0, 0
     table["role"][own] = Role.IMAGE
     order = axes if len(axes) == 3 else [*{0, 1, 2} - set(axes), *axes]
-    table["place"][:, 1:] = table["place"][:, [_DIRECTION_OF[axis] for axis in order]]
     depth, y, x = (1000 * field_of_view[order]).tolist()
-    spacing = _place_slices(readouts, own, sequence.height[events])
-    depth = spacing if spacing and len(shape) == 2 else depth
-    count_images(table, own, sequence, events, passes, paths=views.ravel(), points=points)
+    depth = place_in_patient(readouts, match, sequence, order, len(shape) == 3, findings) or depth
+    count_images(table, match, sequence, views.ravel(), points)
     planes = shape[0] if len(shape) == 3 else 1
     locate, slab = SequenceTrajectory(points[first], shape, options.delay), Slab(planes, planes, depth / planes)
     return open_raw_radial(info, readouts, locate, options, slab, field_of_view=(y, x), findings=findings)

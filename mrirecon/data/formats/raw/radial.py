@@ -9,8 +9,11 @@ import torch
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Scan
+from mrirecon.data.formats.dead_time import dead_time_notes
+from mrirecon.data.formats.drift import ALIGNED
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor, voxel_size
 from mrirecon.data.formats.options import ReadOptions
+from mrirecon.data.formats.raw.averages import Alignment
 from mrirecon.data.formats.raw.echoes import settle_centres
 from mrirecon.data.formats.raw.lines import SEQUENCE_HINT, size_holding
 from mrirecon.data.formats.raw.noise_scan import noise_covariance
@@ -113,8 +116,17 @@ class RawRadial(FileSource):
         return Scan(self.gathered(self.scans[index], index), self.kept)
 
     def gathered(self, rows: np.ndarray, index: int) -> Measurement:
-        kspace = to_tensor(np.stack(self.readouts.forwards(rows), axis=1), f"slice {index}")
-        return replace(self.locate(rows, index).measurement(kspace, 0), noise_covariance=self.noise)
+        trajectory = self.locate(rows, index)
+        samples = self.alignment(rows, trajectory).applied(self.readouts.forwards(rows), rows)
+        kspace = to_tensor(np.stack(samples, axis=1), f"slice {index}")
+        return replace(trajectory.measurement(kspace, 0), noise_covariance=self.noise)
+
+    def alignment(self, rows: np.ndarray, trajectory: Trajectory) -> Alignment:
+        """Only counted averages: other readouts along one path may be the frames of a movie."""
+        if not np.ptp(rows["average"]):
+            return Alignment()
+        marks = trajectory.points[0, :, :: max(trajectory.counts[1] // 4, 1)].reshape(len(rows), -1).round(2) + 0
+        return Alignment.of(self.readouts, rows, groups_of(*marks.T))
 
 
 def open_raw_radial(
@@ -134,6 +146,7 @@ def open_raw_radial(
         turned: whether the trajectory of a reversed readout should already run backwards.
     """
     table = readouts.table
+    readouts.aligns &= options.align is not False
     flagged = table["reversed"] & readouts.has(Role.IMAGE)
     table["reversed"] &= not turned
     scans = split_into_scans(readouts)
@@ -147,9 +160,13 @@ def open_raw_radial(
         _settle_angles(source, locate, options)
     scans, locate = source.scans, source.locate
     trajectory = locate(scans[0], 0)
+    rows = example_scan(scans)
+    example = source.gathered(rows, index := next(n for n, item in enumerate(scans) if item is rows))
     if options.domain is None:
-        rows = example_scan(scans)
-        check_centre(source.gathered(rows, next(n for n, item in enumerate(scans) if item is rows)))
+        check_centre(example)
+    findings.notes += [ALIGNED] if source.alignment(rows, locate(rows, index)).drifts else []
+    findings.notes += ["Its readouts for phase correction are not applied."] if readouts.has(Role.PHASE).any() else []
+    findings.notes += dead_time_notes(example, int(found[0]))
     shape = trajectory.shape
     if len(shape) == 3 and shape[0] == slab.partitions > slab.kept:
         source.kept = (slab.kept, *shape[1:])

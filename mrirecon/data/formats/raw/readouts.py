@@ -30,6 +30,7 @@ READOUT = np.dtype(
         ("other_centre", "i4", (2,)),  # the partition and the line that another field calls the centre
         ("view", "i4"),  # the line counter as stored, which numbers the spokes of a radial scan
         ("average", "i4"),
+        ("segment", "i4"),  # in a turbo spin echo, its echo of the train
         ("position", "f4"),  # millimetres along the slice normal
         ("place", "f4", (4, 3)),  # the slice's centre, and the directions of the image's z, y and x; or zeros
         ("time", "f8"),  # milliseconds on the scanner's clock
@@ -54,6 +55,7 @@ class Role(IntFlag):
     IMAGE = 1
     CALIBRATION = 2
     NOISE = 4
+    PHASE = 8  # for phase correction
 
 
 class Readouts(ABC):
@@ -62,6 +64,8 @@ class Readouts(ABC):
     table: np.ndarray
     gains: np.ndarray | None = None
     direction: int = 1  # -1 where the image's axes run against those of the gradients
+    aligns: bool = True  # whether averages and the echoes of a train are brought into phase
+    in_halves: bool = False  # whether averages are the two halves of a pulse, which are meant to differ
 
     @abstractmethod
     def fetch(self, rows: np.ndarray) -> list[np.ndarray]:
@@ -117,6 +121,14 @@ def lengths(rows: np.ndarray) -> np.ndarray:
 def first_sample(rows: np.ndarray) -> np.ndarray:
     """Where each trimmed readout starts when it runs forwards, counted from the centre of k-space."""
     return np.where(rows["reversed"], rows["discard"][:, 1], rows["discard"][:, 0]) - rows["centre"]
+
+
+def nearest_to(rows: np.ndarray, first: np.void) -> np.ndarray:
+    """The reference readouts of the scan that `first` is of, or else those of its slice that were acquired once."""
+    rows = rows[(rows["slice"] == first["slice"]) & (rows["coils"] == first["coils"])]
+    for name in COUNTERS if len(rows) else ():
+        rows = rows[rows[name] == (first[name] if first[name] in rows[name] else rows[name][0])]
+    return rows
 
 
 def groups_of(*columns: np.ndarray) -> np.ndarray:

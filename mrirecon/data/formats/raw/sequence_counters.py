@@ -4,6 +4,7 @@ import numpy as np
 
 from mrirecon.data.formats.raw.readouts import COUNTERS, Role, groups_of, occurrences
 from mrirecon.data.formats.raw.sequence import PulseqSequence
+from mrirecon.data.formats.raw.sequence_matching import Match
 
 _LABELS = {"repetition": "REP", "set": "SET", "phase": "PHS", "echo": "ECO", "slice": "SLC", "average": "AVG"}
 _SAME_HEIGHT = 1e-4  # metres
@@ -11,25 +12,19 @@ _SAME_PATH, _MOST_SHIFT = 0.05, 1.1  # cycles per field of view
 
 
 def count_images(
-    table: np.ndarray,
-    own: np.ndarray,
-    sequence: PulseqSequence,
-    events: np.ndarray,
-    passes: np.ndarray,
-    paths: np.ndarray,
-    points: np.ndarray | None,
+    table: np.ndarray, match: Match, sequence: PulseqSequence, paths: np.ndarray, points: np.ndarray | None
 ) -> None:
-    """Set the counters of the rows `own`.
+    """Set the counters of the matched rows.
 
     Args:
-        events: the ADC event of each.
-        passes: how often the scanner had run the whole sequence before each.
         paths: equal for rows that lie in the same place in k-space.
         points: their positions, unless they are Cartesian.
     """
+    own, events, passes = match.rows, match.events, match.passes
     repeats = table["repetition"][own].copy()
     for name, label in _LABELS.items():
         table[name][own] = sequence.label(label)[events]
+    table["average"][own] = groups_of(table["average"][own], sequence.second_half[events])
     if passes.any():  # the scanner's own counter tells its repetitions from its averages
         name = "repetition" if np.ptp(repeats) else "average"
         table[name][own] = groups_of(passes, table[name][own])

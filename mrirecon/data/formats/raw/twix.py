@@ -10,11 +10,12 @@ import numpy as np
 from mrirecon.core.errors import DataError
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import FileSource, import_extra
-from mrirecon.data.formats.options import RADIAL_KEYS, ReadOptions
+from mrirecon.data.formats.options import OF_ANY_SCAN, RADIAL_KEYS, ReadOptions
 from mrirecon.data.formats.raw.cartesian import Encoding, open_raw_cartesian
 from mrirecon.data.formats.raw.pulseq import find_sequence, open_by_readouts, open_by_sequence
 from mrirecon.data.formats.raw.radial import Slab, open_raw_radial, stated_spokes
 from mrirecon.data.formats.raw.readouts import MULTIBAND, Findings, Role
+from mrirecon.data.formats.raw.sequence_geometry import forget_directions
 from mrirecon.data.formats.raw.series import check_declared, separate_positions
 from mrirecon.data.formats.raw.twix_protocol import BLADE, CARTESIAN, Protocol
 from mrirecon.data.formats.raw.twix_readouts import BLADES, TwixReadouts, read_table, settle_gains, settle_signs
@@ -22,9 +23,10 @@ from mrirecon.data.source import SourceInfo
 
 
 def open_twix(path: Path, options: ReadOptions) -> FileSource:
-    options.allow_only(["maps", "sequence", "domain", *RADIAL_KEYS], "a twix file")
+    options.allow_only([*OF_ANY_SCAN, "align", "sequence", "domain", *RADIAL_KEYS], "a twix file")
     findings, info = Findings(), SourceInfo(stem(path), str(Format.TWIX), 0, (path,))
     protocol, readouts, own = _read(path, findings)
+    info = replace(info, dwell_time=protocol.dwell_time)
     readouts.settle_times(protocol.echo_times)
     settle_gains(readouts, protocol, findings)
     settle_signs(readouts, findings)
@@ -34,6 +36,8 @@ def open_twix(path: Path, options: ReadOptions) -> FileSource:
     if kind == BLADE or protocol.setting("sSliceAcceleration.lMultiBandFactor") > 1:
         raise DataError(BLADES if kind == BLADE else MULTIBAND)
     separate_positions(readouts, findings)
+    if protocol.is_pulseq:
+        forget_directions(readouts, findings)
     is_stock = protocol.is_pulseq and not _describes(encoding, readouts)
     check_declared(readouts, {} if is_stock else protocol.counts, findings)
     if options.radial or kind != CARTESIAN:

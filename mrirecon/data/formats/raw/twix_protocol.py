@@ -61,6 +61,19 @@ class Protocol:
         return [self.setting(f"sSliceArray.asSlice.0.sNormal.{name}") for name in ("dSag", "dCor", "dTra")]
 
     @property
+    def table_offset(self) -> list[float]:
+        """Millimetres from the landmark, which is DICOM's origin, to the isocentre, from which readouts count."""
+        derived = self.sections.get("Dicom", {}) | self.sections.get("Meas", {})
+        moved = (derived.get(f"lGlobalTablePos{name}") for name in ("Sag", "Cor", "Tra"))
+        stated = [self.setting(f"lScanRegionPos{name}") for name in ("Sag", "Cor", "Tra")]
+        return stated if any(stated) else [value if isinstance(value, int | float) else 0 for value in moved]
+
+    @property
+    def dwell_time(self) -> float | None:
+        """In microseconds. Pulseq's interpreter does not fill it in."""
+        return None if self.is_pulseq else self.setting("sRXSPEC.alDwellTime.0") / 1000 or None
+
+    @property
     def counts(self) -> dict[str, int]:
         return {"slice": int(self.setting("sSliceArray.lSize")), "repetition": int(self.setting("lRepetitions")) + 1}
 

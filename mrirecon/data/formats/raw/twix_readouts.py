@@ -16,7 +16,7 @@ from mrirecon.data.formats.raw.series import example_scan, split_into_scans
 from mrirecon.data.formats.raw.twix_protocol import Protocol
 
 # The flags that are named nowhere here only steer the scanner's own reconstruction, or mark a first or last readout.
-_PHASE_CORRECTION = {"PHASCOR", "REFPHASESTABSCAN", "PHASESTABSCAN"}
+_STABILISATION = {"REFPHASESTABSCAN", "PHASESTABSCAN"}
 _MULTIBAND = {"SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR"}
 _MONITORING = {"RTFEEDBACK", "HPFEEDBACK", "RETRO_DUMMYSCAN", "CT_NORMALIZE", "B1_CONTROLLOOP", "MDH_VOP", "noname60"}
 BLADES = "it is a BLADE scan, whose rotated blocks of lines mrirecon cannot place."
@@ -83,6 +83,7 @@ def read_table(
             yield tuple(values[name] for name in READOUT.names or ())
 
     table = np.fromiter(rows(), READOUT)
+    table["place"][:, 0] += protocol.table_offset
     if findings is not None:
         if refused := imaging & _REFUSED.keys():
             raise DataError(_REFUSED[min(refused)])
@@ -94,8 +95,8 @@ def read_table(
                 "It has reference lines for simultaneous multi-slice (multiband) imaging, which were left out. If its "
                 "slices were excited together, they lie on top of each other."
             )
-        if anywhere & _PHASE_CORRECTION:
-            findings.notes.append("Its readouts for phase correction or stabilisation are not applied.")
+        if anywhere & _STABILISATION:
+            findings.notes.append("Its readouts for phase stabilisation are not applied.")
     return table
 
 
@@ -119,6 +120,7 @@ def _row(block: Any, flags: set[str], role: int, normal: list[float]) -> dict[st
         "other_centre": (0, 0),
         "view": counter.Lin,
         "average": counter.Ave,
+        "segment": counter.Seg,
         "position": sum(along * part for along, part in zip(position, normal, strict=True)),
         "place": [position, *_directions(*map(float, header.SliceData.Quaternion))],
         "time": TICK * header.TimeStamp,
@@ -147,8 +149,10 @@ def _directions(scalar: float, *vector: float) -> list[list[float]]:
 def _role(flags: set[str], integrated: bool) -> int:
     if "NOISEADJSCAN" in flags:
         return Role.NOISE
-    if flags & (_PHASE_CORRECTION | _MULTIBAND | _MONITORING):
+    if flags & (_STABILISATION | _MULTIBAND | _MONITORING):
         return 0
+    if "PHASCOR" in flags:
+        return 0 if "PATREFSCAN" in flags and not integrated else Role.PHASE
     if "PATREFANDIMASCAN" in flags or ("PATREFSCAN" in flags and integrated):
         return Role.IMAGE | Role.CALIBRATION
     return Role.CALIBRATION if "PATREFSCAN" in flags else Role.IMAGE

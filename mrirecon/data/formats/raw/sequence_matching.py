@@ -1,0 +1,106 @@
+"""A Pulseq sequence against its scan: which readout is which ADC event, and what the unmarked RF pulses do."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrirecon.data.formats.outliers import capped
+from mrirecon.data.formats.raw.echoes import CLEAR_PEAK
+from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role, groups_of, power
+from mrirecon.data.formats.raw.sequence import EXCITES, REFOCUSES, UNSTATED, PulseqSequence
+
+_FIRST_ONLY, _LAST_ONLY = 1, 2  # of the label ONCE
+_MOST_EXCITING = 90.5  # degrees
+# Chosen by trial.
+_CHECKED = 32  # readouts near the centre by each reading, and as many from all over the scan
+_CLEARLY_NEARER = 1.3
+_FAR = 0.25  # of the reach of k-space
+
+
+@dataclass(frozen=True)
+class Match:
+    """The rows of the table that a sequence made.
+
+    Attributes:
+        events, firsts: the ADC event of each, and the sample of that at which it starts.
+        passes: how often the scanner had run the whole sequence before each.
+    """
+
+    rows: np.ndarray
+    events: np.ndarray
+    firsts: np.ndarray
+    passes: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "Match":
+        return Match(*(values[chosen] for values in vars(self).values()))
+
+    def paths(self, sequence: PulseqSequence, table: np.ndarray) -> list[np.ndarray]:
+        return list(map(sequence.path, self.events, self.firsts, table["samples"][self.rows]))
+
+
+def matched(table: np.ndarray, own: np.ndarray, sequence: PulseqSequence) -> Match | None:
+    """The scanner may add a noise scan, repeat the whole sequence, and store a long readout in pieces."""
+    once, lengths = sequence.label("ONCE"), sequence.lengths
+    always = int(lengths[(once != _FIRST_ONLY) & (once != _LAST_ONLY)].sum())
+    for rows in (own, own[table["role"][own] != Role.NOISE]):
+        ends = np.cumsum(table["samples"][rows], dtype=np.int64)
+        more = int(ends[-1] - lengths.sum()) if len(rows) and len(lengths) else -1
+        if more == 0 or (more > 0 and always and more % always == 0):
+            turns = np.arange(more // max(always, 1) + 1)[:, None]
+            passes, events = np.nonzero(
+                ((once != _FIRST_ONLY) | (turns == 0)) & ((once != _LAST_ONLY) | (turns == turns[-1]))
+            )
+            wanted, starts = np.cumsum(lengths[events]), ends - table["samples"][rows]
+            if np.isin(wanted, ends).all():
+                at = np.searchsorted(wanted, starts, "right")
+                return Match(rows, events[at], starts - (wanted - lengths[events])[at], passes[at])
+    return None
+
+
+def with_pulse_uses(sequence: PulseqSequence, readouts: Readouts, match: Match, findings: Findings) -> PulseqSequence:
+    """Give the unmarked pulses the uses that put the strong samples nearest to the centre of k-space."""
+    unstated = sequence.uses == UNSTATED
+    if not unstated.any():
+        return sequence
+    guesses = (
+        np.where(unstated, np.where(excites, EXCITES, REFOCUSES), sequence.uses) for excites in _guesses(sequence)
+    )
+    readings = [replace(sequence, uses=uses) for uses in {uses.tobytes(): uses for uses in guesses}.values()]
+    some = match[np.unique(np.concatenate([_telling(item, match) for item in readings]))]
+    energies = [capped(power(values).sum(0)) for values in readouts.fetch(readouts.table[some.rows])]
+    heights = np.sqrt([energy.max() for energy in energies])
+    radii = [[np.linalg.norm(path, axis=1) for path in some.paths(item, readouts.table)] for item in readings]
+    at_peaks = np.array([[row[energy.argmax()] for row, energy in zip(rows, energies, strict=True)] for rows in radii])
+    distances = at_peaks @ heights**2
+    best = int(np.argmax(distances <= _CLEARLY_NEARER * distances.min()))
+    if best:
+        findings.notes.append(
+            f"Its sequence does not say what {unstated.sum()} pulses are for. The samples show that "
+            f"{(readings[best].uses[unstated] == REFOCUSES).sum()} of them refocus, whatever their flip angle."
+        )
+    has_echo = heights.max() ** 2 > CLEAR_PEAK**2 * np.median(np.concatenate(energies))
+    if has_echo and at_peaks[best, heights.argmax()] > _FAR * max(row.max() for row in radii[best]) > 0:
+        findings.warnings.append(
+            "Its sequence does not say which pulses excite and which refocus, and no choice puts the echo at the "
+            "centre of k-space. Write it again with each pulse's `use`."
+        )
+    return readings[best]
+
+
+def _guesses(sequence: PulseqSequence) -> Iterator[np.ndarray]:
+    """Which pulses excite, the likeliest first: by flip angle, as pypulseq has it, and then by the order of events."""
+    pulses = sequence.timeline.pulses
+    yield pulses["flip"] < _MOST_EXCITING
+    yield np.ones(len(pulses), bool)
+    read = np.isin(np.arange(len(pulses)) + 1, sequence.pulse_before)
+    kinds = groups_of(pulses["shape"], pulses["flip"].round())
+    for alike in (kinds, pulses["shape"], np.arange(len(pulses))):  # a refocusing pulse is followed by its echo
+        yield ~np.isin(alike, alike[read])
+    yield kinds == kinds[np.abs(pulses["flip"] - 90).round().argmin()]
+
+
+def _telling(sequence: PulseqSequence, match: Match) -> np.ndarray:
+    middles = sequence.timeline.paths[sequence.lengths.cumsum() - (sequence.lengths + 1) // 2] + sequence.starts
+    nearest = np.argsort(np.linalg.norm(middles, axis=1)[match.events], kind="stable")[:_CHECKED]
+    return np.append(nearest, np.random.default_rng(0).permutation(len(match.rows))[:_CHECKED])
