@@ -24,6 +24,7 @@ Values = dict[str, list[str]]
 _ROW_KEYS = ("method", "sampling")
 _NETWORK, _ENSEMBLE = "method.network", "method.ensemble"
 _STEPS = "training.steps"
+_UNTRAINED = "untrained"
 _CONTROLS = all_traits()["controls"]
 _PLACE_KEYS = (
     "output",
@@ -74,6 +75,7 @@ def plan_experiment(request: Request) -> Plan:
             for row in _with_untrained(_for_method(rows, method, sizes), method):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
                 chosen = settings | column.defaults | column.fixed | row.fixed | point
+                chosen = {key: text for key, text in chosen.items() if key != _STEPS or _UNTRAINED not in row.label}
                 labels.append((row, in_row, in_column + column.label, [chosen]))
     configs = compose_drafts(drafts, {key: value for key, value in request.base.items() if key != _ENSEMBLE})
     _check_keys(experiment, configs)
@@ -140,7 +142,7 @@ def _with_untrained(rows: list[_Part], method: str) -> list[_Part]:
         found.append(row)
         if any(tree["training"][key] for key in BUDGET) and row.fixed.get(_STEPS) != "0":
             fixed = {key: text for key, text in row.fixed.items() if not key.startswith(("training.", "checkpoint"))}
-            control = _Part((*row.label, "untrained"), fixed | {_STEPS: "0"})
+            control = _Part((*row.label, _UNTRAINED), fixed | {_STEPS: "0"})
             found += [] if any(other.fixed == control.fixed for other in (*rows, *found)) else [control]
     return found
 

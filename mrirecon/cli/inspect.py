@@ -1,6 +1,5 @@
 """`mrirecon inspect`: what a file holds, how it will be read, and the command that reconstructs it."""
 
-import shlex
 from pathlib import Path
 
 from mrirecon.cli.arguments import FILE_DATASETS, compose_config, dataset_name, split_override
@@ -8,6 +7,7 @@ from mrirecon.cli.flags import parse_flags
 from mrirecon.cli.search_path import search_folders
 from mrirecon.config.options import searched, searching, shipped_options
 from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.shell import joined, quoted
 
 _USAGE = """\
 Usage: mrirecon inspect FILE [dataset.KEY=VALUE...] [correct.KEY=false] [output=FOLDER] [--config-dir DIR dataset=NAME]
@@ -47,8 +47,8 @@ def _inspect(arguments: list[str]) -> int:
             print(labelled("preview", str(picture)), end="\n\n")
         except DataError as error:  # the description is still of use in a read-only folder
             print(labelled("no preview", str(error)), end="\n\n")
-    others = [shlex.quote(word) for word in words[1:] if not word.startswith("dataset.path=")]
-    folders = [f"--config-dir {shlex.quote(str(folder))}" for folder in searched()]
+    others = [quoted(word) for word in words[1:] if not word.startswith("dataset.path=")]
+    folders = [f"--config-dir {quoted(str(folder))}" for folder in searched()]
     print(
         "To reconstruct:\n  mrirecon", *folders, words[0], override("path", dataset.path), *others, "sampling=acquired"
     )
@@ -61,7 +61,7 @@ def _parse(arguments: list[str]) -> tuple[str | None, dict[str, str]]:
     paths = [word for word in arguments if not _is_setting(word)]
     settings = dict(map(split_override, words))
     if len(paths) + ("dataset.path" in settings) != 1:
-        found = f", not {shlex.join(paths[:3])}. Quote a glob or a name with spaces" if paths else ""
+        found = f", not {joined(paths[:3])}. Quote a glob or a name with spaces" if paths else ""
         raise ConfigError(f"mrirecon inspect takes one file and dataset settings{found}.\n{_USAGE}")
     if dataset_name(settings.get("dataset", "file")) in set(shipped_options("dataset")) - set(FILE_DATASETS):
         raise ConfigError(f"mrirecon inspect reads files, so dataset must be one of: {', '.join(FILE_DATASETS)}.")

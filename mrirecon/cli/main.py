@@ -19,6 +19,7 @@ from mrirecon.cli.flags import parse_flags
 from mrirecon.cli.process import tune_process
 from mrirecon.cli.symbols import spell_out_symbols
 from mrirecon.core.errors import ConfigError, MriReconError, Stopped, is_out_of_memory
+from mrirecon.core.shell import unquoted
 
 if TYPE_CHECKING:
     from mrirecon.cli.request import Request
@@ -40,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 for a failed run, 2 for a wrong command, or 128 + a stopping signal."""
     with _console():
         try:
-            return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+            return _dispatch(list(map(unquoted, sys.argv[1:] if arguments is None else arguments)))
         except MriReconError as error:
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, ConfigError) else 1

@@ -5,7 +5,6 @@ Its preset=fast is today's preset=assisted, and some defaults of other methods a
 
 import json
 import logging
-import shlex
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -29,6 +28,7 @@ from mrirecon.config.own import CODE
 from mrirecon.config.tree import VERSION, Config, flatten, merge_options, resolve
 from mrirecon.core.atomic import writing
 from mrirecon.core.errors import DataError, MriReconError
+from mrirecon.core.shell import quoted
 from mrirecon.core.text import read_text
 
 log = logging.getLogger(__name__)
@@ -133,7 +133,7 @@ def spare_earlier_runs(folder: Path, jobs: Sequence[Job], dry_run: bool) -> None
     earlier = {
         run.folder: (run, method) for run, method in sorted(found, key=lambda pair: -len(pair[0].words))
     }.values()
-    here = shlex.quote(f"output={folder}")
+    here = quoted(f"output={folder}")
     if any(run.renamed for run, _ in earlier):
         raise DataError(
             f"{folder} holds runs that were {RENAMED}. To go on with them, add preset=assisted {here}. "

@@ -2,8 +2,10 @@
 
 import logging
 import os
+import subprocess
 import sys
 import warnings
+from contextlib import suppress
 from functools import cache
 
 import torch
@@ -15,6 +17,7 @@ from mrirecon.core.settings import DeviceSettings
 log = logging.getLogger(__name__)
 
 _DEVICE_VALUES = 2**24  # in one kernel: enough to fill a GPU, and 128 MB of complex numbers
+_BETTER_BUILD = "Install a build that supports it, as scripts/set_up.py does in a new .venv"
 
 
 def select_device(settings: DeviceSettings) -> torch.device:
@@ -23,6 +26,8 @@ def select_device(settings: DeviceSettings) -> torch.device:
         torch.set_num_threads(settings.threads)
     kind = settings.kind if settings.kind != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
     if kind == "cpu":
+        if settings.kind == "auto":
+            _warn_of_idle_gpu()
         return torch.device("cpu")
     count = torch.cuda.device_count() if kind == "cuda" else int(torch.backends.mps.is_available())
     if not count:
@@ -42,6 +47,24 @@ def select_device(settings: DeviceSettings) -> torch.device:
     return device
 
 
+@cache  # once
+def _warn_of_idle_gpu() -> None:
+    if torch.backends.mps.is_available():
+        log.warning("This Mac's GPU is not used. Check it with `mrirecon doctor device=mps`, then set device=mps.")
+    elif os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1", "NoDevFiles") and (card := _nvidia_card()):
+        cause = f"needs a newer driver for its CUDA {torch.version.cuda}" if torch.version.cuda else "has no CUDA"
+        log.warning(
+            f"The {card} is not used, as torch {torch.__version__} {cause}. {_BETTER_BUILD}, or set device=cpu."
+        )
+
+
+def _nvidia_card() -> str:
+    with suppress(OSError, subprocess.SubprocessError):
+        query = ["nvidia-smi", "--query-gpu=name", "--format=csv,noheader"]
+        return subprocess.run(query, capture_output=True, text=True, check=True, timeout=10).stdout.partition("\n")[0]
+    return ""
+
+
 def why_unusable(device: torch.device) -> str | None:
     """Why a device fails, if it does. torch lists a card that it has no kernels for, so only running some tells."""
     try:
@@ -51,7 +74,7 @@ def why_unusable(device: torch.device) -> str | None:
         if is_out_of_memory(error) or "busy" in str(error):
             return f"{device} is full or in use. Choose another with device.index"
         cause = str(error).strip().partition("\n")[0].rstrip(".")
-        return f"torch {torch.__version__} cannot compute on {device} ({cause}). Install a build that supports it"
+        return f"torch {torch.__version__} cannot compute on {device} ({cause}). {_BETTER_BUILD}"
     return None
 
 

@@ -12,6 +12,10 @@ _most_together = 0.0
 
 def usable_bytes() -> float:
     """The memory that this process could come to hold. It is infinite where the system does not say."""
+    if sys.platform == "win32":
+        import psutil
+
+        return float(psutil.virtual_memory().available + psutil.Process().memory_info().rss)
     found = [float("inf")]
     with suppress(OSError, IndexError):
         found.append(2**20 * (_megabytes("/proc/meminfo", "MemAvailable") + _megabytes("/proc/self/status", "VmRSS")))
@@ -31,10 +35,12 @@ def note_workers(workers: Iterable[int]) -> None:
         _most_together = max(_most_together, together)
 
 
-def peak_memory_mb() -> float | None:
-    """The peak memory of this process, alone or together with its workers. It is None on Windows."""
+def peak_memory_mb() -> float:
+    """The peak memory of this process, alone or together with its workers."""
     if sys.platform == "win32":
-        return None
+        import psutil
+
+        return round(psutil.Process().memory_info().peak_wset / 2**20, 1)
     with suppress(OSError, IndexError):  # unlike getrusage, this does not count what the parent process held
         return round(max(_megabytes("/proc/self/status", "VmHWM"), _most_together), 1)
     import resource

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -121,6 +121,8 @@ class Nufft:
     def _gather(self, grid: Tensor) -> Tensor:
         if self._matrix is not None:
             return torch.from_numpy(self._matrix @ grid.numpy(force=True))
+        if grid.shape[1] > 1 and not _has_bags(grid.device):
+            return torch.cat([self._gather(column) for column in grid.split(1, 1)], 1)
         if grid.shape[1] == 1:  # a bag of single numbers is three times slower
             rows = (grid.index_select(0, cells.flatten()).view_as(taps).mul_(taps) for _, cells, taps in self._taps())
             return torch.cat([row.sum(1, keepdim=True) for row in rows])
@@ -131,7 +133,8 @@ class Nufft:
         if self._matrix is not None:
             return torch.from_numpy(self._matrix.T @ samples.numpy(force=True))
         count = len(self._points) * self.width ** len(self.shape)
-        if count <= _MOST_SORTED_TAPS and (samples.shape[1] >= _MANY_COLUMNS or not samples.is_cpu):
+        pays = samples.shape[1] >= _MANY_COLUMNS or not samples.is_cpu
+        if count <= _MOST_SORTED_TAPS and pays and _has_bags(samples.device):
             points, starts, taps = self._taps_by_cell
             return torch.nn.functional.embedding_bag(points, samples, starts, per_sample_weights=taps, mode="sum")
         columns = samples.T.contiguous()
@@ -194,6 +197,17 @@ class Nufft:
             root = (self._beta**2 - (math.pi * self.width * frequency) ** 2).sqrt()
             spectrum = spectrum[..., None] * (root.sinh() / root * self._beta / math.sinh(self._beta))
         return spectrum
+
+
+@cache
+def _has_bags(device: torch.device) -> bool:
+    """Whether it has `embedding_bag`, which Apple's GPU lacks in torch 2.9."""
+    try:
+        ones = torch.ones(1, 1, device=device)
+        torch.nn.functional.embedding_bag(0 * ones.int(), ones, per_sample_weights=ones, mode="sum")
+    except NotImplementedError:
+        return False
+    return True
 
 
 def fast_length(least: int) -> int:

@@ -79,6 +79,8 @@ def build_tables(study: Study) -> list[Table]:
 
 def _pooled_seeds(runs: Sequence[Run]) -> tuple[str, ...]:
     """The keys to pool over. A grid of both seeds is no set of independent runs, so each pattern keeps its setting."""
+    if set(SEEDS) & set(searched_keys(runs)):  # a search's trials are no repeats
+        return ()
     values = {tuple(run.settings.get(key) for key in SEEDS) for run in runs}
     return SEEDS if len(values) == max(len(set(of_key)) for of_key in zip(*values, strict=True)) else SEEDS[:1]
 

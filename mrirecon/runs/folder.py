@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import shlex
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -21,6 +20,7 @@ from mrirecon.config.tree import flatten
 from mrirecon.config.yaml_files import FAST_LOADER
 from mrirecon.core.atomic import remove_unfinished, write_json, write_text, writing
 from mrirecon.core.errors import DataError
+from mrirecon.core.shell import joined
 from mrirecon.core.text import read_text
 from mrirecon.core.version import FORMAT_VERSION
 
@@ -141,7 +141,7 @@ class RunFolder:
             return f"a run that was {RENAMED}. Add preset=assisted to go on with it, or choose another output=FOLDER."
         if holds_unwatched_code(self.path):
             return f"an earlier release's run with other settings, or with files that it did not watch. {elsewhere}"
-        again = shlex.join(["mrirecon", "--config", str(self.path / "config.yaml"), f"output={self.path}"])
+        again = joined(["mrirecon", "--config", str(self.path / "config.yaml"), f"output={self.path}"])
         return f"a run with other settings, data, weights or code. {elsewhere} To go on with that run: {again}"
 
     def _read(self, name: str) -> dict[str, Any]:

@@ -108,7 +108,7 @@ def test_rows_see_the_same_masks_and_noise(command):
 
 def test_times_are_measured_up_to_the_slices_there_are_and_marked_beyond(command):
     command(f"experiment=generalized_inr_table3 {TINY} {VARNET} method=varnet output=out")
-    (line,) = table_of("out")
+    line, _ = table_of("out")  # and its untrained control
     metrics = json.loads((Path("out") / line["run"] / "metrics.json").read_text())
     assert float(line["seconds_for_500"]) == pytest.approx(metrics["training_seconds"] + 500 * metrics["seconds"] / 3)
     assert line["seconds_for_50_extrapolated"] == "True" and "seconds_for_1_extrapolated" not in line
@@ -144,7 +144,7 @@ def test_each_row_finds_its_own_checkpoint(command, subjects):
     line = f"experiment=varnet_poster method=zero_filled,varnet {VARNET} {subjects}"
     command(f"{line} R=2,3 output=first")
     command(f"{line} R=2,3 checkpoint=first output=second")
-    assert not Path("second/models").exists() and scored_files("second") == [["d"]] * 4
+    assert not list(Path("second").rglob("*.pt")) and scored_files("second") == [["d"]] * 6
     assert [line["psnr"] for line in table_of("second")] == [line["psnr"] for line in table_of("first")]
 
     listed = command(f"{line} R=3,4 checkpoint=first --dry-run").out.splitlines()

@@ -99,7 +99,8 @@ def test_an_experiment_names_real_keys_and_cells_at_the_papers_size(name):
 
 def test_the_papers_protocol_on_fastmri(command):
     line = "experiment=generalized_inr_table2 preset=paper dataset=fastmri dataset.path=x R=5 method=generalized_inr"
-    config = yaml.safe_load(command(f"{line} --cfg job").out)
+    config, control = yaml.safe_load_all(command(f"{line} --cfg job").out)
+    assert control["training"]["steps"] == 0
     assert (config["acs"], config["sampling"]["through"], config["protocol"]) == (0.08, "first", "per_slice")
     assert config["dataset"]["slices"] == config["training"]["slices"] == "3:13:2"
     assert config["training"]["steps"] == 100_000

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -248,6 +249,8 @@ def test_a_run_can_be_made_again_from_its_copy_of_the_source(command, monkeypatc
     first = command("--config-dir conf method=scaled")
     shutil.rmtree("kept")
     monkeypatch.chdir("out/source")
+    for name in ("kept", "kept.mine", "kept.factors"):  # as in a new process
+        monkeypatch.delitem(sys.modules, name, raising=False)
     assert main(["--config", "../config.yaml", "--config-dir", "conf", "output=again"]) == 0
     assert json.loads(Path("again/metrics.json").read_text())["psnr"] == first["psnr"]
     assert "has changed" not in command.capsys.readouterr().err

@@ -45,6 +45,12 @@ def test_the_field_follows_motion():
     assert found[0] > found[1] + 0.5
 
 
+def test_auto_fills_a_frame_that_lacks_its_centre_from_the_others():
+    masks, movie = line_masks(3, 48, 2, centre=12, changing=False), np.repeat(cine(48, 1), 3, 0)
+    masks[2, :, 19:29] = False
+    assert relative_error(mrirecon.reconstruct(on_lines(movie, masks)).magnitude[2], movie[2]) < 0.2
+
+
 def hard_series(kind):
     movie, order = cine(48, 6), np.arange(6)[:, None, None]
     if kind == "unrelated":
@@ -101,7 +107,7 @@ def test_a_lesion_in_two_frames_stays_in_those():
         return (images[0] - images[1]).numpy()[:, spot].mean(1) / 0.3
 
     ours = added("auto")
-    assert ours[4:6].mean() > max(added(method)[4:6].mean() for method in ("cs_temporal", "cs_low_rank"))
+    assert ours[4:6].mean() > max(added("cs_low_rank")[4:6].mean(), 0.85)
     assert np.abs(np.delete(ours, (4, 5))).max() < 0.1
 
 

@@ -1,12 +1,12 @@
 """The `dataset.*` settings that say what a file does not, and how to type them."""
 
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Literal
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Count, Index, Positive
+from mrirecon.core.shell import quoted
 
 ANGLE_KEYS = ("angle_step", "angle_start", "centre_sample")
 RADIAL_KEYS = ("trajectory", "trajectory_units", "field_of_view", "image_size", "oversampling", "delay", *ANGLE_KEYS)
@@ -78,7 +78,7 @@ class ReadOptions:
 
 def override(key: str, value: object) -> str:
     """`dataset.key=value`, quoted so that it passes through the shell and the command line unchanged."""
-    return shlex.quote(f"dataset.{key}={_as_typed(value)}")
+    return quoted(f"dataset.{key}={_as_typed(value)}")
 
 
 def choices(key: str, values: Sequence[object]) -> str:

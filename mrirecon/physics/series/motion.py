@@ -27,7 +27,9 @@ def warped(images: Tensor, flow: Tensor) -> Tensor:
     rows = (flow[:, 0] + torch.arange(height, device=flow.device)[:, None] + 0.5) * (2 / height) - 1
     columns = (flow[:, 1] + torch.arange(width, device=flow.device) + 0.5) * (2 / width) - 1
     parts = torch.view_as_real(images).movedim(-1, 1) if images.is_complex() else images[:, None]
-    moved = functional.grid_sample(parts, torch.stack([columns, rows], -1), "bicubic", "reflection", False)
+    device = "cpu" if images.is_mps else images.device  # which has no bicubic interpolation
+    grid = torch.stack([columns, rows], -1).to(device)
+    moved = functional.grid_sample(parts.to(device), grid, "bicubic", "reflection", False).to(images.device)
     return torch.complex(*moved.unbind(1)) if images.is_complex() else moved[:, 0]
 
 

@@ -28,6 +28,10 @@ class Protocol:
             value = items.get(int(part) if part.isdecimal() else part)
         if isinstance(value, str) and re.fullmatch(r"0x[0-9a-fA-F]+", value):
             return int(value, 16)
+        if isinstance(value, str) and re.fullmatch(
+            r"-?\d+\.\d*", value
+        ):  # a decimal where its name says a whole number
+            return float(value)
         return value if isinstance(value, int | float) else default
 
     def derived(self, name: str, default: float) -> float:
@@ -63,7 +67,9 @@ class Protocol:
     @property
     def table_offset(self) -> list[float]:
         """Millimetres from the landmark, which is DICOM's origin, to the isocentre, from which readouts count."""
-        derived = self.sections.get("Dicom", {}) | self.sections.get("Meas", {})
+        derived = {
+            key: value for name in ("Dicom", "Config", "Meas") for key, value in self.sections.get(name, {}).items()
+        }
         moved = (derived.get(f"lGlobalTablePos{name}") for name in ("Sag", "Cor", "Tra"))
         stated = [self.setting(f"lScanRegionPos{name}") for name in ("Sag", "Cor", "Tra")]
         return stated if any(stated) else [value if isinstance(value, int | float) else 0 for value in moved]

@@ -27,6 +27,7 @@ from mrirecon.physics.solvers import preconditioned_solution
 _SIDE = 8  # of a block
 _MOST_GAIN = 16  # on a curve that a block clearly holds; with fewer frames it is their number
 _FIRST_THRESHOLDS, _FIRST_ITERATIONS = (0.2, 0.12), 4  # of the low-rank steps before the network's
+_ALIKE = 16  # the gain on the mean of the frames in the first solution, which so fills what one frame lacks
 _CLEAR_CURVE = 2  # in expected errors; half of that gain goes to a curve of this size
 
 Covariance = Callable[[Tensor], Tensor]
@@ -54,7 +55,8 @@ class SeriesEstimate:
     def first(cls, data: SeriesTerm, noise: float) -> SeriesEstimate:
         """A few steps under the low-rank model alone."""
         solve = partial(preconditioned_solution, data.operator.normal, damping=damping(noise), count=_FIRST_ITERATIONS)
-        image = solve(data.zero_filled, lambda images: images)
+        alike = _ALIKE * (data.measured.axis == "frame")
+        image = solve(data.zero_filled, lambda images: images + alike * images.mean(0))
         for step, threshold in enumerate(_FIRST_THRESHOLDS):
             basis = TemporalBasis.of(image, _SIDE, -step - 1)
             image = basis.shrinkage(threshold, power=2)(image)
