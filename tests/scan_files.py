@@ -215,6 +215,7 @@ def _twix_block(readout, shape, old):
     header.CenterCol, header.CenterLin = data.shape[1] // 2, readout.get("centre_line", shape[1] // 2)
     header.Counter.Lin, header.Counter.Sli = readout.get("line", 0), readout.get("slice", 0)
     header.Counter.Eco, header.SliceData.SlicePos.Tra = readout.get("echo", 0), readout.get("height", 0)
+    header.Counter.Seg = readout.get("segment", 0)
     header.TimeStamp, header.PMUTimeStamp = readout.get("stamp", 0), readout.get("trigger", 0)
     header.SliceData.Quaternion[:] = readout.get("quaternion", (0, 0, 0, 0))
     for flag in readout.get("flags", ()):

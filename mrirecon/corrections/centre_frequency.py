@@ -19,7 +19,7 @@ from mrirecon.physics.operators import fourier_operator
 
 # Chosen by trial.
 LEAST_CYCLES = 0.15  # over a readout
-_STEP, _MOST_STEPS = 0.25, 16
+_STEP, _MOST_STEPS, _NOTCH = 0.25, 14, 0.75  # the first and the last in cycles
 _COILS, _MOST_SAMPLES, _WIDEST = 3, 200_000, {2: 192, 3: 48}
 _SMOOTH = 1 / 8  # of the reach of k-space, from which the phase is taken
 _LEAST_GAIN = 0.1
@@ -44,18 +44,19 @@ def focusing_cycles(measured: Measurement) -> float:
     low = torch.exp(-(radii / (_SMOOTH * radii.max())).square())
 
     @cache
-    def blur(step: int) -> float:
-        samples = weighted * torch.exp(-2j * torch.pi * _STEP * step * times)
+    def blur(cycles: float) -> float:
+        samples = weighted * torch.exp(-2j * torch.pi * cycles * times)
         return _out_of_phase(*fourier.adjoint(torch.stack([samples, samples * low])))
 
-    best, direction = 0, 1 if blur(1) < blur(-1) else -1
-    while abs(best) < _MOST_STEPS and min(blur(best + direction), blur(best + 2 * direction)) < blur(best):
-        best += direction
-    below, middle, above = blur(best - 1), blur(best), blur(best + 1)
-    if not middle < (1 - _LEAST_GAIN) * blur(0) or not middle < min(below, above):
+    if blur(0) < (1 - _LEAST_GAIN) * min(blur(_STEP), blur(-_STEP)):
         return 0
-    steps = best + (below - above) / (2 * (below + above - 2 * middle))
-    return _STEP * steps * measured.kspace.shape[-1] / small.kspace.shape[-1]
+    tried = [_STEP * step for step in range(-_MOST_STEPS, _MOST_STEPS + 1)]
+    best = min(tried, key=blur)
+    for halvings in (1, 2, 3):  # the focus is a narrow notch, with wide plains around it
+        best = min((best + side * _STEP / 2**halvings for side in (0, -1, 1)), key=blur)
+    around = min(blur(0), blur(best - _NOTCH), blur(best + _NOTCH))
+    evident = abs(best) > LEAST_CYCLES and blur(best) < (1 - _LEAST_GAIN) * around
+    return best * measured.kspace.shape[-1] / small.kspace.shape[-1] if evident else 0
 
 
 def _out_of_phase(images: Tensor, smooth: Tensor) -> float:

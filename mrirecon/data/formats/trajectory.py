@@ -190,7 +190,7 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
         if options.field_of_view is None:
             raise ConfigError(
                 f"a trajectory in {units} needs the field of view in millimetres. Its samples are close enough for "
-                f"about {override('field_of_view', round(1000 * PER_METRE[units] / _long_step(points)))}."
+                f"about {override('field_of_view', round(1000 * PER_METRE[units] / _finest_step(points)))}."
             )
         points = points / PER_METRE[units] * np.array(options.millimetres(points.shape[-1])) / 1000
     else:
@@ -216,14 +216,17 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
 
 
 def _likely_units(points: np.ndarray) -> str:
-    if (step := _long_step(points)) < _LONGEST_STEP:
+    if (step := _finest_step(points)) < _LONGEST_STEP:
         return "cycles_per_fov"
     return "cycles_per_metre" if 1000 / step > _SMALLEST_VIEW else "radians_per_metre"
 
 
-def _long_step(points: np.ndarray) -> float:
-    """From sample to sample, once the gradients are at full strength."""
-    return max(float(np.quantile(np.linalg.norm(np.diff(points, axis=2), axis=-1), 0.9)), 1e-9)
+def _finest_step(points: np.ndarray) -> float:
+    """The spacing of the samples: along a readout at full speed, or across the readouts if that is less."""
+    steps, axes = np.linalg.norm(np.diff(points[0], axis=1), axis=-1), points.shape[-1]
+    filled = math.pi * (1 if axes == 2 else 4 / 3) * np.linalg.norm(points, axis=-1).max() ** axes
+    across = (filled / max(steps.sum(), 1e-9)) ** (1 / (axes - 1))
+    return max(float(min(np.quantile(steps, 0.9), across)), 1e-9)
 
 
 def _stated_shape(options: ReadOptions, dimensions: int) -> tuple[int, ...] | None:

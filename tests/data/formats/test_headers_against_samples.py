@@ -149,8 +149,10 @@ def test_user_counters_are_not_averaged_together(path):
 
 
 def test_repeats_that_cancel_are_reported(path):
-    source = open_one(write_ismrmrd(path, XML, lines_of(KSPACE) + lines_of(-0.9 * KSPACE)))
-    assert "cancel" in source.info.warnings[0]
+    write_ismrmrd(path, XML, lines_of(KSPACE) + lines_of(-0.9 * KSPACE))
+    assert "cancel" in open_one(path, align=False).info.warnings[0] and not open_one(path).info.warnings
+    other = -KSPACE * np.exp(1j * np.linspace(-2.5, 2.5, len(KSPACE)))[:, None, None]  # no drift explains that
+    assert "cancel" in open_one(write_ismrmrd(path, XML, lines_of(KSPACE) + lines_of(other))).info.warnings[0]
 
 
 def test_two_declared_partitions_do_not_make_a_volume(path):

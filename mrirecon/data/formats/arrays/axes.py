@@ -6,7 +6,7 @@ from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.data.formats.arrays.content import RADIAL_HINT, energy_profile
 from mrirecon.data.formats.guards import sizes, to_tensor
 from mrirecon.data.formats.options import choices, override
-from mrirecon.data.formats.stored import NamedArray, StoredArray
+from mrirecon.data.formats.stored import NamedArray, SplitArray, StoredArray
 
 _SHARED_NAMES = ("coil", "slice", "echo", "frame", "repetition", "set", "average", "complex")
 _MOST_COILS = 64
@@ -34,7 +34,7 @@ def stated_axes(array: StoredArray, names: Sequence[str], radial: bool) -> Named
         raise ConfigError(f"{typed} names {len(names)} axes, but the array is {sizes(array.shape)}.")
     if "complex" in named.names and (named.sizes["complex"] != 2 or array.is_complex()):
         raise ConfigError(f"{typed}: 'complex' is an axis of size 2 that holds the two parts of a real array.")
-    if any(named.sizes[name] == 1 for name in needed):
+    if any(named.sizes[name] == 1 for name in needed if name != "spoke" or not isinstance(array, SplitArray)):
         raise ConfigError(f"{typed} puts {' or '.join(needed)} on an axis of size 1 of {sizes(array.shape)}.")
     return named
 
@@ -70,7 +70,11 @@ def _is_encoded(array: NamedArray) -> bool:
 
 def infer_radial_axes(array: StoredArray, counts: tuple[int, int] | None) -> NamedArray:
     """Infer radial axes from the trajectory's `(spoke, sample)` counts, if there are any. One more is the coils."""
+    if counts and _long_sizes(array) == [counts[1]] and counts[0] == 1:
+        return NamedArray.on_long_axes(array, ["sample"])
     shape, parts = _without_parts(array)
+    if counts and counts[0] == 1 and counts[1] in shape and len(shape) == 2:  # a single shot
+        return NamedArray.on_long_axes(array, [*("sample" if size == counts[1] else "coil" for size in shape), *parts])
     if len(shape) > 3:
         extra = ["slice", "echo", "time"][: len(shape) - 3]
         raise _ambiguous(array, [["sample", "spoke", "coil", *extra], [*extra, "coil", "spoke", "sample"]])

@@ -148,7 +148,7 @@ def _in_readouts(
     array: StoredArray, counts: tuple[int, int], names: list[str] | None
 ) -> tuple[StoredArray, list[str] | None] | None:
     """Samples in one flat list, as the trajectory's spokes, with the names of the axes then."""
-    if counts[0] == 1 or math.prod(counts) not in array.shape:
+    if math.prod(counts) not in array.shape or (counts[0] == 1 and "spoke" in (names or ())):
         return None
     axis = array.shape.index(math.prod(counts))
     if names is not None and "spoke" not in names:

@@ -14,8 +14,8 @@ _FIRST_ONLY, _LAST_ONLY = 1, 2  # of the label ONCE
 _MOST_EXCITING = 90.5  # degrees
 # Chosen by trial.
 _CHECKED = 32  # readouts near the centre by each reading, and as many from all over the scan
-_CLEARLY_NEARER = 1.3
-_FAR = 0.25  # of the reach of k-space
+_CLEARLY_BETTER = 1.1
+_FAR, _CORE = 0.25, 0.02  # of the reach of k-space
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def matched(table: np.ndarray, own: np.ndarray, sequence: PulseqSequence) -> Mat
 
 
 def with_pulse_uses(sequence: PulseqSequence, readouts: Readouts, match: Match, findings: Findings) -> PulseqSequence:
-    """Give the unmarked pulses the uses that put the strong samples nearest to the centre of k-space."""
+    """Give the unmarked pulses the uses by which the signal peaks at the centre of k-space, and falls away from it."""
     unstated = sequence.uses == UNSTATED
     if not unstated.any():
         return sequence
@@ -68,24 +68,31 @@ def with_pulse_uses(sequence: PulseqSequence, readouts: Readouts, match: Match, 
     )
     readings = [replace(sequence, uses=uses) for uses in {uses.tobytes(): uses for uses in guesses}.values()]
     some = match[np.unique(np.concatenate([_telling(item, match) for item in readings]))]
-    energies = [capped(power(values).sum(0)) for values in readouts.fetch(readouts.table[some.rows])]
-    heights = np.sqrt([energy.max() for energy in energies])
-    radii = [[np.linalg.norm(path, axis=1) for path in some.paths(item, readouts.table)] for item in readings]
-    at_peaks = np.array([[row[energy.argmax()] for row, energy in zip(rows, energies, strict=True)] for rows in radii])
-    distances = at_peaks @ heights**2
-    best = int(np.argmax(distances <= _CLEARLY_NEARER * distances.min()))
+    energies = np.concatenate([capped(power(values).sum(0)) for values in readouts.fetch(readouts.table[some.rows])])
+    radii = [np.linalg.norm(np.concatenate(some.paths(item, readouts.table)), axis=1) for item in readings]
+    reach = min(values.max() for values in radii)
+    at_peak = np.array([values[energies.argmax()] for values in radii])
+    misfits = np.array([_misfit(energies, values + _CORE * reach) for values in radii])
+    misfits[at_peak > at_peak.min() + _FAR * reach / 2] = np.inf
+    best = int(np.argmax(misfits <= _CLEARLY_BETTER * misfits.min()))
     if best:
         findings.notes.append(
             f"Its sequence does not say what {unstated.sum()} pulses are for. The samples show that "
             f"{(readings[best].uses[unstated] == REFOCUSES).sum()} of them refocus, whatever their flip angle."
         )
-    has_echo = heights.max() ** 2 > CLEAR_PEAK**2 * np.median(np.concatenate(energies))
-    if has_echo and at_peaks[best, heights.argmax()] > _FAR * max(row.max() for row in radii[best]) > 0:
+    if energies.max() > CLEAR_PEAK**2 * np.median(energies) and at_peak[best] > _FAR * reach > 0:
         findings.warnings.append(
             "Its sequence does not say which pulses excite and which refocus, and no choice puts the echo at the "
             "centre of k-space. Write it again with each pulse's `use`."
         )
     return readings[best]
+
+
+def _misfit(energies: np.ndarray, radii: np.ndarray) -> float:
+    """The share of the variance in the energies' logarithms that no falling power of the radius explains."""
+    with np.errstate(all="ignore"):
+        correlation = np.corrcoef(np.log(energies + np.median(energies) / 10), np.log(radii))[0, 1]
+    return float(1 - min(np.nan_to_num(correlation), 0) ** 2)
 
 
 def _guesses(sequence: PulseqSequence) -> Iterator[np.ndarray]:
