@@ -31,7 +31,7 @@ correct:  # each acts only on evidence in the measured samples; null follows cor
   _target_: mrirecon.core.settings.CorrectionSettings
   auto: true  # false for simulated data, the public data sets and the papers' experiments
   delays: null  # gradient delays of spokes, unless dataset.delay states one
-  off_resonance: null  # a wrong centre frequency of spokes and spirals, unless dataset.field_map is given
+  off_resonance: null  # a wrong centre frequency of spokes and spirals, or the wrong sign of dataset.field_map
   offset: null  # a constant that the receiver adds to every sample
   noise: null  # whiten coils that are far noisier than the rest; a noise scan is used unless this is false
   spikes: null  # leave out samples with an RF spike

@@ -16,6 +16,7 @@
 #   other_budget: one that is published too.
 # keeps_measured: it fills in k-space, and so keeps the measured samples without having that key.
 # given_images: its images come from files, and not from the pipeline.
+# steps: the key that leaves it untrained at 0, for a network that trains on the scan itself.
 # doctor: how `mrirecon doctor` compares a device with the CPU.
 #   image: its samples, its settings, and the dB by which the two may differ. Fits draw other batches on a GPU.
 #   gradient: that of the training loss.
@@ -248,6 +249,7 @@ methods:
       always: [no first training with one unroll]
 
   zs_ssl:
+    steps: method.steps
     paper:
       phrases:
         method.largest_size: fewer steps for a large scan

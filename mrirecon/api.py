@@ -99,7 +99,7 @@ def _items(frames: Any) -> Iterable[Any]:
 def _numbered(number: int, scan: Any) -> Scan:
     if not isinstance(scan, Scan):
         raise DataError(f"undersample takes the scans of a series, and one is a {type(scan).__name__}.")
-    return replace(scan, acquired=scan.acquired.noted(frame=number)) if scan.acquired.origin.frame is None else scan
+    return replace(scan, acquired=scan.acquired.noted(frame=number))
 
 
 def _undersampled(scan: Scan, sampling: str, given: Mapping[str, Any], in_series: bool) -> Sampled:
@@ -138,7 +138,7 @@ def reconstruct(
     `callback` is shown the fit along the way, scored against `reference`. Neither changes the result.
     """
     measured = undersample(measured, "acquired", seed=seed).measured if isinstance(measured, Scan) else measured
-    whole = _as_series(measured, seed) if isinstance(measured, list | tuple | Series) else None
+    whole = _as_series(measured, seed) if isinstance(measured, list | tuple | Iterator | Series) else None
     measured = measured if whole is None else whole[0]
     if not isinstance(measured, Measurement):
         raise DataError(f"reconstruct takes a Measurement, such as sampled.measured, not a {type(measured).__name__}.")
@@ -162,7 +162,7 @@ def reconstruct(
         return pipeline.reconstruct_series(list(map(_as_scan, whole)), frames, name)
 
 
-def _as_series(given: Series | Sequence[Any], seed: int) -> Series:
+def _as_series(given: Series | Iterable[Any], seed: int) -> Series:
     """Frames that a data set gave bring their axis and times. Calibration lines that they borrowed are given back."""
     if not isinstance(given, Series):
         taken = (undersample([item], "acquired", seed=seed)[0] if isinstance(item, Scan) else item for item in given)

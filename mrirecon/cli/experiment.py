@@ -11,7 +11,7 @@ from mrirecon.config.labels import is_condition, show
 from mrirecon.config.options import CONTROL, DEFAULT, GROUPS, PARTS, default_option, shipped_options
 from mrirecon.config.own import takes_parts
 from mrirecon.config.schema import unknown_key
-from mrirecon.config.traits import all_traits
+from mrirecon.config.traits import all_traits, traits
 from mrirecon.config.tree import FREE, Config, declared_types, merge_options, require_fit
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.grouping import grouped
@@ -75,7 +75,8 @@ def plan_experiment(request: Request) -> Plan:
             for row in _with_untrained(_for_method(rows, method, sizes), method):
                 drafts.append(Draft(point | column.fixed | row.fixed, settings | column.defaults))
                 chosen = settings | column.defaults | column.fixed | row.fixed | point
-                chosen = {key: text for key, text in chosen.items() if key != _STEPS or _UNTRAINED not in row.label}
+                own = row.fixed if _UNTRAINED in row.label else {}
+                chosen = {key: text for key, text in chosen.items() if not (key.endswith(".steps") and key in own)}
                 labels.append((row, in_row, in_column + column.label, [chosen]))
     configs = compose_drafts(drafts, {key: value for key, value in request.base.items() if key != _ENSEMBLE})
     _check_keys(experiment, configs)
@@ -140,9 +141,10 @@ def _with_untrained(rows: list[_Part], method: str) -> list[_Part]:
     for row in rows:
         tree = compose_groups(method=row.fixed.get("method", method))
         found.append(row)
-        if any(tree["training"][key] for key in BUDGET) and row.fixed.get(_STEPS) != "0":
+        steps = _STEPS if any(tree["training"][key] for key in BUDGET) else traits(tree["method"]["name"]).get("steps")
+        if steps and row.fixed.get(steps) != "0":
             fixed = {key: text for key, text in row.fixed.items() if not key.startswith(("training.", "checkpoint"))}
-            control = _Part((*row.label, _UNTRAINED), fixed | {_STEPS: "0"})
+            control = _Part((*row.label, _UNTRAINED), fixed | {steps: "0"})
             found += [] if any(other.fixed == control.fixed for other in (*rows, *found)) else [control]
     return found
 

@@ -47,7 +47,7 @@ def run_search(plan: Plan, request: Request, dry_run: bool) -> int:
     objective, corners = request.objective or "psnr", checked_tasks(plan)
     check_plan(request, plan, corners)
     own = corners[0].job.scores.wanted.get(objective, {}).get("higher_is_better")
-    higher = own or (objective in QUANTITIES and QUANTITIES[objective].higher_is_better)
+    higher = own or objective == "sharpness" or (objective in QUANTITIES and QUANTITIES[objective].higher_is_better)
     defaults = (f"hydra.sweeper.direction={'maximize' if higher else 'minimize'}", "++hydra.sweeper.sampler.seed=0")
     is_grid = request.hydra_value("hydra/sweeper/sampler", "") == "grid"
     plugins = HydraPlugins(request, defaults[:1] if is_grid else defaults)  # no other sampler lacks a seed

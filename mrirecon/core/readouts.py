@@ -61,7 +61,8 @@ def sample_clock(trajectory: Tensor) -> Tensor:
     steps, radii = trajectory.diff(dim=1).norm(dim=-1), trajectory.norm(dim=-1)
     clock = torch.nn.functional.pad((steps > 0).cumsum(1), (1, 0)).float()
     gaps = (trajectory[1:, 0] - trajectory[:-1, -1]).norm(dim=-1)
-    goes_on = (gaps < _NEXT_SAMPLE * steps[:-1, -1]) & (radii.amin(1) > 1).unfold(0, min(2, len(radii)), 1).any(1)
+    is_piece = (radii.amin(1) > 1).unfold(0, min(2, len(radii)), 1).any(1) | (radii[:-1, -1] == radii[:-1].amax(1))
+    goes_on = (gaps < _NEXT_SAMPLE * steps[:-1, -1]) & is_piece
     if not goes_on.any() or readout_kind(trajectory) is Readout.SPOKE:
         return clock - clock.gather(1, radii.argmin(1, keepdim=True))
     for rows in torch.arange(len(clock)).tensor_split((~goes_on).nonzero()[:, 0].cpu() + 1):

@@ -25,6 +25,7 @@ _LOST_ENERGY, _MARGIN = 1e-4, 1.1  # of the box around the object
 _MOST_DELAY, _WITHIN_REACH = 8, 0.3  # samples
 _STEPS, _SETTLED, _LONGEST_STEP = 12, 0.005, 1.0
 _LEAST_DELAY = 0.04  # samples, or radians
+_MOST_CHANGE = 0.4  # the share of the off-resonance by which it may change once drift is allowed for
 _LEAST_SIGNIFICANCE = 5  # standard errors
 _EXPECTED_PHASE, _EXPECTED_CYCLES = 0.5, 5  # radians, and cycles over a readout
 _EXPECTED_TWIST = 0.3  # samples. Delays of the physical axes give a symmetric matrix
@@ -92,6 +93,7 @@ def estimate_delays(measured: Measurement, off_resonance: bool = False) -> Delay
             directions=_directions(steps / pixels).T.repeat_interleave(along, 1),
             width=width,
             clock=clock.gather(1, nearest).flatten(),
+            order=(chosen.double() / measured.kspace.shape[1] - 0.5).repeat_interleave(along),
         )
 
     # A large delay is found only from the echoes, but an object's own phase can mislead those.
@@ -129,6 +131,7 @@ class _DelayFit:
         directions: `(axis, sample)`, of its spoke.
         width: of a box that holds the object, in fields of view.
         clock: `(sample,)`, its phase for each cycle of off-resonance over a readout.
+        order: `(sample,)`, when its spoke was taken, from -0.5 to 0.5.
     """
 
     points: Tensor
@@ -137,6 +140,7 @@ class _DelayFit:
     directions: Tensor
     width: float
     clock: Tensor
+    order: Tensor
 
     def fit(self, unknowns: Tensor) -> CentralFit:
         points = self.points + torch.tensordot(unknowns[: len(self.moves)], self.moves, 1)
@@ -154,11 +158,14 @@ class _DelayFit:
             found, errors = self._stepped(found, steps)
             if not found[-1].abs() > max(LEAST_CYCLES, _LEAST_SIGNIFICANCE * float(errors[-1])):
                 return None
+        other, doubt = (values[-1] for values in self._stepped(found, 1, unsteady=True))
+        if not max(_LEAST_SIGNIFICANCE * doubt, abs(other - found[-1]) / _MOST_CHANGE) < found[-1].abs():
+            return None
         evident = found.abs() > (_LEAST_SIGNIFICANCE * errors).clamp_min(_LEAST_DELAY)
         return found[:-1], bool(evident[:-1].any()), float(found[-1])
 
-    def _stepped(self, found: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """The unknowns and their standard errors."""
+    def _stepped(self, found: Tensor, steps: int, unsteady: bool = False) -> tuple[Tensor, Tensor]:
+        """The unknowns and their standard errors. If `unsteady`, from what no drift or motion could explain."""
         axes = len(self.directions)
         basis = torch.eye(axes**2, dtype=torch.float64).view(-1, axes, axes)
         of_delays = ((basis - basis.mT) / 2 / _EXPECTED_TWIST**2 + basis / _MOST_DELAY**2).flatten(1)
@@ -170,6 +177,9 @@ class _DelayFit:
             by_phases = as_columns(1j * self._phases(found)[:, None] * self._turned(found))
             residual = fit.whitened(fit.values).flatten()
             slopes = fit.whitened(torch.cat([by_delays, by_phases])).flatten(1)
+            if unsteady:
+                others = torch.linalg.qr(fit.whitened(as_columns(self._drifts(found))).flatten(1).T).Q
+                residual, slopes = (item - item @ others @ others.T for item in (residual, slopes))
             variance = residual.square().mean()
             covariance = torch.linalg.inv(slopes @ slopes.T / variance + prior)
             change = covariance @ (slopes @ residual / variance - prior @ found)
@@ -177,6 +187,15 @@ class _DelayFit:
             if not change.abs().max() >= _SETTLED:
                 break
         return found, covariance.diag().sqrt()
+
+    def _drifts(self, unknowns: Tensor) -> Tensor:
+        """How the samples change with each spoke's gain and phase, and with a steady movement along each axis.
+
+        Where spokes follow one another over half a turn, these look like off-resonance.
+        """
+        spokes = (self.order.unique()[:, None] == self.order).double()
+        gains = (spokes - spokes.mean(0))[1:]  # one gain for all would explain everything
+        return torch.cat([gains, 1j * gains, 1j * self.points.T * self.order])[:, None] * self._turned(unknowns)
 
     def _phases(self, unknowns: Tensor) -> Tensor:
         """Each sample's phase for each of the unknowns that follow the delays. The last may be the off-resonance."""

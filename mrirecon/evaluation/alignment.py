@@ -8,6 +8,7 @@ import numpy as np
 _FLIPS = {"flip_z": 0, "flip_y": 1, "flip_x": 2}
 _EVIDENT = 0.5  # of the mismatch, which another orientation or place may leave at most
 _MOST_PLANES = 6
+_ROUNDING = 1e-4  # of a mismatch in single precision
 
 
 def reoriented(planes: np.ndarray, steps: Sequence[str]) -> np.ndarray:
@@ -41,6 +42,19 @@ def better_alignment(image: np.ndarray, reference: np.ndarray) -> tuple[list[str
     # Of a symmetric object, the simplest of the ways that do about as well.
     _, steps, shift = min((way for way in found if way[0] <= 1.2 * least), key=lambda way: (any(way[2]), len(way[1])))
     return steps, shift
+
+
+def stray_plane(image: np.ndarray, reference: np.ndarray) -> tuple[int, int | None] | None:
+    """One plane that is far more like another of the reference's, and that one; or one that looks turned, and None."""
+    ours, theirs = (
+        np.stack([_standardised(x).astype(np.float32).ravel() for x in item]) for item in (image, reference)
+    )
+    mismatches = (1 - ours @ theirs.T).clip(_ROUNDING)
+    own = mismatches.diagonal() * theirs.any(1)
+    if (ratios := own / mismatches.min(1)).max() > 1 / _EVIDENT**2:
+        return int(ratios.argmax()), int(mismatches[ratios.argmax()].argmin())
+    worst = np.argsort(-own)[:_MOST_PLANES].tolist()
+    return next(((at, None) for at in worst if own[at] and better_alignment(image[[at]], reference[[at]])), None)
 
 
 def _standardised(planes: np.ndarray) -> np.ndarray:

@@ -117,4 +117,6 @@ def _problem(job: Job) -> str | None:
         log.debug(f"Planned {job.name}.")  # naming a job opens its data
     except DataError as error:
         return str(error)
+    if job.external is not None:
+        log.debug(f"Images: {job.external.files}")  # a missing one is refused before any other row is computed
     return None

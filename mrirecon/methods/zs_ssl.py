@@ -29,6 +29,7 @@ from mrirecon.physics.operators import DataTerm, fourier_operator
 from mrirecon.physics.solvers import iterate, least_squares_near
 
 _DAMPING = 0.001, 0.5  # on a clean scan, and for each unit of noise: those of method=sense
+_LEAST_STEPS = 50  # after fewer, the network is often worse than at its start
 _KEPT_CENTRE = 4  # the side of the square that is never held out
 _OFF_THE_GRID, _PER_PIXEL = 5, 12  # what a coil's pixel costs on spokes, and the network's, in Cartesian coil pixels
 
@@ -82,11 +83,12 @@ class ZsSsl:
             return network(start, data)
 
     def _steps(self, measured: Measurement) -> int:
-        """A scan above `largest_size` gets fewer, so that it takes no longer than one of that size."""
+        """A scan above `largest_size` gets fewer, so that it takes about as long as one of that size."""
         size = math.prod(measured.shape) * (
             _PER_PIXEL + measured.coils * (1 if measured.mask is not None else _OFF_THE_GRID)
         )
-        return math.ceil(self.steps * min((self.largest_size or math.inf) * 1e6 / size, 1))
+        share = min((self.largest_size or math.inf) * 1e6 / size, 1)
+        return max(math.ceil(self.steps * share), min(self.steps, _LEAST_STEPS))
 
 
 @dataclass

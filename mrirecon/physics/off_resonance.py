@@ -25,6 +25,14 @@ def separated(field_map: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     return images.to(field_map.device), waveforms.to(field_map.device)
 
 
+def on_coarser_grid(field_map: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """At the pixels of another grid over the same field of view."""
+    for axis, (old, new) in enumerate(zip(field_map.shape, shape, strict=True)):
+        nearest = ((torch.arange(new) - new // 2) * old / new + old // 2).round().long().clamp(0, old - 1)
+        field_map = field_map.index_select(axis, nearest.to(field_map.device))
+    return field_map
+
+
 def _turns(first: Tensor, second: Tensor) -> Tensor:
     return torch.exp(2j * torch.pi * first[:, None] * second)
 

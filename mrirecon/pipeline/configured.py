@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from mrirecon.config.own import CODE
+from mrirecon.config.traits import traits
 from mrirecon.config.tree import Config
 from mrirecon.core.errors import ConfigError
 from mrirecon.core.method import Method, Needs
@@ -22,7 +23,7 @@ from mrirecon.pipeline.holdout import why_not_tunable
 from mrirecon.pipeline.own_methods import OwnMethod
 from mrirecon.pipeline.pretrained import GivenPrior, Trained, first_network, load_trained, read_checkpoint, restore
 from mrirecon.pipeline.reading import Reader
-from mrirecon.pipeline.series import series_in
+from mrirecon.pipeline.series import numbered, series_in
 from mrirecon.pipeline.solving import Solver
 from mrirecon.training.trainable import Trainable
 
@@ -106,14 +107,19 @@ def stages(
     coils = replace(coils, cache=str(cache)) if coils.cache is None and cache else coils
     settings = getattr(method, "method", method)  # of one that is joined to its weights
     holdout = "score" if run.holdout == "tune" and why_not_tunable(name, settings) else run.holdout
-    solver = Solver(name, method, coils, run.combine, device, run.seed, holdout, config.build("series"), run.replicas)
+    replicas = run.replicas
+    if traits(name).get("given_images") and (replicas or holdout != "none"):
+        log.warning(f"method={name} cannot run the other tool again, so it has no g-factor or held-out error.")
+        holdout, replicas = "none", 0
+    solver = Solver(name, method, coils, run.combine, device, run.seed, holdout, config.build("series"), replicas)
     return _corrector(config, method.needs), solver
 
 
 def as_sampled(config: Config, source: Source, indices: Sequence[int]) -> list[Measurement]:
     """These scans with the samples that a method gets, before any correction."""
     reader, corrector = Reader(source, config), _corrector(config, Needs())
-    read = reader.read_frame if corrector.in_series and series_in(source.info, indices) else reader.read
+    series = series_in(source.info, indices) if corrector.in_series else []
+    read = numbered(reader.read_frame, series) if series else reader.read
     return [corrector.sample(read(index)).measured for index in indices]
 
 

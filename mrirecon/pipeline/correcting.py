@@ -17,7 +17,7 @@ from mrirecon.core.seeding import derive_seed
 from mrirecon.core.settings import CorrectionSettings
 from mrirecon.core.text import counted
 from mrirecon.corrections import centre
-from mrirecon.corrections.centre_frequency import demodulated, focusing_cycles
+from mrirecon.corrections.centre_frequency import demodulated, focusing_cycles, is_negated, negated
 from mrirecon.corrections.coil_noise import estimate_coil_noise
 from mrirecon.corrections.field_of_view import needed_width, widened
 from mrirecon.corrections.gradient_delays import Delays, estimate_delays
@@ -127,14 +127,10 @@ class Corrector:
 
     def of_series(self, merged: Measurement, frame: Measurement) -> Corrections:
         """The corrections of a series. Averaging Cartesian lines evens their noise out, so one `frame` shows that."""
-        noisy = None if merged.mask is None else frame
-        self._estimate(work := Corrections(merged), spikes=False, noisy=noisy, mapped=frame.field_map is not None)
+        self._estimate(work := Corrections(merged), spikes=False, noisy=None if merged.mask is None else frame)
         return work
 
-    def _estimate(
-        self, work: Corrections, spikes: bool, noisy: Measurement | None = None, mapped: bool = False
-    ) -> None:
-        """`mapped` if the frames that were merged have a field map."""
+    def _estimate(self, work: Corrections, spikes: bool, noisy: Measurement | None = None) -> None:
         measured, wants = work.measured, self.settings.wants
         if wants("centre") and measured.mask is not None:
             work.centre(peak=not measured.origin.is_plane)  # which shows only in the k-space of its volume
@@ -145,7 +141,9 @@ class Corrector:
         if wants("noise") and measured.noise_covariance is None:
             work.noise(noisy or work.measured)
         if measured.trajectory is not None and not is_simulated(measured):
-            off_resonance = wants("off_resonance") and measured.field_map is None and not mapped
+            if wants("off_resonance") and measured.field_map is not None:
+                work.field_map_sign()
+            off_resonance = wants("off_resonance") and measured.field_map is None
             if (delays := wants("delays") and not measured.exact_trajectory) or off_resonance:
                 work.timing(delays, off_resonance)
             if wants("field_of_view") and measured.maps is None:
@@ -245,6 +243,12 @@ class Corrections:
             self._change(found)
             text = f"Removed a constant offset of the receivers, {found.size:.2g} times as large as an outer sample."
             self.findings.append(Finding("offset", text, {"receiver_offset": found.size}))
+
+    def field_map_sign(self) -> None:
+        if is_negated(self.measured):
+            self._change(negated)
+            text = "Its field map gives a far sharper image with the opposite sign, so it was negated."
+            self.findings.append(Finding("off_resonance", text))
 
     def timing(self, delays: bool, off_resonance: bool) -> None:
         """Gradient delays and off-resonance, which spokes show in one fit."""

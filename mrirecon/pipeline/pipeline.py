@@ -27,7 +27,7 @@ from mrirecon.pipeline.joining import joined, stacked
 from mrirecon.pipeline.memory_estimate import bytes_needed, require_room, series_bytes
 from mrirecon.pipeline.reading import Reader
 from mrirecon.pipeline.result import Details, Record, Result
-from mrirecon.pipeline.series import Frames, SeriesInput, series_in
+from mrirecon.pipeline.series import Frames, SeriesInput, numbered, series_in
 from mrirecon.pipeline.solving import Solver
 from mrirecon.pipeline.splitting import CartesianSplit, StackSplit, separable_axis
 from mrirecon.pipeline.store import Store
@@ -59,7 +59,8 @@ class Pipeline:
 
     def reconstruct_series(self, frames: Sequence[Scan], series: Frames, name: str) -> Result:
         """The frames of one series, as one result."""
-        if self.solver.series.solve == "separate":
+        maps = [scan.acquired.maps for scan in frames if scan.acquired.maps is not None]
+        if self.solver.series.solve == "separate" or not all(item is maps[0] or item.equal(maps[0]) for item in maps):
             group = self._group((name,), lambda i: self.corrector(frames[i]), [[i] for i in series.indices], frames[0])
         else:
             group = self._series_group(name, frames.__getitem__, [series], frames[0])
@@ -94,7 +95,7 @@ class Pipeline:
             log.warning(f"{name}: {warning}")
         series = series_in(reader.info, indices) if self.solver.series.solve != "separate" else []
         if series and len((like := reader.read_frame(missing[len(missing) // 2])).acquired.shape) == 2:
-            group = self._series_group(name, reader.read_frame, series, like)
+            group = self._series_group(name, numbered(reader.read_frame, series), series, like)
             return [replace(group, square=reader.info.scored_square)]
         while missing:
             read = partial(reader.read, missing.pop(len(missing) // 2))  # the one that was just read, if it can be

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 from mrirecon.core.findings import Finding
@@ -46,6 +47,16 @@ def series_in(info: SourceInfo, indices: Sequence[int]) -> list[Frames]:
             Frames(tuple(scans), "echo" if axis == "echo" else "frame", times if are_rising(times or ()) else None)
         )
     return found if len(found) < len(indices) else []
+
+
+def numbered(read: Callable[[int], Scan], series: Sequence[Frames]) -> Callable[[int], Scan]:
+    """Reads each scan with its place in its series, which its sampling pattern follows."""
+    places = {index: place for frames in series for place, index in enumerate(frames.indices)}
+    return partial(_in_place, read, places)
+
+
+def _in_place(read: Callable[[int], Scan], places: dict[int, int], index: int) -> Scan:
+    return replace(scan := read(index), acquired=scan.acquired.noted(frame=places[index]))
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from mrirecon.core.atomic import atomic_path
 from mrirecon.reports.table_text import one_line
 
+PAGE_WIDTH = 7.0  # inches, of a journal
 _LONGEST_LABEL = 48
 # Whatever the user's matplotlibrc says. Journals refuse Type 3 fonts, which are Matplotlib's default.
-STYLE: dict[Any, Any] = {"text.usetex": False, "text.parse_math": True, "pdf.fonttype": 42}
+STYLE: dict[Any, Any] = {"text.usetex": False, "text.parse_math": True, "pdf.fonttype": 42, "font.size": 8}
 
 
-def save_figure(stem: Path, figure: Figure, dpi: int = 120) -> None:
+def save_figure(stem: Path, figure: Figure, dpi: int = 150) -> None:
     """Save `stem.png` and `stem.pdf`."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -93,6 +93,9 @@ def _describe_statistics(lines: Sequence[Line]) -> list[str]:
         counts = [counted(subjects, "subject"), counted(seeds, "seed")]
         limit = " They hold for this subject alone." if subjects == 1 else ""
         limit += " They leave out what another seed would change: add seed=0,1,2." if seeds == 1 else ""
+        fewest = min((len(line.seeds) for line in lines if len(line.seeds) > 1), default=seeds)
+        limit += f" Some rows have only {fewest}, and Δ takes those that both rows have." if fewest < seeds else ""
+        limit += " With two seeds they can be too narrow: add a third." if fewest == 2 and subjects > 1 else ""
         test = " p is of the paired t-test, with Holm's correction for the rows of its setting."
         tested = any(value and value.p is not None for line in lines for value in line.differences.values())
         notes.append(f"Intervals ({CONFIDENCE:.0%}) count {' and '.join(counts)}.{limit}{test if tested else ''}")

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from mrirecon.core.grouping import grouped
-from mrirecon.reports.drawing import STYLE, plain, save_figure, short_label
+from mrirecon.reports.drawing import PAGE_WIDTH, STYLE, plain, save_figure, short_label
 from mrirecon.reports.lines import Line
 from mrirecon.reports.quantities import QUANTITIES, SLICE_COUNTS
 from mrirecon.reports.results import Run, read_curves, search_history
 from mrirecon.reports.tables import Table
 
 _MOST_IN_LEGEND = 12
-_MOST_PANELS, _MOST_WRITTEN = 4, 100  # quantities side by side, and cells of a heat map with their number
+_MOST_PANELS, _MOST_WRITTEN = 4, 100  # quantities, and cells of a heat map with their number
 _WIDE_RANGE = 20  # of a setting, which then gets a logarithmic axis
 _SHOWN_DB = 20  # below the worst final score; a network's first steps would flatten all the rest
 
@@ -51,7 +52,7 @@ def _quality(table: Table) -> Figure | None:
     """PSNR against time, if the table has both."""
     if not (lines := [line for line in table.lines if line.run.metrics["psnr"] is not None and line.values["seconds"]]):
         return None
-    figure = Figure(figsize=(7.5, 5), layout="constrained")
+    figure = _figure(4.2)
     axes, curves = figure.subplots(), []
     for index, line in enumerate(lines):
         style = ("o-", "s--", "^:", "D-.")[index // 10 % 4]
@@ -76,8 +77,23 @@ def quality_curve(run: Run) -> tuple[np.ndarray, np.ndarray]:
 def _save(stem: Path, figure: Figure, table: Table) -> None:
     simulated = " (simulated k-space)" if table.lines[0].run.metrics["simulated"] else ""
     dataset = table.lines[0].run.settings["dataset.name"]
-    figure.suptitle(f"{plain(table.study.title)}\nMeasured on dataset={plain(dataset)}{simulated}")
+    title = plain(table.study.title) if table.study.base else ""  # a sweep has only its folder's name
+    lines = [title, f"Measured on dataset={plain(dataset)}{simulated}", figure.get_suptitle()]
+    figure.suptitle("\n".join(filter(None, lines)), size="medium")
     save_figure(stem, figure)
+
+
+def _figure(height: float) -> Figure:
+    return Figure(figsize=(PAGE_WIDTH, height), layout="constrained")
+
+
+def _panels(count: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """Two side by side, each of this height."""
+    figure = _figure(0.8 + height * (down := math.ceil(count / 2)))
+    panels = list(figure.subplots(down, min(count, 2), squeeze=False, **shared).flat)
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
 
 
 def _swept_numbers(lines: Sequence[Line]) -> list[str]:
@@ -102,7 +118,8 @@ def _apart_from(parts: Iterable[str], keys: Sequence[str]) -> tuple[str, ...]:
 
 def _lines(table: Table, keys: Sequence[str], swept: str) -> Figure:
     """Means with their standard deviation. A row keeps its colour, and the other settings differ by dashes."""
-    figure = Figure(figsize=(max(4.2 * len(keys), 7.5), 4.4), layout="constrained")
+    figure, panels = _panels(len(keys), 2.6)
+    figure.suptitle("Mean ± standard deviation" * any(v and v.sd is not None for v in table.lines[0].values.values()))
 
     def name(line: Line) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return _apart_from(line.place.row.split(", "), [swept]), _apart_from(line.place.column, [swept])
@@ -110,7 +127,7 @@ def _lines(table: Table, keys: Sequence[str], swept: str) -> Figure:
     curves = grouped(table.lines, name)
     rows, others = (list(dict.fromkeys(part)) for part in zip(*map(name, table.lines), strict=True))
     positions = [found[swept] for found in map(_numbers, table.lines) if swept in found]
-    for axes, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
+    for axes, key in zip(panels, keys, strict=True):
         for curve in curves:
             (row, other), known = name(curve[0]), [(_numbers(line).get(swept), line.values[key]) for line in curve]
             # A row without that setting is a level line.
@@ -152,11 +169,9 @@ def _heat_maps(table: Table, key: str, swept: Sequence[str]) -> Figure | None:
     for number, line in ((number, line) for number, group in enumerate(maps) for line in group):
         place = (values.index(_numbers(line)[name]) for name, values in zip(swept, ticks, strict=True))
         grids[number, *place] = (value := line.values[key]) and value.mean
-    across, quantity = min(len(maps), 3), table.quantity(key)
-    down, scale = math.ceil(len(maps) / across), Normalize(np.nanmin(grids), np.nanmax(grids))
-    figure = Figure(figsize=(max(4.4 * across, 6.5), 1 + 3.6 * down), layout="constrained")
-    for number, (group, grid) in enumerate(zip(maps, grids, strict=True), 1):
-        axes = figure.add_subplot(down, across, number)
+    quantity, scale = table.quantity(key), Normalize(np.nanmin(grids), np.nanmax(grids))
+    figure, panels = _panels(len(maps), 2.8)
+    for axes, group, grid in zip(panels, maps, grids, strict=True):
         image = axes.imshow(
             grid,
             "viridis" if quantity.higher_is_better is not False else "viridis_r",
@@ -173,7 +188,7 @@ def _heat_maps(table: Table, key: str, swept: Sequence[str]) -> Figure | None:
                 ha="center",
                 va="center",
                 color=colour,
-                size=8,
+                size=7,
             )
         axes.set_yticks(range(len(ticks[0])), [f"{value:g}" for value in ticks[0]])
         axes.set_xticks(range(len(ticks[1])), [f"{value:g}" for value in ticks[1]])
@@ -183,7 +198,7 @@ def _heat_maps(table: Table, key: str, swept: Sequence[str]) -> Figure | None:
 
 
 def _history(objective: str, maximised: bool, values: Sequence[float]) -> Figure:
-    figure = Figure(figsize=(7.5, 4.4), layout="constrained")
+    figure = _figure(3.6)
     axes, trials = figure.subplots(), range(1, len(values) + 1)
     curves = axes.plot(trials, values, "o", alpha=0.7)
     curves += axes.step(trials, (np.maximum if maximised else np.minimum).accumulate(values), where="post")
@@ -197,8 +212,7 @@ def _history(objective: str, maximised: bool, values: Sequence[float]) -> Figure
 def _boxes(table: Table, keys: Sequence[str]) -> Figure:
     """A box for each line, with a dot for each scan and seed."""
     lines = table.lines
-    figure = Figure(figsize=(3.5 + 3.6 * max(len(keys), 1.2), min(1.6 + 0.34 * len(lines), 40)), layout="constrained")
-    panels = figure.subplots(1, len(keys), squeeze=False, sharey=True)[0]
+    figure, panels = _panels(len(keys), min(0.6 + 0.24 * len(lines), 20), sharey=True)
     for axes, key in zip(panels, keys, strict=True):
         scores = [[value for run in line.runs for value in run.scores(key).values()] for line in lines]
         for position, values in enumerate(scores):
@@ -213,7 +227,7 @@ def _boxes(table: Table, keys: Sequence[str]) -> Figure:
 
 
 def _time(lines: Sequence[Line]) -> Figure:
-    figure = Figure(figsize=(7.5, 5), layout="constrained")
+    figure = _figure(4.2)
     axes, curves = figure.subplots(), []
     for index, line in enumerate(lines):
         points = [(count, value) for key, count in SLICE_COUNTS.items() if (value := line.values[key])]

@@ -13,10 +13,10 @@ from matplotlib.patches import Rectangle
 
 from mrirecon.core.errors import ConfigError
 from mrirecon.evaluation.figures import ERROR_GAIN
-from mrirecon.reports.drawing import STYLE, plain, save_figure
+from mrirecon.reports.drawing import PAGE_WIDTH, STYLE, plain, save_figure
 from mrirecon.reports.views import Panel, View
 
-_WIDTH, _WIDEST_PANEL, _MARGIN, _GAP = 7.0, 2.0, 0.55, 0.03  # inches; the first is that of a journal's page
+_HEIGHT, _WIDEST_PANEL, _MARGIN, _GAP = 9.5, 2.0, 0.55, 0.03  # inches; the first is that of a journal's page
 _FONT, _LINE = 7, 0.115  # points, and inches from line to line
 _MOST_ACROSS = 6
 _INSET_SHARE = 0.25  # of the shorter side
@@ -24,15 +24,27 @@ _MARK = "#ffd000"
 
 
 @rc_context(STYLE)
-def save_print_figure(stem: Path, view: View, caption: str, inset: Sequence[int] | None = None) -> None:
-    """Save `stem.pdf` and `stem.png`. `inset` is the centre `(y, x)` and the side of the part to magnify."""
-    reference, white = view.panels[0].reference, view.white
-    panels = [panel for panel in view.panels if not panel.is_uncertainty]
-    panels = [*([] if reference is None else [Panel("Reference", "", reference, None)]), *panels]
-    window, (height, width) = _window(panels[0].image, inset), panels[0].image.shape
+def save_print_figure(stem: Path, view: View, caption: str, inset: Sequence[int] | None = None) -> list[Path]:
+    """Save `stem.pdf` and `stem.png`, and `stem_2` and so on for rows that fill further pages. Returns the stems.
+
+    `inset` is the centre `(y, x)` and the side of the part to magnify.
+    """
+    reference, rows = view.panels[0].reference, [panel for panel in view.panels if not panel.is_uncertainty]
+    first = [] if reference is None else [Panel("Reference", "", reference, None)]
+    window = _window((first or rows)[0].image, inset)
+    pages = np.array_split(range(len(rows)), math.ceil(len(rows) / (2 * _MOST_ACROSS - len(first))))
+    stems = [stem, *(stem.with_name(f"{stem.name}_{number + 1}") for number in range(1, len(pages)))]
+    for name, page in zip(stems, pages, strict=True):
+        save_figure(name, _page([*first, *(rows[index] for index in page)], view.white, window, caption), dpi=220)
+    return stems
+
+
+def _page(panels: Sequence[Panel], white: float, window: tuple[slice, slice], caption: str) -> Figure:
+    reference, (height, width) = panels[-1].reference, panels[0].image.shape
     bands = math.ceil(len(panels) / _MOST_ACROSS)
     across = math.ceil(len(panels) / bands)
-    side = min((_WIDTH - _MARGIN) / across, _WIDEST_PANEL * min(width / height, 1)) - _GAP
+    by_height = (_HEIGHT / bands - 5 * _LINE) / (1 + 2 * height / width)
+    side = min((PAGE_WIDTH - _MARGIN) / across, _WIDEST_PANEL * min(width / height, 1), max(by_height, 1.1)) - _GAP
     titles = [textwrap.wrap(panel.title, max(int(side * 18), 8), max_lines=3, placeholder="…") for panel in panels]
     head, tall = (max(map(len, titles)) + 1.4) * _LINE, side * height / width
     band = head + tall + side + 2 * _GAP + (0 if reference is None else tall + _GAP)
@@ -63,7 +75,7 @@ def save_print_figure(stem: Path, view: View, caption: str, inset: Sequence[int]
                 bar.ax.tick_params(labelsize=_FONT - 1, length=2, pad=1)
                 bar.set_label("Error (% of white)", size=_FONT - 1, labelpad=2)
     figure.text(0.002, 0.3 * _LINE / size[1], plain(caption), size=_FONT - 1, color="#555555")
-    save_figure(stem, figure, dpi=220)
+    return figure
 
 
 def _window(image: np.ndarray, inset: Sequence[int] | None) -> tuple[slice, slice]:

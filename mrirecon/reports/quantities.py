@@ -24,7 +24,7 @@ QUANTITIES = {
     "roi_ssim": Quantity("SSIM in the region", ".4f", True),
     "roi_nrmse": Quantity("NRMSE in the region", ".4f"),
     "lpips": Quantity("LPIPS", ".4f"),
-    "sharpness": Quantity("Edge sharpness", ".3f", True),
+    "sharpness": Quantity("Edge sharpness", ".3f", None),
     "blur": Quantity("Blur", ".3f"),
     "g_factor": Quantity("Mean g-factor", ".2f", None),
     "holdout_error": Quantity("Held-out error", ".4f"),

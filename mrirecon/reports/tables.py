@@ -58,7 +58,7 @@ def build_tables(study: Study) -> list[Table]:
         placed = [(_without(place, pooled), run) for place, run in _labelled(group, pooled)]
         lines = [Line(seeds) for seeds in grouped(placed, lambda pair: (pair[0].row, pair[0].column))]
         table = Table(study, [line for column in grouped(lines, lambda line: line.column) for line in column], [])
-        further, unlike = _further_scores([run for _, run in group])
+        further, unlike = _further_scores(lines)
         for line in lines:
             keys = dict.fromkeys([*study.quantities, *further, "holdout_error", "seconds", "parameters"])
             line.values = {key: None if key in unlike else line.measure(key) for key in keys}
@@ -67,8 +67,8 @@ def build_tables(study: Study) -> list[Table]:
         table.notes.extend([*describe(table.lines), *study.notes])
         if unlike:
             table.notes.append(
-                f"Left out, as the runs took it with other code or regions: {', '.join(unlike)}. To take it again for "
-                "all, give metrics= or roi= to mrirecon report."
+                f"Left out, as some seeds lack it, or took it with other code or regions: {', '.join(unlike)}. To take "
+                "it again for all, give metrics= or roi= to mrirecon report."
             )
         if missing:
             names = "; ".join(", ".join([place.row, *place.column]) or place.run for place in missing)
@@ -89,11 +89,17 @@ def _without(place: Place, keys: Sequence[str]) -> Place:
     return replace(place, column=tuple(part for part in place.column if part.partition("=")[0] not in keys))
 
 
-def _further_scores(runs: Sequence[Run]) -> tuple[list[str], list[str]]:
-    """The names of all, and of those that do not mean the same in every run."""
+def _further_scores(lines: Sequence[Line]) -> tuple[list[str], list[str]]:
+    """The names of all, and of those that do not mean the same in every run or that only some seeds have."""
+    runs = [run for line in lines for run in line.runs]
     names = list(dict.fromkeys(key for run in runs for key in run.score_names[len(BASIC) :]))
     records = [run.metrics.get(ADDED, {}) for run in runs]
-    return names, [key for key in names if len({found[key]["source"] for found in records if key in found}) > 1]
+
+    def is_unlike(key: str) -> bool:
+        is_partial = any(len({key in run.score_names for run in line.runs}) > 1 for line in lines)
+        return is_partial or len({found[key]["source"] for found in records if key in found}) > 1
+
+    return names, list(filter(is_unlike, names))
 
 
 def _labelled(group: list[tuple[Place, Run]], pooled: Sequence[str]) -> list[tuple[Place, Run]]:

@@ -60,10 +60,12 @@ def write_report(
     with writing(folder), FileLock(folder / ".report.lock"):
         if only_if_changed and _is_current(folder, contents, texts):
             return False
-        _clear(folder)
+        earlier = _begin(folder)
         for name, text in texts.items():
             write_text(folder / name, text)
-        _draw(folder, tables, shown or Shown())
+        drawn = {path.stem for path in _draw(folder, tables, shown or Shown())}
+        for path in (path for path in earlier if path.stem not in drawn):
+            path.unlink()
         write_json(folder / _RECORD, contents)
     return True
 
@@ -87,29 +89,30 @@ def _is_current(folder: Path, contents: dict[str, Any], texts: dict[str, str]) -
     return False
 
 
-def _clear(folder: Path) -> None:
-    """Mark the folder as that of an unfinished report, and remove the pictures of the last one."""
+def _begin(folder: Path) -> list[Path]:
+    """Mark the folder as that of an unfinished report. Returns the pictures of the last one."""
     pictures = [path for pattern in _PICTURES for path in folder.glob(pattern)]
     in_the_way = [*filter(Path.exists, (folder / name for name in _FILES)), *pictures]
     if in_the_way and not (folder / _RECORD).is_file():
         raise DataError(f"{in_the_way[0]} is not from an earlier report. Move it, or choose another output=FOLDER.")
     write_json(folder / _RECORD, {"format_version": FORMAT_VERSION})
-    for path in pictures:
-        path.unlink()
+    return pictures
 
 
-def _draw(folder: Path, tables: Sequence[Table], shown: Shown) -> None:
+def _draw(folder: Path, tables: Sequence[Table], shown: Shown) -> list[Path]:
     from mrirecon.reports.page import page
     from mrirecon.reports.plots import save_plots
     from mrirecon.reports.print_figure import save_print_figure
     from mrirecon.reports.views import views
 
     plots = [save_plots(folder, number, table) for number, table in enumerate(tables, 1)]
+    drawn = [path for paths in plots for path in paths]
     for number, table in enumerate(tables, 1):
         is_experiment, simulated = bool(table.study.base), table.lines[0].run.metrics["simulated"]
         every = views(table, 1, only=shown.within(table))
         for index, view in enumerate(every if is_experiment else islice(every, _MOST_FIGURES), 1):
             if is_experiment or len(view.panels) <= _MOST_PANELS:
                 caption = ", ".join(filter(None, [view.scan, view.setting, "simulated k-space" * simulated]))
-                save_print_figure(folder / f"images_{number}_{index}", view, caption, shown.inset)
+                drawn += save_print_figure(folder / f"images_{number}_{index}", view, caption, shown.inset)
     write_text(folder / PAGE, page(tables, plots))
+    return drawn

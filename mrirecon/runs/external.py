@@ -16,7 +16,7 @@ from mrirecon.core.errors import DataError
 from mrirecon.core.text import counted
 from mrirecon.data.formats.guards import sizes
 from mrirecon.data.source import Selection, SourceInfo
-from mrirecon.evaluation.alignment import better_alignment, fitted_scale, reoriented
+from mrirecon.evaluation.alignment import better_alignment, fitted_scale, reoriented, stray_plane
 from mrirecon.runs.export.plane_layout import PlaneLayout
 from mrirecon.runs.given_images import GivenImages, ImageFiles
 from mrirecon.runs.identity import digest, fingerprint
@@ -114,6 +114,10 @@ def _doubts(images: np.ndarray, guide: np.ndarray, factor: float, is_reference: 
         fixes = [f"add [{','.join(steps)}] to method.reorient"] if steps else []
         fixes += ["check the tool's fftshift and the sign of its Fourier transform"] if y or x else []
         return [f"looks {' and '.join(kinds)}. If it is, {', and '.join(fixes)}."]
+    if len(images) > 1 and (stray := stray_plane(np.abs(images), guide)):
+        if stray[1] is None:
+            return [f"has its plane {stray[0]} flipped or shifted, it seems. Check that all were made alike."]
+        return [f"looks out of order: its plane {stray[0]} is like the scan's {stray[1]}. Check how they were joined."]
     if not 1 / (limit := _NEAR_REFERENCE if is_reference else _NEAR_ZERO_FILLED) < factor < limit:
         return [f"looks wrongly scaled: it is {1 / factor:.3g} times as bright as the scan. Set method.scale=fit."]
     return []

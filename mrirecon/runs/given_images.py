@@ -30,7 +30,7 @@ _PARALLEL = 0.99  # the cosine from which two directions are the same
 
 @dataclass(frozen=True)
 class ImageFiles:
-    """The image files, and folders of DICOM files, that a setting names. `lone` is the one file that it spells out."""
+    """The image files, and folders of DICOM files, that a setting names. `lone` is the one that it spells out."""
 
     setting: str
     by_name: Mapping[str, Sequence[Path]]
@@ -46,7 +46,8 @@ class ImageFiles:
         for path in sorted({find_file(path) or path for path in paths if extension(path) or path.is_dir()}):
             name = path.name.removesuffix("_dicom") if path.is_dir() else stem(path)
             by_name.setdefault(name, []).append(path)
-        return cls(f"{key}={text}", by_name, lone)
+        is_series = any(extension(path) == ".dcm" and "_slice" not in path.name for path in paths) and root.is_dir()
+        return cls(f"{key}={text}", by_name, root if is_series else lone)
 
     def find(self, name: str) -> Path | None:
         """Among a run's exports, its own results file is taken."""

@@ -6,7 +6,7 @@ from mrirecon.core.errors import ConfigError
 from mrirecon.core.kinds import Acceleration
 from mrirecon.core.readouts import readout_kind
 from mrirecon.core.scan import Sampled, Scan
-from mrirecon.sampling.base import Sampling, full_scan, with_noise, with_reference
+from mrirecon.sampling.base import Sampling, frame_of, full_scan, with_noise, with_reference
 from mrirecon.sampling.spoke_subsets import evenest_spokes, keep_spokes, require_spokes
 
 
@@ -26,7 +26,7 @@ class Acquired(Sampling):
                 require_spokes(held, scan.name or "this scan", "Check the file's axes with mrirecon inspect.", kind)
                 return Sampled(measured)
             count = require_spokes(int(held / self.R), f"R={self.R:g} of {held} {kind}s", "Lower R.", kind)
-            return keep_spokes(scan, evenest_spokes(measured.trajectory, count), noise_seed)
+            return keep_spokes(scan, evenest_spokes(measured.trajectory, count, frame_of(scan)), noise_seed)
         if self.R != 1:
             raise ConfigError(
                 f"sampling=acquired uses a Cartesian scan as it is, so R={self.R:g} does not apply. Leave R out, or "

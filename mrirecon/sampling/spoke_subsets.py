@@ -59,17 +59,21 @@ def nearest_spokes(trajectory: Tensor, wanted: Tensor) -> Tensor:
     return torch.tensor(chosen)
 
 
-def evenest_spokes(trajectory: Tensor, count: int) -> Tensor:
-    """The first `count` spokes, as in a shorter golden-angle scan, or a regular subset if that is far more even."""
+def evenest_spokes(trajectory: Tensor, count: int, frame: int = 0) -> Tensor:
+    """The first `count` spokes, as in a shorter golden-angle scan, or a regular subset if that is far more even.
+
+    Each later `frame` takes the next ones.
+    """
     first, spread = torch.arange(count), torch.arange(count) * len(trajectory) // count
     if trajectory.shape[-1] != 2:
-        return spread
+        return (spread + frame) % len(trajectory)
 
     def widest_gap(spokes: Tensor) -> float:
         angles = (spoke_angles(trajectory[spokes]) % (turn := _period(trajectory))).sort().values
         return float(angles.diff(append=angles[:1] + turn).max())
 
-    return first if widest_gap(first) < _MOST_GAP_RATIO * widest_gap(spread) else spread
+    is_golden = widest_gap(first) < _MOST_GAP_RATIO * widest_gap(spread)
+    return (first + frame * count if is_golden else spread + frame) % len(trajectory)
 
 
 def keep_spokes(scan: Scan, spokes: Tensor, noise_seed: int) -> Sampled:

@@ -106,8 +106,9 @@ def test_help_lists_every_option_and_explains_a_method(capsys):
 @pytest.mark.parametrize(("group", "name"), EVERY_OPTION)
 @pytest.mark.slow
 def test_every_option_builds_in_both_presets_and_its_source_schema_is_the_real_one(group, name):
+    needed = {"method.path": "theirs"} if name == "external" else {}
     for preset in ("fast", "paper"):
-        config = resolve(merge_options(**{group: name}), {"preset": preset})
+        config = resolve(merge_options(**{group: name}), {"preset": preset} | needed)
         built = config.build(group)
     hints = typing.get_type_hints(type(built), include_extras=True)
     target = config.tree[group]["_target_"]

@@ -60,7 +60,7 @@ def test_the_wheel_runs_the_example_lab(installed, tmp_path, launcher):
     line = f"--config-dir conf experiment=ours dataset.image_size=40 acs=8 training.steps=20 hydra/launcher={launcher}"
     rows = run_installed(installed, tmp_path, line + " hydra.launcher.n_jobs=2" * (launcher == "joblib"))
     scores = {row["method"]: float(row["psnr"]) for row in rows}
-    assert list(scores) == ["Zero-filled", "CS with wavelets", "Landweber", "Cascade"]
+    assert list(scores) == ["Zero-filled", "CS with wavelets", "Landweber", "Cascade", "Cascade, untrained"]
     assert min(scores["Landweber"], scores["Cascade"]) > scores["Zero-filled"] + 0.5
 
 

@@ -63,7 +63,11 @@ def figures_of(run):
 def test_every_experiment_runs(command, name):
     experiment = load_experiment(name)
     command(f"experiment={name} {NARROWED[name]} output=out")
-    lines = table_of("out")
+    lines, controls = (
+        [line for line in table_of("out") if line["method"].endswith(", untrained") == kind] for kind in (False, True)
+    )
+    trained = [line["method"] for line in lines if "splits" in figures_of(Path("out") / line["run"])]
+    assert [line["method"] for line in controls] == [f"{name}, untrained" for name in trained]
     assert [line["method"] for line in lines] == list(experiment.rows) * max(len(experiment.cases), 1)
     assert {line["method"] for line in lines if line["base"] == "True"} == {experiment.base}
     for quantity in set(experiment.quantities) - {"training_seconds"}:
@@ -112,7 +116,7 @@ def test_times_are_measured_up_to_the_slices_there_are_and_marked_beyond(command
     metrics = json.loads((Path("out") / line["run"] / "metrics.json").read_text())
     assert float(line["seconds_for_500"]) == pytest.approx(metrics["training_seconds"] + 500 * metrics["seconds"] / 3)
     assert line["seconds_for_50_extrapolated"] == "True" and "seconds_for_1_extrapolated" not in line
-    assert Path("out/report/table.md").read_text("utf-8").count("†") == 3
+    assert Path("out/report/table.md").read_text("utf-8").count("†") == 5
 
 
 def test_one_model_serves_several_accelerations(command):
@@ -140,6 +144,11 @@ def test_all_rows_keep_to_the_test_split(command, subjects):
     assert scored_files("narrowed") == [["d"]]
 
 
+def test_a_network_that_trains_on_the_scan_has_its_untrained_row_too(command):
+    listed = command("experiment=varnet_poster method=zs_ssl R=4 dataset.image_size=32 --dry-run").out
+    assert "zs_ssl, untrained" in listed and "2 cells" in listed
+
+
 def test_each_row_finds_its_own_checkpoint(command, subjects):
     line = f"experiment=varnet_poster method=zero_filled,varnet {VARNET} {subjects}"
     command(f"{line} R=2,3 output=first")
@@ -148,7 +157,7 @@ def test_each_row_finds_its_own_checkpoint(command, subjects):
     assert [line["psnr"] for line in table_of("second")] == [line["psnr"] for line in table_of("first")]
 
     listed = command(f"{line} R=3,4 checkpoint=first --dry-run").out.splitlines()
-    assert "weights: first" in listed[1] and listed[3].endswith("trains")
+    assert "weights: first" in listed[1] and listed[4].endswith("trains")
     assert "method.stages=1" in command(f"{line} R=2 method.stages=2 checkpoint=first", expect=2).err
 
     two, three = sorted(Path("first/runs").glob("varnet*"))

@@ -134,7 +134,7 @@ class TestOtherProcesses:
             process.join()
         assert [process.exitcode for process in processes] == [0, 0]
         assert_nothing_was_computed_twice(cells=12, slices=2)
-        assert len(table_of("out")) == 12
+        assert [line["seeds"] for line in table_of("out")] == ["3"] * 4
 
 
 @pytest.mark.parametrize("share", [False, True])

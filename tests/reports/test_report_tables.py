@@ -112,6 +112,7 @@ def test_the_page_holds_its_images_and_keeps_names_as_text(command):
         "quality_1.png",
         "quality_1.pdf",
         "images_1_1.png",
+        "images_1_1.pdf",
     }
 
     data = json.loads(next(text for text in page.texts if text.startswith('{"levels"')))

@@ -159,3 +159,13 @@ def test_a_report_takes_a_slice_and_an_inset(command, figures):
     assert "slice 5" in figures["images_1_1"].texts[0].get_text()
     assert "colin27:5, colin27:20" in command("report out slice=6", expect=2).err
     assert "24 × 21" in command("report out inset=[12,40,6]", expect=2).err
+    assert Path("out/report/images_1_1.png").exists()
+    assert all(figure.get_figwidth() <= 7 for figure in figures.values())
+
+
+def test_many_rows_fill_several_pages(figures):
+    reference = np.random.default_rng(0).random((40, 34))
+    save_print_figure(Path("a"), View("", "a", [Panel(f"row {n}", "", reference, reference) for n in range(13)]), "")
+    titles = [[axes.get_title().strip() for axes in page.axes if axes.get_title()] for page in figures.values()]
+    assert titles == [["Reference", *(f"row {n}" for n in rows)] for rows in (range(7), range(7, 13))]
+    assert all(page.get_figheight() <= 9.5 for page in figures.values())

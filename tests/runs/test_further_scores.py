@@ -103,6 +103,12 @@ def test_a_finished_sweep_gets_scores_without_computing(command, monkeypatch):
     assert float(rows[0]["contrast"]) == pytest.approx(np.mean(by_slice))
 
 
+def test_a_score_that_only_some_seeds_have_is_not_pooled(command):
+    assert main(command.words(f"-m {RUN} seed=0 roi=object")) == main(command.words(f"-m {RUN} seed=0,1")) == 0
+    assert "roi_psnr" not in table_of("out")[0]
+    assert "some seeds lack it" in Path("out/report/table.md").read_text("utf-8")
+
+
 def test_scores_of_other_code_are_not_compared(command):
     write({"scores.py": LAB})
     command(f"{RUN} metrics=[scores.top] output=both/a")

@@ -55,12 +55,13 @@ def test_a_finished_sweep_gets_its_problems(command):
     assert len(list(Path("out").glob("runs/*/kspace/colin27.cfl"))) == 2
 
 
-@pytest.mark.parametrize("pattern", ["", "*.nii.gz", "*_dicom"])
+@pytest.mark.parametrize("pattern", ["", "*.nii.gz", "*_dicom", "NAME_dicom"])
 @pytest.mark.parametrize(
     "scan", [SCAN, "dataset=demo_cine dataset.image_size=32 dataset.slices=0:4 sampling=golden R=4"]
 )
 def test_our_own_export_scores_the_same(command, scan, pattern):
     ours = command(f"{scan} method=sense export=[nifti,dicom,cfl] output=ours")
+    pattern = pattern.replace("NAME", next(iter(ours["volumes"])))
     again = command(f"{scan} method=external method.path=ours/reconstructions/{pattern}")
     assert again["psnr"] == pytest.approx(ours["psnr"], abs=0.01) and "warning" not in command.printed
     assert again["seconds"] is None
@@ -119,6 +120,8 @@ def test_any_format_is_found_by_its_name(command, ours, writer):
         (lambda x: x[::-1], "add [flip_z]", "method.reorient=[flip_z]"),
         (lambda x: x * 1e-4, "e-05 times as bright", "method.scale=1e4"),
         (lambda x: np.roll(x, 24, 1), "shifted by (24, 0)", None),
+        (lambda x: x[[1, 0, 2]], "looks out of order", None),
+        (lambda x: np.stack([x[0], x[1, ::-1], x[2]]), "plane 1 flipped", None),
     ],
 )
 def test_a_doubtful_image_draws_a_warning_whose_advice_mends_it(command, ours, change, text, fix):
@@ -189,3 +192,14 @@ def test_the_path_follows_a_sweep(command, ours):
     )
     first, second = (json.loads(path.read_text())["psnr"] for path in sorted(Path("out").glob("runs/*/metrics.json")))
     assert first == pytest.approx(ours[0]) and second < first - 0.5
+
+
+def test_another_tool_is_not_given_the_g_factor_or_held_out_error_of_zero_filling(command, ours):
+    np.save("theirs/colin27.npy", ours[1])
+    metrics = command(f"{THEIRS} replicas=2 holdout=score")
+    assert metrics.get("g_factor") is metrics.get("holdout_error") is None and "no g-factor" in command.printed
+
+
+def test_a_missing_image_stops_a_sweep_before_any_row_is_computed(command, ours):
+    assert "has no image for colin27" in command.error(f"-m {SCAN} method=sense,external method.path=theirs")
+    assert not Path("out/runs").exists()

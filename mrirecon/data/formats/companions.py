@@ -22,6 +22,7 @@ from mrirecon.data.source import SourceInfo
 from mrirecon.physics.fourier import resize
 
 _TITLES = {"maps": "the coil maps", "calibration": "the reference scan", "field_map": "the field map"}
+_LEAST_DWELL = 0.1  # microseconds
 _MOST_CYCLES = 30  # of off-resonance over a readout; more is a mistake of units
 
 
@@ -49,7 +50,7 @@ class Accompanied(FileSource):
         return replace(scan, acquired=replace(scan.acquired, calibration=lines))
 
 
-def with_companions(source: FileSource, options: ReadOptions, reversed_readouts: bool = False) -> FileSource:
+def with_companions(source: FileSource, options: ReadOptions) -> FileSource:
     """The source with those that the options name."""
     if options.dwell_time is not None:
         source.info = replace(source.info, dwell_time=options.dwell_time)
@@ -70,10 +71,12 @@ def with_companions(source: FileSource, options: ReadOptions, reversed_readouts:
             source, "calibration", options.calibration, whole, lambda size, most: 1 < size <= most, needs
         )
     if options.field_map:
-        if measured.mask is not None or reversed_readouts:
-            raise ConfigError("dataset.field_map is for spokes and spirals that are stored as they ran. Leave it out.")
+        if measured.mask is not None:
+            raise ConfigError("dataset.field_map is for spokes and spirals. Leave it out.")
         if source.info.dwell_time is None:
             raise ConfigError("dataset.field_map needs the microseconds between samples. Give dataset.dwell_time.")
+        if source.info.dwell_time < _LEAST_DWELL:
+            raise ConfigError(f"dataset.dwell_time={source.info.dwell_time:g} is too short. Give it in microseconds.")
         needs = f"hertz on its grid of {shape}, once or for each slice"
         source = _attached(source, "field_map", options.field_map, whole | {"coil": 1}, int.__eq__, needs)
     return source

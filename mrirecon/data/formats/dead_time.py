@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mrirecon.core.scan import Measurement
 
+_WIDEST_GAP = 1.4  # cycles per field of view, across which the samples around still tell the centre
 _LEAST_BY_DESIGN = 4  # zero values in a row, over coils and samples; fewer may be zero by rounding
 
 
@@ -30,3 +31,13 @@ def dead_time_notes(measured: Measurement, stored: int) -> list[str]:
     if not (most := stored - measured.kspace.shape[-1] + int(repeated.sum(1).max())):
         return []
     return [f"Up to {most} samples at the ends of a readout are zero in every coil, and count as not measured."]
+
+
+def gap_warnings(measured: Measurement) -> list[str]:
+    assert measured.trajectory is not None
+    if (gap := float(measured.trajectory.norm(dim=-1).min())) < _WIDEST_GAP:
+        return []
+    return [
+        f"No sample lies within {gap:.1f} cycles per field of view of the centre of k-space, as after a long dead "
+        "time. The image's shading and contrast may be wrong."
+    ]

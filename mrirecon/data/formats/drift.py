@@ -11,7 +11,7 @@ ALIGNED = (
 # Chosen by trial.
 _FINE = 16  # shifts that are tried in a pixel
 _MOST_SHIFT = 1 / 8  # of the field of view
-_LEAST_LIKENESS = 0.7
+_LEAST_LIKENESS, _STRONG = 0.7, 0.03  # once aligned, over that share of the samples, where noise counts least
 _LEAST_GAIN, _LEAST_SIGNIFICANCE = 0.02, 40  # in the squared difference: as a share of it, and in variances of a value
 
 
@@ -40,6 +40,10 @@ def drift_between(first: np.ndarray, other: np.ndarray) -> Drift | None:
         before = np.square(norms).sum() - 2 * products.sum().real
         gain = 2 * (abs(overlaps[peak]) - products.sum().real)
         least = max(before * max(_LEAST_GAIN, _LEAST_SIGNIFICANCE / max(both.sum(), 1)), 1e-8 * norms.prod())
-    if not (gain > least and abs(overlaps[peak]) > _LEAST_LIKENESS * norms.prod()):
+    drift = Drift(float(np.angle(overlaps[peak])), 2 * np.pi * float(shifts[peak]), float(gain / (before or 1)))
+    if not gain > least:
         return None
-    return Drift(float(np.angle(overlaps[peak])), 2 * np.pi * float(shifts[peak]), float(gain / before))
+    strong = np.abs(first) >= np.quantile(np.abs(first[both]), 1 - _STRONG)
+    first, other = first[strong], (other * drift.undone(np.arange(other.shape[-1])))[strong]
+    likeness = np.vdot(first, other).real / (np.linalg.norm(first) * np.linalg.norm(other))
+    return drift if likeness > _LEAST_LIKENESS else None

@@ -7,7 +7,6 @@ from mrirecon.core.errors import ConfigError, DataError
 from mrirecon.core.scan import Scan
 from mrirecon.data.formats.arrays.content import recentre
 from mrirecon.data.formats.arrays.hdf5 import open_hdf5, patient_key
-from mrirecon.data.formats.arrays.reversed_echoes import Turned
 from mrirecon.data.formats.arrays.scans import open_array
 from mrirecon.data.formats.binning import FrameOptions, binned
 from mrirecon.data.formats.companions import with_companions
@@ -18,7 +17,6 @@ from mrirecon.data.formats.options import OF_ANY_SCAN, ReadOptions
 from mrirecon.data.formats.raw.fastmri import is_fastmri, open_fastmri
 from mrirecon.data.formats.raw.fastmri_body import is_breast
 from mrirecon.data.formats.raw.ismrmrd import ismrmrd_groups, open_ismrmrd
-from mrirecon.data.formats.raw.radial import RawRadial
 from mrirecon.data.formats.raw.skm_tea import is_skm_tea, open_skm_tea
 from mrirecon.data.formats.raw.twix import open_twix
 from mrirecon.data.source import SourceInfo
@@ -34,8 +32,7 @@ def open_scans(path: Path, options: ReadOptions, frames: FrameOptions | None = N
     if kind is Format.HDF5 and source.info.subject is None:  # fastMRI's files, when read as plain arrays
         with open_hdf5(path) as file:
             source.info = replace(source.info, subject=patient_key(file))
-    turned = isinstance(known, RawRadial) and any(rows["reversed"].any() for rows in known.scans)
-    return with_companions(source, options, reversed_readouts=turned or isinstance(source, Turned))
+    return with_companions(source, options)
 
 
 @dataclass

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mrirecon.core.errors import ConfigError, DataError
+from mrirecon.core.readouts import Readout, readout_kind
 from mrirecon.core.scan import Measurement
 from mrirecon.data.formats.arrays.cfl import LATER_AXES, open_cfl
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
@@ -180,17 +182,16 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
     units, shape = options.trajectory_units, _stated_shape(options, points.shape[-1])
     reach = float(np.abs(points).max())
     if units is None:
-        likely = next((name for name, edge in EDGES.items() if reach < 1.05 * edge), None) or _likely_units(points)
         raise DataError(
             f"the trajectory's units are not stated. It reaches ±{reach:.4g}, which suggests "
-            f"{override('trajectory_units', likely)}. The edge of k-space is N/2 in cycles_per_fov, 0.5 in "
+            f"{_likely_units(points)}. The edge of k-space is N/2 in cycles_per_fov, 0.5 in "
             "cycles_per_pixel and π in radians_per_pixel. There are also cycles_per_metre and radians_per_metre."
         )
     if units in PER_METRE:
         if options.field_of_view is None:
             raise ConfigError(
                 f"a trajectory in {units} needs the field of view in millimetres. Its samples are close enough for "
-                f"about {override('field_of_view', round(1000 * PER_METRE[units] / _finest_step(points)))}."
+                f"about {override('field_of_view', round(1000 * PER_METRE[units] / _spacings(points)[1]))}."
             )
         points = points / PER_METRE[units] * np.array(options.millimetres(points.shape[-1])) / 1000
     else:
@@ -216,17 +217,24 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
 
 
 def _likely_units(points: np.ndarray) -> str:
-    if (step := _finest_step(points)) < _LONGEST_STEP:
-        return "cycles_per_fov"
-    return "cycles_per_metre" if 1000 / step > _SMALLEST_VIEW else "radians_per_metre"
+    """The override, or two where an undersampled spiral cannot be told from a full one in other units."""
+    reach, (finest, step) = np.abs(points).max(), _spacings(points)
+    metric = "cycles_per_metre" if 1000 / step > _SMALLEST_VIEW else "radians_per_metre"
+    names = (name for name, edge in EDGES.items() if reach < 1.05 * edge)
+    likely = override("trajectory_units", name := next(names, "cycles_per_fov" if step < _LONGEST_STEP else metric))
+    if name == metric and finest < _LONGEST_STEP:
+        other = override("trajectory_units", "cycles_per_fov")
+        return f"{likely} if it is fully sampled, or {other} if it is undersampled {step:.2g} times"
+    return likely
 
 
-def _finest_step(points: np.ndarray) -> float:
-    """The spacing of the samples: along a readout at full speed, or across the readouts if that is less."""
+def _spacings(points: np.ndarray) -> tuple[float, float]:
+    """Of the samples: the finest, and the one that tells the field of view. For spirals that is from turn to turn."""
     steps, axes = np.linalg.norm(np.diff(points[0], axis=1), axis=-1), points.shape[-1]
     filled = math.pi * (1 if axes == 2 else 4 / 3) * np.linalg.norm(points, axis=-1).max() ** axes
-    across = (filled / max(steps.sum(), 1e-9)) ** (1 / (axes - 1))
-    return max(float(min(np.quantile(steps, 0.9), across)), 1e-9)
+    across = max(float(filled / max(steps.sum(), 1e-9)) ** (1 / (axes - 1)), 1e-9)
+    finest = max(min(float(np.quantile(steps, 0.9)), across), 1e-9)
+    return finest, across if readout_kind(torch.from_numpy(points[0].copy())) is Readout.CURVE else finest
 
 
 def _stated_shape(options: ReadOptions, dimensions: int) -> tuple[int, ...] | None:

@@ -9,7 +9,8 @@ from mrirecon.core.readouts import nyquist_diameter
 from mrirecon.core.scan import Measurement
 from mrirecon.physics.fourier import fft, last_axes, mirror, resize
 from mrirecon.physics.nufft import Nufft
-from mrirecon.physics.operators import NonCartesianFourier
+from mrirecon.physics.off_resonance import on_coarser_grid
+from mrirecon.physics.operators import NonCartesianFourier, OffResonantFourier
 from mrirecon.physics.solvers import conjugate_gradient, iterate
 
 Region = tuple[slice, ...]
@@ -87,6 +88,9 @@ def _regridded_centre(measured: Measurement, widest: int) -> tuple[Tensor, Regio
     nufft = Nufft(measured.trajectory[central], shape)
     weights = nufft.density_compensation(measured.estimators.density_iterations)
     fourier = NonCartesianFourier(nufft, weights)
+    if measured.field_map is not None and measured.sample_times is not None:
+        field_map = on_coarser_grid(measured.field_map, shape)
+        fourier = OffResonantFourier(fourier, field_map, measured.sample_times[central])
     gridded = fourier.adjoint(measured.kspace[:, central] * weights)
     estimates = conjugate_gradient(lambda images: fourier.normal(images) + _DAMPING * images, gridded)
     coil_images = iterate(estimates, _ITERATIONS)

@@ -44,6 +44,7 @@ def _arrays(scans: Sequence[Measurement]) -> Named:
     grid = tuple("zyx"[-len(scans[0].shape) :])
     samples = ("readout", "sample") if scans[0].mask is None else grid
     axes = {"kspace": ("coil", *samples), "mask": grid, "trajectory": (*samples, "axis")}
+    axes |= {"field_map": grid, "sample_times": samples}
     found: Named = {}
     for name, names in (axes | dict.fromkeys(("maps", "calibration"), ("coil", *grid))).items():
         given = {

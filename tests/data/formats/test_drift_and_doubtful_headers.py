@@ -187,6 +187,13 @@ def test_a_trajectory_per_metre(tmp_path, units, cycle):
     source = open_one(path, trajectory_units=units, field_of_view=[4, 250, 250], **keys)
     assert_close(source.read(0).acquired.trajectory, points)
     assert source.info.voxel_size == pytest.approx((4, 250 / 32, 250 / 32))
+    assert open_one(path, trajectory_units=units, field_of_view=250, **keys).info.voxel_size == (1, 250 / 32, 250 / 32)
     rows = [{"data": data[:, n], "traj": points[n] * cycle / 0.064} for n in range(21)]
     path = write_ismrmrd(tmp_path / "a.h5", header_xml((32, 32), (32, 32), trajectory="radial"), rows)
     assert_close(measured(path).trajectory, points)
+
+
+def test_skipped_lines_tell_the_k_space_of_a_rough_object(tmp_path):
+    rough = coil_images((48, 48)) * np.exp(2j * np.random.default_rng(0).normal(size=48))
+    kspace = fft(rough) * (np.arange(48) % 2) * np.hanning(48) ** 0.5
+    assert_close(measured(write_npy(tmp_path / "a.npy", kspace)).kspace, kspace)

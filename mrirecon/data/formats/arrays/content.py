@@ -21,6 +21,7 @@ _AXIS_SHARPNESS = 2  # an axis whose transform flattens the values by more than 
 _SHIFTED_CONTRAST, _CENTRED_CONTRAST = 1 / 4, 4  # of the image's middle over its corners
 _LIKELY_CENTRED_CONTRAST = 1 / 2  # enough for centred k-space, which nearly always has a centred image
 _EDGE_DIVISOR, _LEAST_PEAK = 16, 2  # a peak at the edge lies within a sixteenth of the axis, and is twice the mean
+_LEAST_GAPS = 4  # between the lines of an undersampled scan
 _MIDDLE_DIVISOR = 3  # the middle of an image is a third of each side
 _MOST_DELAY, _CLEAR_ECHO = 4, 10  # samples; and the factor in energy by which an echo stands out
 _ENERGY_FLOOR = 1e-3  # of the mean, so that an empty middle and empty corners have a contrast of 1
@@ -54,6 +55,8 @@ def infer_domain(values: Tensor) -> str:
         return "kspace"
     if overall < 1 / _CLEAR_SHARPNESS and max(ratios) < _AXIS_SHARPNESS:
         return "image"
+    if any(_skips_lines(energy_profile(values, axis)) for axis in axes):
+        return "kspace"
     state = f"State which with {choices('domain', ['kspace', 'image'])}."
     if max(ratios) > _AXIS_SHARPNESS:
         raise DataError(
@@ -61,6 +64,15 @@ def infer_domain(values: Tensor) -> str:
             f"coils, name the axes with dataset.axes. Or is it Cartesian k-space, or images, after all? {state}"
         )
     raise DataError(f"its values do not show whether they are k-space or coil images. {state}")
+
+
+def _skips_lines(profile: Tensor) -> bool:
+    """Whether empty lines lie between others that peak in the middle, as neither images nor spokes have them."""
+    held = profile.nonzero()[:, 0]
+    if (held.diff() > 1).sum() < _LEAST_GAPS:
+        return False
+    first, middle, last = (part.max() for part in profile[held].tensor_split(3))
+    return bool(middle > _LEAST_PEAK * max(first, last))
 
 
 def _sharpness(values: Tensor) -> float:

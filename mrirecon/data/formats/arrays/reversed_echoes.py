@@ -58,5 +58,7 @@ def _projection(measured: Measurement, axis: int) -> np.ndarray:
 
 
 def _turned(measured: Measurement, axis: int) -> Measurement:
+    if measured.trajectory is not None:  # the samples stay in the order of time
+        return replace(measured, trajectory=measured.trajectory.flip(1))
     mask, extent = (None if item is None else item.flip(axis) for item in (measured.mask, measured.extent))
     return replace(measured, kspace=measured.kspace.flip(axis), mask=mask, extent=extent)

@@ -19,7 +19,7 @@ from mrirecon.data.formats.arrays.samples import AVERAGE, Samples
 from mrirecon.data.formats.arrays.stacks import STACK, StackPlanes, survey_partitions
 from mrirecon.data.formats.arrays.variables import choose_array, files_of, list_arrays, locate
 from mrirecon.data.formats.coverage import cartesian_measurement, coverage_notes, measurement_from_images
-from mrirecon.data.formats.dead_time import dead_time_notes
+from mrirecon.data.formats.dead_time import dead_time_notes, gap_warnings
 from mrirecon.data.formats.detect import Format, stem
 from mrirecon.data.formats.guards import FileSource, check_count, voxel_size
 from mrirecon.data.formats.options import COMPANIONS, RADIAL_KEYS, ReadOptions, override
@@ -197,8 +197,18 @@ def _open_spokes(
     measured = source.load(index).acquired
     if options.domain is None:
         trajectories.check_centre(measured)
-    source.info = replace(info, notes=(*info.notes, *dead_time_notes(measured, trajectory.counts[1])))
-    if isinstance(lengths := options.field_of_view, list) and len(lengths) == 3:
-        grid = (1, *trajectory.shape)[-3:]
-        source.info = replace(source.info, voxel_size=voxel_size(*np.divide(lengths, grid)))
+    notes = [*info.notes, *dead_time_notes(measured, trajectory.counts[1])]
+    source.info = replace(info, notes=tuple(notes), warnings=(*info.warnings, *gap_warnings(measured)))
+    if options.field_of_view is not None:
+        source.info = _with_voxel_size(source.info, options, trajectory.shape)
     return source
+
+
+def _with_voxel_size(info: SourceInfo, options: ReadOptions, grid: tuple[int, ...]) -> SourceInfo:
+    axes = max(len(grid), np.size(options.field_of_view or 0))
+    lengths, notes = options.millimetres(axes), list(info.notes)
+    if axes == 2:
+        example = override("field_of_view", [5, *lengths])
+        notes.append(f"Its slices are taken to be 1 mm thick. For 5 mm, give {example}.")
+    size = voxel_size(*np.divide([1, *lengths][-3:], (1, *grid)[-3:]))
+    return replace(info, voxel_size=size, notes=tuple(notes))

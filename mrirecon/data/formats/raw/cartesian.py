@@ -24,7 +24,7 @@ from mrirecon.data.formats.stored import flattening_notes
 from mrirecon.data.source import SourceInfo
 
 _SPARSEST = 200  # grid points for each sample, beyond which the header cannot be describing these data
-_LONGER = 1.2  # readouts that exceed the header's matrix by this are oversampled
+_LONGER = 1.2  # readouts whose grid exceeds the header's by this are oversampled, if they are longer too
 _MOST_OUTSIDE = 0.1  # of the signal, in what is cropped for that
 
 
@@ -199,7 +199,7 @@ def _checked(readouts: Readouts, encoding: Encoding, options: ReadOptions, findi
             "If they should be spread out, the image is folded."
         )
     widened = encoding.holding(readouts.with_role(Role.IMAGE))
-    if lengths(rows).max() > _LONGER * encoding.matrix[1]:
+    if lengths(rows).max() > _LONGER**0.5 * encoding.matrix[1] and widened.matrix[1] > _LONGER * encoding.matrix[1]:
         return _with_oversampling(readouts, rows[kept], widened, encoding.matrix[1], findings)
     if widened != encoding:
         findings.notes.append(f"Widened the header's grid of {sizes(encoding.matrix)} to hold every readout.")

@@ -10,6 +10,7 @@ from defusedxml.ElementTree import fromstring
 from mrirecon.core.errors import DataError
 
 _COUNTERS = {"slice": "slice", "contrast": "echo", "phase": "phase", "repetition": "repetition", "set": "set"}
+_MOST_METRES = 4
 _LEAST_FIELD_OF_VIEW = 1.0  # millimetres; some converters write metres
 
 
@@ -90,14 +91,17 @@ def _encoding(element: Element, numbers: dict[str, float]) -> EncodingHeader:
             *(int(_number(element, f"encodingLimits/{name}/{end}")) for end in ("minimum", "maximum", "center"))
         )
 
-    encoded = _space(element, "encodedSpace")
+    views = [f"{name}/fieldOfView_mm" for name in ("encodedSpace", "reconSpace")]
+    widths = (max(_number(element, f"{view}/{axis}") for axis in "xy") for view in views)
+    in_metres = any(0 < width < _LEAST_FIELD_OF_VIEW for width in widths)
+    encoded = _space(element, "encodedSpace", in_metres)
     if encoded is None:
         raise DataError("its XML header lacks a positive encodedSpace/matrixSize.")
     is_epi = re.search(r"EPI|\bepi\b|[Ee]cho.?[Pp]lanar", _text(element, "trajectoryDescription/identifier"))
     bands = [value for name, value in numbers.items() if re.fullmatch(r"(multi_?band|mb|sms)_?factor", name)]
     return EncodingHeader(
         encoded=encoded,
-        recon=_space(element, "reconSpace") or encoded,
+        recon=_space(element, "reconSpace", in_metres) or encoded,
         trajectory="epi" if is_epi else _text(element, "trajectory").lower() or "cartesian",
         lines=limits("kspace_encoding_step_1"),
         partitions=limits("kspace_encoding_step_2"),
@@ -108,11 +112,12 @@ def _encoding(element: Element, numbers: dict[str, float]) -> EncodingHeader:
     )
 
 
-def _space(element: Element, name: str) -> Space | None:
+def _space(element: Element, name: str, in_metres: bool) -> Space | None:
     z, x, y = (int(_number(element, f"{name}/matrixSize/{axis}")) for axis in "zxy")
     lengths = tuple(_number(element, f"{name}/fieldOfView_mm/{axis}") for axis in "zxy")
-    if in_metres := 0 < max(lengths[1:]) < _LEAST_FIELD_OF_VIEW:  # a thickness of 1 beside them is a default
-        lengths = tuple(length if length >= _LEAST_FIELD_OF_VIEW else round(1000 * length, 4) for length in lengths)
+    if in_metres:  # a thickness of 1 beside them is a default
+        limits = (_LEAST_FIELD_OF_VIEW, _MOST_METRES, _MOST_METRES)
+        lengths = tuple(round(1000 * x, 4) if x < limit else x for x, limit in zip(lengths, limits, strict=True))
     return Space((max(z, 1), x, y), lengths, in_metres) if min(x, y) > 0 else None
 
 

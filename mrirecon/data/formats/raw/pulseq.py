@@ -25,7 +25,7 @@ from mrirecon.data.formats.raw.readouts import (
 )
 from mrirecon.data.formats.raw.sequence import PulseqSequence, read_sequence
 from mrirecon.data.formats.raw.sequence_counters import count_images
-from mrirecon.data.formats.raw.sequence_geometry import place_in_patient
+from mrirecon.data.formats.raw.sequence_geometry import place_in_patient, untilted
 from mrirecon.data.formats.raw.sequence_matching import Match, matched, with_pulse_uses
 from mrirecon.data.formats.raw.series import split_into_scans
 from mrirecon.data.formats.trajectory import Trajectory
@@ -91,9 +91,12 @@ def open_by_sequence(
     sequence = with_pulse_uses(sequence, readouts, match, findings)
     paths = match.paths(sequence, table)
     _set_roles(table, match.rows, sequence, match.events, paths)
+    _drop_dummies(table, match, sequence, findings)
     used = table["role"][match.rows] & (Role.IMAGE | Role.CALIBRATION) != 0
     split_into_scans(readouts)
     match, paths = match[used], [points for points, is_used in zip(paths, used, strict=True) if is_used]
+    if (upright := untilted(sequence, match.events)) is not sequence:
+        sequence, paths = upright, match.paths(upright, table)
     _note_features(readouts, sequence, match, path, findings)
     dwell = 1e6 * float(sequence.timeline.readouts["dwell"][match.events[0]])
     info = replace(info, files=(*info.files, path), dwell_time=dwell)
@@ -137,6 +140,17 @@ def _set_roles(
     )
     table["role"][own] = np.select([case for case, _ in cases], [int(role) for _, role in cases], int(Role.IMAGE))
     table["stray"], table["reversed"], table["other_centre"] = False, False, 0
+
+
+def _drop_dummies(table: np.ndarray, match: Match, sequence: PulseqSequence, findings: Findings) -> None:
+    """Readouts that run `ONCE`, and only repeat a part of the others, prepare the steady state."""
+    imaging, once = table["role"][match.rows] == Role.IMAGE, sequence.label("ONCE")[match.events] != 0
+    ends = sequence.starts + sequence.timeline.paths[sequence.lengths.cumsum() - 1]
+    places = groups_of(*np.round(np.hstack([sequence.starts, ends])[match.events], 1).T + 0)
+    early, body = set(places[imaging & once]), set(places[imaging & ~once])
+    if early and early < body:
+        table["role"][match.rows[imaging & once]] = 0
+        findings.notes.append(f"Left out {(imaging & once).sum()} readouts with ONCE, as dummy scans.")
 
 
 def _join_references(table: np.ndarray, own: np.ndarray) -> None:

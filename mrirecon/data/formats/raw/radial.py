@@ -9,7 +9,7 @@ import torch
 
 from mrirecon.core.errors import DataError
 from mrirecon.core.scan import Measurement, Scan
-from mrirecon.data.formats.dead_time import dead_time_notes
+from mrirecon.data.formats.dead_time import dead_time_notes, gap_warnings
 from mrirecon.data.formats.drift import ALIGNED
 from mrirecon.data.formats.guards import FileSource, check_size, to_tensor, voxel_size
 from mrirecon.data.formats.options import ReadOptions
@@ -113,12 +113,17 @@ class RawRadial(FileSource):
     kept: tuple[int, ...] | None = None
 
     def load(self, index: int) -> Scan:
-        return Scan(self.gathered(self.scans[index], index), self.kept)
+        return Scan(self.gathered(self.scans[index], index, in_time=True), self.kept)
 
-    def gathered(self, rows: np.ndarray, index: int) -> Measurement:
+    def gathered(self, rows: np.ndarray, index: int, in_time: bool = False) -> Measurement:
+        """`in_time` leaves reversed readouts as they ran, since delays and off-resonance follow that order."""
         trajectory = self.locate(rows, index)
         samples = self.alignment(rows, trajectory).applied(self.readouts.forwards(rows), rows)
         kspace = to_tensor(np.stack(samples, axis=1), f"slice {index}")
+        if in_time and (back := rows["reversed"]).any():
+            kspace[:, back.tolist()] = kspace[:, back.tolist()].flip(-1)
+            points = np.where(back[:, None, None], trajectory.points[:, :, ::-1], trajectory.points)
+            trajectory = replace(trajectory, points=points)
         return replace(trajectory.measurement(kspace, 0), noise_covariance=self.noise)
 
     def alignment(self, rows: np.ndarray, trajectory: Trajectory) -> Alignment:
@@ -167,6 +172,7 @@ def open_raw_radial(
     findings.notes += [ALIGNED] if source.alignment(rows, locate(rows, index)).drifts else []
     findings.notes += ["Its readouts for phase correction are not applied."] if readouts.has(Role.PHASE).any() else []
     findings.notes += dead_time_notes(example, int(found[0]))
+    findings.warnings += gap_warnings(example)
     shape = trajectory.shape
     if len(shape) == 3 and shape[0] == slab.partitions > slab.kept:
         source.kept = (slab.kept, *shape[1:])

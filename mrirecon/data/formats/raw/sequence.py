@@ -6,7 +6,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ class PulseqSequence:
 
     Attributes:
         uses: what each pulse does: it `EXCITES`, `REFOCUSES`, or with any other letter leaves k-space as it is.
+        axes: as columns, the x, y and z that its timeline runs along, in those of the file.
     """
 
     timeline: Timeline
@@ -38,6 +39,7 @@ class PulseqSequence:
     definitions: Mapping[str, Any]
     signature: str | None
     uses: np.ndarray
+    axes: np.ndarray = field(default_factory=lambda: np.eye(3))
 
     @property
     def lengths(self) -> np.ndarray:

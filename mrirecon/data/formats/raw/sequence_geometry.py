@@ -6,17 +6,45 @@ The image's axes run against its gradients, so they are the opposite of a produc
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from mrirecon.core.errors import DataError
 from mrirecon.data.formats.raw.readouts import Findings, Readouts, Role
 from mrirecon.data.formats.raw.sequence import PulseqSequence
 from mrirecon.data.formats.raw.sequence_matching import Match
 
 _DIRECTION_OF = [2, 3, 1]  # the sequence's x, y and z are a readout's y, x and z directions
 _LEAST_SHIFT = 1e-4  # metres
-_EXPLAINED = 0.99
+_THICKEST = 400  # millimetres; more was defined in those, and not in metres
+_EXPLAINED, _ALIKE = 0.99, 0.005
 _SAME_K = 0.05  # cycles per metre
+
+
+def untilted(sequence: PulseqSequence, events: np.ndarray) -> PulseqSequence:
+    """An oblique slice or slab in its own axes, which are those of its `FOV`. `events` are its readouts."""
+    rotations = sequence.extensions.rotations
+    turns = None if rotations is None else rotations[sequence.timeline.readouts["block"][events]]
+    if turns is not None and np.ptp(turns, axis=0).max() < _ALIKE:
+        return replace(sequence, timeline=sequence.timeline.along(turns[0]), axes=turns[0])
+    selecting = sequence.excited_by["gradient"][events]
+    if not (lengths := np.linalg.norm(selecting, axis=1, keepdims=True)).all():
+        return sequence
+    normals = selecting / lengths * np.sign(selecting[np.arange(len(events)), np.abs(selecting).argmax(1), None])
+    ends = sequence.timeline.paths[sequence.lengths.cumsum()[events] - 1]
+    across = np.einsum("ea,pea->pe", normals, sequence.starts[events] + np.stack([0 * ends, ends]))
+    if np.abs(across - across.mean()).max() > _ALIKE * np.abs(ends).max():  # it is encoded along them too
+        return sequence
+    if (1 - np.abs(normals @ normals[0])).max() > _ALIKE:
+        raise DataError("its slices lie in several directions, as in a localiser. Acquire each as a scan of its own.")
+    if normals[0].max() > 1 - _ALIKE**2:
+        return sequence
+    from scipy.spatial.transform import Rotation
+
+    nearest = np.eye(3)[2 - np.argmin(sequence.field_of_view[::-1])]  # the thinnest, or else z
+    axes = Rotation.align_vectors(normals[:1], nearest[None])[0].as_matrix()
+    return replace(sequence, timeline=sequence.timeline.along(axes), axes=axes)
 
 
 def place_in_patient(
@@ -29,7 +57,7 @@ def place_in_patient(
 ) -> float:
     """Set each row's `place`, for an image along the sequence's axes `order`. Returns a slice's millimetres, or 0."""
     table, events = readouts.table, match.events
-    gradients, shift = table["place"][:, _DIRECTION_OF], _receiver_shift(sequence, events)
+    gradients, shift = sequence.axes.T @ table["place"][:, _DIRECTION_OF], _receiver_shift(sequence, events)
     encoded = np.isin(range(3), order[0 if is_volume else 1 :])
     offsets = np.round(1000 * np.where(encoded, shift, sequence.slice_centres[events]), 2)
     table["place"][match.rows, 0] += np.einsum("ra,rap->rp", offsets, gradients[match.rows])
@@ -47,6 +75,7 @@ def place_in_patient(
         float(np.median(gaps)) if len(gaps) else 0.0,
         1000 * sequence.metres("SliceThickness")[:1].sum(),
     )
+    thickness /= 1000 if thickness > _THICKEST else 1
     has_position = table["place"][match.rows, 1:].any()
     return 0 if is_volume else (thickness or spacing) if has_position else (spacing or thickness)
 
@@ -64,7 +93,7 @@ def _why_unknown(sequence: PulseqSequence, events: np.ndarray) -> str:
     if exempt := [name for name in ("NOROT", "NOPOS") if sequence.label(name)[events].any()]:
         return f"ignores the protocol's slice with {exempt[0]}"
     if sequence.timeline.readouts["modulated"][events].any():
-        return "modulates the receiver's phase, which may move the field of view"
+        return "modulates the receiver's phase or offsets it in ppm, which may move the field of view"
     return ""
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ _EVENT = [
 PULSE = np.dtype([*_EVENT, ("flip", "f8"), ("shape", "i8"), ("use", "U1"), ("half", "?")])
 ADC = np.dtype([*_EVENT, ("samples", "i8"), ("dwell", "f8"), ("modulated", "?")])
 _RF, _GRADIENTS, _ADC = 1, slice(2, 5), 5  # the columns of a block
-_LATE_CENTRE = 0.9  # of its duration, in a half pulse
+_LATE_CENTRE = 0.8  # of its duration, in a half pulse
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,13 @@ class Timeline:
     pulses: np.ndarray
     readouts: np.ndarray
     paths: np.ndarray
+
+    def along(self, axes: np.ndarray) -> "Timeline":
+        """With its components along the columns of `axes`."""
+        pulses, readouts = self.pulses.copy(), self.readouts.copy()
+        for events, name in product((pulses, readouts), ("moment", "gradient")):
+            events[name] = events[name] @ axes
+        return Timeline(pulses, readouts, self.paths @ axes.astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -109,5 +117,6 @@ def _of_pulse(pulse: Any, shape: float) -> tuple[np.ndarray, float, tuple[object
 
 def _of_readout(adc: Any) -> tuple[np.ndarray, float, tuple[object, ...]]:
     times = adc.delay + adc.dwell * (np.arange(adc.num_samples) + 0.5)
-    facts = (adc.freq_offset, adc.phase_offset, adc.num_samples, adc.dwell, np.any(adc.phase_modulation))
+    modulated = bool(np.any(adc.phase_modulation) or adc.freq_ppm or adc.phase_ppm)
+    facts = (adc.freq_offset, adc.phase_offset, adc.num_samples, adc.dwell, modulated)
     return times, float(times.mean()), facts
