@@ -40,7 +40,7 @@ def no_pictures(monkeypatch):
     """At these sizes, drawing takes longer than reconstructing."""
     monkeypatch.setattr("mrirecon.runs.volumes.Volume._draw", lambda *_: None)
     monkeypatch.setattr("mrirecon.runs.weights.save_curves", lambda *_: None)
-    monkeypatch.setattr("mrirecon.reports.writing._draw", lambda folder, *_: (folder / "report.html").touch())
+    monkeypatch.setattr("mrirecon.reports.writing._draw", lambda folder, *_: (folder / "report.html").touch() or [])
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ LEAST_CYCLES = 0.15  # over a readout
 _STEP, _MOST_STEPS, _NOTCH = 0.25, 14, 0.75  # the first and the last in cycles
 _COILS, _MOST_SAMPLES, _WIDEST = 3, 200_000, {2: 192, 3: 48}
 _SMOOTH = 1 / 8  # of the reach of k-space, from which the phase is taken
-_LEAST_GAIN, _CLEARLY_SHARPER = 0.1, 0.7
+_LEAST_GAIN = 0.1
 
 
 def demodulated(measured: Measurement, cycles: float) -> Measurement:
@@ -41,7 +41,7 @@ def is_negated(measured: Measurement) -> bool:
     if (small := _reduced(measured)) is None or small.field_map is None:
         return False
     stated, opposite = (_blur(item)(small.kspace) for item in (small, negated(small)))
-    return opposite < _CLEARLY_SHARPER * stated
+    return opposite < (1 - _LEAST_GAIN) * stated
 
 
 def focusing_cycles(measured: Measurement) -> float:

@@ -247,7 +247,7 @@ class Corrections:
     def field_map_sign(self) -> None:
         if is_negated(self.measured):
             self._change(negated)
-            text = "Its field map gives a far sharper image with the opposite sign, so it was negated."
+            text = "Its field map gives a clearly sharper image with the opposite sign, so it was negated."
             self.findings.append(Finding("off_resonance", text))
 
     def timing(self, delays: bool, off_resonance: bool) -> None:

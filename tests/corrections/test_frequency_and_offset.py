@@ -12,6 +12,7 @@ from imperfect import coil_images, comb, errors, findings, fourier_sum, late, no
 import mrirecon
 from mrirecon.core.readouts import sample_clock
 from mrirecon.corrections.receiver_offset import estimate_offset
+from mrirecon.physics.coils.calibration import calibration_data
 from mrirecon.physics.fourier import fft, root_sum_of_squares
 from mrirecon.physics.operators import fourier_operator
 
@@ -42,6 +43,38 @@ def test_a_wrong_centre_frequency_is_found_and_not_taken_for_a_delay(kind, seed,
 @pytest.mark.parametrize("seed", range(3))
 def test_nothing_fires_on_resonance(kind, seed):
     assert not findings(off_grid(detuned(coil_images(seed), READOUTS[kind], 0), READOUTS[kind], 64))
+
+
+@pytest.mark.parametrize("kind", ["pieces", "spiral-in"])
+def test_other_spirals_are_focused_too(kind):
+    points = arms().reshape(24, -1, 2) if kind == "pieces" else arms().flip(1)
+    kspace = fourier_sum(coil_images(), points) * torch.exp(2j * math.pi * 0.8 * sample_clock(points) / 700)
+    found = findings(off_grid(kspace, points, 64))["off_resonance"]
+    assert found.values["off_resonance_cycles"] == pytest.approx(0.8, abs=0.1)
+
+
+@pytest.mark.parametrize("cause", ["phase drift", "steady state", "motion", "off-resonance"])
+def test_spokes_in_order_are_off_resonant_only_if_they_are(cause):
+    points, time = spokes(100, 64, math.pi / 100), torch.arange(100)[:, None] / 100
+    factor = {
+        "phase drift": torch.exp(1j * time),
+        "steady state": 1 + torch.exp(-12 * time),
+        "motion": torch.exp(-2j * math.pi * points[..., 0] * time / 64),
+        "off-resonance": torch.exp(1j * math.pi * (torch.arange(128) - 64) / 128),
+    }[cause]
+    found = findings(off_grid(detuned(coil_images(), points, 0) * factor, points, 64))
+    assert ("off_resonance" in found) == (cause == "off-resonance")
+
+
+def test_bipolar_echoes_are_demodulated_in_the_order_of_time(command):
+    points = READOUTS["spokes"]
+    np.save("k.npy", points)
+    echoes = torch.stack([detuned(coil_images(), item, 0.6) for item in (points, points.flip(1))])
+    keys = "dataset.trajectory=k.npy dataset.trajectory_units=cycles_per_fov dataset.axes=[echo,coil,spoke,sample]"
+    np.save("a.npy", echoes)
+    command(f"dataset=file dataset.path=a.npy {keys} method=sense")
+    first, second = stored(command.folder / "out", "a")
+    assert mrirecon.score(second, first).psnr > 40 and "off-resonance" in command.printed
 
 
 def test_delays_and_off_resonance_are_told_apart():
@@ -103,6 +136,22 @@ def test_with_its_field_map_a_spiral_comes_within_a_decibel_of_one_on_resonance(
     assert scores[1] > scores[0] - 1 > scores[2] + 3
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_field_map_of_the_opposite_sign_is_negated(sign):
+    points, times = arms(), torch.linspace(0, 0.01, 700)
+    measured = off_grid(under_field(coil_images(), points, field_map(), times), points, 64)
+    mapped = replace(measured, field_map=sign * field_map(), sample_times=times.expand(6, -1))
+    assert ("off_resonance" in findings(mapped)) == (sign < 0)
+
+
+def test_coil_maps_are_calibrated_through_the_field_map():
+    points, times = arms(6, 32, 200), torch.linspace(0, 1, 200).sqrt() / 100
+    plain = off_grid(kspace := fourier_sum(coil_images(size=32), points), points, 32)
+    keys = {"field_map": torch.full((32, 32), 200.0), "sample_times": times.expand(6, -1)}
+    mapped = replace(plain, kspace=(kspace * torch.exp(400j * math.pi * times)).to(plain.kspace), **keys)
+    assert relative_error(calibration_data(mapped)[0], calibration_data(plain)[0]) < 0.01
+
+
 def test_a_series_takes_a_field_map():
     points, times, images = arms(8, 32, 150), torch.linspace(0, 0.01, 150), coil_images(size=32)
     whole = off_grid(under_field(images, points, field_map(32), times), points, 32)
@@ -121,6 +170,9 @@ def test_a_field_map_that_cannot_be_used_is_refused(command):
     assert "dataset.dwell_time" in command.error(f"{line}b0.npy")
     assert "32 × 32" in command.error(f"{line}small.npy dataset.dwell_time=10")
     assert "microseconds" in command.error(f"{line}b0.npy dataset.dwell_time=10000")
+    assert "too short" in command.error(f"{line}b0.npy dataset.dwell_time=1e-5")
+    command(f"{line}b0.npy dataset.dwell_time=10 method=zero_filled export=[kspace] output=problem")
+    assert np.allclose(np.load("problem/kspace/a.npz")["field_map"][0], field_map(32))
     assert "dataset.field_map" in command.error(f"{line}b0.npy dataset.dwell_time=10 method=kspace_inr")
 
 

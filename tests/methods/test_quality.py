@@ -91,14 +91,19 @@ TRAINED = {
         "training.learning_rate=5e-3 training.batch_size=1",
     ),
     ("modl", "fast"): (ONE_COIL, 0.5, 0.5, "training.steps=40 method.unrolls=3"),
-    ("modl", "paper"): (LINES, 3, 1, "training.steps=30 method.unrolls=2 method.width=16 method.iterations=5"),
+    ("modl", "paper"): (
+        LINES,
+        3,
+        1,
+        "training.steps=100 method.unrolls=1 method.width=16 method.iterations=3 training.learning_rate=5e-3",
+    ),
     ("e2e_varnet", "fast"): (LINES, 1, 1, "training.steps=40 method.cascades=3"),
     ("e2e_varnet", "paper"): (
         LINES,
         0.5,
         1,
-        "training.steps=80 method.cascades=2 method.width=4 method.pools=1 "
-        "method.maps_width=2 method.maps_pools=1 training.learning_rate=1e-2",
+        "training.steps=250 method.cascades=3 method.width=6 method.pools=1 "
+        "method.maps_width=4 method.maps_pools=1 training.learning_rate=1e-2",
     ),
     ("reconformer", "fast"): (ONE_COIL, 0.6, 0.6, "training.steps=30 method.iterations=2 training.learning_rate=2e-3"),
     ("reconformer", "paper"): (

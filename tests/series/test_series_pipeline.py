@@ -4,6 +4,7 @@ import csv
 import json
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import h5py
 import nibabel
@@ -19,6 +20,7 @@ from scipy.ndimage import gaussian_filter, shift
 import mrirecon
 from mrirecon.cli.main import main
 from mrirecon.core.settings import SeriesSettings
+from mrirecon.physics.series.merging import merged
 from mrirecon.pipeline.series import Frames, windows_of
 from mrirecon.runs.folder_store import FolderStore
 
@@ -253,3 +255,38 @@ def test_the_api_gives_the_command_lines_movie_and_refuses_slices_as_frames(comm
 
 def test_a_window_too_short_for_its_overlap_is_refused(command):
     assert "three times series.overlap" in command.error(f"{DEMO} method=cs_low_rank series.window=10")
+
+
+@pytest.mark.parametrize("gains", [np.exp(0.4j * np.arange(8)), np.repeat([1, 1.5], [2, 6])])
+def test_interleaved_frames_that_share_no_line_are_brought_to_one_gain(gains):
+    masks = np.broadcast_to((np.arange(48) % 4 == np.arange(8)[:, None] % 4)[:, None], (8, 48, 48)).copy()
+    still = cine(48, 1)
+    found, right = (
+        merged(on_lines(still * item[:, None, None], masks), 8, "frame").kspace for item in (gains, gains**0)
+    )
+    assert abs(torch.vdot(found.flatten(), right.flatten())) > 0.998 * found.norm() * right.norm()
+
+
+@pytest.mark.parametrize("counts", [[9] * 4, [2, 30, 30, 30]])
+def test_echoes_of_few_spokes_are_calibrated_from_the_best(counts):
+    echoes = cine(48, 1) * np.exp(0.3j * np.arange(4))[:, None, None]
+    found = mrirecon.reconstruct(on_spokes(echoes, counts, axis="echo"), "cs_low_rank", iterations=40).magnitude
+    assert mrirecon.score(found[1:], np.abs(echoes[1:])).nrmse < 0.15
+
+
+def test_frames_with_maps_of_their_own_keep_them():
+    movie, maps = cine(48, 2), torch.tensor(with_coils(np.ones((1, 48, 48)))[0], dtype=torch.complex64)
+    first, second = (replace(frame, maps=maps) for frame in on_lines(movie, line_masks(2, 48, 2)))
+    second = replace(second, kspace=second.kspace.roll(1, 0), maps=maps.roll(1, 0))
+    assert mrirecon.score(mrirecon.reconstruct(iter([first, second]), "sense").magnitude[1], movie[1]).nrmse < 0.1
+
+
+def test_the_chosen_frames_take_the_patterns_in_turn(command):
+    command("dataset=demo_cine dataset.image_size=32 dataset.slices=0:16:4 sampling=equispaced R=4 acs=0 method=sense")
+    assert stored(Path("out"), next(Path("out/reconstructions").glob("*.h5")).stem, "mask").any(0).all()
+
+
+def test_each_frame_keeps_other_spokes_of_those_acquired():
+    scans = [mrirecon.Scan(on_spokes(cine(48, 1), 80)[0])] * 2
+    first, second = (item.measured.trajectory for item in mrirecon.undersample(scans, "acquired", R=8))
+    assert torch.cat([first, second]).equal(scans[0].acquired.trajectory[:20])

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mrirecon.core.atomic import atomic_path
 from mrirecon.core.errors import CalibrationError, ConfigError, ReconstructionError
+from mrirecon.core.readouts import nyquist_diameter
 from mrirecon.core.scan import Measurement
 from mrirecon.core.settings import CoilSettings
 from mrirecon.physics.coils.calibration import (
@@ -42,6 +43,7 @@ _LEAST_FOLDED = 0.05  # the share of the object's area above which it is taken t
 _FOLDING_COILS, _FOLDING_LINES = 4, 10  # with fewer coils or calibration lines, folding is not looked for
 _SHARP_LINES, _SURELY_FOLDED = 16, 0.19  # with fewer lines, a second set fits at the rim of any object
 _MOST_DISAGREEMENT = 0.1  # the highest threshold that the time average of a series gets
+_LEAST_DENSE = 8  # the diameter of 13 spokes. Fewer are regridded with errors, and so disagree too
 _LEAST_TELLING_SIDE = 48  # in pixels
 
 
@@ -78,7 +80,8 @@ def calibrate(
         # Noise that is taken for signal lets any maps fit, and looks like an object that folds over.
         least = noise_threshold(block, settings.kernel, _noise_in(block, measured) / peak)
         settings = replace(settings, threshold=max(settings.threshold, least))
-    if averaged and measured.calibration is None:
+    is_sparse = measured.trajectory is not None and nyquist_diameter(measured.trajectory) < _LEAST_DENSE
+    if (averaged or is_sparse) and measured.calibration is None:
         settings = _above_disagreement(block, region, measured.shape, settings)
     if settings.maps == "sigpy":
         maps, second = _sigpy_maps(block, measured.shape, settings), None

@@ -55,6 +55,34 @@ def test_averages_that_differ_in_their_noise_alone_are_added_as_they_are(tmp_pat
     assert_close(measured(path, domain="kspace", **keys).kspace, np.mean(averages, 0))
 
 
+def test_averages_that_are_mostly_noise_are_aligned_too(tmp_path):
+    level = 0.8 * np.sqrt(np.mean(np.abs(KSPACE) ** 2))
+    path, keys = write_averages(tmp_path, "array", [(KSPACE + noise(n, level)) * np.exp(1j * n) for n in range(3)])
+    found = measured(path, domain="kspace", centred="both", **keys).kspace.numpy()
+    assert np.vdot(KSPACE, found) / np.vdot(KSPACE, KSPACE) == pytest.approx(1, abs=0.1)
+
+
+def test_one_faint_echo_leaves_the_others_corrected(tmp_path):
+    echoes = [KSPACE[..., 12] * np.exp(0.5j * (n - 2)) if n else noise(0, 1)[..., 0] for n in range(4)]
+    rows = [{"data": data, "segment": n, "line": 12, "flags": ["IS_PHASECORR_DATA"]} for n, data in enumerate(echoes)]
+    turns = np.exp(0.5j * np.repeat([0, -1, 0, 1], 6))
+    rows += [line | {"segment": line["line"] // 6} for line in lines_of(KSPACE * turns)]
+    assert_close(measured(write_ismrmrd(tmp_path / "a.h5", XML, rows)).kspace, KSPACE, 1e-4)
+
+
+def test_a_long_dead_time_draws_a_warning(tmp_path):
+    points = spokes(15, 64, oversampling=2)[:, 32:]
+    keys = {"trajectory": str(write_npy(tmp_path / "k.npy", points)), "trajectory_units": "cycles_per_fov"}
+    path = write_npy(tmp_path / "a.npy", fourier_sum(coil_images((32, 32)), points) * (np.arange(32) >= 4))
+    assert "within 2.0 cycles" in open_one(path, axes=["coil", "spoke", "sample"], **keys).info.warnings[0]
+
+
+def test_an_encoded_field_of_view_of_one_metre(tmp_path):
+    xml = header_xml((64, 24), (32, 24), recon_fov=(0.5, 0.375, 0.005), encoded_fov=(1, 0.375, 0.005))
+    source = open_one(write_ismrmrd(tmp_path / "a.h5", xml, lines_of(fft(padded(IMAGES, 1)))))
+    assert source.info.voxel_size == pytest.approx((5, 15.625, 15.625))
+
+
 def test_counted_averages_of_spokes_are_aligned(tmp_path):
     data = fourier_sum(coil_images((32, 32)), points := spokes(13))
     rows = [
@@ -144,7 +172,8 @@ def test_a_reversed_echo_of_an_array_is_turned(tmp_path, axis):
 def test_a_reversed_echo_of_spokes_is_turned(tmp_path):
     data = fourier_sum(coil_images((32, 32)), spokes(21, 33))
     path = write_npy(tmp_path / "a.npy", np.stack([data, data[..., ::-1]]))
-    assert_close(measured(path, 1, axes=["echo", "coil", "spoke", "sample"], angle_step="golden").kspace, data)
+    found = measured(path, 1, axes=["echo", "coil", "spoke", "sample"], angle_step="golden")
+    assert_close(found.kspace, fourier_sum(coil_images((32, 32)), found.trajectory.numpy()), 1e-4)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0)])
@@ -191,6 +220,13 @@ def test_a_trajectory_per_metre(tmp_path, units, cycle):
     rows = [{"data": data[:, n], "traj": points[n] * cycle / 0.064} for n in range(21)]
     path = write_ismrmrd(tmp_path / "a.h5", header_xml((32, 32), (32, 32), trajectory="radial"), rows)
     assert_close(measured(path).trajectory, points)
+
+
+def test_a_densely_sampled_spiral_is_advised_the_field_of_view_of_its_turns(tmp_path):
+    path = write_npy(tmp_path / "a.npy", fourier_sum(coil_images((32, 32)), points := spiral(6, 1500)))
+    keys = {"trajectory": str(write_npy(tmp_path / "k.npy", points / 0.25))}
+    assert "cycles_per_metre if it is fully sampled" in refusal(path, **keys)
+    assert "dataset.field_of_view=25" in refusal(path, trajectory_units="cycles_per_metre", **keys)
 
 
 def test_skipped_lines_tell_the_k_space_of_a_rough_object(tmp_path):

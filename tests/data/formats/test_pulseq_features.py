@@ -194,16 +194,45 @@ def test_a_gradient_that_no_block_uses(tmp_path):
     assert_close(measured(scan(tmp_path)).kspace, KSPACE)
 
 
-def test_rotations_turn_one_spoke_into_all(tmp_path):
-    def rotated(text):
+def rotated(axis, degrees):
+    """Each excitation's four blocks, by its angle about the axis."""
+
+    def change(text):
         text = re.sub(r"(?m)^ *(\d+)((?: +\d+){6}) +0$", lambda row: f"{row[1]}{row[2]} {(int(row[1]) + 3) // 4}", text)
-        entries = "".join(f"{n + 1} 1 {n + 1} 0\n" for n in range(21))
+        entries = "".join(f"{n + 1} 1 {n + 1} 0\n" for n in range(len(degrees)))
         turns = "".join(
-            f"{n + 1} {np.cos(half):g} 0 0 {np.sin(half):g}\n" for n, half in enumerate(np.radians(25 * np.arange(21)))
+            f"{n + 1} {np.cos(half):g} {' '.join(map(str, np.sin(half) * np.eye(3)[axis]))}\n"
+            for n, half in enumerate(np.radians(degrees) / 2)
         )
         return with_section(f"[EXTENSIONS]\n{entries}\nextension ROTATIONS 1\n{turns}")(text)
 
-    save(gradient_echo([0] * 21), change=rotated)
+    return change
+
+
+@pytest.mark.parametrize(("axis", "degrees"), [(0, 20), (1, 30), (0, 90), (2, 30)])
+def test_an_oblique_slice_keeps_its_pixels_and_turns_in_the_patient(tmp_path, axis, degrees):
+    save(gradient_echo())
+    upright = open_one(scan(tmp_path)).info.layout.affines[0, :3, :3]
+    save(gradient_echo(), change=rotated(axis, [degrees] * SIZE))
+    assert_close((source := open_one(scan(tmp_path))).read(0).acquired.kspace, KSPACE)
+    turn = np.linalg.solve(upright, source.info.layout.affines[0, :3, :3])
+    assert np.diag(turn) == pytest.approx(
+        np.where(np.arange(3) == (axis + 1) % 3, 1, np.cos(np.radians(degrees))), abs=1e-3
+    )
+
+
+def test_a_localiser_is_refused_by_name(tmp_path):
+    save(gradient_echo([*LINES] * 2), change=rotated(0, [0] * SIZE + [90] * SIZE))
+    assert "several directions" in refusal(scan(tmp_path, [*KSPACE.transpose(2, 0, 1)] * 2))
+
+
+def test_dummy_readouts_that_run_once_are_left_out(tmp_path):
+    save(gradient_echo([0, 0, *LINES], labels=lambda number: {"ONCE": int(number < 2)}))
+    assert_close(measured(scan(tmp_path, [*[3 * KSPACE[..., 16]] * 2, *KSPACE.transpose(2, 0, 1)])).kspace, KSPACE)
+
+
+def test_rotations_turn_one_spoke_into_all(tmp_path):
+    save(gradient_echo([0] * 21), change=rotated(2, 50 * np.arange(21)))
     points = spokes(21, SIZE, step=50)
     assert_close(measured(scan(tmp_path, fourier_sum(IMAGES, points).swapaxes(0, 1))).trajectory, points, 1e-3)
 
