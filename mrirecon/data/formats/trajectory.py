@@ -35,6 +35,7 @@ _DIM_CENTRE = 0.1  # of the strongest sample; every spoke is brighter than that 
 _OVERSHOOT = 1.0  # cycles per field of view that gradient delays may carry a sample past the edge
 _LONGEST_STEP = 1.3  # cycles per field of view. A readout that is sampled more coarsely is in other units
 _SMALLEST_VIEW = 80  # millimetres: if cycles per metre would give less, they are probably radians
+_USUAL_GRID = 32  # pixels, of which a grid is often a multiple
 _JUMP = 4  # a step this many times the usual ones starts another readout
 
 
@@ -191,7 +192,7 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
         if options.field_of_view is None:
             raise ConfigError(
                 f"a trajectory in {units} needs the field of view in millimetres. Its samples are close enough for "
-                f"about {override('field_of_view', round(1000 * PER_METRE[units] / _spacings(points)[1]))}."
+                f"about {override('field_of_view', round(1000 * PER_METRE[units] / _spacing(points)))}."
             )
         points = points / PER_METRE[units] * np.array(options.millimetres(points.shape[-1])) / 1000
     else:
@@ -218,23 +219,31 @@ def from_points(points: np.ndarray, options: ReadOptions) -> Trajectory:
 
 def _likely_units(points: np.ndarray) -> str:
     """The override, or two where an undersampled spiral cannot be told from a full one in other units."""
-    reach, (finest, step) = np.abs(points).max(), _spacings(points)
-    metric = "cycles_per_metre" if 1000 / step > _SMALLEST_VIEW else "radians_per_metre"
-    names = (name for name, edge in EDGES.items() if reach < 1.05 * edge)
-    likely = override("trajectory_units", name := next(names, "cycles_per_fov" if step < _LONGEST_STEP else metric))
-    if name == metric and finest < _LONGEST_STEP:
-        other = override("trajectory_units", "cycles_per_fov")
-        return f"{likely} if it is fully sampled, or {other} if it is undersampled {step:.2g} times"
-    return likely
+    reach, step = float(np.linalg.norm(points, axis=-1).max()), _spacing(points)
+    per_pixel = [name for name, edge in EDGES.items() if np.abs(points).max() < 1.05 * edge]
+    if per_pixel or step < _LONGEST_STEP:
+        return override("trajectory_units", [*per_pixel, "cycles_per_fov"][0])
+    metric = override("trajectory_units", "cycles_per_metre" if 1000 / step > _SMALLEST_VIEW else "radians_per_metre")
+    if not _is_curved(points) or 1000 / step < _SMALLEST_VIEW:
+        return metric
+    ways = [
+        f"{metric} if it is fully sampled",
+        f"{override('trajectory_units', 'cycles_per_fov')} if it is undersampled {step:.2g} times",
+    ]
+    is_usual_grid = abs(math.remainder(2 * reach, _USUAL_GRID)) < 1.5
+    return ", or ".join(reversed(ways) if is_usual_grid else ways)
 
 
-def _spacings(points: np.ndarray) -> tuple[float, float]:
-    """Of the samples: the finest, and the one that tells the field of view. For spirals that is from turn to turn."""
+def _is_curved(points: np.ndarray) -> bool:
+    return readout_kind(torch.from_numpy(points[0].copy())) is Readout.CURVE
+
+
+def _spacing(points: np.ndarray) -> float:
+    """Of the samples: from turn to turn of a spiral, and along spokes unless they lie closer than that."""
     steps, axes = np.linalg.norm(np.diff(points[0], axis=1), axis=-1), points.shape[-1]
     filled = math.pi * (1 if axes == 2 else 4 / 3) * np.linalg.norm(points, axis=-1).max() ** axes
-    across = max(float(filled / max(steps.sum(), 1e-9)) ** (1 / (axes - 1)), 1e-9)
-    finest = max(min(float(np.quantile(steps, 0.9)), across), 1e-9)
-    return finest, across if readout_kind(torch.from_numpy(points[0].copy())) is Readout.CURVE else finest
+    across = (filled / max(steps.sum(), 1e-9)) ** (1 / (axes - 1))
+    return max(float(across if _is_curved(points) else min(np.quantile(steps, 0.9), across)), 1e-9)
 
 
 def _stated_shape(options: ReadOptions, dimensions: int) -> tuple[int, ...] | None:

@@ -226,6 +226,8 @@ def test_a_densely_sampled_spiral_is_advised_the_field_of_view_of_its_turns(tmp_
     path = write_npy(tmp_path / "a.npy", fourier_sum(coil_images((32, 32)), points := spiral(6, 1500)))
     keys = {"trajectory": str(write_npy(tmp_path / "k.npy", points / 0.25))}
     assert "cycles_per_metre if it is fully sampled" in refusal(path, **keys)
+    sparse = {"trajectory": str(write_npy(tmp_path / "sparse.npy", 3 * points))}
+    assert "suggests dataset.trajectory_units=cycles_per_fov if it is undersampled 3 times" in refusal(path, **sparse)
     assert "dataset.field_of_view=25" in refusal(path, trajectory_units="cycles_per_metre", **keys)
 
 
