@@ -1,5 +1,6 @@
 """Memory use: how much memory there is, and how much a run has used."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterable
@@ -7,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")  # of a container or a Slurm job
+_WORTH_RELEASING = 2**27
 _most_together = 0.0
 
 
@@ -25,6 +27,12 @@ def usable_bytes() -> float:
         with suppress(OSError, ValueError):
             found.append(int(Path(limit).read_text()))
     return min(found)
+
+
+def release_free_memory(working_bytes: int) -> None:
+    """Give back the gaps that many large arrays leave in glibc's heap. For a small problem that does not pay."""
+    if working_bytes >= _WORTH_RELEASING and sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 def note_workers(workers: Iterable[int]) -> None:

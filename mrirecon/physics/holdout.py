@@ -36,7 +36,8 @@ class Holdout:
     """A hold-out split: a measurement in two parts, one to fit and one to validate on.
 
     Attributes:
-        emphasis: each held sample's factor in the error.
+        held: on a grid it shares the whole measurement's k-space, of which only its mask counts.
+        emphasis: each held sample's factor in the error, and 0 for any other.
     """
 
     kept: Measurement
@@ -165,8 +166,8 @@ def _of_grid(measured: Measurement, held: Tensor, by_area: bool = False) -> Hold
     assert measured.mask is not None
     if held.sum() < _LEAST_SAMPLES:
         return None
-    kept, rest = (replace(measured, kspace=measured.kspace * part, mask=part) for part in (measured.mask & ~held, held))
-    return Holdout(kept, rest, sample_radii(measured).sqrt() if by_area else held.float())
+    kept = replace(measured, kspace=measured.kspace * ~held, mask=measured.mask & ~held)
+    return Holdout(kept, replace(measured, mask=held), held * (sample_radii(measured).sqrt() if by_area else 1.0))
 
 
 def _of_spokes(measured: Measurement, random: torch.Generator) -> Holdout | None:

@@ -248,8 +248,11 @@ class DataTerm:
     def __init__(self, measured: Measurement, density_weighted: bool = True) -> None:
         self.measured = measured
         self.fourier = fourier_operator(measured, density_weighted)
-        weighted = measured.kspace if self.fourier.weights is None else measured.kspace * self.fourier.weights
-        self.zero_filled_coils = self.fourier.adjoint(weighted)
+
+    @cached_property
+    def zero_filled_coils(self) -> Tensor:
+        kspace, weights = self.measured.kspace, self.fourier.weights
+        return self.fourier.adjoint(kspace if weights is None else kspace * weights)
 
     @cached_property
     def operator(self) -> Operator:
@@ -265,6 +268,7 @@ class DataTerm:
     def with_maps(self, maps: Tensor | None) -> DataTerm:
         """The same samples with other maps, without transforming them again."""
         changed = copy.copy(self)
+        changed.zero_filled_coils = self.zero_filled_coils
         changed.measured = replace(self.measured, maps=maps)
         for name in ("operator", "zero_filled", "largest_eigenvalue"):
             vars(changed).pop(name, None)

@@ -25,7 +25,10 @@ def test_cartesian_samples_are_parted_and_the_centre_stays(sampling):
     holdout = hold_out(measured)
     kept, held = holdout.kept, holdout.held
     assert torch.equal(kept.mask ^ held.mask, measured.mask) and not (kept.mask & held.mask).any()
-    assert torch.equal(kept.kspace + held.kspace, measured.kspace) and not kept.kspace[:, held.mask].any()
+    assert (
+        torch.equal(kept.kspace + held.kspace * holdout.emphasis, measured.kspace)
+        and not kept.kspace[:, held.mask].any()
+    )
     assert 0.08 < held.mask.sum() / measured.mask.sum() < 0.2
     rows, columns = (slice(size // 2 - 5, size // 2 + 5) for size in measured.shape)
     assert kept.mask[rows, columns].all()

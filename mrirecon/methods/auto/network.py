@@ -103,11 +103,8 @@ class RecurrentPrior(nn.Module):
         turn = torch.where(smooth.detach() == 0, 1, smooth.detach().sgn())
         brightness = (smooth.detach() * turn.conj()).real
         # Only differences enter, as bfloat16 would round faint errors away from the image itself.
-        inputs = torch.cat([(corrected - smooth)[:, None], pulls], 1) * (turn.conj() * unit.reciprocal())[:, None]
-        parts = torch.view_as_real(inputs)
-        folded = self._fold(parts * (1 + parts.square() / _INPUT_KNEE**2).rsqrt().sqrt())
+        features = self._stem(corrected - smooth, pulls, turn.conj() * unit.reciprocal())
         context = functional.avg_pool2d(self._pad(torch.asinh(brightness / unit)[:, None] / _CONTEXT_DIVISOR), _PATCH)
-        features = self.stem(folded)
         recalled = torch.cat([item.to(features.dtype).permute(0, 2, 3, 1) for item in (memory, context)], -1)
         features = features + self.recall(recalled.permute(0, 3, 1, 2))
         features = self._u_net(features, embedding)
@@ -131,6 +128,11 @@ class RecurrentPrior(nn.Module):
     def shared(self, features: Tensor, level: int) -> Tensor:
         """What the images of a batch tell each other at this level, which for slices is nothing."""
         return features
+
+    def _stem(self, detail: Tensor, pulls: Tensor, factor: Tensor) -> Tensor:
+        """The first features. Their inputs are several times as large, and are let go here."""
+        parts = torch.view_as_real(torch.cat([detail[:, None], pulls], 1) * factor[:, None])
+        return self.stem(self._fold(parts * (1 + parts.square() / _INPUT_KNEE**2).rsqrt().sqrt()))
 
     def _u_net(self, features: Tensor, embedding: Tensor) -> Tensor:
         skipped = []

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mrirecon.core.devices import images_at_once
+from mrirecon.core.memory import release_free_memory
 from mrirecon.core.series import Series
 from mrirecon.physics.fourier import root_sum_of_squares
 from mrirecon.physics.nufft import apply_linear
@@ -108,6 +109,10 @@ class SeriesTerm:
     def zero_filled(self) -> Tensor:
         """AᴴWy."""
         return torch.stack([self.operator.coils.combine(frame.zero_filled_coils) for frame in self.frames])
+
+    def release_memory(self) -> None:
+        """Between the steps of a fit, whose coil images come and go a frame at a time."""
+        release_free_memory(sum(frame.kspace.nbytes for frame in self.measured))
 
     def gradient(self, images: Tensor) -> Tensor:
         """AᴴW(Ax - y)."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+_AT_ONCE = 2**19  # pixels, each of which takes some twenty values on the way
 # Chosen by trial, for an image of brightness 1. The shipped prior of series was trained with them.
 _IMAGE_BLUR, _WINDOW, _FLOW_BLUR = 0.8, 3.0, 1.5  # in pixels
 _LEAST_SLOPE = 0.02  # fainter edges say little about motion
@@ -38,6 +39,8 @@ def refined_flow(flow: Tensor, images: Tensor, moved: Tensor) -> Tensor:
 
     Only magnitudes count, and their local gain does not, so that a change of contrast is not taken for motion.
     """
+    if (size := max(_AT_ONCE // images[0].numel(), 1)) < len(images):
+        return torch.cat(list(map(refined_flow, flow.split(size), images.split(size), moved.split(size))))
     fixed, moved = gaussian_blur(torch.stack([images.abs(), moved.abs()]), _IMAGE_BLUR)
     products = gaussian_blur(torch.stack([fixed * moved, moved * moved]), 2 * _WINDOW) + _LEAST_SLOPE**2
     moved = moved * (products[0] / products[1])

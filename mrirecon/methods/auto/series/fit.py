@@ -62,6 +62,7 @@ class SeriesFit:
         total = self.taken + steps + later
         offer(lambda: self.result(self.data, self.estimate.image))
         for _ in range(steps):
+            self.data.release_memory()
             with mixed_precision(self.estimate.image.device, self.mixed):
                 self.estimate = advance(self.prior, self.estimate, _ITERATIONS)
             if self.refinement is not None and self.estimate.steps % _REFINING_STEPS == 0:

@@ -55,6 +55,7 @@ class SeriesEstimate:
     def first(cls, data: SeriesTerm, noise: float) -> SeriesEstimate:
         """A few steps under the low-rank model alone."""
         solve = partial(preconditioned_solution, data.operator.normal, damping=damping(noise), count=_FIRST_ITERATIONS)
+        data.release_memory()
         alike = _ALIKE * (data.measured.axis == "frame")
         image = solve(data.zero_filled, lambda images: images + alike * images.mean(0))
         for step, threshold in enumerate(_FIRST_THRESHOLDS):
