@@ -44,3 +44,9 @@ def test_its_config_and_checkpoint_give_the_same_image(release, command):
     shutil.copytree(release / "trained", "old")
     assert main(["--config", "old/config.yaml", "checkpoint=old", "output=new"]) == 0
     assert relative_error(stored(Path("new"), "phantom"), stored(Path("old"), "phantom")) < 1e-3
+
+
+def test_its_series_if_it_has_one_is_drawn_at_a_frame(release):
+    assert (release / "series").is_dir() == (release.name not in ("0.1.0", "0.2.0"))
+    for path in release.glob("series/fields/*.pt"):
+        assert relative_error(mrirecon.load_field(path).at(2).abs(), stored(release / "series", "cine")[2]) < 1e-3
