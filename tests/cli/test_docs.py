@@ -1,6 +1,7 @@
 """The manual says what the product does."""
 
 import csv
+import json
 import re
 import shlex
 import shutil
@@ -44,7 +45,8 @@ def test_the_worked_example_gives_a_table_over_three_seeds_and_a_figure(command)
             subprocess.run(["bash", "-ec", shell + block], check=True)
     rows = {row["method"]: row for row in table_of("paper")}
     assert list(rows) == ["Cascade", "Cascade, untrained", "CS with wavelets", "BART"]
-    assert {row["seeds"] for row in rows.values()} == {"3"} and float(rows["BART"]["psnr"]) > 27
+    zero_filled = json.loads(Path("problem/metrics.json").read_text())["psnr"]
+    assert {row["seeds"] for row in rows.values()} == {"3"} and float(rows["BART"]["psnr"]) > zero_filled + 4
     assert float(rows["Cascade, untrained"]["psnr_high"]) < -1 and float(rows["BART"]["roi_psnr"]) > 25
     assert Path("paper/report/images_1_1.pdf").read_bytes().startswith(b"%PDF")
     assert "looks" not in Path("paper/report/table.md").read_text("utf-8")

@@ -160,7 +160,7 @@ def test_each_row_finds_its_own_checkpoint(command, subjects):
     assert "weights: first" in listed[1] and listed[4].endswith("trains")
     assert "method.stages=1" in command(f"{line} R=2 method.stages=2 checkpoint=first", expect=2).err
 
-    two, three = sorted(Path("first/runs").glob("varnet*"))
+    two, three = (Path("first", row["run"]) for row in table_of("first") if row["method"] == "Variational network")
     assert "Both" in command(f"{line} R=4 checkpoint=[{two},{three}]", expect=2).err
     command(f"{line} R=4 checkpoint={two} output=third")
     assert "trained on other samples: R=2" in Path("third/report/table.md").read_text("utf-8")

@@ -267,11 +267,11 @@ def test_interleaved_frames_that_share_no_line_are_brought_to_one_gain(gains):
     assert abs(torch.vdot(found.flatten(), right.flatten())) > 0.998 * found.norm() * right.norm()
 
 
-@pytest.mark.parametrize("counts", [[9] * 4, [2, 30, 30, 30]])
-def test_echoes_of_few_spokes_are_calibrated_from_the_best(counts):
+@pytest.mark.parametrize(("counts", "most"), [([9] * 4, 0.15), ([2, 30, 30, 30], 0.06)])
+def test_echoes_of_few_spokes_are_calibrated_from_the_best(counts, most):
     echoes = cine(48, 1) * np.exp(0.3j * np.arange(4))[:, None, None]
     found = mrirecon.reconstruct(on_spokes(echoes, counts, axis="echo"), "cs_low_rank", iterations=40).magnitude
-    assert mrirecon.score(found[1:], np.abs(echoes[1:])).nrmse < 0.15
+    assert mrirecon.score(found[1:], np.abs(echoes[1:])).nrmse < most
 
 
 def test_frames_with_maps_of_their_own_keep_them():

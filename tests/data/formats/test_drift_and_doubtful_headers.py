@@ -231,7 +231,7 @@ def test_a_densely_sampled_spiral_is_advised_the_field_of_view_of_its_turns(tmp_
     assert "dataset.field_of_view=25" in refusal(path, trajectory_units="cycles_per_metre", **keys)
 
 
-def test_skipped_lines_tell_the_k_space_of_a_rough_object(tmp_path):
-    rough = coil_images((48, 48)) * np.exp(2j * np.random.default_rng(0).normal(size=48))
-    kspace = fft(rough) * (np.arange(48) % 2) * np.hanning(48) ** 0.5
-    assert_close(measured(write_npy(tmp_path / "a.npy", kspace)).kspace, kspace)
+def test_skipped_lines_tell_the_k_space_of_a_thin_object(tmp_path):
+    across = (np.arange(48) % 2) * (1 + np.exp(-(((np.arange(48) - 24) / 3) ** 2)))
+    path = write_npy(tmp_path / "a.npy", kspace := KSPACE[..., 12:13] * across)
+    assert_close(measured(path, axes=["coil", "y", "x"], centred="both").kspace, kspace)
