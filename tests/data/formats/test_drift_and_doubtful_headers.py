@@ -233,5 +233,7 @@ def test_a_densely_sampled_spiral_is_advised_the_field_of_view_of_its_turns(tmp_
 
 def test_skipped_lines_tell_the_k_space_of_a_thin_object(tmp_path):
     across = (np.arange(48) % 2) * (1 + np.exp(-(((np.arange(48) - 24) / 3) ** 2)))
-    path = write_npy(tmp_path / "a.npy", kspace := KSPACE[..., 12:13] * across)
+    path = write_npy(
+        tmp_path / "a.npy", kspace := 1j * np.exp(-((np.arange(32)[None, :, None] - 16) ** 2) / 4) * across
+    )
     assert_close(measured(path, axes=["coil", "y", "x"], centred="both").kspace, kspace)
