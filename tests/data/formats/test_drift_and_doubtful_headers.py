@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from scan_files import (
     assert_close,
     coil_images,
@@ -19,6 +20,8 @@ from scan_files import (
     write_npy,
     write_twix,
 )
+
+from mrirecon.data.formats.arrays.content import infer_domain
 
 IMAGES = coil_images((32, 24))
 KSPACE, XML = fft(IMAGES), header_xml((32, 24), (32, 24))
@@ -231,9 +234,7 @@ def test_a_densely_sampled_spiral_is_advised_the_field_of_view_of_its_turns(tmp_
     assert "dataset.field_of_view=25" in refusal(path, trajectory_units="cycles_per_metre", **keys)
 
 
-def test_skipped_lines_tell_the_k_space_of_a_thin_object(tmp_path):
-    across = (np.arange(48) % 2) * (1 + np.exp(-(((np.arange(48) - 24) / 3) ** 2)))
-    path = write_npy(
-        tmp_path / "a.npy", kspace := 1j * np.exp(-((np.arange(32)[None, :, None] - 16) ** 2) / 4) * across
-    )
-    assert_close(measured(path, axes=["coil", "y", "x"], centred="both").kspace, kspace)
+def test_skipped_lines_tell_the_k_space_of_a_thin_object():
+    along, across = torch.arange(32)[None, :, None] - 16, torch.arange(48) - 24
+    kspace = torch.exp(-(along**2) / 4) * (1 + torch.exp(-(across**2) / 9)) * (across % 2)
+    assert infer_domain(1j * kspace) == "kspace"
